@@ -1,0 +1,55 @@
+"""BART's pair of files: column-major complex64 in the .cfl, and its dimensions in the .hdr."""
+
+import codecs
+import re
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from spdhg_jax.errors import InputError
+from spdhg_jax.io.guards import check_length
+from spdhg_jax.io.paths import atomic_write, bart_pair
+from spdhg_jax.io.text import printable
+
+DTYPE = np.dtype("<c8")
+MAX_HEADER_BYTES = 2**20
+
+
+def read(path: Path) -> np.ndarray:
+    """The array, less any trailing dimensions of length 1 after the first two."""
+    data, header = bart_pair(path)
+    for file in (data, header):
+        if not file.is_file():
+            raise InputError(
+                f"{printable(file.name)} is missing; keep a BART .cfl and its .hdr side by side"
+            )
+    shape = _dimensions(header)
+    while len(shape) > 2 and shape[-1] == 1:
+        shape.pop()
+    check_length(shape, DTYPE.itemsize, data.stat().st_size)
+    return np.memmap(data, DTYPE, "r", shape=tuple(shape), order="F")
+
+
+def write(path: Path, array: np.ndarray) -> None:
+    data, header = bart_pair(path)
+    with atomic_write(header) as new_header, atomic_write(data) as new_data:
+        new_header.write_bytes(f"# Dimensions\n{' '.join(map(str, array.shape))}\n".encode())
+        np.ascontiguousarray(array.T, DTYPE).tofile(new_data)
+
+
+def _dimensions(header: Path) -> list[int]:
+    with header.open("rb") as file:
+        raw = file.read(MAX_HEADER_BYTES)
+    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = raw.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace")
+    lines = [line for line in map(str.strip, text.splitlines()) if line]
+    for title, content in pairwise(lines):
+        if re.fullmatch(r"#\s*dimensions", title, re.IGNORECASE):
+            sides = content.split()
+            if all(re.fullmatch(r"[1-9][0-9]{0,18}", side) for side in sides):
+                return [int(side) for side in sides]
+    raise InputError(
+        f"{printable(header.name)} is not a BART header; it needs a line '# Dimensions' and then "
+        "a line of positive whole numbers"
+    )

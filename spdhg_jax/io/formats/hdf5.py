@@ -1,0 +1,50 @@
+"""Plain arrays in an HDF5 file, and what the formats built on HDF5 share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from spdhg_jax.io.guards import check_size
+from spdhg_jax.io.values import is_numeric
+
+if TYPE_CHECKING:
+    import h5py
+
+
+def open_file(path: Path) -> "h5py.File":
+    import h5py
+
+    # A lock fails on some network drives, and shuts out other programs.
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError:
+        # HDF5 refuses to differ from a handle that this process already has.
+        return h5py.File(path, "r")
+
+
+def datasets(file: "h5py.File") -> dict[str, "h5py.Dataset"]:
+    """Every dataset by its path, without following links to other files."""
+    import h5py
+
+    found: dict[str, h5py.HLObject] = {}
+    file.visititems(found.__setitem__)
+    return {name: item for name, item in found.items() if isinstance(item, h5py.Dataset)}
+
+
+def check_dataset(dataset: "h5py.Dataset") -> None:
+    check_size(dataset.shape, dataset.dtype.itemsize, dataset.file.id.get_filesize())
+
+
+def load(dataset: "h5py.Dataset") -> np.ndarray:
+    check_dataset(dataset)
+    return np.asarray(dataset[()])
+
+
+def read(path: Path, only: str | None) -> dict[str, np.ndarray]:
+    with open_file(path) as file:
+        return {
+            only or name: load(dataset)
+            for name, dataset in datasets(file).items()
+            if only in (None, name, f"/{name}") and dataset.shape and is_numeric(dataset.dtype)
+        }

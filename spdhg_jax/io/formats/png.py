@@ -1,0 +1,27 @@
+"""Greyscale pictures, with a tile for each 2D image."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from spdhg_jax.io.paths import atomic_write
+
+WHITE_PERCENTILE = 99.9  # so that a few bright pixels do not darken the rest
+
+
+def write(path: Path, magnitude: np.ndarray) -> None:
+    from PIL import Image
+
+    white = np.percentile(magnitude, WHITE_PERCENTILE) or magnitude.max() or 1
+    grey = np.rint(255 * np.minimum(magnitude / white, 1)).astype(np.uint8)
+    with atomic_write(path) as temporary:
+        Image.fromarray(_montage(grey)).save(temporary, "PNG")
+
+
+def _montage(images: np.ndarray) -> np.ndarray:
+    height, width = images.shape[-2:]
+    tiles = images.reshape(-1, height, width)
+    columns = math.ceil(math.sqrt(len(tiles)))
+    tiles = np.pad(tiles, [(0, -len(tiles) % columns), (0, 0), (0, 0)])
+    return tiles.reshape(-1, columns, height, width).swapaxes(1, 2).reshape(-1, columns * width)

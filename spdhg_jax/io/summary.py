@@ -1,0 +1,68 @@
+"""Says what a scan holds and how it was read."""
+
+import math
+
+import numpy as np
+
+from spdhg_jax.io.calibration import region_shape, sampled_anywhere
+from spdhg_jax.io.scan import Scan
+from spdhg_jax.io.text import axis_list, counted, dimensions
+
+
+def describe(scan: Scan) -> str:
+    """A table of the scan's axes, matrix, coils, sampling and notes. It leaves out the warnings."""
+    rows = [
+        ("format", scan.format),
+        ("axes", f"{axis_list(scan.axes)} ({dimensions(scan.kspace.shape)})"),
+        ("matrix", _matrix(scan)),
+        ("coils", str(scan.coils)),
+        *(_cartesian_rows(scan) if scan.trajectory is None else _trajectory_rows(scan)),
+    ]
+    if scan.geometry and scan.geometry.voxel_size:
+        sides = "×".join(f"{side:.3g}" for side in scan.geometry.voxel_size)
+        rows.append(("voxel size", f"{sides} mm (z,y,x)"))
+    if scan.noise is not None:
+        rows.append(("noise scan", counted(scan.noise.shape[1], "sample")))
+    if scan.maps is not None:
+        rows.append(("maps", counted(scan.maps.shape[len(scan.stack_axes)], "set")))
+    rows += [("note", note) for note in scan.notes]
+    return "\n".join(f"{label:<20}{text}" for label, text in rows)
+
+
+def _matrix(scan: Scan) -> str:
+    grid = dimensions(scan.image_shape)
+    if scan.geometry is None or scan.geometry.matrix == scan.image_shape:
+        return grid
+    return f"{dimensions(scan.geometry.matrix)}, solved on {grid}"
+
+
+def _cartesian_rows(scan: Scan) -> list[tuple[str, str]]:
+    counts, regions = [], []
+    for index in np.ndindex(scan.stack_shape):
+        if scan.mask is None:
+            sampled = sampled_anywhere(scan.kspace[index])
+        else:
+            sampled = np.broadcast_to(scan.mask, scan.stack_shape + scan.image_shape)[index]
+        if sampled.any():
+            counts.append(np.count_nonzero(sampled))
+            if scan.calibration is not None:
+                calibration = np.broadcast_to(scan.calibration, scan.kspace.shape)
+                sampled = sampled_anywhere(calibration[index])
+            regions.append(region_shape(sampled))
+    share = np.mean(counts) / math.prod(scan.image_shape)
+    smallest = min(regions, key=math.prod)
+    region = dimensions(smallest) if all(smallest) else "none"
+    return [
+        ("acceleration", f"{1 / share:.2f} ({share:.1%} sampled)"),
+        ("calibration region", region + " at the smallest" * (len(set(regions)) > 1)),
+    ]
+
+
+def _trajectory_rows(scan: Scan) -> list[tuple[str, str]]:
+    shots, samples = scan.kspace.shape[-2:]
+    pixels_per_sample = math.prod(scan.image_shape) / (shots * samples)
+    return [
+        ("trajectory", f"{counted(shots, 'shot')} of {counted(samples, 'sample')}"),
+        ("acceleration", f"{pixels_per_sample:.2f} (pixels per sample)"),
+        ("calibration region", "the centre of the trajectory"),
+    ]
