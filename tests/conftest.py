@@ -31,3 +31,12 @@ def pytest_runtest_makereport():
         report.outcome = "failed"
         report.longrepr = f"skipped, and SPDHG_FORBID_SKIPS is set: {report.longrepr}"
     return report
+
+
+@pytest.fixture
+def float64():
+    """Double precision for one test."""
+    import jax
+
+    with jax.enable_x64():
+        yield

@@ -1,0 +1,66 @@
+"""Checks of values. They run where the values are concrete, and pass over tracers."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+from spdhg_jax.errors import InputError
+
+
+def is_concrete(tree: Any) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def finite(name: str, value: Any) -> Any:
+    """`value` as an array or a Python float, free of NaN and infinity."""
+    if not is_concrete(value):
+        return value
+    if isinstance(value, numbers.Real):
+        # One type for 1, 1.0 and np.float32(1), so that none of them compiles again.
+        value = float(value)
+    elif not isinstance(value, jax.Array):
+        value = np.asarray(value)
+        if value.dtype.kind not in "biufc":
+            raise InputError(f"{name} must hold numbers, not {value.dtype}; pass a numeric array")
+        value = value.astype(value.dtype.newbyteorder("="), copy=False)
+    if not np.isfinite(value).all():
+        raise InputError(f"{name} holds NaN or infinity; replace those values with finite ones")
+    return value
+
+
+def nonnegative(name: str, value: Any) -> Any:
+    value = finite(name, value)
+    if is_concrete(value) and (np.iscomplexobj(value) or np.min(value) < 0):
+        raise InputError(f"{name} must be 0 or more, but it is {np.min(value):g}")
+    return value
+
+
+def positive(name: str, value: Any) -> Any:
+    value = finite(name, value)
+    if is_concrete(value) and (np.iscomplexobj(value) or np.min(value) <= 0):
+        raise InputError(f"{name} must be more than 0, but it is {np.min(value):g}")
+    return value
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    if not isinstance(value, numbers.Integral) or value < least:
+        remedy = "" if is_concrete(value) else "; under jit, make it a static argument"
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}{remedy}")
+    return int(value)
+
+
+def one_of(name: str, value: Any, choices: Any) -> None:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def prng_key(key: Any) -> jax.Array:
+    """A typed key, from either kind of JAX key."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and not key.shape:
+        return key
+    if dtype == np.uint32 and key.shape == (2,):
+        return jax.random.wrap_key_data(key)
+    raise InputError("key must be one JAX key, such as jax.random.key(0); use vmap for several")

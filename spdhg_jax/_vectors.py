@@ -1,0 +1,79 @@
+"""Vector arithmetic on pytrees of arrays. Complex space counts as real space."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+Vector = Any
+"""An array, or any pytree of arrays."""
+
+# Accelerators multiply in bfloat16 or TF32 unless told, and an adjoint is then only roughly true.
+EXACT = lax.Precision.HIGHEST
+
+
+def scale(factor: ArrayLike, v: Vector) -> Vector:
+    """factor · v, for a real factor."""
+
+    def multiply(leaf: Array) -> Array:
+        if jnp.iscomplexobj(leaf):
+            # `factor * leaf` would make the factor complex, and double the multiplications.
+            return lax.complex(factor * jnp.real(leaf), factor * jnp.imag(leaf))
+        return jnp.multiply(factor, leaf)
+
+    return jax.tree.map(multiply, v)
+
+
+def add(*vectors: Vector) -> Vector:
+    return jax.tree.map(lambda first, *rest: sum(rest, first), *vectors)
+
+
+def subtract(u: Vector, v: Vector) -> Vector:
+    return jax.tree.map(jnp.subtract, u, v)
+
+
+def zeros_like(v: Vector) -> Vector:
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), v)
+
+
+def total(v: Vector) -> Array:
+    """The sum of every entry."""
+    return jnp.asarray(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(v)))
+
+
+def real_product(a: ArrayLike, b: ArrayLike) -> Array:
+    """Re(conj(a) · b), entry by entry."""
+    if jnp.iscomplexobj(a) and jnp.iscomplexobj(b):
+        return jnp.real(a) * jnp.real(b) + jnp.imag(a) * jnp.imag(b)
+    return jnp.real(a) * jnp.real(b)
+
+
+def abs_squared(a: ArrayLike) -> Array:
+    return real_product(a, a)
+
+
+def inner(u: Vector, v: Vector) -> Array:
+    return total(jax.tree.map(real_product, u, v))
+
+
+def norm_squared(v: Vector) -> Array:
+    return inner(v, v)
+
+
+def norm(v: Vector) -> Array:
+    return safe_sqrt(norm_squared(v))
+
+
+def safe_sqrt(square: Array) -> Array:
+    """A square root whose derivative at 0 is 0."""
+    zero = square == 0
+    # The inner `where` keeps the infinite derivative out of the branch that is not taken.
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+
+
+def ratio(numerator: ArrayLike, denominator: ArrayLike, otherwise: ArrayLike = 0) -> Array:
+    """numerator / denominator where the denominator is not 0, with finite derivatives."""
+    zero = jnp.equal(denominator, 0)
+    return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))

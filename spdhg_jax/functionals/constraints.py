@@ -1,0 +1,82 @@
+"""Indicators of convex sets: 0 inside, ∞ outside."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from spdhg_jax import _checks
+from spdhg_jax._vectors import Vector, abs_squared, norm_squared, total, zeros_like
+from spdhg_jax.errors import InputError
+from spdhg_jax.functionals.base import Functional, indicator
+
+
+class Zero(Functional):
+    """0 everywhere: no constraint and no regulariser."""
+
+    separable = True
+
+    def __call__(self, x: Vector) -> Array:
+        return jnp.zeros_like(norm_squared(x))
+
+    def prox(self, v: Vector, step: ArrayLike) -> Vector:
+        return v
+
+    def conjugate_prox(self, v: Vector, step: ArrayLike) -> Vector:
+        return zeros_like(v)
+
+    def conjugate(self, y: Vector) -> Array:
+        return indicator(total(jax.tree.map(abs_squared, y)), 0)
+
+
+class Box(Functional):
+    """lower ≤ x ≤ upper. The real and imaginary parts of a complex x are each bounded."""
+
+    lower: ArrayLike = -np.inf
+    upper: ArrayLike = np.inf
+    separable = True
+
+    def __post_init__(self) -> None:
+        bounds = (self.lower, self.upper)
+        if _checks.is_concrete(bounds) and not np.all(np.less_equal(*bounds)):
+            raise InputError("lower must not exceed upper, and neither may be NaN")
+
+    def __call__(self, x: Array) -> Array:
+        return indicator(jnp.abs(x - self.prox(x, 1.0)), x)
+
+    def prox(self, v: Array, step: ArrayLike) -> Array:
+        parts = [jnp.clip(part, self.lower, self.upper) for part in _real_parts(v)]
+        return lax.complex(*parts) if jnp.iscomplexobj(v) else parts[0]
+
+    def conjugate(self, y: Array) -> Array:
+        def support(part: Array) -> Array:
+            return part * jnp.where(part > 0, self.upper, jnp.where(part < 0, self.lower, 0))
+
+        return total([support(part) for part in _real_parts(y)])
+
+
+class HalfSpaces(Functional):
+    """Re y ≤ bounds. With a matrix A in front, the constraints A x ≤ bounds."""
+
+    bounds: Array
+    separable = True
+
+    def __post_init__(self) -> None:
+        self._set(bounds=_checks.finite("bounds", self.bounds))
+
+    def __call__(self, y: Array) -> Array:
+        return indicator(y.real - self.bounds, self.bounds)
+
+    def prox(self, v: Array, step: ArrayLike) -> Array:
+        return v - jnp.maximum(v.real - self.bounds, 0)
+
+    def conjugate_prox(self, v: Array, step: ArrayLike) -> Array:
+        return jnp.maximum(v.real - step * self.bounds, 0).astype(v.dtype)
+
+    def conjugate(self, y: Array) -> Array:
+        return jnp.sum(y.real * self.bounds) + indicator(jnp.abs(y) - y.real, y)
+
+
+def _real_parts(x: Array) -> list[Array]:
+    return [x.real, x.imag] if jnp.iscomplexobj(x) else [x]

@@ -1,0 +1,82 @@
+"""Data terms for counts and for labels. Of a complex argument they see the real part."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import kl_div, xlog1py
+from jax.typing import ArrayLike
+
+from spdhg_jax import _checks
+from spdhg_jax._vectors import ratio, safe_sqrt
+from spdhg_jax.errors import InputError
+from spdhg_jax.functionals.base import Functional, indicator
+
+
+class KullbackLeibler(Functional):
+    """weight · Σ m − counts + counts · log(counts / m), with the mean m = y + background.
+
+    This is the negative Poisson log-likelihood, up to a constant.
+    """
+
+    counts: Array
+    background: ArrayLike = 0.0
+    weight: ArrayLike = 1.0
+    separable = True
+
+    def __post_init__(self) -> None:
+        for name in ("counts", "background"):
+            self._set(**{name: _checks.nonnegative(name, getattr(self, name))})
+        self._set(weight=_checks.positive("weight", self.weight))
+
+    def __call__(self, y: Array) -> Array:
+        mean = y.real + self.background
+        return jnp.sum(self.weight * kl_div(jnp.asarray(self.counts, mean.dtype), mean))
+
+    def conjugate_prox(self, v: Array, step: ArrayLike) -> Array:
+        # The smaller root of (u − y)(weight − y) = step · weight · counts, free of cancellation.
+        u, pull = v.real + step * self.background, step * self.weight * self.counts
+        root = safe_sqrt((u - self.weight) ** 2 + 4 * pull)
+        middle = u + self.weight
+        y = jnp.where(
+            middle > 0, ratio(2 * (u * self.weight - pull), middle + root), (middle - root) / 2
+        )
+        return y.astype(v.dtype)
+
+    def conjugate(self, y: Array) -> Array:
+        fraction = jnp.minimum(y.real / self.weight, 1)
+        terms = -y.real * self.background - self.weight * xlog1py(self.counts, -fraction)
+        excess = jnp.maximum(y.real - self.weight, jnp.abs(y.imag))
+        return jnp.sum(terms) + indicator(excess, self.weight)
+
+    def curvature(self) -> Array:
+        return ratio(jnp.mean(self.weight), jnp.mean(self.counts + self.background))
+
+
+class Hinge(Functional):
+    """Σ weight · max(0, 1 − labels · y), for labels of −1 and 1."""
+
+    labels: Array
+    weight: ArrayLike = 1.0
+    separable = True
+
+    def __post_init__(self) -> None:
+        self._set(labels=_checks.finite("labels", self.labels))
+        self._set(weight=_checks.nonnegative("weight", self.weight))
+        if _checks.is_concrete(self.labels) and np.any(np.abs(self.labels) != 1):
+            raise InputError("labels must be -1 or 1; for labels of 0 and 1, pass 2 * labels - 1")
+
+    def __call__(self, y: Array) -> Array:
+        return jnp.sum(self.weight * jnp.maximum(0, 1 - self.labels * y.real))
+
+    def conjugate_prox(self, v: Array, step: ArrayLike) -> Array:
+        margin = jnp.clip(self.labels * v.real - step, -self.weight, 0)  # type: ignore[operator]
+        return (self.labels * margin).astype(v.dtype)
+
+    def conjugate(self, y: Array) -> Array:
+        margin = self.labels * y.real
+        excess = jnp.maximum(jnp.maximum(margin, -margin - self.weight), jnp.abs(y.imag))
+        return jnp.sum(margin) + indicator(excess, self.weight)
+
+    def curvature(self) -> Array:
+        # The slope changes by the weight, across a margin of about 1.
+        return jnp.mean(self.weight)

@@ -1,0 +1,72 @@
+"""Norms that make x, or groups of its entries, sparse."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from spdhg_jax import _checks
+from spdhg_jax._pytree import static
+from spdhg_jax._vectors import Vector, abs_squared, add, safe_sqrt, scale, total
+from spdhg_jax.functionals.base import Functional, indicator
+
+
+class L1(Functional):
+    """Σ weight · |x|, with the modulus of complex entries."""
+
+    weight: ArrayLike = 1.0
+    separable = True
+
+    def __post_init__(self) -> None:
+        self._set(weight=_checks.nonnegative("weight (λ)", self.weight))
+
+    def __call__(self, x: Vector) -> Array:
+        return total(jax.tree.map(lambda leaf: self.weight * safe_sqrt(abs_squared(leaf)), x))
+
+    def prox(self, v: Vector, step: ArrayLike) -> Vector:
+        radius = step * self.weight
+        return jax.tree.map(lambda leaf: scale(1 - _into_ball(abs_squared(leaf), radius), leaf), v)
+
+    def conjugate_prox(self, v: Vector, step: ArrayLike) -> Vector:
+        return jax.tree.map(lambda leaf: scale(_into_ball(abs_squared(leaf), self.weight), leaf), v)
+
+    def conjugate(self, y: Vector) -> Array:
+        excess = jax.tree.map(lambda leaf: jnp.abs(leaf) - self.weight, y)
+        return total(jax.tree.map(lambda leaf: indicator(leaf, self.weight), excess))
+
+
+class GroupL1(Functional):
+    """Σ weight · ‖group‖₂.
+
+    A group runs along `axis` of an array, or across a tuple of arrays such as a gradient.
+    """
+
+    weight: ArrayLike = 1.0
+    axis: int = static(default=0)
+
+    def __post_init__(self) -> None:
+        self._set(weight=_checks.nonnegative("weight (λ)", self.weight))
+
+    def __call__(self, x: Vector) -> Array:
+        return jnp.sum(self.weight * safe_sqrt(self._squares(x)))
+
+    def prox(self, v: Vector, step: ArrayLike) -> Vector:
+        return scale(1 - _into_ball(self._squares(v), step * self.weight), v)
+
+    def conjugate_prox(self, v: Vector, step: ArrayLike) -> Vector:
+        return scale(_into_ball(self._squares(v), self.weight), v)
+
+    def conjugate(self, y: Vector) -> Array:
+        return indicator(jnp.sqrt(self._squares(y)) - self.weight, self.weight)
+
+    def _squares(self, x: Vector) -> Array:
+        if isinstance(x, tuple | list):
+            return add(*map(abs_squared, x))
+        return jnp.sum(abs_squared(x), self.axis, keepdims=True)
+
+
+def _into_ball(square: Array, radius: ArrayLike) -> Array:
+    """The factor that projects a vector of this squared length onto a ball about 0."""
+    outside = square > radius * radius
+    # The inner `where` keeps gradients finite at 0, where a norm has no derivative.
+    return jnp.where(outside, radius * lax.rsqrt(jnp.where(outside, square, 1)), 1)

@@ -1,0 +1,66 @@
+"""Squared norms. Neither has a factor ½."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from spdhg_jax import _checks
+from spdhg_jax._vectors import Vector, abs_squared, inner, ratio, scale, total
+from spdhg_jax.functionals.base import Functional
+
+
+class SquaredNorm(Functional):
+    """weight · ‖x‖²."""
+
+    weight: ArrayLike = 1.0
+    separable = True
+
+    def __post_init__(self) -> None:
+        self._set(weight=_checks.nonnegative("weight (λ)", self.weight))
+
+    def __call__(self, x: Vector) -> Array:
+        return total(scale(self.weight, jax.tree.map(abs_squared, x)))
+
+    def prox(self, v: Vector, step: ArrayLike) -> Vector:
+        return scale(1 / (1 + 2 * step * self.weight), v)
+
+    def conjugate_prox(self, v: Vector, step: ArrayLike) -> Vector:
+        return scale(2 * self.weight / (2 * self.weight + step), v)
+
+    def conjugate(self, y: Vector) -> Array:
+        return total(jax.tree.map(lambda leaf: _conjugate_square(leaf, self.weight), y))
+
+    def curvature(self) -> Array:
+        return 2 * jnp.mean(self.weight)
+
+
+class SquaredError(Functional):
+    """Σ weight · |y − data|², with one weight or a weight for each entry."""
+
+    data: Array
+    weight: ArrayLike = 1.0
+    separable = True
+
+    def __post_init__(self) -> None:
+        self._set(data=_checks.finite("data", self.data))
+        self._set(weight=_checks.nonnegative("weight", self.weight))
+
+    def __call__(self, y: Array) -> Array:
+        return jnp.sum(self.weight * abs_squared(y - self.data))
+
+    def prox(self, v: Array, step: ArrayLike) -> Array:
+        return self.data + scale(1 / (1 + 2 * step * self.weight), v - self.data)
+
+    def conjugate_prox(self, v: Array, step: ArrayLike) -> Array:
+        return scale(2 * self.weight / (2 * self.weight + step), v - scale(step, self.data))
+
+    def conjugate(self, y: Array) -> Array:
+        return inner(y, self.data) + jnp.sum(_conjugate_square(y, self.weight))
+
+    def curvature(self) -> Array:
+        return 2 * jnp.mean(self.weight)
+
+
+def _conjugate_square(y: Array, weight: ArrayLike) -> Array:
+    return ratio(abs_squared(y), 4 * weight, otherwise=jnp.where(y == 0, 0, jnp.inf))

@@ -1,0 +1,37 @@
+"""Total variation."""
+
+from jax.typing import ArrayLike
+
+from spdhg_jax import _checks
+from spdhg_jax._pytree import static
+from spdhg_jax.functionals.composite import Composite, Term
+from spdhg_jax.functionals.norms import L1, GroupL1
+from spdhg_jax.operators.gradient import BOUNDARIES, Gradient
+
+
+class TotalVariation(Composite):
+    """weight · Σ_pixels (Σ_axes |x − roll(x, 1, axis)|²)^½.
+
+    `isotropic=False` sums the moduli instead. `boundary` and `axes` are those of `Gradient`.
+    As g, each prox is `inner_steps` steps of an inner solver that goes on where the last prox
+    stopped; `dualize` turns it into an exact dual block.
+    """
+
+    weight: ArrayLike = 1.0
+    isotropic: bool = static(default=True, kw_only=True)
+    boundary: str = static(default="periodic", kw_only=True)
+    axes: tuple[int, ...] | None = static(default=None, kw_only=True)
+    inner_steps: int = static(default=1, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self._set(weight=_checks.nonnegative("weight (λ)", self.weight))
+        self._set(axes=None if self.axes is None else tuple(self.axes))
+        _checks.one_of("boundary", self.boundary, BOUNDARIES)
+        _checks.whole_number("inner_steps", self.inner_steps)
+
+    def terms(self, shape: tuple[int, ...]) -> tuple[Term, ...]:
+        norm = GroupL1 if self.isotropic else L1
+        return ((Gradient(shape, self.axes, self.boundary), norm(self.weight)),)
+
+    def steps_per_prox(self) -> int:
+        return self.inner_steps

@@ -1,0 +1,36 @@
+"""Sparsity in an orthogonal wavelet basis."""
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from spdhg_jax import _checks
+from spdhg_jax._pytree import static
+from spdhg_jax.functionals.base import Functional
+from spdhg_jax.functionals.norms import L1
+from spdhg_jax.operators import Wavelet
+
+
+class WaveletL1(Functional):
+    """weight · ‖W x‖₁, over every coefficient of `Wavelet`. W is orthogonal, so the prox is exact."""
+
+    weight: ArrayLike = 1.0
+    order: int = static(default=2, kw_only=True)
+    levels: int = static(default=3, kw_only=True)
+    axes: tuple[int, ...] | None = static(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self._set(weight=_checks.nonnegative("weight (λ)", self.weight))
+        self._set(axes=None if self.axes is None else tuple(self.axes))
+
+    def __call__(self, x: Array) -> Array:
+        return L1(self.weight)(self._transform(x)(x))
+
+    def prox(self, v: Array, step: ArrayLike) -> Array:
+        W = self._transform(v)
+        return W.adjoint(L1(self.weight).prox(W(v), step))
+
+    def conjugate(self, y: Array) -> Array:
+        return L1(self.weight).conjugate(self._transform(y)(y))
+
+    def _transform(self, x: Array) -> Wavelet:
+        return Wavelet(x.shape, self.order, self.levels, self.axes)

@@ -1,0 +1,15 @@
+"""Parallel MRI: the problem, calibration, simulation, and a scan to an image in one call."""
+
+from spdhg_jax.mri.coils import coil_operator
+from spdhg_jax.mri.sense import sense
+from spdhg_jax.mri.simulation import birdcage_maps, brain, line_mask, random_mask, simulate
+
+__all__ = [
+    "birdcage_maps",
+    "brain",
+    "coil_operator",
+    "line_mask",
+    "random_mask",
+    "sense",
+    "simulate",
+]

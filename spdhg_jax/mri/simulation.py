@@ -1,0 +1,74 @@
+"""Simulated scans: a brain slice, birdcage coils, masks and noise."""
+
+from importlib import resources
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spdhg_jax import _checks
+from spdhg_jax.errors import InputError
+from spdhg_jax.mri.fourier import centred_fft
+
+
+def brain(shape: tuple[int, int] = (224, 192)) -> np.ndarray:
+    """The shipped T1 slice (BrainWeb; Cocosco et al., 1997), in float32 with a peak of 1.
+
+    Its 217×181 pixels are padded to 224×192, which suits the FFT, and then resampled to `shape`.
+    """
+    from PIL import Image  # only here, so that importing the solver stays light
+
+    with (resources.files("spdhg_jax") / "data" / "BrainT1Slice.png").open("rb") as file:
+        pixels = np.asarray(Image.open(file).convert("F"))
+    padded = Image.fromarray(np.pad(pixels[::-1], ((3, 4), (5, 6))))
+    image = np.maximum(padded.resize(shape[::-1], Image.Resampling.BICUBIC), 0)
+    return image / image.max()
+
+
+def birdcage_maps(coils: int, shape: tuple[int, ...], radius: float = 1.5) -> np.ndarray:
+    """Maps `(coil, *shape)` of wires on a ring, in complex64 with unit root-sum-of-squares.
+
+    `radius` is in half fields of view: the larger it is, the more alike the coils are. In 3D the
+    ring lies across the last two axes, and the coils alternate between the ends of the first.
+    """
+    _checks.whole_number("coils", coils)
+    if len(shape) not in (2, 3) or radius <= np.sqrt(2):
+        raise InputError("birdcage_maps needs a 2D or 3D shape, and a radius above √2 to clear it")
+    *z, y, x = np.ix_(*[((np.arange(n) - n // 2) / (n / 2)).astype(np.float32) for n in shape])
+    maps = np.empty((coils, *shape), np.complex64)
+    for coil in range(coils):
+        direction = np.exp(2j * np.pi * coil / coils)
+        # A wire's field circles it, and falls with the distance.
+        offset = 1j * (x + 1j * y - radius * direction) / direction
+        height = z[0] - 0.5 * (-1) ** coil if z else 0
+        maps[coil] = offset / abs(offset) / np.sqrt(abs(offset) ** 2 + height**2)
+    maps /= np.sqrt(sum(abs(coil) ** 2 for coil in maps))
+    return maps
+
+
+def line_mask(shape: tuple[int, ...], every: int = 3, centre: int = 16) -> np.ndarray:
+    """One position in `every` along the last axis and the `centre` middle ones, as whole lines."""
+    offset = np.arange(shape[-1]) - shape[-1] // 2
+    lines = (offset % _checks.whole_number("every", every) == 0) | _middle(shape[-1], centre)
+    return np.broadcast_to(lines, shape).copy()
+
+
+def random_mask(key: Array, shape: tuple[int, ...], fraction: float, centre: int = 16) -> Array:
+    """Each location with probability `fraction`, and a middle square of side `centre`."""
+    middle = np.all(np.meshgrid(*[_middle(n, centre) for n in shape], indexing="ij"), axis=0)
+    return (jax.random.uniform(key, shape, jnp.float32) < fraction) | middle
+
+
+@jax.jit
+def simulate(key: Array, image: Array, maps: Array, mask: Array, noise: float = 0.01) -> Array:
+    """k-space `(coil, *shape)`, with complex Gaussian noise of deviation `noise` · max |image|."""
+    clean = centred_fft(maps * image, tuple(range(1, maps.ndim)))
+    # Drawn in single precision, so that one key is one scan in either precision.
+    draws = jax.random.normal(key, clean.shape, jnp.complex64)
+    return jnp.where(mask, clean + noise * jnp.abs(image).max() * draws, 0).astype(clean.dtype)
+
+
+def _middle(length: int, width: int) -> np.ndarray:
+    offset = np.arange(length) - length // 2
+    return (-(width // 2) <= offset) & (offset < width - width // 2)

@@ -1,0 +1,72 @@
+"""What the solver asks of a linear operator."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from spdhg_jax._pytree import Pytree
+from spdhg_jax._vectors import Vector, safe_sqrt
+from spdhg_jax.errors import InputError
+from spdhg_jax.operators.lanczos import SAFETY, largest_eigenvalue
+
+
+class Operator(Pytree):
+    """A linear map from an array x to an array, or to a pytree of arrays.
+
+    A subclass gives `shape`, the shape of x, as a static field or a property, and `__call__`.
+    The rest has defaults.
+    """
+
+    if TYPE_CHECKING:
+
+        @property
+        def shape(self) -> tuple[int, ...]: ...
+
+    def __call__(self, x: Array) -> Vector:
+        raise NotImplementedError
+
+    def adjoint(self, y: Vector) -> Array:
+        """Aᴴy, derived from `__call__` by JAX."""
+        return derived_adjoint(self, y, jnp.result_type(*jax.tree.leaves(y)))
+
+    def gram_bound(self) -> ArrayLike | None:
+        """A number, or an array like x, d with AᴴA ≤ diag(d). None if there is no closed form."""
+        return None
+
+    def norm(self, dtype: DTypeLike | None = None) -> Array:
+        """A deterministic upper bound on ‖A‖, over x of this dtype."""
+        bound = self.gram_bound()
+        if bound is not None:
+            return safe_sqrt(jnp.max(jnp.asarray(bound)))
+        x = jax.ShapeDtypeStruct(self.shape, dtype or float_type(self))
+        x = jax.eval_shape(lambda v: self.adjoint(self(v)), x)
+        return SAFETY * jnp.sqrt(largest_eigenvalue(lambda v: self.adjoint(self(v)), x))
+
+
+def derived_adjoint(operator: Operator, y: Vector, dtype: DTypeLike) -> Array:
+    # `vjp` gives the plain transpose, so conjugate before and after. Unlike `linear_transpose`
+    # it also takes loops and custom rules, and `jit` drops its unused forward pass.
+    image, transpose = jax.vjp(operator, jnp.zeros(operator.shape, dtype))
+    y = jax.tree.map(lambda leaf, like: jnp.conj(leaf).astype(like.dtype), y, image)
+    return jnp.conj(transpose(y)[0])
+
+
+def float_type(tree: object) -> jnp.dtype:
+    """float32, widened to double or complex if an array in `tree` is. Scalars do not count."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if jnp.ndim(leaf) > 0]
+    inexact = [leaf.dtype for leaf in arrays if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    return jnp.result_type(jnp.float32, *inexact)
+
+
+def chosen_axes(axes: tuple[int, ...] | None, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """`axes` counted from the front; all of them for None."""
+    rank = len(shape)
+    if axes is None:
+        return tuple(range(rank))
+    chosen = tuple(axis % rank for axis in axes if -rank <= axis < rank)
+    if not axes or len(set(chosen)) != len(axes):
+        raise InputError(f"axes {axes} do not fit x of shape {shape}; name each axis at most once")
+    return chosen

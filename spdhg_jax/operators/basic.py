@@ -1,0 +1,94 @@
+"""The identity, a dense matrix, and a user's own linear function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from spdhg_jax import _checks
+from spdhg_jax._pytree import static
+from spdhg_jax._vectors import EXACT, Vector, safe_sqrt
+from spdhg_jax.errors import InputError
+from spdhg_jax.operators.base import Operator, derived_adjoint, float_type
+
+# Past this many rows and columns, Lanczos is cheaper than a full eigendecomposition.
+_LARGEST_EXACT_NORM = 512
+
+
+class Identity(Operator):
+    """x ↦ x."""
+
+    shape: tuple[int, ...] = static()
+
+    def __post_init__(self) -> None:
+        self._set(shape=tuple(self.shape))
+
+    def __call__(self, x: Array) -> Array:
+        return x
+
+    def adjoint(self, y: Array) -> Array:
+        return y
+
+    def gram_bound(self) -> float:
+        return 1.0
+
+
+class Matrix(Operator):
+    """x ↦ matrix @ x."""
+
+    matrix: Array
+
+    def __post_init__(self) -> None:
+        self._set(matrix=_checks.finite("matrix", self.matrix))
+        if jnp.ndim(self.matrix) < 2:
+            raise InputError(f"matrix needs rows and columns, not shape {jnp.shape(self.matrix)}")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.matrix.shape[-1:]
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.matmul(self.matrix, x, precision=EXACT)
+
+    def adjoint(self, y: Array) -> Array:
+        return jnp.matmul(y.conj(), self.matrix, precision=EXACT).conj()
+
+    def norm(self, dtype: DTypeLike | None = None) -> Array:
+        rows, columns = self.matrix.shape
+        if min(rows, columns) > _LARGEST_EXACT_NORM:
+            return super().norm(dtype)
+        wide = jnp.asarray(self.matrix if rows <= columns else self.matrix.T, float_type(self))
+        largest = jnp.linalg.eigvalsh(jnp.matmul(wide, wide.conj().T, precision=EXACT))[-1]
+        return safe_sqrt(largest) * (1 + 32 * jnp.finfo(largest.dtype).eps)
+
+
+class LinearFunction(Operator):
+    """x ↦ function(x), or function(x, parameters), with the adjoint derived by JAX.
+
+    Put arrays in `parameters`: they stay arguments of the compiled program, and can differ from
+    block to block. `dtype` is that of x, and is needed only when one of x and the result is real
+    and the other complex.
+
+    >>> running_sum = sj.LinearFunction(jnp.cumsum, shape=(3,))
+    >>> running_sum.adjoint(jnp.ones(3)).tolist()
+    [3.0, 2.0, 1.0]
+    """
+
+    function: Callable[..., Vector] = static()
+    shape: tuple[int, ...] = static()
+    parameters: Any = None
+    dtype: DTypeLike | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        self._set(shape=tuple(self.shape))
+
+    def __call__(self, x: Array) -> Vector:
+        return self.function(x) if self.parameters is None else self.function(x, self.parameters)
+
+    def adjoint(self, y: Vector) -> Array:
+        return super().adjoint(y) if self.dtype is None else derived_adjoint(self, y, self.dtype)
+
+    def norm(self, dtype: DTypeLike | None = None) -> Array:
+        return super().norm(self.dtype or dtype)

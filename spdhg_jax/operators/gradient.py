@@ -1,0 +1,46 @@
+"""Finite differences."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from spdhg_jax import _checks
+from spdhg_jax._pytree import static
+from spdhg_jax._vectors import add
+from spdhg_jax.operators.base import Operator, chosen_axes
+
+BOUNDARIES = ("periodic", "neumann")
+
+
+class Gradient(Operator):
+    """Backward differences x − roll(x, 1, axis), along `axes` or along all.
+
+    With `boundary="neumann"` the difference that wraps around is 0. The result is a tuple with
+    one array an axis, for which XLA makes much faster code than for one stacked array.
+    """
+
+    shape: tuple[int, ...] = static()
+    axes: tuple[int, ...] | None = static(default=None)
+    boundary: str = static(default="periodic")
+
+    def __post_init__(self) -> None:
+        _checks.one_of("boundary", self.boundary, BOUNDARIES)
+        self._set(shape=tuple(self.shape), axes=chosen_axes(self.axes, self.shape))
+
+    def __call__(self, x: Array) -> tuple[Array, ...]:
+        return tuple(self._trim(x - jnp.roll(x, 1, axis), axis) for axis in self._axes)
+
+    def adjoint(self, y: tuple[Array, ...]) -> Array:
+        trimmed = {axis: self._trim(d, axis) for axis, d in zip(self._axes, y, strict=True)}
+        return add(*(d - jnp.roll(d, -1, axis) for axis, d in trimmed.items()))
+
+    def gram_bound(self) -> float:
+        return 4.0 * len(self._axes)
+
+    @property
+    def _axes(self) -> tuple[int, ...]:
+        return chosen_axes(self.axes, self.shape)
+
+    def _trim(self, difference: Array, axis: int) -> Array:
+        if self.boundary == "periodic":
+            return difference
+        return jnp.where(lax.broadcasted_iota(jnp.int32, self.shape, axis) > 0, difference, 0)

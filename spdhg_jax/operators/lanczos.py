@@ -1,0 +1,36 @@
+"""The largest eigenvalue of a positive semidefinite map, from products alone."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from spdhg_jax._vectors import inner, norm, ratio, scale
+
+STEPS = 80
+# The estimate comes from below. After k steps from a random start in d dimensions it is short by
+# more than a fraction ε with probability at most 1.65 √d exp(−√ε (2k − 1)), whatever the spectrum
+# (Kuczyński and Woźniakowski, 1992). For this margin on the norm, that is 4e-10 √d.
+SAFETY = 1.01
+
+
+def largest_eigenvalue(gram: Callable[[Array], Array], like: jax.ShapeDtypeStruct) -> Array:
+    """Lanczos's estimate, from a fixed start. It is a constant to `jax.grad`."""
+    start = jax.random.normal(jax.random.key(0), like.shape, like.dtype)
+    start = scale(1 / norm(start), start)
+    # Working on gram / unit keeps squares of very large or small operators in range.
+    unit = lax.stop_gradient(jnp.max(jnp.abs(gram(start))))
+
+    def extend(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+        previous, current, beta = carry
+        w = scale(ratio(1, unit), lax.stop_gradient(gram(current))) - scale(beta, previous)
+        alpha = inner(current, w)
+        w = w - scale(alpha, current)
+        beta = norm(w)
+        return (current, scale(ratio(1, beta), w), beta), (alpha, beta)
+
+    carry: tuple[Array, ...] = (jnp.zeros_like(start), start, jnp.zeros_like(unit))
+    _, (alphas, betas) = lax.scan(extend, carry, length=STEPS)
+    tridiagonal = jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)
+    return unit * jnp.linalg.eigvalsh(tridiagonal)[-1]

@@ -1,0 +1,1 @@
+"""The solver and what goes with it. Nothing here knows of MRI."""

@@ -1,0 +1,100 @@
+"""One step of SPDHG. PDHG is the same step with every block selected."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from spdhg_jax import _checks
+from spdhg_jax._pytree import Pytree
+from spdhg_jax._vectors import Vector, add, scale, subtract
+from spdhg_jax.errors import InputError
+from spdhg_jax.functionals import Functional
+from spdhg_jax.operators import Operator
+from spdhg_jax.solvers.problem import Problem, as_primal, in_precision
+from spdhg_jax.solvers.selection import Selection, update_selected
+
+
+class Steps(Pytree):
+    """The step sizes τ and σ_i, and the probabilities p_i that they were made for."""
+
+    tau: Array
+    sigma: Array
+    probabilities: Array
+
+
+class State(Pytree):
+    """An iterate. `y` has one entry for each stack of blocks, and z = Aᴴy."""
+
+    x: Array
+    y: tuple[Vector, ...]
+    z: Array
+    z_bar: Array
+    prox_state: Any
+    epoch: Array
+
+
+def step(problem: Problem, steps: Steps, state: State, selection: Selection) -> State:
+    """Update x, and then the selected blocks: a block's number, several, or None for all."""
+    problem = in_precision(problem)
+    tau, sigma, p = steps.tau, steps.sigma, steps.probabilities
+
+    x, prox_state = problem.g.warm_prox(state.x - scale(tau, state.z_bar), tau, state.prox_state)
+
+    def update_block(i: Array, A: Operator, f: Functional, y: Vector) -> tuple[Vector, Any]:
+        y_new = f.conjugate_prox(add(y, scale(sigma[i], A(x))), sigma[i])
+        delta = as_primal(problem, A.adjoint(subtract(y_new, y)))
+        return y_new, (delta, scale(1 / p[i], delta))
+
+    y, (delta, delta_over_p) = update_selected(problem, update_block, state.y, selection)
+    z = state.z + delta
+    z_bar = z + delta_over_p
+    return State(x, y, z, z_bar, prox_state, state.epoch)
+
+
+def run_epoch(problem: Problem, steps: Steps, state: State, selections: Array | None) -> State:
+    """One step for each row of `selections`, or one step on every block for None."""
+    if selections is None:
+        state = step(problem, steps, state, None)
+    else:
+        state, _ = lax.scan(lambda s, i: (step(problem, steps, s, i), None), state, selections)
+    return state.replace(epoch=state.epoch + 1)
+
+
+def init(problem: Problem, x0: ArrayLike | None = None) -> State:
+    """The paper's start: x = x0 or 0, and y = z = z̄ = 0."""
+    if x0 is not None:
+        x0 = _checks.finite("x0", x0)
+        if jnp.shape(x0) != problem.shape:
+            raise InputError(f"x0 has shape {jnp.shape(x0)}, but x has shape {problem.shape}")
+    return _init(problem, x0)
+
+
+@jax.jit
+def _init(problem: Problem, x0: Array | None) -> State:
+    problem = in_precision(problem)
+    zero = jnp.zeros(problem.shape, problem.dtype)
+    x = zero if x0 is None else as_primal(problem, x0)
+
+    def zero_duals(stack: Any) -> Vector:
+        A, f = stack[0]
+        row = jax.eval_shape(lambda: f.conjugate_prox(A(x), 1.0))
+        return jax.tree.map(lambda leaf: jnp.zeros((stack.count, *leaf.shape), leaf.dtype), row)
+
+    y = tuple(map(zero_duals, problem.blocks))
+    return State(x, y, zero, zero, problem.g.init(x), jnp.zeros((), jnp.int32))
+
+
+def check_fit(state: Any, expected: Any, x0: ArrayLike | None) -> None:
+    """Refuse to go on from a state that does not have the `expected` shapes."""
+
+    def layout(tree: Any) -> Any:
+        leaves, structure = jax.tree.flatten(tree)
+        return structure, [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
+
+    if x0 is not None:
+        raise InputError("x0 and state both say where to start; give only one")
+    if layout(state) != layout(expected):
+        raise InputError("state comes from another problem or solver; pass its x as x0 instead")
