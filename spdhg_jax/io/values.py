@@ -5,7 +5,7 @@ import numpy as np
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.text import dimensions
 
-PIECE = 2**20  # elements that are examined at once, so that a mapped file is never copied whole
+PIECE = 2**16  # elements that are examined at once, so that a mapped file is never copied whole
 
 
 def is_numeric(dtype: np.dtype) -> bool:

@@ -1,0 +1,200 @@
+import subprocess
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from spdhg_jax.errors import InputError
+
+
+def centred(transform):
+    def apply(array, ndim=2):
+        axes = tuple(range(-ndim, 0))
+        shifted = np.fft.ifftshift(array, axes)
+        return np.fft.fftshift(transform(shifted, axes=axes, norm="ortho"), axes)
+
+    return apply
+
+
+@pytest.fixture
+def dft():
+    return SimpleNamespace(forward=centred(np.fft.fftn), inverse=centred(np.fft.ifftn))
+
+
+@pytest.fixture
+def noise():
+    """Seeded complex noise of a given shape."""
+    rng = np.random.default_rng(0)
+    return lambda *shape: (rng.normal(size=shape) + 1j * rng.normal(size=shape)).astype("c8")
+
+
+@pytest.fixture
+def coil_images(noise):
+    """An off-centre ellipsoid as smooth coils see it: `(coils, *grid)`."""
+
+    def make(coils, *grid):
+        position = np.stack(np.meshgrid(*(np.linspace(-1, 1, n) for n in grid), indexing="ij"))
+        body = ((position - 0.1) ** 2).sum(axis=0) < 0.6
+        maps = np.exp(np.tensordot(0.4 * noise(coils, len(grid)), position, 1))
+        return (maps * body + 0.01 * noise(coils, *grid)).astype("c8")
+
+    return make
+
+
+@pytest.fixture
+def refused():
+    """Asserts that a call fails with one printable line, of cause and remedy, with some words."""
+
+    def check(words, function, *args, **kwargs):
+        with pytest.raises(InputError, match=words) as caught:
+            function(*args, **kwargs)
+        assert str(caught.value).isprintable()
+        assert "; " in str(caught.value)
+        return str(caught.value)
+
+    return check
+
+
+@pytest.fixture
+def bart(program, tmp_path):
+    """Runs BART in the test's folder, and returns what it prints."""
+
+    def run(command):
+        arguments = [program("bart"), *command.split()]
+        return subprocess.check_output(arguments, cwd=tmp_path, text=True)
+
+    return run
+
+
+@pytest.fixture
+def save_cfl():
+    def save(stem, array):
+        stem.with_suffix(".hdr").write_text(f"# Dimensions\n{' '.join(map(str, array.shape))}\n")
+        stem.with_suffix(".cfl").write_bytes(array.astype("<c8").tobytes(order="F"))
+        return stem.with_suffix(".cfl")
+
+    return save
+
+
+@pytest.fixture
+def save_mat73():
+    """Writes arrays as MATLAB's -v7.3 does: HDF5 behind a text block, transposed."""
+    import h5py
+
+    def save(path, **arrays):
+        with h5py.File(path, "w", userblock_size=512) as file:
+            for name, array in arrays.items():
+                parts = np.rec.fromarrays([array.real.T, array.imag.T], names="real,imag")
+                file[name] = parts
+                file[name].attrs["MATLAB_class"] = np.bytes_("single")
+        with path.open("r+b") as file:
+            file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+        return path
+
+    return save
+
+
+@pytest.fixture
+def mrd_header():
+    """An ISMRMRD header. Matrices and fields of view are (x, y, z), with 2 mm voxels by default."""
+
+    def space(tag, matrix, field_of_view):
+        def xyz(values):
+            return "".join(f"<{n}>{v}</{n}>" for n, v in zip("xyz", values, strict=True))
+
+        field_of_view = field_of_view or [2 * n for n in matrix]
+        return (
+            f"<{tag}><matrixSize>{xyz(matrix)}</matrixSize>"
+            f"<fieldOfView_mm>{xyz(field_of_view)}</fieldOfView_mm></{tag}>"
+        )
+
+    def make(encoded, recon=None, *, recon_fov=None, centre=None, trajectory="cartesian", extra=""):
+        centre = encoded[1] // 2 if centre is None else centre
+        return (
+            '<?xml version="1.0"?><ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">'
+            "<subjectInformation><patientName>Doe^Jane</patientName></subjectInformation>"
+            f"<encoding>{space('encodedSpace', encoded, None)}"
+            f"{space('reconSpace', recon or encoded, recon_fov)}"
+            f"<encodingLimits><kspace_encoding_step_1><center>{centre}</center>"
+            f"</kspace_encoding_step_1></encodingLimits><trajectory>{trajectory}</trajectory>"
+            f"{extra}</encoding></ismrmrdHeader>"
+        )
+
+    return make
+
+
+@pytest.fixture
+def save_mrd(tmp_path):
+    """Writes readouts with the ismrmrd package. Each is a dict of data, flags and header fields."""
+    import ismrmrd
+
+    def save(header, readouts, name="scan.h5", group="dataset"):
+        with ismrmrd.Dataset(tmp_path / name, group) as dataset:
+            dataset.write_xml_header(header)
+            for readout in map(dict, readouts):
+                data = np.ascontiguousarray(readout.pop("data"), "c8")
+                acquisition = ismrmrd.Acquisition.from_array(data, readout.pop("traj", None))
+                acquisition.center_sample = data.shape[1] // 2
+                acquisition.idx.kspace_encode_step_1 = readout.pop("line", 0)
+                for flag in readout.pop("flags", ()):
+                    acquisition.set_flag(getattr(ismrmrd, f"ACQ_{flag}"))
+                for key, value in readout.items():
+                    owner = acquisition.idx if hasattr(acquisition.idx, key) else acquisition
+                    setattr(owner, key, value)
+                dataset.append_acquisition(acquisition)
+        return tmp_path / name
+
+    return save
+
+
+@pytest.fixture
+def save_twix(tmp_path):
+    """Writes measurements, each a list of readouts, with twixtools' own record definitions."""
+    from twixtools import hdr_def, mdh_def
+
+    def block(readout, vd):
+        header = mdh_def.Scan_header() if vd else mdh_def.VB17_header()
+        data = readout["data"].astype("<c8")
+        header.UsedChannels, header.SamplesInScan = data.shape
+        header.CenterCol = data.shape[1] // 2
+        header.SliceData.Quaternion = (1, 0, 0, 0)
+        for flag in readout.get("flags", ()):
+            mdh_def.add_flag(header, flag)
+        for key in readout.keys() - {"data", "flags"}:
+            owners = (header.Counter, header.SliceData.SlicePos, header)
+            setattr(next(owner for owner in owners if hasattr(owner, key)), key, readout[key])
+        before_coil = bytes(mdh_def.Channel_header() if vd else header)
+        return bytes(header) * vd + b"".join(before_coil + coil.tobytes() for coil in data)
+
+    def measurement(settings, readouts, vd):
+        lines = [f"{key}\t = \t{value}" for key, value in settings.items()]
+        text = "\n".join(["### ASCCONV BEGIN ###", *lines, "### ASCCONV END ###"]).encode()
+        sections = b"".join(
+            name + b"\0" + np.uint32(len(body)).tobytes() + body
+            for name, body in [(b"Config", b"Doe^Jane"), (b"MeasYaps", text)]
+        )
+        end = {"data": np.zeros((1, 16)), "flags": ["ACQEND"]}
+        blocks = b"".join(block(readout, vd) for readout in [*readouts, end])
+        return np.uint32([len(sections) + 8, 2]).tobytes() + sections + blocks
+
+    def save(columns, lines, *measurements, vd=True, settings=()):
+        settings = {
+            "sKSpace.lBaseResolution": columns,
+            "sKSpace.lPhaseEncodingLines": lines,
+            "sKSpace.ucDimension": "0x2",
+            "sKSpace.ucTrajectory": "0x1",
+            "sSliceArray.asSlice[0].dThickness": 5.0,
+            "sSliceArray.asSlice[0].dPhaseFOV": 2.0 * lines,
+            "sSliceArray.asSlice[0].dReadoutFOV": 2.0 * columns,
+        } | dict(settings)
+        bodies = [measurement(settings, readouts, vd) for readouts in measurements]
+        directory = np.zeros((), hdr_def.MultiRaidFileHeader)
+        directory["hdr"]["count_"] = len(bodies)
+        start = directory.nbytes
+        for number, body in enumerate(bodies):
+            directory["entry"][number] = (0, 0, start, len(body), b"Doe^Jane", b"gre")
+            start += len(body)
+        (tmp_path / "scan.dat").write_bytes(directory.tobytes() * vd + b"".join(bodies))
+        return tmp_path / "scan.dat"
+
+    return save

@@ -1,0 +1,102 @@
+import os
+
+import nibabel
+import numpy as np
+import pytest
+import scipy.io
+from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
+
+from spdhg_jax.io import as_scan, atomic_write, check_output, read_scan, write_image, write_maps
+
+
+def test_array_outputs_keep_the_inputs_order(tmp_path, noise):
+    scan = as_scan(noise(6, 5, 2, 3), axes="y,x,coil,slice")
+    image = noise(3, 6, 5)
+    for name in ("é $a [1].NPY", "b.MAT", "c.NII.GZ"):
+        write_image(tmp_path / name, image, scan)
+    expected = image.transpose(1, 2, 0)
+    assert_array_equal(np.load(tmp_path / "é $a [1].NPY"), expected)
+    assert_array_equal(scipy.io.loadmat(tmp_path / "b.MAT")["image"], expected)
+    assert_allclose(nibabel.load(tmp_path / "c.NII.GZ").get_fdata(), abs(expected))
+    assert len(list(tmp_path.iterdir())) == 3
+
+
+def test_bart_reads_its_own_dimensions(tmp_path, noise, save_cfl, bart):
+    kspace = noise(1, 6, 5, 2, 1, 1, 1, 1, 1, 1, 3, 1, 1, 4)
+    scan = read_scan(save_cfl(tmp_path / "k", kspace))
+    write_image(tmp_path / "image.cfl", scan.kspace[:, :, 1], scan)
+    bart("slice 3 1 k expected")
+    assert float(bart("nrmse expected image")) == 0
+    write_image(tmp_path / "image.npy", scan.kspace[:, :, 1], scan)
+    assert_array_equal(np.load(tmp_path / "image.npy"), kspace[:, :, :, 1])
+
+
+def test_montage(tmp_path, noise):
+    scan = as_scan(noise(3, 2, 4, 6), axes="slice,coil,y,x")
+    levels = np.array([1, 3j, -5])[:, None, None]
+    write_image(tmp_path / "a.png", 1e-7 * levels * np.ones((4, 6)), scan)
+    tiles = np.kron([[51, 153], [255, 0]], np.ones((4, 6)))
+    assert_array_equal(Image.open(tmp_path / "a.png"), tiles)
+    write_image(tmp_path / "a.png", np.zeros((3, 4, 6)), scan)
+    assert not np.any(Image.open(tmp_path / "a.png"))
+
+
+@pytest.mark.parametrize("suffix", [".npy", ".cfl", ".mat"])
+@pytest.mark.parametrize("sets", [1, 2])
+@pytest.mark.parametrize(
+    "axes",
+    ["y,x", "coil,y,x", "x,y,coil", "slice,coil,y,x", "y,x,coil,frame,slice", "coil,z,y,x", "bart"],
+)
+def test_maps_read_back(tmp_path, noise, save_cfl, suffix, sets, axes):
+    # Equal lengths leave nothing but the order to tell the axes apart.
+    if axes == "bart":
+        path, axes = save_cfl(tmp_path / "k", noise(1, 2, 2, 2)), None
+    else:
+        np.save(path := tmp_path / "k.npy", noise(*[2] * len(axes.split(","))))
+    scan = read_scan(path, axes=axes)
+    maps = noise(*scan.stack_shape, sets, scan.coils, *scan.image_shape)
+    write_maps(tmp_path / f"maps{suffix}", maps, scan)
+    assert_array_equal(read_scan(path, axes=axes, maps=tmp_path / f"maps{suffix}").maps, maps)
+
+
+def test_unusable_outputs(tmp_path, refused):
+    (tmp_path / "folder.npy").mkdir()
+    refused("unknown suffix", check_output, tmp_path / "a.jpg", inputs=[])
+    refused("use .json", check_output, tmp_path / "a.npy", inputs=[], suffixes=[".json"])
+    refused("does not exist", check_output, tmp_path / "no/a.npy", inputs=[])
+    refused("a directory", check_output, tmp_path / "folder.npy", inputs=[])
+    refused("too long", check_output, tmp_path / f"{'a' * 300}.npy", inputs=[])
+    check_output(tmp_path / "a.NII.gz", inputs=[])
+    assert os.listdir(tmp_path) == ["folder.npy"]
+
+
+def test_unwritable_folder(tmp_path, refused, monkeypatch):
+    monkeypatch.setattr(os, "access", lambda *_: False)  # permissions do not bind root
+    refused("not writable", check_output, tmp_path / "a.npy", inputs=[])
+
+
+def test_an_input_is_never_an_output(tmp_path, noise, save_cfl, refused):
+    save_cfl(tmp_path / "k", noise(4, 4))
+    (tmp_path / "k.mat").touch()
+    (tmp_path / "soft.npy").symlink_to(tmp_path / "k.mat")
+    (tmp_path / "hard.hdr").hardlink_to(tmp_path / "k.hdr")
+    inputs = [tmp_path / "k", f"{tmp_path}/k.mat:maps"]
+    for name in ("k.cfl", "k.mat", "soft.npy", "hard.cfl"):
+        refused("also an input", check_output, tmp_path / name, inputs=inputs)
+    check_output(tmp_path / "k.npy", inputs=inputs)
+
+
+def test_outputs_are_whole_or_absent(tmp_path, refused):
+    path = tmp_path / "report.json"
+    with atomic_write(path) as temporary:
+        temporary.write_text("whole")
+    with pytest.raises(KeyboardInterrupt), atomic_write(path) as temporary:
+        temporary.write_text("half")
+        raise KeyboardInterrupt
+    assert os.listdir(tmp_path) == ["report.json"]
+    assert path.read_text() == "whole"
+    (tmp_path / "plain").touch()
+    assert path.stat().st_mode == (tmp_path / "plain").stat().st_mode
+    scan = as_scan(np.ones((4, 4)))
+    refused("cannot write", write_image, tmp_path / "no/a.cfl", np.ones((4, 4)), scan)

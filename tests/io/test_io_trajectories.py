@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from spdhg_jax.io import arrange_image, as_scan, read_scan, write_image
+
+
+def spokes(shots=7, samples=16):
+    """Complex (shot, sample), within ±0.5."""
+    angles = np.pi * np.arange(shots)[:, None] / shots
+    return np.exp(1j * angles) * (np.arange(samples) / samples - 0.5)
+
+
+def coordinates(points):
+    return np.stack([points.real, points.imag], -1)
+
+
+@pytest.mark.parametrize("shots", [7, 16])
+@pytest.mark.parametrize("edge", [0.5, np.pi, 8])
+@pytest.mark.parametrize("layout", ["complex", "first", "last", "flat third"])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_units_and_layouts(noise, shots, edge, layout, transposed):
+    kspace, points = noise(4, shots, 16), spokes(shots) * 2 * edge * (1 + 1e-6)
+    points = points.T if transposed else points
+    trajectory = {
+        "complex": points,
+        "first": np.stack([points.real, points.imag]),
+        "last": coordinates(points),
+        "flat third": np.stack([points.real, points.imag, 0 * points.real]),
+    }[layout]
+    scan = as_scan(kspace.T if transposed else kspace, trajectory=trajectory)
+    assert scan.axes == ("coil", "shot", "sample")
+    assert scan.image_shape == (16, 16)
+    assert_array_equal(scan.kspace, kspace)
+    assert_allclose(scan.trajectory, 16 * coordinates(spokes(shots)), atol=1e-4)
+    assert abs(scan.trajectory).max() <= 8
+
+
+def test_matrix_from_the_flag_the_maps_or_spiral_turns(noise):
+    kspace = noise(3, 7, 16)
+    scan = as_scan(kspace, trajectory=spokes(), shape=(20, 12))
+    assert_allclose(scan.trajectory, coordinates(spokes()) * (20, 12))
+    assert as_scan(kspace, trajectory=spokes(), maps=noise(3, 20, 12)).image_shape == (20, 12)
+    time = np.linspace(0, 1, 60)
+    arms = 0.5 * time * np.exp(2j * np.pi * (3 * time + np.arange(8)[:, None] / 8))
+    assert as_scan(noise(3, 8, 60), trajectory=arms).image_shape == (48, 48)
+
+
+def test_doubtful_units(noise, refused):
+    kspace = noise(3, 7, 16)
+    refused("--traj-units", as_scan, kspace, trajectory=2 * spokes())
+    refused("--traj-units", as_scan, kspace, trajectory=spokes() / 10)
+    refused("past the edge", as_scan, kspace, trajectory=20 * spokes(), shape=(16, 16))
+    refused("limit of 8192", as_scan, kspace, trajectory=1e9 * spokes())
+    scan = as_scan(kspace, trajectory=2 * spokes(), shape=(16, 16), trajectory_units="cycles")
+    assert_allclose(scan.trajectory, 2 * coordinates(spokes()))
+
+
+def test_mismatches(noise, refused):
+    kspace = noise(3, 7, 16)
+    refused("cannot match", as_scan, kspace, trajectory=spokes(8))
+    refused("7 shots of 16", as_scan, kspace, trajectory=spokes(8), axes="coil,shot,sample")
+    refused("--axes", as_scan, noise(7, 7, 16), trajectory=spokes())
+    refused("2D trajectory", as_scan, kspace, trajectory=spokes(), shape=(8, 8, 8))
+    refused("no axis of coordinates", as_scan, kspace, trajectory=abs(spokes()))
+    refused("Cartesian", as_scan, kspace, trajectory=spokes(), mask=np.ones((7, 16)))
+    refused("--traj", as_scan, kspace, shape=(16, 16))
+
+
+def test_frames_share_a_trajectory_or_have_their_own(noise):
+    kspace, axes = noise(16, 7, 3, 2), "sample,shot,coil,frame"
+    assert as_scan(kspace, trajectory=spokes().T, axes=axes).trajectory.shape == (1, 7, 16, 2)
+    turning = np.stack([spokes(), 1j * spokes()])
+    scan = as_scan(kspace, trajectory=turning.T, axes=axes, shape=(16, 12))
+    assert_allclose(scan.trajectory, coordinates(turning) * (16, 12))
+    assert arrange_image(noise(2, 16, 12), scan).shape == (16, 12, 2)
+
+
+def test_a_list_of_3d_points(noise):
+    points = np.random.default_rng(0).uniform(-4, 4, (50, 3))
+    scan = as_scan(noise(2, 50), trajectory=points)
+    assert scan.image_shape == (8, 8, 8)
+    assert_array_equal(scan.trajectory, points[None])
+
+
+@pytest.mark.parametrize(("options", "sides"), [("-r", "16:16:1"), ("-r -3", "16:16:16")])
+def test_adjoint_dft_is_in_barts_orientation(tmp_path, bart, options, sides):
+    bart(f"traj -x 16 -y 13 {options} t")
+    bart(f"phantom -k -s 2 {'-3' * ('-3' in options)} -t t k")
+    bart(f"nufft -a -d {sides} t k coils")
+    bart("slice 3 0 coils expected")
+    scan = read_scan(tmp_path / "k", trajectory=tmp_path / "t")
+    pixels = np.moveaxis(np.indices(scan.image_shape), 0, -1) / 16 - 0.5
+    waves = np.exp(2j * np.pi * np.inner(pixels, scan.trajectory))
+    write_image(tmp_path / "image.cfl", np.tensordot(waves, scan.kspace[0], 2), scan)
+    assert float(bart("nrmse -s expected image").split()[-1]) < 1e-2
