@@ -1,6 +1,7 @@
 """Parallel MRI: the problem, calibration, simulation, and a scan to an image in one call."""
 
 from spdhg_jax.mri.coils import coil_operator
+from spdhg_jax.mri.espirit import espirit
 from spdhg_jax.mri.sense import sense
 from spdhg_jax.mri.simulation import birdcage_maps, brain, line_mask, random_mask, simulate
 
@@ -8,6 +9,7 @@ __all__ = [
     "birdcage_maps",
     "brain",
     "coil_operator",
+    "espirit",
     "line_mask",
     "random_mask",
     "sense",

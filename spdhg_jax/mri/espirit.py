@@ -1,0 +1,161 @@
+"""Coil maps by ESPIRiT (Uecker et al., Magnetic Resonance in Medicine 71, 2014).
+
+The patches of a fully sampled centre span a subspace. In image space the projection onto it is a
+small matrix at each pixel, and the maps are its eigenvectors with an eigenvalue near 1.
+"""
+
+import functools
+import itertools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from spdhg_jax import _checks
+from spdhg_jax._vectors import EXACT, abs_squared, ratio, scale
+from spdhg_jax.errors import InputError
+from spdhg_jax.io.calibration import calibration_region, sampled_anywhere
+
+LARGEST_REGION = 24
+_SMALLEST_REGION = 6
+_LARGEST_KERNEL = {2: 6, 3: 4}
+_SIGNAL_POWER = 1e-3  # of the strongest patch direction; weaker ones are noise
+_INSIDE_EIGENVALUE = 0.8
+_POWER_STEPS = 20
+
+
+def espirit(
+    kspace: Array,
+    shape: tuple[int, ...] | None = None,
+    *,
+    sets: int = 1,
+    mask: Array | None = None,
+) -> Array:
+    """Maps `(coil, *shape)` with unit root-sum-of-squares inside the object, and 0 outside.
+
+    Args:
+        kspace: `(coil, *grid)`, centred, in 2D or 3D. Its fully sampled centre is found from the
+            data. Under `jit` it cannot be, so pass `mask` or that centre alone.
+        shape: The shape of the image, if not `grid`.
+        sets: 2 for an object that overlaps itself. The maps are then `(2, coil, *shape)`.
+        mask: Where k-space was sampled; by default, where any coil is not zero.
+    """
+    _checks.one_of("sets", sets, (1, 2))
+    if jnp.ndim(kspace) not in (3, 4) or len(kspace) < sets:
+        raise InputError(
+            f"kspace has shape {jnp.shape(kspace)}; it must be (coil, y, x) or (coil, z, y, x), "
+            "with at least one coil for each set of maps"
+        )
+    grid = kspace.shape[1:]
+    if mask is None:
+        mask = sampled_anywhere(np.asarray(kspace)) if _checks.is_concrete(kspace) else True
+    region = calibration_region(np.broadcast_to(np.not_equal(mask, 0), grid), LARGEST_REGION)
+    centre = _checks.finite("kspace", kspace[:, *region])
+    if any(n < min(_SMALLEST_REGION, full) for n, full in zip(centre.shape[1:], grid, strict=True)):
+        size = "×".join(map(str, centre.shape[1:]))
+        raise InputError(
+            f"there is no calibration region: the fully sampled centre is {size}, and coil maps "
+            f"need {_SMALLEST_REGION} samples a side; pass maps (--maps FILE)"
+        )
+    return _espirit(centre, tuple(shape or grid), sets)
+
+
+@jax.jit(static_argnums=(1, 2))
+def _espirit(centre: Array, shape: tuple[int, ...], sets: int) -> Array:
+    centre = scale(ratio(1, jnp.abs(centre).max()), centre.astype(jnp.result_type(centre, 1j)))
+    coils, *region = centre.shape
+    # A third of the region leaves enough patches to tell the signal's subspace from the rest.
+    kernel = tuple(min(_LARGEST_KERNEL[len(shape)], max(n // 3 + 1, 1)) for n in region)
+    spectrum = _projection_spectrum(_signal_subspace(centre, kernel))
+    flat = centre.reshape(coils, -1)
+    principal = jnp.linalg.eigh(jnp.matmul(flat, flat.conj().T, precision=EXACT))[1][:, ::-1]
+
+    def maps_of_slab(wave: Array) -> tuple[Array, Array]:
+        matrices = jnp.tensordot(wave, spectrum, (0, 2), precision=EXACT)
+        for n, width in zip(shape[1:], spectrum.shape[3:], strict=True):
+            matrices = jnp.tensordot(matrices, _waves(n, width, wave), (2, 1), precision=EXACT)
+        return _top_eigenvectors(matrices, principal[:, :sets].T)
+
+    # One slab at a time bounds the memory. An accelerator needs several to be busy.
+    entries = coils**2 * math.prod(shape[1:])
+    batch = None if jax.default_backend() == "cpu" else max(1, 2**24 // entries)
+    waves = _waves(shape[0], spectrum.shape[2], centre)
+    maps, eigenvalues = lax.map(maps_of_slab, waves, batch_size=batch)
+    inside = jnp.moveaxis(eigenvalues, 0, 1) > _INSIDE_EIGENVALUE
+    inside = inside.at[0].set(_without_holes(inside[0]))
+    maps = jnp.where(inside[:, None], jnp.moveaxis(maps, 0, 2), 0)
+    return maps if sets > 1 else maps[0]
+
+
+def _signal_subspace(centre: Array, kernel: tuple[int, ...]) -> Array:
+    """An orthonormal basis `(vector, coil, *kernel)` of the patches, padded with zero vectors."""
+    patches = centre
+    for axis, width in enumerate(kernel, 1):
+        count = centre.shape[axis] - width + 1
+        shifts = [lax.slice_in_dim(patches, s, s + count, axis=axis) for s in range(width)]
+        patches = jnp.stack(shifts, -1)
+    rows = jnp.moveaxis(patches, 0, len(kernel)).reshape(-1, len(centre) * math.prod(kernel))
+
+    # The smaller of the two Gram matrices has the same spectrum, and decomposes much sooner.
+    wide = rows.shape[0] < rows.shape[1]
+    factor = rows if wide else rows.T
+    power, vectors = jnp.linalg.eigh(jnp.matmul(factor, factor.conj().T, precision=EXACT))
+    is_signal = power > _SIGNAL_POWER * power[-1]
+    if wide:
+        basis = jnp.matmul(vectors.conj().T, rows, precision=EXACT)
+        basis = basis * lax.rsqrt(jnp.where(is_signal, power, 1))[:, None]
+    else:
+        basis = vectors.T
+    return jnp.where(is_signal[:, None], basis, 0).reshape(-1, len(centre), *kernel)
+
+
+def _projection_spectrum(basis: Array) -> Array:
+    """The Fourier coefficients `(coil, coil, *(2 · kernel − 1))` of the matrix at each pixel."""
+    coils, *kernel = basis.shape[1:]
+    flat = basis.reshape(len(basis), -1)
+    projection = jnp.matmul(flat.T, flat.conj(), precision=EXACT) / math.prod(kernel)
+    spectrum = projection.reshape(coils, *kernel, coils, *kernel)
+    for done, width in enumerate(kernel):
+        # Sum the pairs of positions (p, q) along this axis that share the difference p − q.
+        difference = np.subtract.outer(np.arange(width), np.arange(width))
+        pairs = (difference[..., None] == np.arange(1 - width, width)).astype(basis.dtype)
+        axes = ((1, len(kernel) - done + 2), (0, 1))
+        spectrum = jnp.tensordot(spectrum, pairs, axes, precision=EXACT)
+    return spectrum
+
+
+def _waves(pixels: int, frequencies: int, like: Array) -> np.ndarray:
+    """The centred inverse DFT from a few frequencies to many pixels, as a matrix."""
+    turns = np.outer(np.arange(pixels) - pixels // 2, np.arange(frequencies) - frequencies // 2)
+    return np.exp(2j * np.pi * turns / pixels).astype(like.dtype)
+
+
+def _top_eigenvectors(matrices: Array, start: Array) -> tuple[Array, Array]:
+    """Orthogonal iteration on `(coil, coil, *pixels)`, from the vectors `(set, coil)`.
+
+    Starting every pixel from the same vectors gives the maps a smooth phase.
+    """
+
+    def iterate(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        vectors, lengths = [], []
+        for v in carry[0]:
+            v = sum(matrices[:, coil] * v[coil] for coil in range(len(v)))
+            for earlier in vectors:
+                v = v - earlier * jnp.sum(earlier.conj() * v, 0)
+            lengths.append(jnp.sqrt(abs_squared(v).sum(0)))
+            vectors.append(scale(ratio(1, lengths[-1]), v))
+        return jnp.stack(vectors), jnp.stack(lengths)
+
+    pixels = matrices.shape[2:]
+    vectors = jnp.broadcast_to(jnp.expand_dims(start, range(2, 2 + len(pixels))), start.shape + pixels)
+    return lax.fori_loop(0, _POWER_STEPS, iterate, (vectors, jnp.zeros_like(vectors[:, 0].real)))
+
+
+def _without_holes(inside: Array) -> Array:
+    """Add the pixels that the object surrounds along every axis, such as dark tissue."""
+    looks = itertools.product(range(inside.ndim), (False, True))
+    counts = inside.astype(jnp.int8)
+    seen = (lax.cummax(counts, axis, reverse) > 0 for axis, reverse in looks)
+    return functools.reduce(jnp.logical_and, seen)
