@@ -1,0 +1,1 @@
+"""The other problems that the paper names, one runnable file each."""
