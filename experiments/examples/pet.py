@@ -14,7 +14,7 @@ SHAPE = (32, 32)
 ANGLES, BINS, SUBSETS = 40, 46, 8
 COUNTS_PER_PIXEL = 10.0
 BACKGROUND = 10.0
-WEIGHT = 1.0
+WEIGHT = 2.0
 
 
 def make_projector() -> Array:
@@ -53,7 +53,7 @@ def make_problem() -> sj.Problem:
 
 def main() -> Array:
     problem = make_problem()
-    x = sj.spdhg(problem, jax.random.key(0), epochs=1000, gamma=20.0).x
+    x = sj.spdhg(problem, jax.random.key(0), epochs=1000, gamma=30.0).x
     truth = sj.mri.brain(SHAPE)
     error = jnp.linalg.norm(x - truth) / jnp.linalg.norm(truth)
     print(f"objective {sj.objective(problem, x):.2f}, error from the true image {error:.1%}")
