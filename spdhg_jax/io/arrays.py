@@ -51,8 +51,9 @@ def as_scan(
     return completed(labelled(Stored(as_numbers(kspace, "k-space")), options), options)
 
 
+@np.errstate(all="ignore")  # the checks may overflow on absurd values, and must not print
 def labelled(stored: Stored, options: Options) -> Scan:
-    """Names the axes of a k-space array, and views them in the scan's order."""
+    """Names the axes of a k-space array, and makes it centred k-space in the scan's order."""
     array, cartesian = stored.array, options.trajectory is None
     given = None if options.axes is None else parse_axes(options.axes)
     notes = [f"k-space is the variable {printable(stored.name)}"] if stored.name else []
@@ -82,7 +83,7 @@ def labelled(stored: Stored, options: Options) -> Scan:
     grid = [name for name in SPACE if name in names] if cartesian else READOUT
     axes = (*(name for name in STACK if name in names), "coil", *grid)
     kspace = rearrange(array, names, axes)
-    return Scan(
+    scan = Scan(
         kspace,
         axes,
         image_shape=kspace.shape[-len(grid) :] if cartesian else (),
@@ -91,13 +92,14 @@ def labelled(stored: Stored, options: Options) -> Scan:
         input_axes=names,
         volume_axes=volume_axes,
     )
+    return centred(scan, options.domain)
 
 
+@np.errstate(all="ignore")
 def completed(scan: Scan, options: Options) -> Scan:
     """Adds the user's trajectory, maps and mask to what the k-space file holds."""
     cartesian = "sample" not in scan.axes
     scan = _check_cartesian(scan, options) if cartesian else _with_points(scan, options)
-    scan = centred(scan, options.domain)
     if options.maps is not None:
         scan = with_maps(scan, options.maps)
     if options.mask is not None:

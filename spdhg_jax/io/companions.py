@@ -1,6 +1,6 @@
 """Matches coil maps and masks to the k-space that they go with."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 
@@ -86,7 +86,7 @@ def is_mask(array: np.ndarray) -> bool:
 
 def first_fit(
     shape: Sequence[int],
-    readings: Iterator[tuple[str, ...]] | Sequence[tuple[str, ...]],
+    readings: Iterable[tuple[str, ...]],
     sizes: Mapping[str, int],
     required: Sequence[str],
 ) -> tuple[str, ...] | None:

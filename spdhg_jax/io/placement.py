@@ -36,7 +36,7 @@ def cartesian_scan(
         notes.append(f"readout oversampling removed: {encoded[2]} samples to {columns}")
     if counts.max() > 1:
         notes.append(f"repeated readouts averaged, up to {counts.max()} of them")
-    if integrated := np.count_nonzero(imaging["kind"] == Kind.CALIBRATION):
+    if integrated := int(np.sum(imaging["kind"] == Kind.CALIBRATION)):
         notes.append(f"{counted(integrated, 'integrated calibration line')} used as data too")
 
     mask, reference = counts > 0, None

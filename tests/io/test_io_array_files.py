@@ -35,7 +35,7 @@ def test_every_format_gives_the_same_scan(tmp_path, noise, save_cfl, save_mat73)
 def test_large_files_are_not_copied(tmp_path, save_cfl):
     kspace = np.ones((8, 8, 256, 256), "c8")
     np.save(tmp_path / "k.npy", kspace)
-    save_cfl(tmp_path / "k", kspace.T)
+    save_cfl(tmp_path / "k", kspace.T.reshape(256, 256, 1, 8, *[1] * 9, 8))
     for name, axes in [("k.npy", "slice,coil,y,x"), ("k.cfl", None)]:
         tracemalloc.start()
         scan = read_scan(tmp_path / name, axes=axes)

@@ -68,3 +68,11 @@ def test_corrupted(sample, capfd):
             assert np.isfinite(scan.kspace).all()
             assert "Doe" not in describe(scan)
     assert capfd.readouterr() == ("", "")
+
+
+def test_damaged_record_type(save_mrd, mrd_header, noise, refused):
+    path = save_mrd(mrd_header((8, 4, 1)), [{"data": noise(2, 8)}])
+    before, field, after = path.read_bytes().partition(b"position")
+    # With another exponent bias, h5py takes the float32 field for a wider one.
+    path.write_bytes(before + field + after.replace(b"\x17\x7f", b"\x17\x20", 1))
+    refused("corrupt", read_scan, path)

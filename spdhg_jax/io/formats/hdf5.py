@@ -1,5 +1,6 @@
 """Plain arrays in an HDF5 file, and what the formats built on HDF5 share."""
 
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -33,6 +34,8 @@ def datasets(file: "h5py.File") -> dict[str, "h5py.Dataset"]:
 
 
 def check_dataset(dataset: "h5py.Dataset") -> None:
+    if _fields_overlap(dataset.dtype):
+        raise ValueError("overlapping fields")
     check_size(dataset.shape, dataset.dtype.itemsize, dataset.file.id.get_filesize())
 
 
@@ -48,3 +51,11 @@ def read(path: Path, only: str | None) -> dict[str, np.ndarray]:
             for name, dataset in datasets(file).items()
             if only in (None, name, f"/{name}") and dataset.shape and is_numeric(dataset.dtype)
         }
+
+
+def _fields_overlap(dtype: np.dtype) -> bool:
+    """Damage to a record type can widen a field, and HDF5 then writes past the record's end."""
+    fields = sorted((dtype.fields or {}).values(), key=lambda field: field[1])
+    return any(_fields_overlap(field[0]) for field in fields) or any(
+        field[1] + field[0].itemsize > following[1] for field, following in pairwise(fields)
+    )

@@ -54,7 +54,8 @@ def _block_header(flags_at: int, position_at: int, size: int) -> np.dtype:
         "position": ("3<f4", position_at),
         "quaternion": ("4<f4", position_at + 12),
     }
-    return np.dtype({**fields, "end": ("u1", size - 1)})
+    formats, offsets = zip(*fields.values(), strict=True)
+    return np.dtype({"names": [*fields], "formats": formats, "offsets": offsets, "itemsize": size})
 
 
 @dataclass(frozen=True)
