@@ -149,7 +149,9 @@ def _top_eigenvectors(matrices: Array, start: Array) -> tuple[Array, Array]:
         return jnp.stack(vectors), jnp.stack(lengths)
 
     pixels = matrices.shape[2:]
-    vectors = jnp.broadcast_to(jnp.expand_dims(start, range(2, 2 + len(pixels))), start.shape + pixels)
+    vectors = jnp.broadcast_to(
+        jnp.expand_dims(start, range(2, 2 + len(pixels))), start.shape + pixels
+    )
     return lax.fori_loop(0, _POWER_STEPS, iterate, (vectors, jnp.zeros_like(vectors[:, 0].real)))
 
 

@@ -1,6 +1,7 @@
 """The sampled Fourier transform S F on a Cartesian grid."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -51,17 +52,21 @@ class Layout(NamedTuple):
     """The length of the list of samples, or None to keep the whole grid."""
 
 
-def choose_layout(masks: np.ndarray) -> Layout:
-    """The fastest layout that serves every mask in a stack."""
-    grid = masks.shape[1:]
-    whole = 0
-    while whole < len(grid) - 1 and np.all(masks == masks.take([0], axis=whole + 1)):
-        whole += 1
-    size, needed = math.prod(grid), max(np.count_nonzero(mask) for mask in masks)
+def choose_layout(masks: Iterable[np.ndarray]) -> Layout:
+    """The fastest layout that serves every one of these masks."""
+    size, needed, whole = 0, 0, []
+    for mask in masks:
+        size, needed = mask.size, max(needed, int(np.count_nonzero(mask)))
+        whole.append([*is_constant(mask)[:-1], False].index(False))
     fitting = [math.ceil(share * size) for share in _CAPACITIES if share * size >= needed]
     # Accelerators multiply by a mask much faster than they gather and scatter.
     listed = fitting and size > _LARGEST_DENSE_GRID and jax.default_backend() == "cpu"
-    return Layout(whole, fitting[0] if listed else None)
+    return Layout(min(whole), fitting[0] if listed else None)
+
+
+def is_constant(mask: np.ndarray) -> list[bool]:
+    """For each axis, whether the mask is the same all along it."""
+    return [bool(np.all(mask == mask.take([0], axis))) for axis in range(mask.ndim)]
 
 
 class PackedFourier(Operator):

@@ -10,13 +10,20 @@ from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional, SquaredError
 from spdhg_jax.mri.coils import Coil
 from spdhg_jax.mri.fourier import Layout, PackedFourier, choose_layout
-from spdhg_jax.operators import Operator
+from spdhg_jax.mri.nonuniform import NonUniformFourier, preconditioned
 from spdhg_jax.solvers.blocks import Blocks
 from spdhg_jax.solvers.problem import Problem
 
+Fourier = PackedFourier | NonUniformFourier
+
 
 def sense(
-    kspace: Array, maps: Array, g: Functional | None = None, *, mask: Array | None = None
+    kspace: Array,
+    maps: Array,
+    g: Functional | None = None,
+    mask: Array | None = None,
+    *,
+    trajectory: Array | None = None,
 ) -> Problem:
     """The problem Σ ‖S F C_i x − b_i‖² + g(x). The data are not rescaled.
 
@@ -27,46 +34,47 @@ def sense(
         g: The regulariser.
         mask: Where k-space was sampled; by default, where any coil is not zero. Whole readouts
             are fastest along the first axis of the image.
+        trajectory: For a non-Cartesian scan, `(*samples, 2 or 3)` in cycles per field of view,
+            in the order of the image's axes. `kspace` is then `(coil, *samples)`.
     """
     kspace, maps = _checked("kspace", kspace), _checked("maps", maps)
-    grid = kspace.shape[1:]
+    if trajectory is not None:
+        if mask is not None:
+            raise InputError("mask is for Cartesian scans; leave samples out of trajectory instead")
+        return coil_problem(kspace, maps, g, _off_grid(kspace, maps, trajectory))
     if kspace.shape not in (maps.shape, maps.shape[1:]):
         raise InputError(
             f"maps has shape {maps.shape} and kspace {kspace.shape}; "
             "both must be (coil, *image_shape)"
         )
     mask = _sampled(kspace, mask)
-    layout = choose_layout(mask[None]) if _checks.is_concrete(mask) else Layout()
-    return cartesian_problem(kspace, maps, g, PackedFourier.of(mask.reshape(grid), layout))
+    layout = choose_layout([mask]) if _checks.is_concrete(mask) else Layout()
+    return coil_problem(kspace, maps, g, PackedFourier.of(mask, layout))
 
 
-def cartesian_problem(
-    kspace: Array, maps: Array, g: Functional | None, fourier: PackedFourier
-) -> Problem:
-    data = _pack(fourier, kspace)
-    return coil_problem(fourier, SquaredError(0.0).replace(data=data), maps, g)
-
-
-def coil_problem(fourier: Operator, f: Functional, maps: Array, g: Functional | None) -> Problem:
+def coil_problem(kspace: Array, maps: Array, g: Functional | None, fourier: Fourier) -> Problem:
     """One block a coil, all of which share `fourier`."""
     if maps.ndim > 1 + len(fourier.shape):
         maps = maps.swapaxes(0, 1)
-    shared = jax.tree.map(lambda leaf: leaf[None] if jnp.ndim(leaf) else leaf, fourier)
+    shared, f = _share_and_pack(fourier, kspace)
     return Problem(Blocks(Coil(jnp.asarray(maps), shared, maps.shape[1:]), f), g)
 
 
 @jax.jit
-def _pack(fourier: PackedFourier, kspace: Array) -> Array:
+def _share_and_pack(fourier: Fourier, kspace: Array) -> tuple[Fourier, SquaredError]:
     dtype = jnp.result_type(kspace, jnp.complex64)
-    return lax.map(lambda coil: fourier.pack(coil.astype(dtype)), kspace)
+    data = lax.map(lambda coil: fourier.pack(coil.astype(dtype)), kspace)
+    shared = jax.tree.map(lambda leaf: leaf[None] if leaf.ndim else leaf, fourier)
+    if isinstance(shared, NonUniformFourier):
+        # The error's weights undo the operator's, so the model stays ‖F C x − b‖².
+        return shared, SquaredError(data, shared.weights**-2)
+    return shared, SquaredError(data)
 
 
 def _checked(name: str, array: Array) -> Array:
     array = _checks.finite(name, array)
     if jnp.ndim(array) < 2:
-        raise InputError(
-            f"{name} has shape {jnp.shape(array)}, with no coil axis; for one coil, pass {name}[None]"
-        )
+        raise InputError(f"{name} has shape {jnp.shape(array)}; for one coil, pass {name}[None]")
     if _checks.is_concrete(array) and not any(coil.any() for coil in np.asarray(array)):
         raise InputError(f"{name} is zero everywhere; check that it is the right array")
     return array
@@ -77,14 +85,37 @@ def _sampled(kspace: Array, mask: Array | None) -> Array:
     xp = np if _checks.is_concrete(kspace if mask is None else mask) else jnp
     if mask is None:
         return xp.any(xp.asarray(kspace) != 0, axis=0)
-    mask = xp.asarray(_checks.finite("mask", mask)) != 0
+    sampled = xp.asarray(_checks.finite("mask", mask)) != 0
     try:
-        mask = xp.broadcast_to(mask, (1, *kspace.shape[1:]))[0]
+        sampled = xp.broadcast_to(sampled, (1, *kspace.shape[1:]))[0]
     except ValueError:
         raise InputError(
-            f"mask has shape {mask.shape}, but each coil of kspace has {kspace.shape[1:]}; "
+            f"mask has shape {sampled.shape}, but each coil of kspace has {kspace.shape[1:]}; "
             "give a mask of that shape, or one that broadcasts to it"
         ) from None
-    if xp is np and not mask.any():
+    if xp is np and not sampled.any():
         raise InputError("mask is zero everywhere; mark the sampled locations with 1")
-    return mask
+    return sampled
+
+
+def _off_grid(kspace: Array, maps: Array, trajectory: Array) -> NonUniformFourier:
+    trajectory = _checks.finite("trajectory", trajectory)
+    coils, *samples = kspace.shape
+    if jnp.iscomplexobj(trajectory) or jnp.shape(trajectory) not in [(*samples, 2), (*samples, 3)]:
+        raise InputError(
+            f"trajectory has shape {jnp.shape(trajectory)}; for this kspace it must be real, "
+            f"of shape {(*samples, 2)} or {(*samples, 3)}"
+        )
+    rank = trajectory.shape[-1]
+    if maps.ndim - rank not in (1, 2) or maps.shape[-rank - 1] != coils:
+        raise InputError(
+            f"maps has shape {maps.shape}; it must be {coils} coils of a {rank}D image"
+        )
+    shape = maps.shape[-rank:]
+    if _checks.is_concrete(trajectory) and np.any(abs(trajectory) > 0.505 * np.array(shape)):
+        raise InputError(
+            f"trajectory reaches {abs(trajectory).max():g} cycles, past half the image's {shape} "
+            "pixels; give it in cycles per field of view, or use larger maps"
+        )
+    real = jnp.finfo(jnp.result_type(kspace, maps, jnp.float32)).dtype
+    return preconditioned(jnp.asarray(trajectory, real), shape)
