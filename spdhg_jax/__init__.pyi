@@ -21,6 +21,7 @@ from .operators import Matrix as Matrix
 from .operators import Operator as Operator
 from .operators import Wavelet as Wavelet
 from .solvers import sampling as sampling
+from .solvers import theory as theory
 from .solvers.blocks import Blocks as Blocks
 from .solvers.blocks import split_rows as split_rows
 from .solvers.paper import Run as Run
@@ -29,6 +30,10 @@ from .solvers.paper import spdhg as spdhg
 from .solvers.problem import Problem as Problem
 from .solvers.problem import dualize as dualize
 from .solvers.problem import objective as objective
+from .solvers.sharding import shard_batch as shard_batch
+from .solvers.sharding import shard_blocks as shard_blocks
+from .solvers.solve import Solution as Solution
+from .solvers.solve import solve as solve
 from .solvers.step import State as State
 from .solvers.step import Steps as Steps
 from .solvers.step import init as init

@@ -1,6 +1,6 @@
 """What the solver asks of a convex functional."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -26,8 +26,10 @@ class Functional(Pytree):
     [0.25, 1.0]
     """
 
-    separable: ClassVar[bool] = False
-    """Whether the prox also takes an array of steps, one for each entry of x."""
+    @property
+    def separable(self) -> bool:
+        """Whether the prox also takes an array of steps, one for each entry of x."""
+        return False
 
     def __call__(self, x: Vector) -> Array:
         raise NotImplementedError(f"{type(self).__name__} needs a __call__ method for its value")
@@ -50,8 +52,8 @@ class Functional(Pytree):
         """A typical second derivative, from which `solve` takes its first steps. 0 if none."""
         return 0.0
 
-    def init(self, x: Array) -> Any:
-        """The state that `warm_prox` carries from step to step."""
+    def init(self, x: Array, step: ArrayLike = 1.0) -> Any:
+        """The state that `warm_prox` carries along, for steps that are multiples of `step`."""
         return ()
 
     def warm_prox(self, v: Array, step: ArrayLike, state: Any) -> tuple[Array, Any]:

@@ -1,5 +1,6 @@
 """Functionals Σ h_k(K_k x), whose prox needs an inner solver."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -21,6 +22,8 @@ class InnerState(NamedTuple):
     """One p_k for each term."""
     subgradient: Array
     """Σ K_kᴴ p_k."""
+    headroom: Array
+    """With a step for each entry: the longest among an entry's neighbours, over its own."""
 
 
 class Composite(Functional):
@@ -40,8 +43,11 @@ class Composite(Functional):
     def __call__(self, x: Array) -> Array:
         return add(*(h(K(x)) for K, h in self.terms(x.shape)))
 
-    def init(self, x: Array) -> InnerState:
-        return InnerState(zeros_like(tuple(K(x) for K, _ in self.terms(x.shape))), zeros_like(x))
+    def init(self, x: Array, step: ArrayLike = 1.0) -> InnerState:
+        duals = zeros_like(tuple(K(x) for K, _ in self.terms(x.shape)))
+        step = jnp.asarray(step, x.real.dtype)
+        around = [jnp.roll(step, 1, axis) for axis in range(step.ndim)]
+        return InnerState(duals, zeros_like(x), functools.reduce(jnp.maximum, around, step) / step)
 
     def warm_prox(self, v: Array, step: ArrayLike, state: InnerState) -> tuple[Array, InnerState]:
         return self._solve(v, step, state, self.steps_per_prox())
@@ -58,13 +64,14 @@ class Composite(Functional):
             rounds, _, x, state = carry
             return rounds + 1, x, *self._solve(v, step, state, _COLD_STEPS)
 
-        return lax.while_loop(unsettled, improve, (0, zeros_like(v), v, self.init(v)))[2]
+        return lax.while_loop(unsettled, improve, (0, zeros_like(v), v, self.init(v, step)))[2]
 
     def _solve(
         self, v: Array, step: ArrayLike, state: InnerState, count: int
     ) -> tuple[Array, InnerState]:
         terms = self.terms(v.shape)
-        rates = [1 / (len(terms) * jnp.max(step) * jnp.max(K.gram_bound())) for K, _ in terms]
+        longest = step * state.headroom if state.headroom.ndim else jnp.max(step)
+        rates = [1 / (len(terms) * longest * K.gram_bound()) for K, _ in terms]
 
         def ascend(state: InnerState) -> InnerState:
             x = v - scale(step, state.subgradient)
@@ -73,7 +80,7 @@ class Composite(Functional):
                 for (K, h), p, rate in zip(terms, state.duals, rates, strict=True)
             )
             pulls = (K.adjoint(p) for (K, _), p in zip(terms, duals, strict=True))
-            return InnerState(duals, add(*pulls))
+            return state._replace(duals=duals, subgradient=add(*pulls))
 
         def accelerate(pair: tuple[InnerState, InnerState], k: Array) -> tuple[tuple, None]:
             before, now = pair
@@ -91,6 +98,10 @@ class Sum(Composite):
     """What `f + g` gives."""
 
     parts: tuple[Functional, ...]
+
+    @property
+    def separable(self) -> bool:  # type: ignore[override]
+        return all(part.separable for part in self.parts)
 
     def terms(self, shape: tuple[int, ...]) -> tuple[Term, ...]:
         nested = (

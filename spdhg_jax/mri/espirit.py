@@ -156,8 +156,15 @@ def _top_eigenvectors(matrices: Array, start: Array) -> tuple[Array, Array]:
 
 
 def _without_holes(inside: Array) -> Array:
-    """Add the pixels that the object surrounds along every axis, such as dark tissue."""
+    """Add the pixels that the object encloses, such as dark tissue."""
     looks = itertools.product(range(inside.ndim), (False, True))
-    counts = inside.astype(jnp.int8)
-    seen = (lax.cummax(counts, axis, reverse) > 0 for axis, reverse in looks)
-    return functools.reduce(jnp.logical_and, seen)
+    in_sight_of_edge = (lax.cummax(inside.astype(jnp.int8), *look) == 0 for look in looks)
+
+    def flood(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        outside = carry[0]
+        around = (jnp.roll(outside, shift, a) for a in range(inside.ndim) for shift in (-1, 1))
+        grown = functools.reduce(jnp.logical_or, around, outside) & ~inside
+        return grown, jnp.any(grown != outside)
+
+    start = functools.reduce(jnp.logical_or, in_sight_of_edge), jnp.asarray(True)
+    return ~lax.while_loop(lambda carry: carry[1], flood, start)[0]

@@ -1,0 +1,64 @@
+"""How far the iterates have moved since the last review: all that `solve` steers and stops by."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from spdhg_jax._vectors import Vector, abs_squared, norm_squared, ratio, subtract
+from spdhg_jax.functionals.composite import InnerState
+from spdhg_jax.solvers.problem import Problem, sum_blocks
+from spdhg_jax.solvers.step import State, Steps
+
+
+class Anchor(NamedTuple):
+    """The iterate at the last review."""
+
+    x: Array
+    duals: tuple[Vector, ...]
+    epoch: Array
+
+
+class Movement(NamedTuple):
+    """Squared lengths in the norm that the steps define, and one relative length."""
+
+    primal: Array
+    dual: Array
+    inner: Array
+    """That of the dual variables of g's inner solver."""
+    relative: Array
+    """The change in x, as a share of x."""
+
+
+def all_duals(state: State) -> tuple[Vector, ...]:
+    """y, and then the inner solver's duals, shaped as `dualize` would have them."""
+    inner = state.prox_state.duals if isinstance(state.prox_state, InnerState) else ()
+    return state.y + jax.tree.map(lambda leaf: leaf[None], inner)
+
+
+def anchor_at(state: State) -> Anchor:
+    return Anchor(state.x, all_duals(state), state.epoch)
+
+
+def measure(problem: Problem, steps: Steps, state: State, anchor: Anchor, seen: Array) -> Movement:
+    def of_block(i: Array, _: object, __: object, pair: tuple[Vector, Vector]) -> Array:
+        squares = jnp.stack([norm_squared(subtract(*pair)), norm_squared(pair[0])])
+        return squares / (steps.sigma[i] * steps.probabilities[i])
+
+    stacks = len(problem.blocks)
+    dual, y_size = sum_blocks(problem, of_block, tuple(zip(state.y, anchor.duals, strict=False)))
+    inner = norm_squared(subtract(all_duals(state)[stacks:], anchor.duals[stacks:]))
+    # The inner solver's step is about 1 / (4 · axes · τ).
+    inner = inner * 4 * state.x.ndim * steps.tau.mean()
+
+    change, size = (jnp.where(seen, abs_squared(v), 0) for v in (state.x - anchor.x, state.x))
+    primal, x_size = jnp.sum(change / steps.tau), jnp.sum(size / steps.tau)
+    # x can rest, at 0 under an L1 norm say, while y is still on its way to moving it.
+    pending = jnp.minimum(_share(dual, y_size), _share(dual, x_size)) / 25
+    relative = jnp.sqrt(jnp.maximum(_share(change.sum(), size.sum()), pending))
+    return Movement(primal, dual, inner, relative)
+
+
+def _share(part: Array, whole: Array) -> Array:
+    return jnp.where(jnp.isfinite(whole), ratio(part, whole, jnp.sign(part)), jnp.nan)

@@ -1,0 +1,71 @@
+"""The first steps of `solve`: as long as the bound allows, and in the problem's own units."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from spdhg_jax._vectors import ratio
+from spdhg_jax.solvers.blocks import Blocks
+from spdhg_jax.solvers.norms import has_gram_bounds
+from spdhg_jax.solvers.problem import Problem, map_blocks, sum_blocks
+from spdhg_jax.solvers.sampling import Sampling
+from spdhg_jax.solvers.step import Steps
+from spdhg_jax.solvers.step_sizes import MARGIN, nonzero
+
+# σ_i over the curvature of f_i. Near 1, one visit takes y_i half-way to the gradient of f_i.
+_FIRST_DUAL_STEP = 0.7
+# Longer steps than this, where the operators see little, gain nothing and slow an inner solver.
+_WIDEST_TAU_RANGE = 3.0
+
+
+def first_steps(problem: Problem, sampling: Sampling) -> Steps:
+    """Steps that put every block, and where possible every entry of x, at the step bound."""
+    norms = sampling.norms(problem)
+    p = sampling.probabilities(norms)
+    # A block too faint for its σ to be held in a float gets a smaller one, which is safe.
+    norms = jnp.maximum(nonzero(norms), 1e-8 * norms.max())
+    sigma_times_tau = p / norms**2
+    tau = _natural_tau(problem, sigma_times_tau, p)
+    stretch = 1 / _load(problem, sampling, norms)
+    return Steps(MARGIN * tau * stretch, sigma_times_tau / tau, p)
+
+
+def observed(problem: Problem) -> Array:
+    """The entries of x that some operator may see, such as the pixels inside the coil maps."""
+    if not has_gram_bounds(problem):
+        return jnp.asarray(True)
+    seen = sum_blocks(problem, lambda i, A, *_: jnp.greater(A.gram_bound(), 0).astype(jnp.int32))
+    return (seen > 0) | (seen.max() == 0)
+
+
+def _natural_tau(problem: Problem, sigma_times_tau: Array, p: Array) -> Array:
+    """A τ from the curvature of the f_i, or else of g, so that it scales with the problem."""
+    curvatures = map_blocks(problem, lambda _, f: jnp.asarray(f.curvature(), p.dtype))
+    # The median is deaf to one dead or very strong block.
+    by_f = jnp.nanmedian(ratio(sigma_times_tau, _FIRST_DUAL_STEP * curvatures, jnp.nan))
+    by_g = ratio(p.mean(), problem.g.curvature(), jnp.nan)
+    by_rule = jnp.sqrt(jnp.min(sigma_times_tau / p))
+    return jnp.where(jnp.isfinite(by_f), by_f, jnp.where(jnp.isfinite(by_g), by_g, by_rule))
+
+
+def _load(problem: Problem, sampling: Sampling, norms: Array) -> Array:
+    """max_i d_i / ‖A_i‖² for each entry of x, where A_iᴴA_i ≤ diag(d_i); or else 1.
+
+    With one block a step, the bound still holds when each entry's τ is divided by this.
+    """
+    draws = jax.eval_shape(sampling.draw, jax.random.key(0), jnp.int32(0), norms)
+    is_serial = draws is not None and draws.ndim == 1 and problem.mesh is None
+    if not (is_serial and problem.g.separable and has_gram_bounds(problem)):
+        return jnp.ones((), norms.dtype)
+
+    def over(stack: Blocks, norms: Array) -> Array:
+        def raise_to(load: Array, i: Array) -> tuple[Array, None]:
+            return jnp.maximum(load, stack[i][0].gram_bound() / norms[i] ** 2), None
+
+        floor = jnp.full(jnp.shape(stack[0][0].gram_bound()), 1 / _WIDEST_TAU_RANGE, norms.dtype)
+        return lax.scan(raise_to, floor, jnp.arange(stack.count, dtype=jnp.int32))[0]
+
+    by_stack = lax.split(norms, [stack.count for stack in problem.blocks])
+    return functools.reduce(jnp.maximum, map(over, problem.blocks, by_stack))

@@ -1,0 +1,143 @@
+"""`solve`: SPDHG with no step size to tune and no epoch count to guess."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from spdhg_jax import _checks
+from spdhg_jax._pytree import Pytree
+from spdhg_jax.errors import InputError
+from spdhg_jax.solvers.adaptive import Progress, advance, advance_proven, begin
+from spdhg_jax.solvers.balance import balanced
+from spdhg_jax.solvers.optimality import optimality
+from spdhg_jax.solvers.problem import Problem
+from spdhg_jax.solvers.sampling import Sampling, as_sampling
+from spdhg_jax.solvers.step import check_fit, init
+
+_LAST_EPOCH = 2**30
+
+
+class Solution(Pytree):
+    """What `solve` found.
+
+    Attributes:
+        x: The last iterate.
+        epochs: How many epochs it took, those before a resumption included.
+        converged: Whether `distance` came within `tol`.
+        distance: The estimate of ‖x − x*‖ / ‖x*‖, over the entries that the operators see.
+        primal_residual: ‖x − prox_τg(x − τAᴴy)‖ / τ.
+        dual_residual: ‖y − prox_σf*(y + σAx)‖ / σ.
+        gap: The duality gap. It is infinite unless x and y meet every constraint of the primal
+            and dual problems; with a norm or total variation as g, y does so only in the limit.
+        fell_back: Whether the run stalled, and went on in the setting that the theorem covers.
+        state: To pass to `solve`, to go on.
+    """
+
+    x: Array
+    epochs: Array
+    converged: Array
+    distance: Array
+    primal_residual: Array
+    dual_residual: Array
+    gap: Array
+    fell_back: Array
+    state: Progress
+
+    @property
+    def finite(self) -> Array:
+        """False if NaN or infinity ended the run."""
+        return ~jnp.isnan(self.distance)
+
+    @property
+    def reason(self) -> str:
+        """Why it stopped: "converged", "out of epochs" or "not finite". Not for use under `jit`."""
+        return "converged" if self.converged else "out of epochs" if self.finite else "not finite"
+
+
+def solve(
+    problem: Problem,
+    key: Array,
+    tol: ArrayLike = 1e-3,
+    max_epochs: ArrayLike = 2000,
+    *,
+    sampling: Sampling | str = "shuffled",
+    x0: ArrayLike | None = None,
+    state: Progress | None = None,
+    callback: Callable[[Solution], object] | None = None,
+    callback_every: int = 10,
+) -> Solution:
+    """Minimise, balancing the step sizes on the way, until x is within `tol` of the minimiser.
+
+    Args:
+        problem: What to minimise.
+        key: Decides the selections. Give a resumed run the same key.
+        tol: The relative distance to reach, as estimated.
+        max_epochs: The epoch at which to give up.
+        sampling: A `Sampling` or its name.
+        x0: The first x; 0 by default.
+        state: The `state` of an earlier `Solution`, to go on from.
+        callback: Gets the `Solution` so far, between compiled chunks of `callback_every` epochs.
+            Returning True ends the run there. Not for use under `jit` or `vmap`.
+        callback_every: The length of a chunk. It does not change the iterates.
+
+    >>> problem = sj.Problem(sj.split_rows(jnp.eye(4), sj.SquaredError(jnp.arange(4.0)), 2))
+    >>> solution = sj.solve(problem, jax.random.key(0), tol=1e-4)
+    >>> solution.reason, solution.x.round(2).tolist()
+    ('converged', [0.0, 1.0, 2.0, 3.0])
+    """
+    sampling, key = as_sampling(sampling, problem), _checks.prng_key(key)
+    tol = _checks.nonnegative("tol", tol)
+    if _checks.is_concrete(max_epochs):
+        max_epochs = min(_checks.whole_number("max_epochs", max_epochs, least=0), _LAST_EPOCH)
+    if state is None:
+        state = begin(problem, sampling, init(problem, x0))
+    else:
+        check_fit(state, begin.eval_shape(problem, sampling, jax.eval_shape(init, problem)), x0)
+    if callback is None:
+        return _run_until(problem, sampling, key, tol, max_epochs, state)
+
+    if not _checks.is_concrete((state, key, tol, max_epochs)):
+        raise InputError("callback runs in Python; call solve outside jit and vmap, or without it")
+    chunk = _checks.whole_number("callback_every", callback_every)
+    while True:
+        limit = min((int(state.iterate.epoch) // chunk + 1) * chunk, int(max_epochs))
+        solution = _run_until(problem, sampling, key, tol, limit, state)
+        stop = callback(solution)
+        if stop or solution.reason != "out of epochs" or limit == max_epochs:
+            return solution
+        state = solution.state
+
+
+def _run_until(
+    problem: Problem,
+    sampling: Sampling,
+    key: Array,
+    tol: ArrayLike,
+    limit: ArrayLike,
+    now: Progress,
+) -> Solution:
+    now = advance(problem, sampling, key, tol, limit, now)
+
+    def proven(now: Progress) -> Progress:
+        return advance_proven(problem, key, tol, limit, now)
+
+    if not _checks.is_concrete(now):
+        now = lax.cond(now.fell_back, proven, lambda now: now, now)
+    elif now.fell_back:
+        # Deciding in Python spares most runs from compiling the second loop.
+        now = proven(now)
+    return _summarise(problem, tol, now).replace(state=now)
+
+
+@jax.jit
+def _summarise(problem: Problem, tol: Array, now: Progress) -> Solution:
+    iterate = now.iterate
+    distance = jnp.where(jnp.isfinite(iterate.x).all(), now.distance, jnp.nan)
+    measures = optimality(problem, balanced(now.steps, now.gamma), iterate)
+    no_state: Progress = None  # type: ignore[assignment]  # returning it would copy it
+    return Solution(
+        iterate.x, iterate.epoch, distance <= tol, distance, *measures, now.fell_back, no_state
+    )

@@ -1,0 +1,47 @@
+"""The distance still to go, estimated from how fast the iterates are slowing down."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+_REMEMBERED = 3
+
+
+class Pace(NamedTuple):
+    """The last few speeds, in relative movement an epoch, oldest first, and when they were."""
+
+    speeds: Array
+    epochs: Array
+    slowest: Array
+    slowest_epoch: Array
+
+
+def first_pace(dtype: jnp.dtype) -> Pace:
+    nothing = jnp.zeros(_REMEMBERED, dtype)
+    return Pace(nothing, nothing, jnp.asarray(jnp.inf, dtype), jnp.zeros((), dtype))
+
+
+def record(pace: Pace, relative: Array, start: Array, end: Array) -> Pace:
+    speed, middle = relative / (end - start), (start + end).astype(relative.dtype) / 2
+    return Pace(
+        jnp.append(pace.speeds[1:], speed),
+        jnp.append(pace.epochs[1:], middle),
+        jnp.minimum(speed, pace.slowest),
+        jnp.where(speed < pace.slowest, middle, pace.slowest_epoch),
+    )
+
+
+def distance_left(pace: Pace, relative: Array) -> Array:
+    """The sum of all the movement to come, if the speed goes on falling as it has."""
+    speed, now = pace.speeds[-1], pace.epochs[-1]
+    # Rounding hides what lies nearer than this, and can even hold the iterates still.
+    resolution = 2 * jnp.finfo(speed.dtype).eps * jnp.sqrt(now)
+    rate = jnp.log(pace.speeds[0] / speed) / (now - pace.epochs[0])
+    ahead = jnp.where(rate > 0, speed / jnp.maximum(rate, 0.5 / now), jnp.inf)
+    return jnp.where(relative <= resolution, resolution, jnp.maximum(ahead, relative))
+
+
+def has_stalled(pace: Pace) -> Array:
+    """Whether the iterates have gone most of the run without slowing down, or are not finite."""
+    return (pace.epochs[-1] > 3 * pace.slowest_epoch + 100) | ~jnp.isfinite(pace.speeds[-1])
