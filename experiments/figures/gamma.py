@@ -1,0 +1,35 @@
+"""The objective against γ, on the paper's grid and between its points."""
+
+import numpy as np
+
+from experiments.figures.output import COLOURS, LINES, Result, legend_below, subplots
+from experiments.figures.protocol import Protocol
+from experiments.figures.setup import METHODS, REGULARISERS
+
+
+def make(protocol: Protocol) -> Result:
+    setup = protocol.setup
+    gammas = tuple(sorted({*setup.gammas, *setup.finer_gammas}))
+    on_paper_grid = [gamma in setup.gammas for gamma in gammas]
+    figure, axes = subplots(len(REGULARISERS), len(setup.coils), 4.6, sharex=True, sharey=True)
+    numbers: dict = {"gammas": gammas}
+    for row, regulariser in zip(axes, REGULARISERS, strict=True):
+        for ax, case in zip(row, setup.cases(regulariser), strict=True):
+            target, numbers[case.name] = protocol.target(case), {}
+            for colour, method in zip(COLOURS, METHODS, strict=False):
+                objectives = protocol.short_objectives(case, method, gammas)
+                curve = target.resolved(target.relative(objectives))
+                style = {"c": colour, "marker": "o", "markevery": on_paper_grid}
+                ax.loglog(gammas, curve, ls=LINES[method], label=method, **style)
+                best = np.nanargmin(objectives)
+                numbers[case.name][method] = {
+                    "best_gamma": gammas[best],
+                    "best": curve[best],
+                    "curve": curve,
+                }
+            ax.set(title=case.name)
+        row[0].set(ylabel=rf"$\Phi_r$ after {setup.short_epochs} epochs")
+    for ax in axes[-1]:
+        ax.set(xlabel="γ")
+    legend_below(figure, axes[0, 0], len(METHODS))
+    return Result(figure, numbers)
