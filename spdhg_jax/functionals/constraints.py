@@ -1,5 +1,7 @@
 """Indicators of convex sets: 0 inside, ∞ outside."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,6 +40,7 @@ class Box(Functional):
     separable = True
 
     def __post_init__(self) -> None:
+        self._set(lower=_bound("lower", self.lower), upper=_bound("upper", self.upper))
         bounds = (self.lower, self.upper)
         if _checks.is_concrete(bounds) and not np.all(np.less_equal(*bounds)):
             raise InputError("lower must not exceed upper, and neither may be NaN")
@@ -46,8 +49,15 @@ class Box(Functional):
         return indicator(jnp.abs(x - self.prox(x, 1.0)), x)
 
     def prox(self, v: Array, step: ArrayLike) -> Array:
-        parts = [jnp.clip(part, self.lower, self.upper) for part in _real_parts(v)]
-        return lax.complex(*parts) if jnp.iscomplexobj(v) else parts[0]
+        return _by_parts(lambda part: jnp.clip(part, self.lower, self.upper), v)
+
+    def conjugate_prox(self, v: Array, step: ArrayLike) -> Array:
+        # Exactly 0 inside the box: Moreau's rounding would leave the domain of an open side.
+        def beyond(part: Array) -> Array:
+            edge = jnp.clip(part / step, self.lower, self.upper)
+            return jnp.where(edge == part / step, 0, part - step * edge)
+
+        return _by_parts(beyond, v)
 
     def conjugate(self, y: Array) -> Array:
         def support(part: Array) -> Array:
@@ -69,13 +79,29 @@ class HalfSpaces(Functional):
         return indicator(y.real - self.bounds, self.bounds)
 
     def prox(self, v: Array, step: ArrayLike) -> Array:
-        return v - jnp.maximum(v.real - self.bounds, 0)
+        real = jnp.minimum(v.real, self.bounds)
+        return lax.complex(real, v.imag) if jnp.iscomplexobj(v) else real
 
     def conjugate_prox(self, v: Array, step: ArrayLike) -> Array:
         return jnp.maximum(v.real - step * self.bounds, 0).astype(v.dtype)
 
     def conjugate(self, y: Array) -> Array:
         return jnp.sum(y.real * self.bounds) + indicator(jnp.abs(y) - y.real, y)
+
+
+def _bound(name: str, value: ArrayLike) -> ArrayLike:
+    """A real number or array, which may be infinite."""
+    if not _checks.is_concrete(value):
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold real numbers; for no bound, leave it out")
+    return array if array.ndim else float(array)
+
+
+def _by_parts(function: Callable[[Array], Array], x: Array) -> Array:
+    parts = [function(part) for part in _real_parts(x)]
+    return lax.complex(*parts) if jnp.iscomplexobj(x) else parts[0]
 
 
 def _real_parts(x: Array) -> list[Array]:

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import kl_div, xlog1py
 from jax.typing import ArrayLike
 
@@ -24,17 +24,24 @@ class KullbackLeibler(Functional):
     separable = True
 
     def __post_init__(self) -> None:
-        for name in ("counts", "background"):
-            self._set(**{name: _checks.nonnegative(name, getattr(self, name))})
+        self._set(counts=_checks.nonnegative("counts", self.counts))
+        self._set(background=_checks.nonnegative("background", self.background))
         self._set(weight=_checks.positive("weight", self.weight))
 
     def __call__(self, y: Array) -> Array:
         mean = y.real + self.background
-        return jnp.sum(self.weight * kl_div(jnp.asarray(self.counts, mean.dtype), mean))
+        return jnp.sum(self.weight * kl_div(self._counts(y), mean))
+
+    def prox(self, v: Array, step: ArrayLike) -> Array:
+        # The mean solves m (m − u) = pull. Moreau's identity would round it to below 0.
+        u = v.real + self.background - step * self.weight
+        pull = step * self.weight * self._counts(v)
+        real = _positive_root(u, pull) - self.background
+        return lax.complex(real, v.imag) if jnp.iscomplexobj(v) else real
 
     def conjugate_prox(self, v: Array, step: ArrayLike) -> Array:
         # The smaller root of (u − y)(weight − y) = step · weight · counts, free of cancellation.
-        u, pull = v.real + step * self.background, step * self.weight * self.counts
+        u, pull = v.real + step * self.background, step * self.weight * self._counts(v)
         root = safe_sqrt((u - self.weight) ** 2 + 4 * pull)
         middle = u + self.weight
         y = jnp.where(
@@ -44,12 +51,22 @@ class KullbackLeibler(Functional):
 
     def conjugate(self, y: Array) -> Array:
         fraction = jnp.minimum(y.real / self.weight, 1)
-        terms = -y.real * self.background - self.weight * xlog1py(self.counts, -fraction)
+        terms = -y.real * self.background - self.weight * xlog1py(self._counts(y), -fraction)
         excess = jnp.maximum(y.real - self.weight, jnp.abs(y.imag))
         return jnp.sum(terms) + indicator(excess, self.weight)
 
     def curvature(self) -> Array:
         return ratio(jnp.mean(self.weight), jnp.mean(self.counts + self.background))
+
+    def _counts(self, like: Array) -> Array:
+        """The counts, which are often integers, in the precision of `like`."""
+        return jnp.asarray(self.counts, like.real.dtype)
+
+
+def _positive_root(u: Array, c: ArrayLike) -> Array:
+    """The larger root of m² − u m − c, free of cancellation."""
+    root = safe_sqrt(u**2 + 4 * c)
+    return jnp.where(u > 0, (u + root) / 2, ratio(2 * c, root - u))
 
 
 class Hinge(Functional):
@@ -69,7 +86,7 @@ class Hinge(Functional):
         return jnp.sum(self.weight * jnp.maximum(0, 1 - self.labels * y.real))
 
     def conjugate_prox(self, v: Array, step: ArrayLike) -> Array:
-        margin = jnp.clip(self.labels * v.real - step, -self.weight, 0)  # type: ignore[operator]
+        margin = jnp.clip(self.labels * v.real - step, jnp.negative(self.weight), 0)
         return (self.labels * margin).astype(v.dtype)
 
     def conjugate(self, y: Array) -> Array:

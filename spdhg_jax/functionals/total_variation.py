@@ -6,6 +6,7 @@ from spdhg_jax import _checks
 from spdhg_jax._pytree import static
 from spdhg_jax.functionals.composite import Composite, Term
 from spdhg_jax.functionals.norms import L1, GroupL1
+from spdhg_jax.operators.base import whole_numbers
 from spdhg_jax.operators.gradient import BOUNDARIES, Gradient
 
 
@@ -25,7 +26,7 @@ class TotalVariation(Composite):
 
     def __post_init__(self) -> None:
         self._set(weight=_checks.nonnegative("weight (λ)", self.weight))
-        self._set(axes=None if self.axes is None else tuple(self.axes))
+        self._set(axes=None if self.axes is None else whole_numbers("axes", self.axes))
         _checks.one_of("boundary", self.boundary, BOUNDARIES)
         _checks.whole_number("inner_steps", self.inner_steps)
 

@@ -8,10 +8,11 @@ from spdhg_jax._pytree import static
 from spdhg_jax.functionals.base import Functional
 from spdhg_jax.functionals.norms import L1
 from spdhg_jax.operators import Wavelet
+from spdhg_jax.operators.base import whole_numbers
 
 
 class WaveletL1(Functional):
-    """weight · ‖W x‖₁, over every coefficient of `Wavelet`. W is orthogonal, so the prox is exact."""
+    """weight · ‖W x‖₁, over all coefficients of `Wavelet`. W is orthogonal: the prox is exact."""
 
     weight: ArrayLike = 1.0
     order: int = static(default=2, kw_only=True)
@@ -20,7 +21,7 @@ class WaveletL1(Functional):
 
     def __post_init__(self) -> None:
         self._set(weight=_checks.nonnegative("weight (λ)", self.weight))
-        self._set(axes=None if self.axes is None else tuple(self.axes))
+        self._set(axes=None if self.axes is None else whole_numbers("axes", self.axes))
 
     def __call__(self, x: Array) -> Array:
         return L1(self.weight)(self._transform(x)(x))
@@ -28,6 +29,10 @@ class WaveletL1(Functional):
     def prox(self, v: Array, step: ArrayLike) -> Array:
         W = self._transform(v)
         return W.adjoint(L1(self.weight).prox(W(v), step))
+
+    def conjugate_prox(self, v: Array, step: ArrayLike) -> Array:
+        W = self._transform(v)
+        return W.adjoint(L1(self.weight).conjugate_prox(W(v), step))
 
     def conjugate(self, y: Array) -> Array:
         return L1(self.weight).conjugate(self._transform(y)(y))

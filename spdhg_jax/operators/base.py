@@ -1,5 +1,7 @@
 """What the solver asks of a linear operator."""
 
+import numbers
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import jax
@@ -30,7 +32,10 @@ class Operator(Pytree):
 
     def adjoint(self, y: Vector) -> Array:
         """Aᴴy, derived from `__call__` by JAX."""
-        return derived_adjoint(self, y, jnp.result_type(*jax.tree.leaves(y)))
+        x = jax.ShapeDtypeStruct(self.shape, jnp.result_type(jnp.float32, *jax.tree.leaves(y)))
+        # A complex operator takes a complex x, even when this y happens to be real.
+        image = jax.tree.leaves(jax.eval_shape(self.__call__, x))
+        return derived_adjoint(self, y, jnp.result_type(x, *image))
 
     def gram_bound(self) -> ArrayLike | None:
         """A number, or an array like x, d with AᴴA ≤ diag(d). None if there is no closed form."""
@@ -58,7 +63,22 @@ def float_type(tree: object) -> jnp.dtype:
     """float32, widened to double or complex if an array in `tree` is. Scalars do not count."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if jnp.ndim(leaf) > 0]
     inexact = [leaf.dtype for leaf in arrays if jnp.issubdtype(leaf.dtype, jnp.inexact)]
-    return jnp.result_type(jnp.float32, *inexact)
+    return jnp.result_type(jnp.float32, *map(jax.dtypes.canonicalize_dtype, inexact))
+
+
+def whole_numbers(name: str, values: int | Iterable[int]) -> tuple[int, ...]:
+    """A shape or a list of axes as a tuple. As in NumPy, one number stands for a tuple of one."""
+    listed = tuple(values) if isinstance(values, Iterable) else (values,)
+    if not all(isinstance(value, numbers.Integral) for value in listed):
+        raise InputError(f"{name} must be a tuple of whole numbers, not {values!r}")
+    return tuple(map(int, listed))
+
+
+def checked_shape(shape: int | Iterable[int]) -> tuple[int, ...]:
+    lengths = whole_numbers("shape", shape)
+    if min(lengths, default=1) < 1:
+        raise InputError(f"shape is {lengths}; every length must be 1 or more")
+    return lengths
 
 
 def chosen_axes(axes: tuple[int, ...] | None, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -66,6 +86,7 @@ def chosen_axes(axes: tuple[int, ...] | None, shape: tuple[int, ...]) -> tuple[i
     rank = len(shape)
     if axes is None:
         return tuple(range(rank))
+    axes = whole_numbers("axes", axes)
     chosen = tuple(axis % rank for axis in axes if -rank <= axis < rank)
     if not axes or len(set(chosen)) != len(axes):
         raise InputError(f"axes {axes} do not fit x of shape {shape}; name each axis at most once")

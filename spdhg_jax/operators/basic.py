@@ -11,7 +11,7 @@ from spdhg_jax import _checks
 from spdhg_jax._pytree import static
 from spdhg_jax._vectors import EXACT, Vector, safe_sqrt
 from spdhg_jax.errors import InputError
-from spdhg_jax.operators.base import Operator, derived_adjoint, float_type
+from spdhg_jax.operators.base import Operator, checked_shape, derived_adjoint, float_type
 
 # Past this many rows and columns, Lanczos is cheaper than a full eigendecomposition.
 _LARGEST_EXACT_NORM = 512
@@ -23,7 +23,7 @@ class Identity(Operator):
     shape: tuple[int, ...] = static()
 
     def __post_init__(self) -> None:
-        self._set(shape=tuple(self.shape))
+        self._set(shape=checked_shape(self.shape))
 
     def __call__(self, x: Array) -> Array:
         return x
@@ -31,8 +31,8 @@ class Identity(Operator):
     def adjoint(self, y: Array) -> Array:
         return y
 
-    def gram_bound(self) -> float:
-        return 1.0
+    def gram_bound(self) -> int:
+        return 1
 
 
 class Matrix(Operator):
@@ -50,6 +50,11 @@ class Matrix(Operator):
         return self.matrix.shape[-1:]
 
     def __call__(self, x: Array) -> Array:
+        if self.matrix.ndim != 2:
+            raise InputError(
+                f"matrix has shape {self.matrix.shape} in one block, which needs rows and columns; "
+                "Blocks takes a stack of matrices, and a pair takes one"
+            )
         return jnp.matmul(self.matrix, x, precision=EXACT)
 
     def adjoint(self, y: Array) -> Array:
@@ -82,7 +87,9 @@ class LinearFunction(Operator):
     dtype: DTypeLike | None = static(default=None)
 
     def __post_init__(self) -> None:
-        self._set(shape=tuple(self.shape))
+        if not callable(self.function):
+            raise InputError("function must be callable; for an array, use Matrix")
+        self._set(shape=checked_shape(self.shape))
 
     def __call__(self, x: Array) -> Vector:
         return self.function(x) if self.parameters is None else self.function(x, self.parameters)

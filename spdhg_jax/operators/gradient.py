@@ -6,7 +6,7 @@ from jax import Array, lax
 from spdhg_jax import _checks
 from spdhg_jax._pytree import static
 from spdhg_jax._vectors import add
-from spdhg_jax.operators.base import Operator, chosen_axes
+from spdhg_jax.operators.base import Operator, checked_shape, chosen_axes
 
 BOUNDARIES = ("periodic", "neumann")
 
@@ -24,7 +24,8 @@ class Gradient(Operator):
 
     def __post_init__(self) -> None:
         _checks.one_of("boundary", self.boundary, BOUNDARIES)
-        self._set(shape=tuple(self.shape), axes=chosen_axes(self.axes, self.shape))
+        shape = checked_shape(self.shape)
+        self._set(shape=shape, axes=chosen_axes(self.axes, shape))
 
     def __call__(self, x: Array) -> tuple[Array, ...]:
         return tuple(self._trim(x - jnp.roll(x, 1, axis), axis) for axis in self._axes)
@@ -33,8 +34,9 @@ class Gradient(Operator):
         trimmed = {axis: self._trim(d, axis) for axis, d in zip(self._axes, y, strict=True)}
         return add(*(d - jnp.roll(d, -1, axis) for axis, d in trimmed.items()))
 
-    def gram_bound(self) -> float:
-        return 4.0 * len(self._axes)
+    def gram_bound(self) -> int:
+        # A whole number, because a Python float would be a double where those are switched on.
+        return 4 * len(self._axes)
 
     @property
     def _axes(self) -> tuple[int, ...]:
