@@ -24,6 +24,7 @@ from .solvers import sampling as sampling
 from .solvers import theory as theory
 from .solvers.blocks import Blocks as Blocks
 from .solvers.blocks import split_rows as split_rows
+from .solvers.learning import learn as learn
 from .solvers.paper import Run as Run
 from .solvers.paper import pdhg as pdhg
 from .solvers.paper import spdhg as spdhg

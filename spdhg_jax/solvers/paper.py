@@ -69,7 +69,7 @@ def spdhg(
     >>> sj.spdhg(problem, jax.random.key(0), epochs=100).x.round(3).tolist()
     [0.0, 1.0, 2.0, 3.0]
     """
-    sampling = as_sampling(sampling)
+    sampling = as_sampling(sampling, problem)
     if tau is None and sigma is None:
         steps = step_sizes(problem, gamma, sampling, norms=norms)
     elif tau is None or sigma is None:
@@ -80,6 +80,10 @@ def spdhg(
         state = init(problem, x0)
     else:
         check_fit(state, jax.eval_shape(init, problem), x0)
+    if not (history is None or isinstance(history, bool) or callable(history)):
+        raise InputError(
+            f"history must be True, False or a function of (problem, state), not {history!r}"
+        )
     record = _objective if history is True else history or None
     epochs = _checks.whole_number("epochs", epochs, least=0)
     return _run(problem, steps, sampling, _checks.prng_key(key), state, epochs, record)

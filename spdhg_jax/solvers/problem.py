@@ -7,8 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
+from spdhg_jax import _checks
 from spdhg_jax._pytree import Pytree, static
 from spdhg_jax._vectors import Vector, add, zeros_like
 from spdhg_jax.errors import InputError
@@ -17,6 +19,7 @@ from spdhg_jax.functionals.composite import Composite
 from spdhg_jax.operators import Operator
 from spdhg_jax.operators.base import float_type
 from spdhg_jax.solvers.blocks import Blocks, stack_alike, take
+from spdhg_jax.solvers.shares import Share, on_shares
 
 
 class Problem(Pytree):
@@ -35,20 +38,22 @@ class Problem(Pytree):
     g: Functional
     shape: tuple[int, ...] = static()
     dtype: jnp.dtype = static()
-    _device_axis: str | None = static()
-    """Set inside `shard_map`, where `blocks` are this device's share."""
+    mesh: Mesh | None = static()
+    """The devices among which `shard_blocks` divided the blocks."""
 
     def __init__(
         self, blocks: Iterable[Any], g: Functional | None = None, dtype: DTypeLike | None = None
     ) -> None:
-        stacks = stack_alike([blocks] if isinstance(blocks, Blocks) else blocks)
+        entries = list(blocks) if _is_collection(blocks) else [blocks]
+        stacks = stack_alike(entries)
         g = Zero() if g is None else g
         if not stacks:
             raise InputError("blocks is empty; give at least one (operator, f) pair")
         if not isinstance(g, Functional):
             raise InputError(f"g must be a Functional, such as TotalVariation(0.01), not {g!r}")
-        shape, dtype = _infer_x(stacks, g, dtype)
-        self._set(blocks=stacks, g=g, shape=shape, dtype=dtype, _device_axis=None)
+        # Under `jit` the checks run once for each shape of problem, and nothing is computed.
+        x = _checked_x.eval_shape(stacks, g, _given_dtype(dtype), float_type((entries, g)))
+        self._set(blocks=stacks, g=g, shape=x.shape, dtype=x.dtype, mesh=None)
 
     @property
     def count(self) -> int:
@@ -56,33 +61,49 @@ class Problem(Pytree):
         return sum(stack.count for stack in self.blocks)
 
 
-def _infer_x(
-    stacks: tuple[Blocks, ...], g: Functional, dtype: DTypeLike | None
-) -> tuple[tuple[int, ...], jnp.dtype]:
-    # Under `jit` the checks run once for each shape of problem, and nothing is computed.
-    x = _checked_x.eval_shape(stacks, g, dtype and jnp.result_type(dtype))
-    return x.shape, x.dtype
+def check_problem(problem: Problem) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"problem must be a Problem, not {type(problem).__name__}; "
+            "make one with Problem(blocks, g) or mri.sense(kspace, maps, g)"
+        )
 
 
-@jax.jit(static_argnums=2)
-def _checked_x(stacks: tuple[Blocks, ...], g: Functional, dtype: jnp.dtype | None) -> Array:
+def _is_collection(blocks: Any) -> bool:
+    return isinstance(blocks, Iterable) and not isinstance(blocks, Blocks)
+
+
+def _given_dtype(dtype: DTypeLike | None) -> jnp.dtype | None:
+    if dtype is None:
+        return None
+    _checks.one_of(
+        "dtype", jnp.dtype(dtype).name, ("float32", "float64", "complex64", "complex128")
+    )
+    return jnp.result_type(dtype)
+
+
+@jax.jit(static_argnums=(2, 3))
+def _checked_x(
+    stacks: tuple[Blocks, ...], g: Functional, dtype: jnp.dtype | None, of_arrays: jnp.dtype
+) -> Array:
     samples = [stack[0] for stack in stacks]
     shapes = sorted({tuple(A.shape) for A, _ in samples})
     if len(shapes) > 1:
         raise InputError(f"the operators in blocks take x of shapes {shapes}; they must all agree")
-    declared = [A.dtype for A, _ in samples if getattr(A, "dtype", None)]  # type: ignore[attr-defined]
-    x = jnp.zeros(shapes[0], dtype or next(iter(declared), float_type((stacks, g))))
-    if not (dtype or declared) and any(
+    declared = next(filter(None, [dtype, *(getattr(A, "dtype", None) for A, _ in samples)]), None)
+    x = jnp.zeros(shapes[0], declared or of_arrays)
+    if not declared and any(
         jnp.iscomplexobj(leaf) for A, _ in samples for leaf in jax.tree.leaves(A(x))
     ):
         x = x.astype(jnp.result_type(x, jnp.complex64))
+    step = jnp.ones((), x.real.dtype)
     for A, f in samples:
-        _check_fit("f", f, A(x), lambda v, f=f: f.conjugate_prox(v, 1.0))  # type: ignore[misc]
-    _check_fit("g", g, x, lambda v: g.warm_prox(v, 1.0, g.init(v))[0])
+        _check_fit("f", f, f.conjugate_prox, A(x), step)
+    _check_fit("g", g, lambda v, step: g.warm_prox(v, step, g.init(v))[0], x, step)
     return x
 
 
-def _check_fit(name: str, f: Functional, v: Vector, prox: Callable[[Vector], Vector]) -> None:
+def _check_fit(name: str, f: Functional, prox: Callable, v: Vector, step: Array) -> None:
     shapes = jax.tree.map(jnp.shape, v)
     held = [jnp.shape(leaf) for leaf in jax.tree.leaves(f) if jnp.ndim(leaf)]
     misfit = InputError(
@@ -90,7 +111,7 @@ def _check_fit(name: str, f: Functional, v: Vector, prox: Callable[[Vector], Vec
         f"of shape {shapes}; make the shapes agree"
     )
     try:
-        result = prox(v)
+        result = prox(v, step)
     except InputError:
         raise
     except (TypeError, ValueError) as error:
@@ -117,22 +138,18 @@ def as_primal(problem: Problem, v: Array) -> Array:
     return (v if jnp.iscomplexobj(problem.dtype.type(0)) else v.real).astype(problem.dtype)
 
 
-def offsets(problem: Problem) -> list[int]:
-    """The number of each stack's first block."""
-    return [0, *itertools.accumulate(stack.count for stack in problem.blocks)][:-1]
-
-
-def sum_over_devices(problem: Problem, v: Vector) -> Vector:
-    return v if problem._device_axis is None else lax.psum(v, problem._device_axis)
-
-
 def map_blocks(problem: Problem, function: Callable[[Operator, Functional], Array]) -> Array:
     """function(A_i, f_i) for each i, one block at a time."""
 
-    def over(stack: Blocks) -> Array:
-        return lax.map(lambda i: function(*stack[i]), jnp.arange(stack.count, dtype=jnp.int32))
+    def over(share: Share) -> Array:
+        values = lax.map(lambda i: share.unless_padding(i, function(*share.stack[i])), share.rows)
+        zeros = jnp.zeros((problem.count, *values.shape[1:]), values.dtype)
+        return zeros.at[share.first + share.rows].set(values, mode="drop")
 
-    return jnp.concatenate([over(stack) for stack in problem.blocks])
+    def on_device(shares: list[Share], _: None) -> tuple[None, Array]:
+        return None, add(*map(over, shares))
+
+    return on_shares(problem.blocks, problem.mesh, on_device)[1]
 
 
 def sum_blocks(
@@ -140,21 +157,24 @@ def sum_blocks(
 ) -> Vector:
     """Σ function(i, A_i, f_i, y_i), one block at a time, so that memory is that of one block."""
 
-    def over(stack: Blocks, offset: int, rows: Vector) -> Vector:
+    def over(share: Share, rows: Vector) -> Vector:
         def term(i: Array) -> Vector:
-            return function(offset + i, *stack[i], take(rows, i))
+            value = function(share.first + i, *share.stack[i], take(rows, i))
+            return share.unless_padding(i, value)
 
-        indices = jnp.arange(stack.count, dtype=jnp.int32)
-        zero = zeros_like(jax.eval_shape(term, indices[0]))
-        return lax.scan(lambda partial, i: (add(partial, term(i)), None), zero, indices)[0]
+        zero = zeros_like(jax.eval_shape(term, share.rows[0]))
+        return lax.scan(lambda partial, i: (add(partial, term(i)), None), zero, share.rows)[0]
 
-    sums = map(over, problem.blocks, offsets(problem), y or itertools.repeat(None))
-    return sum_over_devices(problem, add(*sums))
+    def on_device(shares: list[Share], y: tuple[Vector, ...] | None) -> tuple[None, Vector]:
+        return None, add(*map(over, shares, y or itertools.repeat(None)))
+
+    return on_shares(problem.blocks, problem.mesh, on_device, y)[1]
 
 
 @jax.jit
 def objective(problem: Problem, x: Array) -> Array:
     """Σ f_i(A_i x) + g(x)."""
+    check_problem(problem)
     if jnp.shape(x) != problem.shape:
         raise InputError(f"x has shape {jnp.shape(x)}, but the problem's is {problem.shape}")
     x = jnp.asarray(x, jnp.result_type(x, problem.dtype))
@@ -166,6 +186,7 @@ def dualize(problem: Problem) -> Problem:
 
     Every prox is then exact, as the convergence theorem asks.
     """
+    check_problem(problem)
     if not isinstance(problem.g, Composite):
         return problem
     added = tuple(stack_alike([term])[0] for term in problem.g.terms(problem.shape))

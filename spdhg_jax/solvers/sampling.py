@@ -1,7 +1,7 @@
 """Samplings: which blocks each step updates, and the step bound that goes with that.
 
-The iterates converge when ‖D‖ < 1, for the block matrix D_ij = τ √(σ_i σ_j) A_i A_jᴴ p_ij / (p_i p_j)
-in which p_ij is the probability that a step selects both i and j (Gutiérrez, Delplancke and
+The iterates converge when the block matrix D_ij = τ √(σ_i σ_j) A_i A_jᴴ p_ij / (p_i p_j) has
+‖D‖ < 1, where p_ij is the probability that a step selects both i and j (Gutiérrez, Delplancke and
 Ehrhardt, arXiv:2207.12291). Each sampling gives norms L_i for which τ σ_i L_i² < p_i ensures it.
 """
 
@@ -18,7 +18,8 @@ from spdhg_jax._pytree import Pytree, static
 from spdhg_jax._vectors import ratio, safe_sqrt
 from spdhg_jax.errors import InputError
 from spdhg_jax.solvers.norms import block_norms, joint_norm
-from spdhg_jax.solvers.problem import Problem
+from spdhg_jax.solvers.problem import Problem, check_problem
+from spdhg_jax.solvers.shares import shares_of
 
 __all__ = [
     "Cyclic",
@@ -136,6 +137,13 @@ class FromFunction(Sampling):
             self._set(weights=Weighted(self.weights).weights)
 
     def probabilities(self, norms: Array) -> Array:
+        n = len(norms)
+        with jax.ensure_compile_time_eval():
+            first = jax.vmap(self.function)(jnp.arange(n, dtype=jnp.int32))
+        if _checks.is_concrete(first) and (
+            first.shape != (n,) or not np.isin(first, range(n)).all()
+        ):
+            raise InputError(f"function must give one block's number, from 0 to {n - 1}; use % {n}")
         return self.independent().probabilities(norms)
 
     def draw(self, key: Array, epoch: Array, probabilities: Array) -> Array:
@@ -158,6 +166,8 @@ class Partition(Sampling):
 
     def __post_init__(self) -> None:
         if isinstance(self.groups, Sequence | np.ndarray):
+            if any(np.ndim(group) != 1 for group in self.groups):
+                raise InputError("groups must be lists of blocks, as in [[0, 2], [1]], or a size")
             self._set(groups=tuple(tuple(map(int, group)) for group in self.groups))
         else:
             self._set(groups=_checks.whole_number("groups", self.groups))
@@ -179,15 +189,13 @@ class Partition(Sampling):
         return self.replace(shuffled=False)
 
     def _table(self, n: int) -> np.ndarray:
-        """One row a group, padded with −1."""
         groups = self.groups
         if isinstance(groups, int):
             count = math.ceil(n / groups)
             groups = [range(first, n, count) for first in range(count)]
         if sorted(i for group in groups for i in group) != list(range(n)):
             raise InputError(f"groups must hold each of the blocks 0 to {n - 1} exactly once")
-        width = max(map(len, groups))
-        return np.array([[*group] + [-1] * (width - len(group)) for group in groups], np.int32)
+        return _padded(groups)
 
 
 class Subsets(Sampling):
@@ -227,6 +235,40 @@ class Full(Sampling):
         return None
 
 
+class PerDevice(Sampling):
+    """One block on every device a step: what "uniform" and "shuffled" mean on sharded blocks.
+
+    `held` lists each device's blocks. With m blocks on the fullest device, every p_i is 1 / m, and
+    a device that holds fewer rests on some steps.
+    """
+
+    held: tuple[tuple[int, ...], ...] = static()
+    shuffled: bool = static(default=False, kw_only=True)
+
+    def norms(self, problem: Problem, margin: float | None = None) -> Array:
+        devices, m = _padded(self.held).shape
+        if m == 1:
+            return Full().norms(problem, margin)
+        # Blocks on different devices meet with probability p², and those on one device never.
+        alone, together = block_norms(problem, margin), joint_norm(problem, margin=margin)
+        return safe_sqrt(alone**2 + (1 - 1 / devices) / m * together**2)
+
+    def probabilities(self, norms: Array) -> Array:
+        return jnp.full_like(norms, 1 / max(map(len, self.held)))
+
+    def draw(self, key: Array, epoch: Array, probabilities: Array) -> Array:
+        order = Shuffled() if self.shuffled else Uniform()
+
+        def on_device(key: Array, held: Array) -> Array:
+            return held[order.draw(key, epoch, probabilities[: len(held)]), None]
+
+        keys = jax.random.split(key, len(self.held))
+        return jax.vmap(on_device, out_axes=1)(keys, jnp.asarray(_padded(self.held)))
+
+    def independent(self) -> Sampling:
+        return self.replace(shuffled=False)
+
+
 _NAMED = {
     "uniform": Uniform(),
     "shuffled": Shuffled(),
@@ -237,11 +279,27 @@ _NAMED = {
 }
 
 
-def as_sampling(sampling: Sampling | str) -> Sampling:
+def as_sampling(sampling: Sampling | str, problem: Problem | None = None) -> Sampling:
+    """The sampling of this name. On a sharded `problem`, two names keep every device busy."""
+    if problem is not None:
+        check_problem(problem)
     if isinstance(sampling, Sampling):
         return sampling
     _checks.one_of("sampling, unless it is a Sampling,", sampling, list(_NAMED))
-    return _NAMED[sampling]
+    if problem is None or problem.mesh is None or sampling not in ("uniform", "shuffled"):
+        return _NAMED[sampling]
+    devices = problem.mesh.size
+    held = (
+        tuple(i for _, first, count in shares for i in range(first, first + count))
+        for shares in (shares_of(problem.blocks, device, devices) for device in range(devices))
+    )
+    return PerDevice(tuple(held), shuffled=sampling == "shuffled")
+
+
+def _padded(groups: Sequence[Sequence[int]]) -> np.ndarray:
+    """One row a group, padded with −1."""
+    width = max(map(len, groups))
+    return np.array([[*group] + [-1] * (width - len(group)) for group in groups], np.int32)
 
 
 def _normalised(weights: Array, norms: Array) -> Array:

@@ -13,8 +13,10 @@ from spdhg_jax._vectors import Vector, add, scale, subtract
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
-from spdhg_jax.solvers.problem import Problem, as_primal, in_precision
-from spdhg_jax.solvers.selection import Selection, update_selected
+from spdhg_jax.solvers.blocks import Blocks
+from spdhg_jax.solvers.problem import Problem, as_primal, check_problem, in_precision
+from spdhg_jax.solvers.selection import Selection, check_selection, update_selected
+from spdhg_jax.solvers.shares import zero_rows
 
 
 class Steps(Pytree):
@@ -38,8 +40,9 @@ class State(Pytree):
 
 def step(problem: Problem, steps: Steps, state: State, selection: Selection) -> State:
     """Update x, and then the selected blocks: a block's number, several, or None for all."""
+    check_selection(selection, problem.count)
     problem = in_precision(problem)
-    tau, sigma, p = steps.tau, steps.sigma, steps.probabilities
+    tau, sigma, p = steps.tau, jnp.asarray(steps.sigma), jnp.asarray(steps.probabilities)
 
     x, prox_state = problem.g.warm_prox(state.x - scale(tau, state.z_bar), tau, state.prox_state)
 
@@ -65,10 +68,13 @@ def run_epoch(problem: Problem, steps: Steps, state: State, selections: Array | 
 
 def init(problem: Problem, x0: ArrayLike | None = None) -> State:
     """The paper's start: x = x0 or 0, and y = z = z̄ = 0."""
+    check_problem(problem)
     if x0 is not None:
         x0 = _checks.finite("x0", x0)
         if jnp.shape(x0) != problem.shape:
             raise InputError(f"x0 has shape {jnp.shape(x0)}, but x has shape {problem.shape}")
+        if jnp.iscomplexobj(x0) and not jnp.issubdtype(problem.dtype, jnp.complexfloating):
+            raise InputError("x0 is complex, but this problem's x is real; pass x0.real")
     return _init(problem, x0)
 
 
@@ -78,10 +84,10 @@ def _init(problem: Problem, x0: Array | None) -> State:
     zero = jnp.zeros(problem.shape, problem.dtype)
     x = zero if x0 is None else as_primal(problem, x0)
 
-    def zero_duals(stack: Any) -> Vector:
+    def zero_duals(stack: Blocks) -> Vector:
         A, f = stack[0]
-        row = jax.eval_shape(lambda: f.conjugate_prox(A(x), 1.0))
-        return jax.tree.map(lambda leaf: jnp.zeros((stack.count, *leaf.shape), leaf.dtype), row)
+        row = jax.eval_shape(lambda: f.conjugate_prox(A(x), jnp.ones((), x.real.dtype)))
+        return jax.tree.map(lambda leaf: zero_rows(stack.count, leaf, problem.mesh), row)
 
     y = tuple(map(zero_duals, problem.blocks))
     return State(x, y, zero, zero, problem.g.init(x), jnp.zeros((), jnp.int32))

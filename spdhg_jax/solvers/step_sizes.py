@@ -19,12 +19,12 @@ MARGIN = 0.99
 def operator_norms(
     problem: Problem, sampling: Sampling | str = "uniform", *, tight: bool = False
 ) -> Array:
-    """The L_i in this sampling's bound τ σ_i L_i² < p_i: ‖A_i‖ for one block a step, ‖A‖ for "full".
+    """The L_i in a sampling's bound τ σ_i L_i² < p_i: ‖A_i‖ for one block a step, ‖A‖ for "full".
 
     They are deterministic upper bounds. `tight` brings them within 1% of the true norms where a
     closed form is looser, for the cost of 80 epochs.
     """
-    return _operator_norms(problem, as_sampling(sampling), SAFETY if tight else None)
+    return _operator_norms(problem, as_sampling(sampling, problem), SAFETY if tight else None)
 
 
 @jax.jit(static_argnums=2)
@@ -43,10 +43,11 @@ def step_sizes(
 
     `norms` saves computing `operator_norms` again.
     """
+    sampling = as_sampling(sampling, problem)
     norms = (
         operator_norms(problem, sampling) if norms is None else _per_block(problem, "norms", norms)
     )
-    return _paper_rule(_checks.positive("gamma", gamma), as_sampling(sampling), norms)
+    return _paper_rule(_one_positive("gamma", gamma), sampling, norms)
 
 
 @jax.jit
@@ -63,9 +64,7 @@ def nonzero(norms: Array) -> Array:
 
 def own_steps(problem: Problem, tau: ArrayLike, sigma: ArrayLike, sampling: Sampling) -> Steps:
     """A user's step sizes, refused if they are concrete and break the bound."""
-    tau, sigma = _checks.positive("tau", tau), _checks.positive("sigma", sigma)
-    if jnp.ndim(tau):
-        raise InputError(f"tau must be one number, not an array of shape {jnp.shape(tau)}")
+    tau, sigma = _one_positive("tau", tau), _checks.positive("sigma", sigma)
     norms = operator_norms(problem, sampling)
     p = sampling.probabilities(norms)
     steps = Steps(jnp.asarray(tau, norms.dtype), _per_block(problem, "sigma", sigma), p)
@@ -84,6 +83,16 @@ def own_steps(problem: Problem, tau: ArrayLike, sigma: ArrayLike, sampling: Samp
                 f"{p[i]:.4g}; divide tau or sigma by more than {load(norms)[i] / p[i]:.4g}"
             )
     return steps
+
+
+def _one_positive(name: str, value: ArrayLike) -> ArrayLike:
+    value = _checks.positive(name, value)
+    if jnp.ndim(value):
+        raise InputError(
+            f"{name} must be one number, not an array of shape {jnp.shape(value)}; "
+            "use vmap to try several"
+        )
+    return value
 
 
 def _per_block(problem: Problem, name: str, values: ArrayLike) -> Array:

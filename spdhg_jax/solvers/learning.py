@@ -1,0 +1,122 @@
+"""Learning λ, or any other parameters of a reconstruction, by gradients through the solver."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from spdhg_jax import _checks
+from spdhg_jax._vectors import norm_squared, ratio
+from spdhg_jax.errors import InputError
+from spdhg_jax.solvers.sharding import row_count
+
+_ADAM = optax.adam(0.2, b1=0.5)
+
+
+class Learned(NamedTuple):
+    parameters: Any
+    losses: Array
+    """The mean loss before each step."""
+
+
+def relative_squared_error(x: Array, truth: Array) -> Array:
+    return ratio(norm_squared(x - truth), norm_squared(truth))
+
+
+def learn(
+    reconstruct: Callable[[Any, Any], Array],
+    parameters: Any,
+    examples: Any,
+    truths: Array,
+    optimiser: optax.GradientTransformation = _ADAM,
+    steps: int = 50,
+    *,
+    loss: Callable[[Array, Array], Array] = relative_squared_error,
+) -> Learned:
+    """Minimise the mean of `loss(reconstruct(parameters, example), truth)` over the parameters.
+
+    Args:
+        reconstruct: Builds a problem and runs `spdhg` or `pdhg` on it.
+        parameters: Where to start; any pytree. Learn log λ, so that λ stays positive.
+        examples: A pytree of arrays with one row an example, such as `(kspace, maps)`.
+        truths: The image of each example, from its fully sampled scan.
+        optimiser: Any optax optimiser, L-BFGS included. The default, Adam, suits logarithms.
+        steps: How many steps it takes, each on all the examples.
+        loss: By default ‖x − truth‖² / ‖truth‖².
+
+    >>> def shrink(log_lam, b):
+    ...     blocks = [(sj.Identity(b.shape), sj.SquaredError(b))]
+    ...     return sj.pdhg(sj.Problem(blocks, sj.SquaredNorm(jnp.exp(log_lam))), 20).x
+    >>> learned = sj.learn(shrink, 0.0, examples=jnp.full((1, 4), 3.0), truths=jnp.ones((1, 4)))
+    >>> round(float(jnp.exp(learned.parameters)), 2)
+    2.0
+    """
+    if not isinstance(optimiser, optax.GradientTransformation):
+        raise InputError(f"optimiser must be one such as optax.adam(0.1), not {optimiser!r}")
+    row_count("examples and truths", (examples, truths))
+    truths = jax.tree.map(lambda leaf: _checks.finite("truths", leaf), truths)
+    parameters = jax.tree.map(_inexact, parameters)
+    steps = _checks.whole_number("steps", steps)
+    learned = _learn(reconstruct, loss, optimiser, steps, parameters, examples, truths)
+    if _checks.is_concrete(learned) and not all(
+        jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(learned)
+    ):
+        raise InputError(
+            "learning reached NaN or infinity; check that examples are finite, learn the logarithm "
+            "of a weight that must stay positive, or lower the optimiser's learning rate"
+        )
+    return learned
+
+
+@jax.jit(static_argnums=(0, 1, 2, 3))
+def _learn(
+    reconstruct: Callable[[Any, Any], Array],
+    loss: Callable[[Array, Array], Array],
+    optimiser: optax.GradientTransformation,
+    steps: int,
+    parameters: Any,
+    examples: Any,
+    truths: Array,
+) -> Learned:
+    def mean_loss(parameters: Any) -> Array:
+        # The checkpoint keeps the memory of a gradient to that of one example.
+        @jax.checkpoint
+        def of_one(pair: tuple[Any, Array]) -> Array:
+            x, truth = reconstruct(parameters, pair[0]), pair[1]
+            _check_image(x, truth)
+            return loss(x, truth)
+
+        return lax.map(of_one, (examples, truths)).mean()
+
+    def descend(carry: tuple[Any, optax.OptState], _: None) -> tuple[Any, Array]:
+        parameters, state = carry
+        value, gradient = jax.value_and_grad(mean_loss)(parameters)
+        # For a complex parameter, JAX gives the conjugate of the direction of steepest ascent.
+        gradient = jax.tree.map(jnp.conj, gradient)
+        updates, state = optax.with_extra_args_support(optimiser).update(
+            gradient, state, parameters, value=value, grad=gradient, value_fn=mean_loss
+        )
+        return (optax.apply_updates(parameters, updates), state), value
+
+    (parameters, _), losses = lax.scan(
+        descend, (parameters, optimiser.init(parameters)), length=steps
+    )
+    return Learned(parameters, losses)
+
+
+def _inexact(parameter: Any) -> Array:
+    parameter = _checks.finite("parameters", parameter)
+    return jnp.asarray(parameter, jnp.result_type(parameter, 1.0))
+
+
+def _check_image(x: Any, truth: Any) -> None:
+    given, expected = jax.tree.map(jnp.shape, x), jax.tree.map(jnp.shape, truth)
+    if given != expected:
+        found = f"shape {given}" if isinstance(x, Array) else f"a {type(x).__name__}"
+        raise InputError(
+            f"reconstruct returns {found}, but each of truths has shape {expected}; "
+            "return the image, which is a run's x"
+        )
