@@ -40,3 +40,14 @@ def float64():
 
     with jax.enable_x64():
         yield
+
+
+@pytest.fixture
+def quick_compilation():
+    """Unoptimised machine code for one test. On tiny arrays, compiling is most of the time."""
+    import jax
+
+    before = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)

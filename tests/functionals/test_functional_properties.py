@@ -1,0 +1,181 @@
+"""What every functional must satisfy. A new subclass of `Functional` needs a case here.
+
+A case pairs the functional with its definition in CVXPY, on the real and imaginary parts of x.
+"""
+
+import functools
+from typing import NamedTuple
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import pywt
+
+import spdhg_jax as sj
+from spdhg_jax.functionals.composite import Composite
+from tests.support import accelerator_faults, difference_matrices, normal, shipped_subclasses
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+SHAPE, SIZE, STEP = (4, 6), 24, np.float32(0.75)
+DATA = normal(1, SHAPE, np.float32)
+WEIGHTS = np.abs(normal(2, SHAPE, np.float32))
+COUNTS = np.random.default_rng(3).poisson(1.5, SHAPE)
+LABELS = np.sign(DATA)
+b, w, counts, labels = (array.ravel().astype(float) for array in (DATA, WEIGHTS, COUNTS, LABELS))
+
+PERIODIC = difference_matrices(SHAPE)
+NEUMANN = [D * (i.reshape(-1, 1) > 0) for D, i in zip(PERIODIC, np.indices(SHAPE), strict=True)]
+_bands = pywt.dwtn(np.eye(SIZE).reshape(-1, *SHAPE), "db2", "periodization", axes=(1, 2))
+WAVELET = np.hstack([band.reshape(SIZE, -1) for band in _bands.values()]).T
+
+
+def lengths(x, *matrices):
+    return cp.norm(cp.vstack([M @ part for M in matrices or [np.eye(SIZE)] for part in x]), axis=0)
+
+
+def squares(x, centre=0):
+    return cp.square(x[0] - centre) + cp.square(x[1])
+
+
+class Case(NamedTuple):
+    f: sj.Functional
+    value: object = lambda x: cp.Constant(0)
+    domain: object = lambda x: []
+
+
+CASES = {
+    "zero": Case(sj.Zero()),
+    "squared norm": Case(sj.SquaredNorm(0.3), lambda x: 0.3 * cp.sum(squares(x))),
+    "squared error": Case(sj.SquaredError(DATA, WEIGHTS), lambda x: w @ squares(x, b)),
+    "l1": Case(sj.L1(WEIGHTS), lambda x: w @ lengths(x)),
+    "group l1": Case(
+        sj.GroupL1(3.0), lambda x: 3 * cp.sum(lengths(x, *np.split(np.eye(SIZE), SHAPE[0])))
+    ),
+    "box": Case(
+        sj.Box(-0.5, WEIGHTS), domain=lambda x: [c for p in x for c in (p >= -0.5, p <= w)]
+    ),
+    "open box": Case(sj.Box(lower=0), domain=lambda x: [part >= 0 for part in x]),
+    "half spaces": Case(sj.HalfSpaces(DATA), domain=lambda x: [x[0] <= b]),
+    "hinge": Case(
+        sj.Hinge(LABELS, 0.8), lambda x: 0.8 * cp.sum(cp.pos(1 - cp.multiply(labels, x[0])))
+    ),
+    "kullback-leibler": Case(
+        sj.KullbackLeibler(COUNTS, 0.2, 1.5), lambda x: 1.5 * cp.sum(cp.kl_div(counts, x[0] + 0.2))
+    ),
+    "total variation": Case(sj.TotalVariation(0.4), lambda x: 0.4 * cp.sum(lengths(x, *PERIODIC))),
+    "anisotropic neumann total variation": Case(
+        sj.TotalVariation(0.4, isotropic=False, boundary="neumann", inner_steps=3),
+        lambda x: 0.4 * sum(cp.sum(lengths(x, D)) for D in NEUMANN),
+    ),
+    "wavelet l1": Case(sj.WaveletL1(0.9, levels=1), lambda x: 0.9 * cp.sum(lengths(x, WAVELET))),
+    "sum": Case(
+        sj.TotalVariation(0.2, axes=1) + sj.L1(0.3),
+        lambda x: cp.sum(0.2 * lengths(x, PERIODIC[1]) + 0.3 * lengths(x)),
+    ),
+}
+each_case = pytest.mark.parametrize("name", CASES)
+each_field = pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+
+
+class Measured(NamedTuple):
+    v: np.ndarray
+    prox: np.ndarray
+    value: float
+    dual: np.ndarray
+    conjugate: float
+
+
+@jax.jit
+def measure(f, v, step):
+    prox, dual = f.prox(v, step), f.conjugate_prox(v / step, 1 / step)
+    return Measured(v, prox, f(prox), dual, f.conjugate(dual))
+
+
+@functools.cache
+def measured(name, dtype, per_entry=False):
+    """The prox at v, and the conjugate's prox at the point that Moreau's identity pairs with it."""
+    with jax.enable_x64():
+        f, step = CASES[name].f, steps(per_entry)
+        f = jax.tree.map(lambda leaf: np.asarray(leaf, float), f)
+        # One shape of step, so that both kinds of step share a compiled program.
+        step = np.broadcast_to(step, SHAPE) if f.separable else step
+        return jax.device_get(measure(f, 2 * normal(4, SHAPE, dtype), step))
+
+
+def steps(per_entry):
+    return 0.5 + WEIGHTS.astype(float) if per_entry else float(STEP)
+
+
+def parts(x):
+    return np.stack([x.real.ravel(), x.imag.ravel()])
+
+
+def cvxpy_prox(case, v, step):
+    x = [cp.Variable(SIZE), cp.Variable(SIZE)]
+    metric = np.broadcast_to(1 / (2 * step), SHAPE).ravel()
+    nearness = sum(metric @ cp.square(p - target) for p, target in zip(x, parts(v), strict=True))
+    cp.Problem(cp.Minimize(nearness + case.value(x)), case.domain(x)).solve(cp.CLARABEL)
+    return np.stack([part.value for part in x])
+
+
+def test_no_functional_is_left_out():
+    covered = {type(case.f) for case in CASES.values()}
+    assert shipped_subclasses(sj.Functional) - {Composite} == covered
+
+
+@each_case
+@each_field
+def test_prox_and_value_equal_cvxpy(name, dtype):
+    case, at = CASES[name], measured(name, dtype)
+    assert at.prox.dtype == at.dual.dtype == dtype
+    np.testing.assert_allclose(parts(at.prox), cvxpy_prox(case, at.v, STEP), atol=5e-4)
+    assert at.value == pytest.approx(case.value(parts(at.prox)).value, rel=1e-10)
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.f.separable])
+def test_separable_prox_takes_a_step_for_each_entry(name):
+    at = measured(name, np.complex128, per_entry=True)
+    np.testing.assert_allclose(
+        parts(at.prox), cvxpy_prox(CASES[name], at.v, steps(True)), atol=5e-4
+    )
+
+
+@each_case
+@each_field
+def test_moreau_identity(name, dtype):
+    at = measured(name, dtype)
+    np.testing.assert_allclose(at.prox + STEP * at.dual, at.v, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, case in CASES.items() if not isinstance(case.f, Composite)]
+)
+@each_field
+def test_prox_meets_fenchel_young_with_equality(name, dtype):
+    at = measured(name, dtype)
+    assert at.value + at.conjugate == pytest.approx(np.vdot(at.prox, at.dual).real, abs=1e-10)
+
+
+def as_solver_calls(f, v):
+    return f(v), f.warm_prox(v, STEP, f.init(v))[0]
+
+
+@each_case
+def test_gradients_are_finite_at_zero(name):
+    def loss(f, v):
+        return jnp.sum(as_solver_calls(f, v)[1].real)
+
+    f = jax.tree.map(np.float32, CASES[name].f)
+    gradients = jax.jit(jax.grad(loss, (0, 1)))(f, np.zeros(SHAPE, np.complex64))
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients))
+
+
+@each_case
+def test_lowers_for_accelerators(name):
+    def everything(f, v):
+        return as_solver_calls(f, v), f.conjugate_prox(v, STEP)
+
+    assert accelerator_faults(everything, CASES[name].f, normal(0, SHAPE, np.complex64)) == []

@@ -1,0 +1,104 @@
+"""What every operator must satisfy. A new subclass of `Operator` needs a case here."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+
+import spdhg_jax as sj
+from spdhg_jax.mri.coils import Coil
+from spdhg_jax.mri.fourier import CentredFourier, Layout, PackedFourier
+from spdhg_jax.mri.nonuniform import NonUniformFourier
+from tests.support import accelerator_faults, flat, normal, shipped_subclasses
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+SHAPE = (5, 6)
+MASK = np.random.default_rng(0).random(SHAPE) < 0.5
+LINES = np.broadcast_to(MASK[0], SHAPE)
+
+CASES = {
+    "identity": lambda dtype: sj.Identity(SHAPE),
+    "wide matrix": lambda dtype: sj.Matrix(normal(0, (4, 7), dtype)),
+    "tall real matrix": lambda dtype: sj.Matrix(normal(0, (7, 4), dtype).real),
+    "function": lambda dtype: sj.LinearFunction(
+        lambda x, w: {"sums": jnp.cumsum(w * x, 0), "row": x[0]}, SHAPE, normal(1, SHAPE, dtype)
+    ),
+    "gradient": lambda dtype: sj.Gradient(SHAPE),
+    "neumann gradient": lambda dtype: sj.Gradient((3, 2, 5), (0, -1), "neumann"),
+    "wavelet": lambda dtype: sj.Wavelet(SHAPE, order=2, levels=2),
+    "centred fourier": lambda dtype: CentredFourier(MASK, SHAPE),
+    "fourier on the grid": lambda dtype: PackedFourier.of(MASK, Layout()),
+    "fourier on listed lines": lambda dtype: PackedFourier.of(LINES, Layout(1, 27)),
+    "fourier off the grid": lambda dtype: NonUniformFourier(
+        normal(4, (2, 9), dtype).real, abs(normal(5, (9,), dtype)), None, SHAPE
+    ),
+    "coil": lambda dtype: sj.mri.coil_operator(normal(2, SHAPE, dtype), MASK),
+    "coil with two sets": lambda dtype: Coil(
+        normal(3, (2, *SHAPE), dtype), CentredFourier(MASK, SHAPE), (2, *SHAPE)
+    ),
+}
+each_case = pytest.mark.parametrize("name", CASES)
+
+
+class Measured(NamedTuple):
+    matrix: np.ndarray
+    adjoint: np.ndarray
+    x: np.ndarray
+    image: np.ndarray
+    gram_bound: np.ndarray | None
+    norm: float
+
+
+@functools.cache
+def measured(name):
+    @jax.jit
+    def measure(A, x):
+        image, unflatten = ravel_pytree(A(x))
+        # Imaginary basis vectors show up a conjugate that is missing, or one too many.
+        basis = 1j * jnp.eye(x.size).reshape(-1, *x.shape)
+        columns = jax.vmap(lambda e: flat(A(e)))(basis) / 1j
+        back = jax.vmap(lambda e: A.adjoint(unflatten(e)).ravel())(1j * jnp.eye(image.size)) / 1j
+        return Measured(columns.T, back.T, x.ravel(), image, A.gram_bound(), A.norm(x.dtype))
+
+    with jax.enable_x64():
+        A = CASES[name](np.complex128)
+        return jax.device_get(measure(A, normal(9, A.shape)))
+
+
+def test_no_operator_is_left_out():
+    assert shipped_subclasses(sj.Operator) == {type(make(np.complex64)) for make in CASES.values()}
+
+
+@each_case
+def test_is_linear(name):
+    A = measured(name)
+    assert np.abs(A.matrix).max() > 0.01
+    np.testing.assert_allclose(A.image, A.matrix @ A.x, atol=1e-12)
+
+
+@each_case
+def test_adjoint_is_the_conjugate_transpose(name):
+    A = measured(name)
+    np.testing.assert_allclose(A.adjoint, A.matrix.conj().T, atol=1e-12)
+
+
+@each_case
+def test_bounds_hold_for_the_true_norm(name):
+    A = measured(name)
+    true = np.linalg.norm(A.matrix, 2)
+    assert true * (1 - 1e-12) <= A.norm <= 2 * true
+    if A.gram_bound is not None:
+        diagonal = np.diag(np.broadcast_to(np.ravel(A.gram_bound), A.x.shape))
+        assert np.linalg.eigvalsh(diagonal - A.matrix.conj().T @ A.matrix).min() > -1e-12
+
+
+@each_case
+def test_lowers_for_accelerators(name):
+    A = CASES[name](np.complex64)
+    x = normal(0, A.shape, np.complex64)
+    assert accelerator_faults(lambda A, x: A.adjoint(A(x)), A, x) == []

@@ -1,0 +1,104 @@
+"""Small problems, NumPy models and readers of compiled programs that the solver's tests share."""
+
+import importlib
+import pkgutil
+import re
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+import spdhg_jax as sj
+
+
+def normal(seed, shape, dtype=np.complex128):
+    real, imaginary = np.random.default_rng(seed).normal(size=(2, *shape))
+    return (real + 1j * imaginary if np.dtype(dtype).kind == "c" else real).astype(dtype)
+
+
+def distance(x, reference):
+    return np.linalg.norm(np.asarray(x) - np.asarray(reference)) / np.linalg.norm(reference)
+
+
+def centred_fft(x, rank):
+    axes = tuple(range(-rank, 0))
+    return np.fft.fftshift(np.fft.fftn(np.fft.ifftshift(x, axes), axes=axes, norm="ortho"), axes)
+
+
+def scan(coils=3, shape=(7, 6), dtype=np.complex128, seed=0):
+    """Random k-space, maps and mask."""
+    mask = np.random.default_rng(seed).random(shape) < 0.6
+    maps = normal(seed + 1, (coils, *shape), dtype) / 3
+    return mask * normal(seed + 2, (coils, *shape), dtype), maps, mask
+
+
+def coil_matrices(maps, mask):
+    """Each S F C_i as a dense matrix."""
+    basis = np.eye(mask.size).reshape(-1, *mask.shape)
+    return [(mask * centred_fft(c * basis, mask.ndim)).reshape(mask.size, -1).T for c in maps]
+
+
+def difference_matrices(shape):
+    """The periodic backward difference along each axis."""
+    basis = np.eye(np.prod(shape)).reshape(-1, *shape)
+    return [(basis - np.roll(basis, 1, a + 1)).reshape(len(basis), -1).T for a in range(len(shape))]
+
+
+def least_squares(matrices, data, g=None):
+    pairs = zip(matrices, data, strict=True)
+    return sj.Problem([(sj.Matrix(A), sj.SquaredError(b)) for A, b in pairs], g)
+
+
+def flat(tree):
+    return ravel_pytree(tree)[0]
+
+
+def shipped_subclasses(base):
+    """Every subclass of `base` that the package defines, exported or not."""
+    for package in ("operators", "functionals", "solvers", "mri"):
+        root = importlib.import_module(f"spdhg_jax.{package}")
+        for module in pkgutil.walk_packages(root.__path__, f"{root.__name__}."):
+            importlib.import_module(module.name)
+
+    def below(cls):
+        return {found for child in cls.__subclasses__() for found in {child} | below(child)}
+
+    return {cls for cls in below(base) if cls.__module__.startswith("spdhg_jax.")}
+
+
+def accelerator_faults(function, *arguments):
+    """What would keep a 32-bit `function` from running well on a GPU or a TPU."""
+    leaves, structure = jax.tree.flatten(arguments)
+
+    def of_leaves(*leaves):
+        return jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
+
+    # With 64-bit types switched off, JAX would hide one that slips in by truncating it.
+    with jax.enable_x64():
+        exported = jax.export.export(jax.jit(of_leaves), platforms=("cuda", "tpu"))(*leaves)
+    text = exported.mlir_module()
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+    found = {
+        "a 64-bit image": re.search(r"tensor<(\d+x){2,}(f64|complex<f64>)>", text),
+        "a 64-bit result": any(
+            out.dtype.name in ("float64", "complex128") for out in exported.out_avals
+        ),
+        "a CPU or host call": re.search(r"custom_call @\w*(lapack|ducc|cpu|callback)", text),
+        "an inexact product": any("HIGHEST" not in product for product in products),
+    }
+    return [fault for fault, present in found.items() if present]
+
+
+def compiled_text(function, *arguments):
+    return jax.jit(function).lower(*arguments).compile().as_text()
+
+
+def collectives(text):
+    kinds = "all-reduce|all-gather|all-to-all|reduce-scatter|collective-permute"
+    return re.findall(rf" ({kinds})(?:-start)?\(", text)
+
+
+def copies_in_loops(text, shape):
+    """The instructions outside the entry computation that copy an array of this shape."""
+    dimensions = ",".join(map(str, shape))
+    return re.findall(rf"\w+\[{dimensions}\]\S* copy\(", text[: text.index("\nENTRY")])
