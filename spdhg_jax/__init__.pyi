@@ -20,6 +20,8 @@ from .operators import LinearFunction as LinearFunction
 from .operators import Matrix as Matrix
 from .operators import Operator as Operator
 from .operators import Wavelet as Wavelet
+from .recon import Reconstruction as Reconstruction
+from .recon import reconstruct as reconstruct
 from .solvers import sampling as sampling
 from .solvers import theory as theory
 from .solvers.blocks import Blocks as Blocks

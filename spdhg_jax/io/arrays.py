@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from spdhg_jax._scan import READOUT, SPACE, STACK, UNNAMED, Scan
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.axes import bart_kspace_axes, given_axes, infer_cartesian_axes, parse_axes
 from spdhg_jax.io.companions import ANY_LENGTH, with_maps, with_mask
 from spdhg_jax.io.domain import centred
 from spdhg_jax.io.guards import MAX_SIDE, check_size
 from spdhg_jax.io.layout import Stored, rearrange
-from spdhg_jax.io.scan import READOUT, SPACE, STACK, UNNAMED, Scan
 from spdhg_jax.io.text import axis_list, dimensions, printable
 from spdhg_jax.io.trajectory import aligned, as_points, in_cycles, infer_readout_axes
 from spdhg_jax.io.values import as_complex, as_numbers, check_values, has_parts_axis, join_parts

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from spdhg_jax._scan import STACK, Scan
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.encoding import Encoding, affine, slice_order
 from spdhg_jax.io.guards import COPY_AGAIN
 from spdhg_jax.io.placement import cartesian_scan, non_cartesian_scan
 from spdhg_jax.io.readouts import Kind, Readouts, kept_lengths, unsupported
-from spdhg_jax.io.scan import STACK, Scan
 from spdhg_jax.io.text import counted
 
 IMAGING = (Kind.IMAGE, Kind.IMAGE_AND_CALIBRATION)

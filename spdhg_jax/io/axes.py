@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from spdhg_jax._scan import READOUT, SPACE, STACK, UNNAMED
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.layout import bart_axes
-from spdhg_jax.io.scan import READOUT, SPACE, STACK, UNNAMED
 from spdhg_jax.io.text import axis_list, dimensions, printable
 
 AXIS_NAMES = ("coil", *STACK, *SPACE, *READOUT)

@@ -6,11 +6,11 @@ from itertools import combinations
 
 import numpy as np
 
+from spdhg_jax._calibration_region import sampled_anywhere
+from spdhg_jax._scan import SPACE, UNNAMED, Scan
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.axes import long_sides, spread
-from spdhg_jax.io.calibration import sampled_anywhere
 from spdhg_jax.io.layout import Stored, bart_axes, image_order, maps_order, rearrange, volume_order
-from spdhg_jax.io.scan import SPACE, UNNAMED, Scan
 from spdhg_jax.io.text import axis_list, dimensions
 from spdhg_jax.io.values import as_complex, check_values, has_parts_axis, join_parts
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from spdhg_jax._scan import Scan
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.fourier import resize, to_kspace
-from spdhg_jax.io.scan import Scan
 from spdhg_jax.io.text import printable
 
 DOMAINS = ("kspace", "image", "corner")

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spdhg_jax._scan import Geometry
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.guards import COPY_AGAIN, MAX_SIDE
-from spdhg_jax.io.scan import Geometry
 from spdhg_jax.io.text import dimensions
 
 MAX_INTERPOLATION = 8

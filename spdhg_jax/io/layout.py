@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spdhg_jax.io.scan import READOUT, SPACE, UNNAMED, Scan
+from spdhg_jax._scan import READOUT, SPACE, UNNAMED, Scan
 
 BART_HIGHER_AXES = {3: "coil", 4: "set", 10: "frame", 13: "slice"}
 

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
+from spdhg_jax._calibration_region import region_shape
+from spdhg_jax._scan import READOUT, SPACE, STACK, Scan
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.calibration import region_shape
 from spdhg_jax.io.encoding import Encoding
 from spdhg_jax.io.fourier import remove_oversampling
 from spdhg_jax.io.guards import COPY_AGAIN, check_size
 from spdhg_jax.io.readouts import Kind, Readouts, kept_lengths
-from spdhg_jax.io.scan import READOUT, SPACE, STACK, Scan
 from spdhg_jax.io.text import counted, dimensions
 from spdhg_jax.io.trajectory import SLACK, reach
 from spdhg_jax.io.values import check_values

@@ -1,17 +1,18 @@
 """From files to a scan."""
 
+import dataclasses
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from spdhg_jax._scan import Scan
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays import Options, completed, labelled
 from spdhg_jax.io.formats import cfl, fastmri, hdf5, mat, mrd, npy, twix
 from spdhg_jax.io.guards import COPY_AGAIN, reading
 from spdhg_jax.io.layout import Stored
 from spdhg_jax.io.paths import BART_SUFFIXES, PathLike, locate, suffix_of
-from spdhg_jax.io.scan import Scan
 from spdhg_jax.io.text import printable
 from spdhg_jax.io.values import as_numbers, check_values
 from spdhg_jax.io.variables import choose, listing
@@ -72,7 +73,8 @@ def read_scan(
     file, name = places["k-space"]
     with reading(file):
         scan = _read_scanner_file(file, name, options)
-    return completed(scan or labelled(load("k-space"), options), options)
+    scan = completed(scan or labelled(load("k-space"), options), options)
+    return dataclasses.replace(scan, sources=tuple(file for file, _ in places.values()))
 
 
 def _format_of(path: Path) -> str:

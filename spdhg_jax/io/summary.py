@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from spdhg_jax.io.calibration import region_shape, sampled_anywhere
-from spdhg_jax.io.scan import Scan
+from spdhg_jax._calibration_region import region_shape, sampled_anywhere
+from spdhg_jax._scan import Scan
 from spdhg_jax.io.text import axis_list, counted, dimensions
 
 

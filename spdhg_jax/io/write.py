@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from spdhg_jax._scan import SPACE, STACK, Scan
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.formats import cfl, mat, nifti, npy, png
 from spdhg_jax.io.fourier import interpolate, resize
 from spdhg_jax.io.layout import bart_axes, image_order, maps_order, rearrange, volume_order
 from spdhg_jax.io.paths import PathLike, bart_pair, source_files, suffix_of
-from spdhg_jax.io.scan import SPACE, STACK, Scan
 from spdhg_jax.io.text import printable
 
 ARRAY_SUFFIXES = (".npy", ".cfl", ".mat")
@@ -19,20 +19,37 @@ IMAGE_SUFFIXES = (*ARRAY_SUFFIXES, ".nii", ".nii.gz", ".png")
 
 
 def check_output(
-    path: PathLike, *, inputs: Sequence[PathLike], suffixes: Collection[str] | None = None
-) -> None:
+    path: PathLike, *, inputs: Sequence[PathLike], suffixes: Collection[str] | None = IMAGE_SUFFIXES
+) -> list[Path]:
     """Refuses an output that cannot be written, or that would replace one of the `inputs`.
 
-    `suffixes` are the allowed ones, in lower case. They default to those of `write_image`.
+    `suffixes` are the allowed ones, in lower case; None allows any. Returns the files to be made.
     """
     path = Path(path)
-    suffix = _known_suffix(path, IMAGE_SUFFIXES if suffixes is None else suffixes)
+    suffix = None if suffixes is None else _known_suffix(path, suffixes)
     sources = [file for spec in inputs for file in source_files(spec)]
-    for target in bart_pair(path) if suffix == ".cfl" else [path]:
+    targets = bart_pair(path) if suffix == ".cfl" else [path]
+    for target in targets:
         if os.path.exists(target) and any(map(target.samefile, sources)):
             raise InputError(f"{printable(target)} is also an input; choose another output")
         if obstacle := _obstacle(Path(os.path.realpath(target))):
             raise InputError(f"cannot write {printable(target)}: {obstacle}; choose another output")
+    return targets
+
+
+def check_outputs(inputs: Sequence[PathLike], **outputs: PathLike | None) -> None:
+    """`check_output` for the image, maps, report and checkpoint, which must also all differ."""
+    suffixes = {"image": IMAGE_SUFFIXES, "maps": ARRAY_SUFFIXES, "report": (".json",)}
+    roles: dict[str, str] = {}
+    for role, path in outputs.items():
+        targets = (
+            [] if path is None else check_output(path, inputs=inputs, suffixes=suffixes.get(role))
+        )
+        for target in targets:
+            if (other := roles.setdefault(os.path.realpath(target), role)) != role:
+                raise InputError(
+                    f"{printable(target)} is both the {other} and the {role}; name two files"
+                )
 
 
 def arrange_image(image: np.ndarray, scan: Scan) -> np.ndarray:

@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from spdhg_jax import _checks
+from spdhg_jax._calibration_region import calibration_region, sampled_anywhere
 from spdhg_jax._vectors import EXACT, abs_squared, ratio, scale
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.calibration import calibration_region, sampled_anywhere
 
 LARGEST_REGION = 24
 _SMALLEST_REGION = 6
@@ -51,15 +51,21 @@ def espirit(
     grid = kspace.shape[1:]
     if mask is None:
         mask = sampled_anywhere(np.asarray(kspace)) if _checks.is_concrete(kspace) else True
-    region = calibration_region(np.broadcast_to(np.not_equal(mask, 0), grid), LARGEST_REGION)
-    centre = _checks.finite("kspace", kspace[:, *region])
-    if any(n < min(_SMALLEST_REGION, full) for n, full in zip(centre.shape[1:], grid, strict=True)):
-        size = "×".join(map(str, centre.shape[1:]))
+    box = calibration_box(np.broadcast_to(np.not_equal(mask, 0), grid))
+    return _espirit(_checks.finite("kspace", kspace[:, *box]), tuple(shape or grid), sets)
+
+
+def calibration_box(sampled: np.ndarray) -> tuple[slice, ...]:
+    """The part of the fully sampled centre that ESPIRiT takes."""
+    box = calibration_region(sampled, LARGEST_REGION)
+    sides = [side.stop - side.start for side in box]
+    if any(n < min(_SMALLEST_REGION, full) for n, full in zip(sides, sampled.shape, strict=True)):
+        size = "×".join(map(str, sides))
         raise InputError(
-            f"there is no calibration region: the fully sampled centre is {size}, and coil maps "
-            f"need {_SMALLEST_REGION} samples a side; pass maps (--maps FILE)"
+            f"no calibration region: the fully sampled centre is {size}, too small to estimate "
+            f"coil maps, which needs {_SMALLEST_REGION} a side; pass maps (--maps FILE)"
         )
-    return _espirit(centre, tuple(shape or grid), sets)
+    return box
 
 
 @jax.jit(static_argnums=(1, 2))

@@ -88,7 +88,10 @@ class PackedFourier(Operator):
     def of(cls, mask: Array | np.ndarray, layout: Layout) -> "PackedFourier":
         axes = tuple(range(layout.whole_axes, mask.ndim))
         if layout.capacity is None:
-            return cls(jnp.fft.ifftshift(mask, axes), None, mask.shape, layout.whole_axes)
+            xp = np if isinstance(mask, np.ndarray) else jnp
+            return cls(
+                jnp.asarray(xp.fft.ifftshift(mask, axes)), None, mask.shape, layout.whole_axes
+            )
         flat = np.fft.ifftshift(mask, axes).ravel()
         # Padding with unsampled locations keeps the indices distinct.
         spare = layout.capacity - np.count_nonzero(flat)

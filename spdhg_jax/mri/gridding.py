@@ -12,27 +12,41 @@ from spdhg_jax.mri.nonuniform import NonUniformFourier, angles, density
 
 # Wider than the region that ESPIRiT takes, since the fit is poor at the edge.
 _GRID = 32
+_WIDTHS = (24, 20, 16, 12)
+_ENOUGH_COVER = 0.92
 
 
-def gridded_centre(kspace: np.ndarray, trajectory: np.ndarray, shape: tuple[int, ...]) -> Array:
-    """Cartesian k-space `(coil, 32, 32, …)` fitted to the samples near the centre, to calibrate."""
+def gridded_centre(
+    kspace: np.ndarray, trajectory: np.ndarray, shape: tuple[int, ...]
+) -> np.ndarray:
+    """Cartesian k-space fitted to the samples near the centre, as far out as they are dense."""
     grid = tuple(min(_GRID, n) for n in shape)
     points = trajectory.reshape(-1, len(shape))
     reach = np.max(np.abs(points) / np.array(grid), axis=1)
     # A power of two of samples, so that the frames of a scan compile once.
     count = 2 ** math.ceil(math.log2(max(np.count_nonzero(reach < 0.5), 1)))
     nearest = np.argsort(reach, kind="stable")[:count]
-    samples = kspace.reshape(len(kspace), -1)[:, nearest]
-    return _fit_grid(
-        samples, points[nearest].astype(samples.real.dtype), reach[nearest] < 0.5, grid
-    )
+    samples = kspace.reshape(len(kspace), -1)[:, nearest].astype(np.complex64)
+    points, reach = points[nearest].astype(np.float32), reach[nearest]
+    centre, crowding = map(np.asarray, _fit_grid(samples, points, reach < 0.5, grid))
+
+    def is_dense(width: int) -> bool:
+        # A sample among d neighbours counts as 1 / d of a grid point.
+        covered = np.sum(1 / crowding[reach < width / _GRID / 2])
+        return covered >= _ENOUGH_COVER * math.prod(n * width / _GRID for n in grid)
+
+    width = next(filter(is_dense, _WIDTHS), _WIDTHS[-1])
+    return centre[:, *(slice(max(n // 2 - width // 2, 0), n // 2 + width // 2) for n in grid)]
 
 
 @jax.jit(static_argnums=3)
-def _fit_grid(samples: Array, points: Array, inside: Array, grid: tuple[int, ...]) -> Array:
+def _fit_grid(
+    samples: Array, points: Array, inside: Array, grid: tuple[int, ...]
+) -> tuple[Array, Array]:
     # Samples outside the grid would wrap around, so they are put on its corner and get no weight.
     points = jnp.where(inside[:, None], points, np.array(grid, points.dtype) / 2)
-    weights = inside * lax.rsqrt(density(points, grid))
+    crowding = density(points, grid)
+    weights = inside * lax.rsqrt(crowding)
     fourier = NonUniformFourier(angles(points, grid), weights, None, grid)
 
     def fit(coil: Array) -> Array:
@@ -42,4 +56,4 @@ def _fit_grid(samples: Array, points: Array, inside: Array, grid: tuple[int, ...
         image, _ = jax.scipy.sparse.linalg.cg(normal, fourier.adjoint(weights * coil), maxiter=20)
         return centred_fft(image, tuple(range(len(grid))))
 
-    return lax.map(fit, samples / jnp.abs(samples).max())
+    return lax.map(fit, samples / jnp.abs(samples).max()), crowding

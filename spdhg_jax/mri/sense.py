@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from spdhg_jax import _checks
 from spdhg_jax.errors import InputError
@@ -41,7 +42,8 @@ def sense(
     if trajectory is not None:
         if mask is not None:
             raise InputError("mask is for Cartesian scans; leave samples out of trajectory instead")
-        return coil_problem(kspace, maps, g, _off_grid(kspace, maps, trajectory))
+        fourier: Fourier = _off_grid(kspace, maps, trajectory)
+        return coil_problem(pack(fourier, kspace), maps, g, fourier)
     if kspace.shape not in (maps.shape, maps.shape[1:]):
         raise InputError(
             f"maps has shape {maps.shape} and kspace {kspace.shape}; "
@@ -49,26 +51,31 @@ def sense(
         )
     mask = _sampled(kspace, mask)
     layout = choose_layout([mask]) if _checks.is_concrete(mask) else Layout()
-    return coil_problem(kspace, maps, g, PackedFourier.of(mask, layout))
+    fourier = PackedFourier.of(mask, layout)
+    return coil_problem(pack(fourier, kspace), maps, g, fourier)
 
 
-def coil_problem(kspace: Array, maps: Array, g: Functional | None, fourier: Fourier) -> Problem:
-    """One block a coil, all of which share `fourier`."""
+def coil_problem(data: Array, maps: Array, g: Functional | None, fourier: Fourier) -> Problem:
+    """One block a coil, all of which share `fourier`. `data` is packed already."""
     if maps.ndim > 1 + len(fourier.shape):
         maps = maps.swapaxes(0, 1)
-    shared, f = _share_and_pack(fourier, kspace)
+    shared, weight = _shared(fourier)
+    f = SquaredError(0.0).replace(data=data, weight=weight)
     return Problem(Blocks(Coil(jnp.asarray(maps), shared, maps.shape[1:]), f), g)
 
 
 @jax.jit
-def _share_and_pack(fourier: Fourier, kspace: Array) -> tuple[Fourier, SquaredError]:
+def pack(fourier: Fourier, kspace: Array) -> Array:
     dtype = jnp.result_type(kspace, jnp.complex64)
-    data = lax.map(lambda coil: fourier.pack(coil.astype(dtype)), kspace)
+    return lax.map(lambda coil: fourier.pack(coil.astype(dtype)), kspace)
+
+
+@jax.jit
+def _shared(fourier: Fourier) -> tuple[Fourier, ArrayLike]:
+    """The operator with a leading axis of 1, and the weight of the error."""
     shared = jax.tree.map(lambda leaf: leaf[None] if leaf.ndim else leaf, fourier)
-    if isinstance(shared, NonUniformFourier):
-        # The error's weights undo the operator's, so the model stays ‖F C x − b‖².
-        return shared, SquaredError(data, shared.weights**-2)
-    return shared, SquaredError(data)
+    # The error's weights undo a preconditioner's, so the model stays ‖F C x − b‖².
+    return shared, shared.weights**-2 if isinstance(shared, NonUniformFourier) else 1.0
 
 
 def _checked(name: str, array: Array) -> Array:

@@ -122,7 +122,7 @@ def _review(problem: Problem, now: Progress) -> Progress:
     start, end = now.anchor.epoch, now.iterate.epoch
     steps = balanced(now.steps, now.gamma)
     moved = movement.measure(problem, steps, now.iterate, now.anchor, now.seen)
-    pace = stopping.record(now.pace, moved.relative, start, end)
+    pace = stopping.record(now.pace, moved.relative, now.gamma, start, end)
     distance = stopping.distance_left(pace, moved.relative)
     return now.replace(
         # Fifteen orders of magnitude either way keep the steps within float32.

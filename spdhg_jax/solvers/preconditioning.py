@@ -64,8 +64,10 @@ def _load(problem: Problem, sampling: Sampling, norms: Array) -> Array:
         def raise_to(load: Array, i: Array) -> tuple[Array, None]:
             return jnp.maximum(load, stack[i][0].gram_bound() / norms[i] ** 2), None
 
-        floor = jnp.full(jnp.shape(stack[0][0].gram_bound()), 1 / _WIDEST_TAU_RANGE, norms.dtype)
-        return lax.scan(raise_to, floor, jnp.arange(stack.count, dtype=jnp.int32))[0]
+        zero = jnp.zeros(jnp.shape(stack[0][0].gram_bound()), norms.dtype)
+        return lax.scan(raise_to, zero, jnp.arange(stack.count, dtype=jnp.int32))[0]
 
     by_stack = lax.split(norms, [stack.count for stack in problem.blocks])
-    return functools.reduce(jnp.maximum, map(over, problem.blocks, by_stack))
+    load = functools.reduce(jnp.maximum, map(over, problem.blocks, by_stack))
+    # Nothing damps an entry that no operator sees, and a long step would only make it swing.
+    return jnp.where(load > 0, jnp.maximum(load, 1 / _WIDEST_TAU_RANGE), 1)

@@ -93,32 +93,41 @@ def solve(
     if _checks.is_concrete(max_epochs):
         max_epochs = min(_checks.whole_number("max_epochs", max_epochs, least=0), _LAST_EPOCH)
     if state is None:
-        state = begin(problem, sampling, init(problem, x0))
+        state = start(problem, sampling, x0)
     else:
-        check_fit(state, begin.eval_shape(problem, sampling, jax.eval_shape(init, problem)), x0)
+        check_fit(state, jax.eval_shape(start, problem, sampling), x0)
+
+    def solve_until(limit: ArrayLike, state: Progress) -> Solution:
+        state = run_until(problem, sampling, key, tol, limit, state)
+        return _summarise(problem, tol, state).replace(state=state)
+
     if callback is None:
-        return _run_until(problem, sampling, key, tol, max_epochs, state)
+        return solve_until(max_epochs, state)
 
     if not _checks.is_concrete((state, key, tol, max_epochs)):
         raise InputError("callback runs in Python; call solve outside jit and vmap, or without it")
     chunk = _checks.whole_number("callback_every", callback_every)
     while True:
         limit = min((int(state.iterate.epoch) // chunk + 1) * chunk, int(max_epochs))
-        solution = _run_until(problem, sampling, key, tol, limit, state)
+        solution = solve_until(limit, state)
         stop = callback(solution)
         if stop or solution.reason != "out of epochs" or limit == max_epochs:
             return solution
         state = solution.state
 
 
-def _run_until(
+def start(problem: Problem, sampling: Sampling, x0: ArrayLike | None = None) -> Progress:
+    return begin(problem, sampling, init(problem, x0))
+
+
+def run_until(
     problem: Problem,
     sampling: Sampling,
     key: Array,
     tol: ArrayLike,
     limit: ArrayLike,
     now: Progress,
-) -> Solution:
+) -> Progress:
     now = advance(problem, sampling, key, tol, limit, now)
 
     def proven(now: Progress) -> Progress:
@@ -129,7 +138,7 @@ def _run_until(
     elif now.fell_back:
         # Deciding in Python spares most runs from compiling the second loop.
         now = proven(now)
-    return _summarise(problem, tol, now).replace(state=now)
+    return now
 
 
 @jax.jit

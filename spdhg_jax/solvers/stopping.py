@@ -9,9 +9,10 @@ _REMEMBERED = 3
 
 
 class Pace(NamedTuple):
-    """The last few speeds, in relative movement an epoch, oldest first, and when they were."""
+    """The last few speeds, in relative movement an epoch, oldest first, with their γ and time."""
 
     speeds: Array
+    gammas: Array
     epochs: Array
     slowest: Array
     slowest_epoch: Array
@@ -19,13 +20,14 @@ class Pace(NamedTuple):
 
 def first_pace(dtype: jnp.dtype) -> Pace:
     nothing = jnp.zeros(_REMEMBERED, dtype)
-    return Pace(nothing, nothing, jnp.asarray(jnp.inf, dtype), jnp.zeros((), dtype))
+    return Pace(nothing, nothing, nothing, jnp.asarray(jnp.inf, dtype), jnp.zeros((), dtype))
 
 
-def record(pace: Pace, relative: Array, start: Array, end: Array) -> Pace:
+def record(pace: Pace, relative: Array, gamma: Array, start: Array, end: Array) -> Pace:
     speed, middle = relative / (end - start), (start + end).astype(relative.dtype) / 2
     return Pace(
         jnp.append(pace.speeds[1:], speed),
+        jnp.append(pace.gammas[1:], gamma),
         jnp.append(pace.epochs[1:], middle),
         jnp.minimum(speed, pace.slowest),
         jnp.where(speed < pace.slowest, middle, pace.slowest_epoch),
@@ -37,7 +39,9 @@ def distance_left(pace: Pace, relative: Array) -> Array:
     speed, now = pace.speeds[-1], pace.epochs[-1]
     # Rounding hides what lies nearer than this, and can even hold the iterates still.
     resolution = 2 * jnp.finfo(speed.dtype).eps * jnp.sqrt(now)
-    rate = jnp.log(pace.speeds[0] / speed) / (now - pace.epochs[0])
+    # A rise in γ shortens the steps of x, and the slowing that it causes is no progress.
+    slowing = pace.speeds[0] / speed * jnp.minimum(pace.gammas[0] / pace.gammas[-1], 1)
+    rate = jnp.log(slowing) / (now - pace.epochs[0])
     ahead = jnp.where(rate > 0, speed / jnp.maximum(rate, 0.5 / now), jnp.inf)
     return jnp.where(relative <= resolution, resolution, jnp.maximum(ahead, relative))
 

@@ -12,7 +12,9 @@ import pytest
 import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
-from spdhg_jax.io import read_scan, source_files, write_image
+from spdhg_jax.io import read_scan
+from spdhg_jax.io.paths import source_files
+from spdhg_jax.io.write import write_image
 
 
 def test_every_format_gives_the_same_scan(tmp_path, noise, save_cfl, save_mat73):

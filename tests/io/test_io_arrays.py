@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from spdhg_jax.io import arrange_image, as_scan, calibration_region, describe
+from spdhg_jax._calibration_region import calibration_region
+from spdhg_jax.io import as_scan, describe
+from spdhg_jax.io.write import arrange_image
 
 
 @pytest.mark.parametrize("shape", [(8, 40, 36), (32, 64, 64), (3, 7, 5), (4, 12, 16, 20)])

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from spdhg_jax.io import arrange_image, describe, read_scan, write_image
+from spdhg_jax.io import describe, read_scan
+from spdhg_jax.io.write import arrange_image, write_image
 
 AXIAL = {"read_dir": (1, 0, 0), "phase_dir": (0, 1, 0), "slice_dir": (0, 0, 1)}
 

@@ -7,7 +7,9 @@ import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
-from spdhg_jax.io import as_scan, atomic_write, check_output, read_scan, write_image, write_maps
+from spdhg_jax.io import as_scan, read_scan
+from spdhg_jax.io.paths import atomic_write
+from spdhg_jax.io.write import check_output, write_image, write_maps
 
 
 def test_array_outputs_keep_the_inputs_order(tmp_path, noise):

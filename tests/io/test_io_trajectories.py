@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from spdhg_jax.io import arrange_image, as_scan, read_scan, write_image
+from spdhg_jax.io import as_scan, read_scan
+from spdhg_jax.io.write import arrange_image, write_image
 
 
 def spokes(shots=7, samples=16):

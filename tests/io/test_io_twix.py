@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from spdhg_jax.io import arrange_image, describe, read_scan
+from spdhg_jax.io import describe, read_scan
+from spdhg_jax.io.write import arrange_image
 
 
 def lines(kspace, numbers=None, **fields):

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spdhg_jax.io.calibration import sampled_anywhere
+from spdhg_jax._calibration_region import sampled_anywhere
+from spdhg_jax._scan import Geometry, Scan
 from spdhg_jax.io.formats import hdf5, mrd
 from spdhg_jax.io.fourier import remove_oversampling
 from spdhg_jax.io.layout import rearrange
-from spdhg_jax.io.scan import Geometry, Scan
 from spdhg_jax.io.values import as_complex, as_numbers
 
 if TYPE_CHECKING:

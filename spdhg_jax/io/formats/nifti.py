@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from spdhg_jax._scan import Scan
 from spdhg_jax.io.paths import atomic_write
-from spdhg_jax.io.scan import Scan
 
 
 def write(path: Path, magnitude: np.ndarray, scan: Scan, axes: Sequence[str]) -> None:

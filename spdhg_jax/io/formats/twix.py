@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from spdhg_jax._scan import Scan
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.assembly import assemble
 from spdhg_jax.io.encoding import Encoding, Space
 from spdhg_jax.io.formats.twix_blocks import Block, Flag, Measurement, measurements
 from spdhg_jax.io.readouts import READOUT_HEADER, Kind, Readouts, frame_numbers, unsupported
-from spdhg_jax.io.scan import Scan
 from spdhg_jax.io.text import printable
 
 READOUT_OVERSAMPLING = 2

@@ -1,6 +1,7 @@
 """The record that every format becomes."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -47,6 +48,7 @@ class Scan:
         volume_axes: The axes that BART's and NIfTI's first three dimensions hold, where those
             are not the spatial axes in the input's order.
         geometry: The reconstructed matrix and its place in the scanner, where the input has them.
+        sources: The files that it was read from.
     """
 
     kspace: np.ndarray
@@ -63,6 +65,7 @@ class Scan:
     input_axes: tuple[str, ...] | None = None
     volume_axes: tuple[str, ...] | None = None
     geometry: Geometry | None = None
+    sources: tuple[Path, ...] = ()
 
     @property
     def stack_axes(self) -> tuple[str, ...]:

@@ -1,0 +1,33 @@
+"""The `spdhg` command. JAX is imported only by the subcommands that solve."""
+
+import sys
+from collections.abc import Sequence
+
+import click
+
+from spdhg_jax.cli.commands import spdhg
+from spdhg_jax.errors import InputError
+from spdhg_jax.io.text import printable
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    try:
+        return spdhg.main(arguments, "spdhg", standalone_mode=False) or 0
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return 2
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "spdhg"
+        return _fail(f"{error.format_message()} See '{command} --help'.", 2)
+    except InputError as error:
+        return _fail(str(error), 2)
+    except MemoryError:
+        return _fail("the scan does not fit in memory; split it, or pass --virtual-coils", 2)
+    except click.Abort:
+        return _fail("interrupted", 130)
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"spdhg: error: {printable(message, limit=2000)}", file=sys.stderr)
+    return status

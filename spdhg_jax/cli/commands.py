@@ -1,0 +1,181 @@
+"""The subcommands and their flags."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from spdhg_jax import __version__, io
+from spdhg_jax.cli.process import set_up_jax, warn
+from spdhg_jax.io.write import check_outputs
+
+_READING = ("maps", "mask", "trajectory", "axes", "shape", "domain", "trajectory_units")
+_LARGE_IMAGE = 2**20
+
+
+def _numbers(kind: type) -> Callable[[str], tuple]:
+    def parse(text: str) -> tuple:
+        try:
+            return tuple(kind(part) for part in text.split(","))
+        except ValueError:
+            raise ValueError(f"{text!r} is not a list of numbers with commas between.") from None
+
+    return parse
+
+
+def _scale(text: str) -> str | float:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise ValueError(f"{text!r} is neither 'auto' nor a number.") from None
+
+
+def _reading_options(command: Callable) -> Callable:
+    options = [
+        click.argument("source", metavar="INPUT"),
+        click.option("--maps", metavar="FILE", help="Coil maps. Default: estimated by ESPIRiT."),
+        click.option(
+            "--mask", metavar="FILE", help="Samples to use. Default: where any coil is not 0."
+        ),
+        click.option(
+            "--axes",
+            metavar="coil,y,x",
+            help="A bare array's axes, from coil, slice, frame, z, y, x, shot and sample.",
+        ),
+        click.option("--traj", "trajectory", metavar="FILE", help="A non-Cartesian trajectory."),
+        click.option(
+            "--shape",
+            type=_numbers(int),
+            metavar="256,256",
+            help="The matrix of a non-Cartesian image.",
+        ),
+        click.option(
+            "--traj-units",
+            "trajectory_units",
+            type=click.Choice(["cycles", "normalized", "radians"]),
+            help="Default: inferred from the range.",
+        ),
+        click.option(
+            "--domain",
+            type=click.Choice(["kspace", "image", "corner"]),
+            default="kspace",
+            help="Centred k-space (the default), coil images, or k-space centred at index 0.",
+        ),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+_device_option = click.option(
+    "--device", type=click.Choice(["cpu", "gpu", "tpu"]), help="Default: the best that JAX finds."
+)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__)
+def spdhg() -> None:
+    """Parallel MRI reconstruction by the stochastic primal-dual hybrid gradient method."""
+
+
+@spdhg.command()
+@_reading_options
+@click.argument("output", type=Path)
+@click.option(
+    "--reg", metavar="tv|l2|wavelet|none", help="The regulariser; join several with +. Default: tv."
+)
+@click.option(
+    "--lam",
+    type=_numbers(float),
+    metavar="L",
+    help="Its weight, or one for each, on the scaled data.",
+)
+@click.option(
+    "--scale",
+    type=_scale,
+    metavar="auto|S",
+    help="Divides the data for the solve. Default: auto, the zero-filled image's peak.",
+)
+@click.option(
+    "--tol",
+    type=float,
+    metavar="T",
+    help="Stop at this distance from the minimiser. Default: 1e-3.",
+)
+@click.option(
+    "--epochs", "max_epochs", type=int, metavar="N", help="Give up after this many. Default: 2000."
+)
+@click.option("--seed", type=int, metavar="K", help="Decides the order of the coils. Default: 0.")
+@click.option(
+    "--map-sets", type=int, metavar="1|2", help="2 for an object wider than the field of view."
+)
+@click.option("--virtual-coils", type=int, metavar="N", help="Compress the coils to this many.")
+@click.option("--save-maps", type=Path, metavar="FILE", help="Also write the coil maps.")
+@click.option(
+    "--report", type=Path, metavar="FILE.json", help="Write the outcome, and how to repeat the run."
+)
+@click.option(
+    "--checkpoint",
+    type=Path,
+    metavar="FILE",
+    help="Save the state as it goes; the same command resumes.",
+)
+@_device_option
+def recon(
+    source: str,
+    output: Path,
+    save_maps: Path | None,
+    report: Path | None,
+    checkpoint: Path | None,
+    device: str | None,
+    **options: Any,
+) -> None:
+    """Reconstruct a raw scan.
+
+    INPUT is ISMRMRD or fastMRI .h5, Siemens .dat, BART .cfl, .mat, .npy or .npz; FILE:NAME picks a
+    variable. The suffix of OUTPUT picks .npy, .cfl, .mat, .nii, .nii.gz or .png.
+    """
+    reading = {name: options.pop(name) for name in _READING}
+    scan = io.read_scan(source, **reading)
+    check_outputs(scan.sources, image=output, maps=save_maps, report=report, checkpoint=checkpoint)
+    set_up_jax(
+        device, threaded=not scan.stack_shape and math.prod(scan.image_shape) >= _LARGE_IMAGE
+    )
+    from spdhg_jax.cli.recon import Outputs, run_recon
+
+    chosen = {name: value for name, value in options.items() if value is not None}
+    run_recon(
+        scan, {"input": source, **reading}, chosen, Outputs(output, save_maps, report, checkpoint)
+    )
+
+
+@spdhg.command()
+@_reading_options
+def info(source: str, **reading: Any) -> None:
+    """Say what a file holds, and how it will be read."""
+    scan = io.read_scan(source, **reading)
+    click.echo(io.describe(scan))
+    for warning in scan.warnings:
+        warn(warning)
+
+
+@spdhg.command()
+@click.option("--out", type=Path, default=".", metavar="DIR", help="The folder for the picture.")
+def demo(out: Path) -> None:
+    """Simulate a scan, reconstruct it, and save a picture."""
+    set_up_jax(None)
+    from spdhg_jax.cli.demo import run_demo
+
+    run_demo(out)
+
+
+@spdhg.command()
+@_device_option
+def check(device: str | None) -> int:
+    """Test the solver's correctness and speed on this machine."""
+    set_up_jax(device)
+    from spdhg_jax.cli.check import run_check
+
+    return 0 if run_check() else 1

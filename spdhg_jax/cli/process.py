@@ -1,0 +1,61 @@
+"""What the command sets up for its own process. The library does none of this."""
+
+import logging
+import os
+import sys
+import warnings
+
+import platformdirs
+
+from spdhg_jax.errors import InputError
+
+_CACHE_BYTES = 256 * 2**20
+_EXTRAS = {"gpu": "jax[cuda12]", "tpu": "jax[tpu]"}
+
+
+def warn(message: str) -> None:
+    print(f"spdhg: warning: {message}", file=sys.stderr)
+
+
+def set_up_jax(device: str | None, threaded: bool = False) -> None:
+    """Choose the device, XLA's threads and the compilation cache. The user's own settings win."""
+    if not threaded:
+        # A slice's operations are too short to share between threads. Cores pay across slices.
+        os.environ.setdefault("PJRT_NPROC", "1")
+    import jax
+
+    # Each of our threads then runs its own slice, and none queues behind XLA's single thread.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
+    if not jax.config.jax_compilation_cache_dir and (folder := _cache_folder()):
+        jax.config.update("jax_compilation_cache_dir", folder)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        # With a size limit, JAX also locks the folder against other runs.
+        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+        # A damaged or locked entry only costs a compilation.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    if device is not None:
+        _require(device)
+
+
+def _require(device: str) -> None:
+    import jax
+
+    if device == "cpu":
+        jax.config.update("jax_platforms", "cpu")
+    logging.getLogger("jax._src.xla_bridge").setLevel(logging.ERROR)
+    if (found := jax.default_backend()) != device:
+        raise InputError(
+            f"--device {device} was asked for, but JAX finds only a {found}; "
+            f"install {_EXTRAS.get(device, 'jax')} on a machine that has one, or leave out --device"
+        )
+
+
+def _cache_folder() -> str | None:
+    folder = platformdirs.user_cache_path("spdhg_jax")
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError:
+        return None
+    # The cache holds machine code, so it must be the user's own.
+    is_own = not hasattr(os, "getuid") or folder.stat().st_uid == os.getuid()
+    return str(folder) if is_own and os.access(folder, os.W_OK | os.X_OK) else None

@@ -1,0 +1,84 @@
+"""`spdhg recon`, from the scan that has been read to the summary line."""
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from spdhg_jax import recon
+from spdhg_jax.cli.monitor import CommandMonitor
+from spdhg_jax.cli.process import warn
+from spdhg_jax.cli.report import write_report
+from spdhg_jax.io import Scan
+from spdhg_jax.io.text import counted, dimensions, printable
+from spdhg_jax.mri.settings import Settings
+
+
+class Outputs(NamedTuple):
+    image: Path
+    maps: Path | None
+    report: Path | None
+    checkpoint: Path | None
+
+
+def run_recon(
+    scan: Scan, reading: dict[str, Any], chosen: dict[str, Any], outputs: Outputs
+) -> None:
+    began, settings, monitor = (
+        time.perf_counter(),
+        Settings(**chosen),
+        CommandMonitor(outputs.checkpoint),
+    )
+    for warning in scan.warnings:
+        warn(warning)
+    try:
+        with _stop_on_interrupt(monitor.stop):
+            result = recon.run(scan, settings, outputs.image, outputs.maps, monitor)
+            monitor.save()
+    finally:
+        monitor.close()
+    seconds = time.perf_counter() - began
+
+    reason = "converged" if result.converged else "out of epochs"
+    if not result.converged and monitor.stop.is_set():
+        reason = "interrupted"
+        again = "; run the same command to resume" if outputs.checkpoint else ""
+        warn(f"interrupted, so the output is the image so far{again}")
+    elif not result.converged:
+        warn(
+            f"not converged: the estimated distance is {result.distance:.1e}, above --tol "
+            f"{settings.tol:g}; raise --epochs or --tol"
+        )
+    if outputs.report is not None:
+        write_report(outputs.report, reading, settings, scan, result, reason, seconds)
+
+    inferred = [note for note in scan.notes if "inferred" in note]
+    resumed = f" (resumed at {monitor.resumed_at})" if monitor.resumed_at else ""
+    print(
+        f"{printable(outputs.image)}: {dimensions(n for n in result.image.shape if n > 1)} from "
+        f"{counted(scan.coils, 'coil')}, {settings.reg} λ={','.join(f'{lam:g}' for lam in result.lam)}, "
+        f"{reason} at epoch {result.epochs}{resumed}, {seconds:.1f} s on {result.device}",
+        *inferred,
+        sep="; ",
+    )
+
+
+@contextmanager
+def _stop_on_interrupt(stop: threading.Event) -> Iterator[None]:
+    """The first Ctrl-C ends the run after its chunk of epochs. A second one gives up at once."""
+
+    def handle(*_: object) -> None:
+        stop.set()
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGINT, handle)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)

@@ -1,0 +1,189 @@
+"""From a scan to one problem a slice. What the slices share is worked out once."""
+
+import functools
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spdhg_jax._calibration_region import sampled_anywhere
+from spdhg_jax._scan import Scan
+from spdhg_jax._vectors import abs_squared
+from spdhg_jax.errors import InputError
+from spdhg_jax.mri import mixing
+from spdhg_jax.mri.espirit import calibration_box, espirit
+from spdhg_jax.mri.fourier import PackedFourier, choose_layout, is_constant
+from spdhg_jax.mri.gridding import gridded_centre
+from spdhg_jax.mri.nonuniform import preconditioned
+from spdhg_jax.mri.sense import Fourier, coil_problem, pack
+from spdhg_jax.mri.settings import Settings, regulariser
+from spdhg_jax.solvers.problem import Problem
+
+Index = tuple[int, ...]
+"""A slice's place in the stack. A volume counts as one slice."""
+
+_COMPRESSION_SAMPLES = 2**16
+
+
+class Preparation:
+    """Builds each slice's problem on demand, all of one shape, so that they compile once."""
+
+    def __init__(self, scan: Scan, settings: Settings) -> None:
+        self.scan, self.settings = scan, settings
+        self.rank = len(scan.image_shape)
+        self.slices = [index for index in np.ndindex(scan.stack_shape) if self._has_data(index)]
+        if not self.slices:
+            raise InputError("k-space is zero wherever it is sampled; check the file and the mask")
+        self.order = self._fastest_order()
+        self.mix = self._coil_mix()
+        self.sets = self._count_sets()
+        if scan.trajectory is None:
+            self.layout = choose_layout(self._mask(i).transpose(self.order) for i in self.slices)
+            if scan.maps is None and scan.coils > 1:
+                masks = map(self._calibration_mask, self.slices)
+                self.box = calibration_box(functools.reduce(np.logical_and, masks))
+        auto = settings.scale == "auto"
+        self.scale = (
+            max(map(self._zero_filled_peak, self.slices)) if auto else float(settings.scale)
+        )
+        self.lams = settings.lams(self._map_peak())
+
+    def problem(self, index: Index, maps: Array) -> Problem:
+        """The slice's problem, with its axes in `order` and its data divided by `scale`."""
+        fourier = self._fourier(index)
+        data = jnp.concatenate([pack(fourier, coil) for coil in self._coils(index, self.scale)])
+        g = regulariser(self.settings.regularisers, self.lams, self.rank)
+        return coil_problem(data, maps, g, fourier)
+
+    def maps(self, index: Index) -> Array:
+        """The virtual coils' maps, as `sense` takes them, with the image's axes in `order`."""
+        scan, shape = self.scan, tuple(self.scan.image_shape[axis] for axis in self.order)
+        if scan.maps is not None:
+            maps = self._ordered(mixing.mixed_maps(self.mix, self._of(scan.maps, index)))
+            return jnp.asarray(maps[0] if self.sets == 1 else maps, jnp.complex64)
+        if scan.coils == 1:
+            return jnp.ones((1, *shape), jnp.complex64)
+        if scan.trajectory is None:
+            source = scan.kspace if scan.calibration is None else scan.calibration
+            centre = self._of(source, index)[:, *self.box]
+        else:
+            points = self._of(scan.trajectory, index)
+            centre = gridded_centre(scan.kspace[index] / self.scale, points, scan.image_shape)
+        centre = np.stack(list(mixing.mixed(self.mix, centre / (np.abs(centre).max() or 1))))
+        return espirit(self._ordered(centre).astype(np.complex64), shape, sets=self.sets, mask=True)
+
+    def image(self, x: Array, maps: Array) -> np.ndarray:
+        """A solution as an image in the input's units and axes."""
+        image = np.asarray(x)
+        if self.scan.maps is None:
+            # Outside the object's maps there are no data, only what g paints in.
+            image = image * sampled_anywhere(np.moveaxis(np.asarray(maps), -self.rank - 1, 0))
+        if self.sets > 1:
+            image = np.linalg.norm(image, axis=0) * np.exp(1j * np.angle(image[0]))
+        return self._restored(image).astype(self.scan.kspace.dtype) * self.scale
+
+    def physical_maps(self, maps: Array) -> np.ndarray:
+        """`(set, coil, *image_shape)` for the scan's own coils and axes."""
+        restored = self._restored(np.asarray(maps if self.sets > 1 else maps[None]))
+        return mixing.mixed_maps(None if self.mix is None else np.linalg.pinv(self.mix), restored)
+
+    def _of(self, array: np.ndarray, index: Index) -> np.ndarray:
+        """One slice of an array that broadcasts over the stack."""
+        return array[tuple(min(i, n - 1) for i, n in zip(index, array.shape, strict=False))]
+
+    def _ordered(self, array: np.ndarray) -> np.ndarray:
+        return np.moveaxis(array, [a - self.rank for a in self.order], range(-self.rank, 0))
+
+    def _restored(self, array: np.ndarray) -> np.ndarray:
+        return np.moveaxis(array, range(-self.rank, 0), [a - self.rank for a in self.order])
+
+    def _has_data(self, index: Index) -> bool:
+        has_mask = self.scan.mask is None or self._mask(index).any()
+        return bool(has_mask) and any(coil.any() for coil in self.scan.kspace[index])
+
+    def _mask(self, index: Index) -> np.ndarray:
+        if self.scan.mask is None:
+            return sampled_anywhere(self.scan.kspace[index])
+        return np.broadcast_to(self._of(self.scan.mask, index), self.scan.image_shape)
+
+    def _calibration_mask(self, index: Index) -> np.ndarray:
+        if self.scan.calibration is None:
+            return self._mask(index)
+        return sampled_anywhere(self._of(self.scan.calibration, index))
+
+    def _fastest_order(self) -> list[int]:
+        """The image's axes, with those of whole readouts first, where they leave the loop."""
+        if self.scan.trajectory is not None:
+            return list(range(self.rank))
+        whole = np.all([is_constant(self._mask(index)) for index in self.slices], axis=0)
+        return np.argsort(~whole, kind="stable").tolist()
+
+    def _coil_mix(self) -> np.ndarray | None:
+        scan, count = self.scan, self.settings.virtual_coils
+        mix = None if scan.noise is None else mixing.whitening(scan.noise)
+        if count is None:
+            return mix
+
+        def strongest_samples(index: Index) -> np.ndarray:
+            kspace = scan.kspace[index]
+            ranked = np.argsort(sum(map(np.abs, kspace)), axis=None)[-_COMPRESSION_SAMPLES:]
+            return kspace[:, *np.unravel_index(ranked, kspace.shape[1:])]
+
+        return mixing.compression(map(strongest_samples, self.slices), count, mix)
+
+    def _count_sets(self) -> int:
+        wanted, maps = self.settings.map_sets, self.scan.maps
+        if maps is None:
+            available = self.scan.coils if self.mix is None else len(self.mix)
+        else:
+            available = maps.shape[-self.rank - 2]
+        if wanted > available:
+            raise InputError(
+                f"--map-sets {wanted} needs as many coils, or sets in --maps; leave it out"
+            )
+        return wanted if maps is None else available
+
+    def _map_peak(self) -> float:
+        if self.scan.maps is None:
+            return 1.0
+        first_sets = (self._of(self.scan.maps, index)[0] for index in self.slices)
+        peak = max(float(sum(np.abs(coil) ** 2 for coil in maps).max()) for maps in first_sets)
+        return float(f"{peak**0.5:.3g}")
+
+    def _fourier(self, index: Index) -> Fourier:
+        if self.scan.trajectory is None:
+            return PackedFourier.of(self._mask(index).transpose(self.order), self.layout)
+        if self.scan.trajectory.ndim == 3 or max(self.scan.trajectory.shape[:-3]) == 1:
+            return self._shared_trajectory
+        return self._off_grid(index)
+
+    @functools.cached_property
+    def _shared_trajectory(self) -> Fourier:
+        return self._off_grid(self.slices[0])
+
+    def _off_grid(self, index: Index) -> Fourier:
+        points = self._of(np.asarray(self.scan.trajectory), index)
+        return preconditioned(points.astype(np.float32), self.scan.image_shape)
+
+    def _coils(self, index: Index, divisor: float) -> Iterator[np.ndarray]:
+        """The virtual coils in single precision, each with a leading axis of 1."""
+        for coil in mixing.mixed(self.mix, self.scan.kspace[index]):
+            ordered = self._ordered(coil) if self.scan.trajectory is None else coil
+            yield np.ascontiguousarray(ordered / divisor, np.complex64)[None]
+
+    def _zero_filled_peak(self, index: Index) -> float:
+        """The peak of the root-sum-of-squares; off the grid, with the density compensated."""
+        fourier = self._fourier(index)
+        # The squares of data as small or large as a scanner's may not fit float32.
+        unit = max(float(np.abs(coil).max()) for coil in self.scan.kspace[index])
+        power = np.zeros(fourier.shape, np.float32)
+        for coil in self._coils(index, unit):
+            power += np.asarray(_back_projected_power(fourier, pack(fourier, coil)))
+        return unit * float(np.sqrt(power.max()))
+
+
+@jax.jit
+def _back_projected_power(fourier: Fourier, data: Array) -> Array:
+    return abs_squared(fourier.adjoint(data[0]))

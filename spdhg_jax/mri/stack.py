@@ -1,0 +1,133 @@
+"""Solving every slice of a scan, a few at a time, so that memory does not grow with the stack."""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spdhg_jax.errors import InputError
+from spdhg_jax.mri.monitor import Monitor, SliceResult
+from spdhg_jax.mri.preparation import Index, Preparation
+from spdhg_jax.mri.schedule import Schedule, schedule_for
+from spdhg_jax.solvers.adaptive import Progress
+from spdhg_jax.solvers.solve import run_until, start
+
+_CHUNK_ENTRIES = 2**24  # of coil images, to visit between two looks at the progress
+
+_run_batch = jax.jit(jax.vmap(run_until, (0, None, None, None, None, 0)))
+
+
+def solve_stack(
+    preparation: Preparation, monitor: Monitor, maps_out: np.ndarray | None = None
+) -> tuple[np.ndarray, dict[Index, SliceResult]]:
+    """The images `(*stack, *image_shape)`, and how each slice that has data ended."""
+    scan, tol = preparation.scan, preparation.settings.tol
+    entries = scan.coils * math.prod(scan.image_shape)
+    devices = jax.local_devices()
+    schedule = schedule_for(devices[0].platform, devices, len(preparation.slices), entries)
+    earlier = monitor.begin(preparation, schedule)
+    images = np.zeros(scan.stack_shape + scan.image_shape, scan.kspace.dtype)
+    results = dict.fromkeys(preparation.slices, SliceResult(0, math.inf))
+
+    def report(index: Index, result: SliceResult) -> None:
+        monitor.update(index, result)
+        if result.image is not None:
+            images[index], results[index] = result.image, SliceResult(*result[:2])
+
+    waiting = []
+    for index in preparation.slices:
+        known = earlier.get(index)
+        if known and known.image is not None and known.distance <= tol and maps_out is None:
+            report(index, known)
+        else:
+            waiting.append(index)
+    batches = iter(
+        [waiting[i : i + schedule.batch] for i in range(0, len(waiting), schedule.batch)]
+    )
+
+    def work(device: Any) -> None:
+        try:
+            with jax.default_device(device if len(devices) > 1 else None):
+                for batch in itertools.takewhile(lambda _: not monitor.stop.is_set(), batches):
+                    _solve_batch(preparation, schedule, batch, earlier, monitor, report, maps_out)
+        except BaseException:
+            monitor.stop.set()
+            raise
+
+    with ThreadPoolExecutor(len(schedule.devices)) as pool:
+        try:
+            list(pool.map(work, schedule.devices))
+        except KeyboardInterrupt:
+            monitor.stop.set()
+            raise
+    return images, results
+
+
+def _solve_batch(
+    preparation: Preparation,
+    schedule: Schedule,
+    batch: list[Index],
+    earlier: Mapping[Index, SliceResult],
+    monitor: Monitor,
+    report: Callable[[Index, SliceResult], None],
+    maps_out: np.ndarray | None,
+) -> None:
+    settings, alone = preparation.settings, schedule.batch == 1
+
+    def join(rows: list[Any]) -> Any:
+        # A short last batch repeats a slice, and so has the shape that is compiled already.
+        padded = rows + rows[-1:] * (schedule.batch - len(rows))
+        return rows[0] if alone else jax.tree.map(lambda *leaves: jnp.stack(leaves), *padded)
+
+    def row(joined: Progress, i: int) -> Progress:
+        return joined if alone else jax.tree.map(lambda leaf: leaf[i], joined)
+
+    maps = [preparation.maps(index) for index in batch]
+    problems = list(map(preparation.problem, batch, maps))
+    state = join(
+        [
+            _resumed(start(problem, schedule.sampling), earlier.get(index))
+            for problem, index in zip(problems, batch, strict=True)
+        ]
+    )
+    problem, key = join(problems), jax.random.key(settings.seed)
+    run = run_until if alone else _run_batch
+    chunk = max(1, min(_CHUNK_ENTRIES // maps[0].size, 50))
+    limit, ended = int(np.min(state.iterate.epoch)), False
+    while not ended:
+        limit = min((limit // chunk + 1) * chunk, settings.max_epochs)
+        state = run(problem, schedule.sampling, key, float(settings.tol), limit, state)
+        settled = not np.any(np.asarray(state.distance) > settings.tol)
+        ended = settled or limit == settings.max_epochs or monitor.stop.is_set()
+        for i, index in enumerate(batch):
+            now = row(state, i)
+            image = preparation.image(now.iterate.x, maps[i]) if ended else None
+            report(
+                index, SliceResult(int(now.iterate.epoch), float(now.distance), image, _named(now))
+            )
+    if maps_out is not None:
+        for index, of_slice in zip(batch, maps, strict=True):
+            maps_out[index] = preparation.physical_maps(of_slice)
+
+
+def _named(state: Progress) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(state)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+
+
+def _resumed(fresh: Progress, earlier: SliceResult | None) -> Progress:
+    if earlier is None or earlier.state is None:
+        return fresh
+    expected, stored = _named(fresh), earlier.state
+    if {n: (a.shape, a.dtype) for n, a in expected.items()} != {
+        n: (a.shape, a.dtype) for n, a in stored.items()
+    }:
+        raise InputError(
+            "the checkpoint's arrays do not fit this problem; remove it to start again"
+        )
+    return jax.tree.unflatten(jax.tree.structure(fresh), [jnp.array(stored[n]) for n in expected])
