@@ -64,7 +64,7 @@ def reconstruct(
         output: A file to write the image to, in the format of its suffix.
         reg: "tv", "wavelet", "l2" or "none"; or several joined by "+".
         lam: The weight, or one for each regulariser, on the data divided by `scale`.
-        scale: A number, or "auto" for the peak of the zero-filled image.
+        scale: A number, or "auto" for the mean brightness of the zero-filled image.
         tol: The relative distance from the minimiser at which to stop.
         max_epochs: The epoch at which to give up.
         seed: Decides the order of the coils.

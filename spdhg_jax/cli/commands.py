@@ -96,7 +96,7 @@ def spdhg() -> None:
     "--scale",
     type=_scale,
     metavar="auto|S",
-    help="Divides the data for the solve. Default: auto, the zero-filled image's peak.",
+    help="Divides the data for the solve. Default: auto, the zero-filled image's brightness.",
 )
 @click.option(
     "--tol",

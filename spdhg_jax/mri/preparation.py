@@ -45,9 +45,7 @@ class Preparation:
                 masks = map(self._calibration_mask, self.slices)
                 self.box = calibration_box(functools.reduce(np.logical_and, masks))
         auto = settings.scale == "auto"
-        self.scale = (
-            max(map(self._zero_filled_peak, self.slices)) if auto else float(settings.scale)
-        )
+        self.scale = max(map(self._brightness, self.slices)) if auto else float(settings.scale)
         self.lams = settings.lams(self._map_peak())
 
     def problem(self, index: Index, maps: Array) -> Problem:
@@ -173,15 +171,19 @@ class Preparation:
             ordered = self._ordered(coil) if self.scan.trajectory is None else coil
             yield np.ascontiguousarray(ordered / divisor, np.complex64)[None]
 
-    def _zero_filled_peak(self, index: Index) -> float:
-        """The peak of the root-sum-of-squares; off the grid, with the density compensated."""
+    def _brightness(self, index: Index) -> float:
+        """The mean of the zero-filled root-sum-of-squares, weighted by itself.
+
+        Neither empty background nor a few bright spots move it much. Off the grid, the density of
+        the samples is compensated.
+        """
         fourier = self._fourier(index)
         # The squares of data as small or large as a scanner's may not fit float32.
         unit = max(float(np.abs(coil).max()) for coil in self.scan.kspace[index])
         power = np.zeros(fourier.shape, np.float32)
         for coil in self._coils(index, unit):
             power += np.asarray(_back_projected_power(fourier, pack(fourier, coil)))
-        return unit * float(np.sqrt(power.max()))
+        return unit * float(power.sum(dtype=float) / np.sqrt(power).sum(dtype=float))
 
 
 @jax.jit

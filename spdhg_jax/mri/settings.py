@@ -11,8 +11,8 @@ from spdhg_jax import _checks
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional, SquaredNorm, TotalVariation, WaveletL1, Zero
 
-# For data whose zero-filled image peaks at 1. `python -m experiments.defaults` measures them.
-DEFAULT_LAMS = {"tv": 0.003, "wavelet": 0.003, "l2": 0.01, "none": 0.0}
+# For data at the automatic scale. `python -m experiments.defaults` measures them.
+DEFAULT_LAMS = {"tv": 0.01, "wavelet": 0.007, "l2": 0.01, "none": 0.0}
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """The orthogonal Daubechies wavelet transform, for any size."""
 
 import functools
-import itertools
 import math
 
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from spdhg_jax import _checks
+from spdhg_jax._fusion import unfused
 from spdhg_jax._pytree import static
 from spdhg_jax._vectors import add, scale
 from spdhg_jax.errors import InputError
@@ -41,7 +41,7 @@ class Wavelet(Operator):
         for axes in self._axes_by_level():
             bands = [x]
             for axis in axes:
-                bands = [half for band in bands for half in _analyse(band, axis, self.order)]
+                bands = unfused(functools.partial(_split, axis=axis, order=self.order), bands)
             x = bands[0]
             details.append(tuple(bands[1:]))
         return x, tuple(details)
@@ -51,8 +51,7 @@ class Wavelet(Operator):
         for axes, level in reversed(list(zip(self._axes_by_level(), details, strict=True))):
             bands = [x, *level]
             for axis in reversed(axes):
-                pairs = zip(bands[::2], bands[1::2], strict=True)
-                bands = [_synthesise(low, high, axis, self.order) for low, high in pairs]
+                bands = unfused(functools.partial(_merge, axis=axis, order=self.order), bands)
             (x,) = bands
         return x
 
@@ -76,27 +75,34 @@ def _filters(order: int) -> tuple[list[float], list[float]]:
     return low.tolist(), (low[::-1] * (-1) ** np.arange(2 * order)).tolist()
 
 
-def _analyse(x: Array, axis: int, order: int) -> tuple[Array, Array]:
-    even = x.shape[axis] // 2 * 2
-    wrapped = _wrap(lax.slice_in_dim(x, 0, even, axis=axis), axis, order - 1)
-    taps = [lax.slice_in_dim(wrapped, k, k + even - 1, 2, axis) for k in range(2 * order)]
-    low, high = (add(*map(scale, weights, taps)) for weights in _filters(order))
-    return jnp.concatenate([low, lax.slice_in_dim(x, even, None, axis=axis)], axis), high
+def _taps(order: int) -> list[tuple[int, int]]:
+    """For each filter tap: how many pairs of samples ahead it reads, and which of the pair."""
+    return [divmod(tap + 1 - order, 2) for tap in range(2 * order)]
 
 
-def _synthesise(low: Array, high: Array, axis: int, order: int) -> Array:
-    half, margin = high.shape[axis], order // 2
-    bands = [_wrap(lax.slice_in_dim(b, 0, half, axis=axis), axis, margin) for b in (low, high)]
-    phases: list[list[Array]] = [[], []]
-    for (band, weights), k in itertools.product(
-        zip(bands, _filters(order), strict=True), range(2 * order)
-    ):
-        shift, phase = divmod(k + 1 - order, 2)
-        tap = lax.slice_in_dim(band, margin - shift, margin - shift + half, axis=axis)
-        phases[phase].append(scale(weights[k], tap))
-    interleaved = lax.collapse(jnp.stack([add(*p) for p in phases], axis + 1), axis, axis + 2)
-    return jnp.concatenate([interleaved, lax.slice_in_dim(low, half, None, axis=axis)], axis)
+def _split(bands: list[Array], axis: int, order: int) -> list[Array]:
+    """Each band's low and high halves along an axis."""
+    halves = []
+    for band in bands:
+        paired = band.shape[axis] // 2 * 2
+        phases = [lax.slice_in_dim(band, phase, paired, 2, axis) for phase in (0, 1)]
+        taps = [jnp.roll(phases[phase], -shift, axis) for shift, phase in _taps(order)]
+        low, high = (add(*map(scale, weights, taps)) for weights in _filters(order))
+        unpaired = lax.slice_in_dim(band, paired, None, axis=axis)
+        halves += [jnp.concatenate([low, unpaired], axis), high]
+    return halves
 
 
-def _wrap(x: Array, axis: int, margin: int) -> Array:
-    return jnp.pad(x, [(margin, margin) if a == axis else (0, 0) for a in range(x.ndim)], "wrap")
+def _merge(halves: list[Array], axis: int, order: int) -> list[Array]:
+    """The adjoint of `_split`, which is also its inverse."""
+    bands = []
+    for coarse, high in zip(halves[::2], halves[1::2], strict=True):
+        low, unpaired = jnp.split(coarse, [high.shape[axis]], axis)
+        phases: tuple[list[Array], list[Array]] = ([], [])
+        for (shift, phase), a, b in zip(_taps(order), *_filters(order), strict=True):
+            phases[phase].append(jnp.roll(scale(a, low) + scale(b, high), shift, axis))
+        even, odd = (jnp.expand_dims(add(*terms), axis + 1) for terms in phases)
+        is_even = jnp.expand_dims(jnp.arange(2) == 0, range(1, even.ndim - axis - 1))
+        interleaved = lax.collapse(jnp.where(is_even, even, odd), axis, axis + 2)
+        bands.append(jnp.concatenate([interleaved, unpaired], axis))
+    return bands

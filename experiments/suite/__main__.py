@@ -1,0 +1,143 @@
+"""python -m experiments.suite [--data DIR] [--only TEXT]: prints one row a problem."""
+
+import argparse
+import statistics
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import spdhg_jax as sj
+from experiments.scans import distance
+from experiments.suite.problems import Case, cases
+
+TOLERANCES = (1e-2, 1e-3, 1e-4)
+LONGEST = 6400
+CHUNK = 8
+
+Distance = Callable[[jax.Array], float]
+
+
+class Row(NamedTuple):
+    case: Case
+    target_error: float
+    best_gamma: float
+    best_epochs: int
+    needed: dict[float, int]
+    stops: dict[float, tuple[int, float]]
+    """For each tol: the epoch at which `solve` reported convergence, and its true distance."""
+
+    @property
+    def ratio(self) -> float:
+        return self.needed[1e-3] / self.best_epochs
+
+
+def find_target(problem: sj.Problem, support: np.ndarray | bool) -> tuple[np.ndarray, float]:
+    """A long run on a key of its own, and how far it moved in its second half."""
+    key, epochs = jax.random.key(99), 100
+    run = sj.solve(problem, key, 0.0, epochs)
+    while True:
+        epochs, half = 2 * epochs, run.x
+        run = sj.solve(problem, key, 0.0, epochs, state=run.state)
+        moved = distance(half, np.asarray(run.x), support)
+        if moved < 3e-5 or epochs >= LONGEST:
+            return np.asarray(run.x), moved
+
+
+def epochs_with(problem: sj.Problem, gamma: float, away: Distance, limit: int) -> int:
+    """The epochs that shuffled SPDHG takes to distance 1e-3, or more than `limit`."""
+    norms, state = sj.operator_norms(problem), sj.init(problem)
+    while state.epoch < limit:
+        options: dict = {"sampling": "shuffled", "norms": norms, "state": state, "history": _x}
+        run = sj.spdhg(problem, jax.random.key(0), CHUNK, gamma, **options)
+        for epoch, x in enumerate(np.asarray(run.history), int(state.epoch) + 1):
+            if away(x) <= 1e-3:
+                return epoch
+        state = run.state
+    return limit + 1
+
+
+def _x(_: sj.Problem, state: sj.State) -> jax.Array:
+    return state.x
+
+
+def best_fixed(problem: sj.Problem, away: Distance, gamma: float, limit: int) -> tuple[float, int]:
+    """The best power of two: `gamma`, then outwards until two in a row are no better."""
+    epochs = {gamma: epochs_with(problem, gamma, away, limit)}
+    for factor in (2, 0.5):
+        trial, misses = gamma, 0
+        while misses < 2:
+            trial, best = trial * factor, min(epochs.values())
+            epochs[trial] = epochs_with(problem, trial, away, best)
+            misses = 0 if epochs[trial] < best else misses + 1
+    return min(epochs.items(), key=lambda item: item[1])
+
+
+def measure(case: Case) -> Row:
+    problem, support = case.build()
+    target, target_error = find_target(problem, support)
+    needed: dict[float, int] = {}
+    stops: dict[float, tuple[int, float]] = {}
+    taus: list[float] = []
+
+    def away(x: jax.Array) -> float:
+        return distance(x, target, support)
+
+    def watch(now: sj.Solution) -> bool:
+        # `tol` only ends a run, so one run shows where each of them would.
+        true = away(now.x)
+        for tol in TOLERANCES:
+            if true <= tol:
+                needed.setdefault(tol, int(now.epochs))
+            if now.distance <= tol:
+                stops.setdefault(tol, (int(now.epochs), true))
+        if 1e-3 not in needed:
+            taus.append(float(now.state.steps.tau.min() / now.state.gamma))
+        return len(needed) == len(stops) == len(TOLERANCES)
+
+    sj.solve(problem, jax.random.key(0), 0.0, LONGEST, callback=watch, callback_every=1)
+    guess = 1 / (statistics.median(taus) * float(sj.operator_norms(problem).max()))
+    best = best_fixed(problem, away, 2.0 ** round(np.log2(guess)), 6 * needed[1e-3])
+    return Row(case, target_error, *best, needed, stops)
+
+
+def format_row(row: Row) -> str:
+    def stop(tol: float) -> str:
+        if tol not in row.stops:
+            return "never"
+        epochs, true = row.stops[tol]
+        return f"{true / tol:.1f}, {epochs / row.needed.get(tol, LONGEST):.1f}"
+
+    cells = [
+        row.case.name + " *" * row.case.held_out,
+        f"{row.best_epochs} (γ = {row.best_gamma:g})",
+        str(row.needed[1e-3]),
+        f"{row.ratio:.2f}",
+        *map(stop, TOLERANCES),
+        f"{row.target_error:.0e}",
+    ]
+    return f"| {' | '.join(cells)} |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="the folder of real scans")
+    parser.add_argument("--only", default="", help="run the problems whose names hold this text")
+    arguments = parser.parse_args()
+    print("| Problem | Best fixed | `solve` | Ratio | tol 1e-2 | tol 1e-3 | tol 1e-4 | Target |")
+    print("|---" * 8 + "|")
+    rows = []
+    for case in cases(arguments.data):
+        if arguments.only in case.name:
+            rows.append(measure(case))
+            print(format_row(rows[-1]), flush=True)
+    for name, held_out in (("Used to choose the rule", False), ("Held out (*)", True)):
+        if ratios := [row.ratio for row in rows if row.case.held_out == held_out]:
+            mean = statistics.geometric_mean(ratios)
+            print(f"\n{name}: geometric mean {mean:.2f}, worst {max(ratios):.2f}")
+
+
+if __name__ == "__main__":
+    main()

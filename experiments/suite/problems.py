@@ -1,0 +1,78 @@
+"""The problems of the suite."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import spdhg_jax as sj
+from experiments import scans
+from experiments.examples import lasso, pet, svm
+
+_SHAPE = (112, 96)
+_CROSS = [("tv", 1e-2), ("l2", 1e-3)], [("tv", 1e-3), ("l2", 1e-2)]
+_REGULARISERS = {
+    "brain_poisson": _CROSS[0] + _CROSS[1],
+    "brain_2x2": _CROSS[0],
+    "mprage": [("tv", 1e-2), *_CROSS[1]],
+    "phantom_twix": _CROSS[1],
+    "lines_8": _CROSS[0],
+    "random_32": _CROSS[1],
+    "small_fov": _CROSS[1],
+    "phantom_mrd": _CROSS[0],
+    "random_4": _CROSS[0],
+    "lines_16": _CROSS[0] + _CROSS[1][:1],
+}
+# No rule or constant of `solve` was chosen on these.
+_HELD_OUT = ("small_fov", "phantom_mrd", "random_4", "lines_16")
+
+
+class Case(NamedTuple):
+    name: str
+    held_out: bool
+    build: Callable[[], tuple[sj.Problem, np.ndarray | bool]]
+    """Gives the problem, and the pixels over which distance counts."""
+
+
+def cases(folder: Path | None) -> list[Case]:
+    """Every case; without a folder of real scans, the simulated ones."""
+    mri = [
+        Case(
+            f"{scan} {kind} {lam:g}",
+            scan in _HELD_OUT,
+            functools.partial(_mri, folder, scan, kind, lam),
+        )
+        for scan, regularisers in _REGULARISERS.items()
+        for kind, lam in regularisers
+        if folder or scan not in scans.REAL_SCANS
+    ]
+    others = {"lasso": lasso, "svm": svm, "pet": pet}
+    return mri + [
+        Case(name, False, functools.partial(_everywhere, module.make_problem))
+        for name, module in others.items()
+    ]
+
+
+def _everywhere(make_problem: Callable[[], sj.Problem]) -> tuple[sj.Problem, bool]:
+    return make_problem(), True
+
+
+def _mri(folder: Path, scan: str, kind: str, lam: float) -> tuple[sj.Problem, np.ndarray]:
+    kspace, maps = _slice(folder, scan)
+    g = sj.TotalVariation(lam, axes=(-2, -1)) if kind == "tv" else sj.SquaredNorm(lam)
+    return sj.mri.sense(kspace, maps, g), np.any(maps != 0, axis=-3)
+
+
+@functools.cache
+def _slice(folder: Path, scan: str) -> scans.Slice:
+    if scan in scans.REAL_SCANS:
+        return scans.real_slice(folder, scan)
+    pattern, coils = scan.split("_")
+    if pattern == "lines":
+        return scans.simulated_slice(int(coils), sj.mri.line_mask(_SHAPE, 4, 12))
+    return scans.simulated_slice(
+        int(coils), sj.mri.random_mask(jax.random.key(1), _SHAPE, 0.25, 12)
+    )
