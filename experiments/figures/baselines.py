@@ -35,7 +35,7 @@ def make(protocol: Protocol) -> Result:
                 "epochs": epochs[::10],
                 "curve": target.resolved(curve[::10]),
             }
-        ax.set(title=case.name, xlabel="Epoch", xlim=(0, setup.long_epochs))
+        ax.set(title=case.name, xlabel="Epoch", xlim=(0, setup.long_epochs / 2))
     axes[0].set(ylabel=RELATIVE_OBJECTIVE)
     legend_below(figure, axes[0], 4)
     return Result(figure, numbers)

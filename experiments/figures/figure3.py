@@ -4,30 +4,35 @@ import numpy as np
 
 from experiments.figures.output import (
     COLOURS,
-    LINES,
     RELATIVE_OBJECTIVE,
     Result,
     legend_below,
+    line_style,
     subplots,
 )
 from experiments.figures.protocol import Protocol
-from experiments.figures.setup import METHODS, REGULARISERS
+from experiments.figures.reference import distance
+from experiments.figures.setup import METHODS, REGULARISERS, simulate
 
 
 def make(protocol: Protocol) -> Result:
     figure, [axes] = subplots(1, 2, 3.8, sharey=True)
     numbers: dict = {}
     for letter, ax, regulariser in zip("ab", axes, REGULARISERS, strict=True):
-        for colour, case in zip(COLOURS, protocol.setup.cases(regulariser), strict=False):
+        for series, case in enumerate(protocol.setup.cases(regulariser)):
             target = protocol.target(case)
-            numbers[case.name] = {"target": target.checks | {"floor": target.floor}}
+            error = distance(target.x, simulate(case).truth)
+            about = {"floor": target.floor, "distance_to_truth": error}
+            numbers[case.name] = {"target": target.checks | about}
             for method in METHODS:
                 curves = protocol.curves(case, method)
                 median = target.resolved(np.median(curves, axis=0))
                 low, high = np.maximum(curves.min(0), target.floor), curves.max(0)
-                ax.semilogy(median, LINES[method], c=colour, label=f"{method}, {case.coils} coils")
-                epochs = np.arange(len(median))
-                ax.fill_between(epochs, low, high, high >= low, color=colour, alpha=0.25, lw=0)
+                ax.semilogy(
+                    median, label=f"{method}, {case.coils} coils", **line_style(method, series)
+                )
+                band = {"color": COLOURS[series], "alpha": 0.25, "lw": 0}
+                ax.fill_between(np.arange(len(median)), low, high, high >= low, **band)
                 record = {"gamma": protocol.gamma(case, method), "median": median}
                 if len(curves) > 1:
                     record["lowest"] = target.resolved(curves.min(0))

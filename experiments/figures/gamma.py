@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from experiments.figures.output import COLOURS, LINES, Result, legend_below, subplots
+from experiments.figures.output import COLOURS, Result, legend_below, subplots
 from experiments.figures.protocol import Protocol
 from experiments.figures.setup import METHODS, REGULARISERS
 
@@ -16,11 +16,10 @@ def make(protocol: Protocol) -> Result:
     for row, regulariser in zip(axes, REGULARISERS, strict=True):
         for ax, case in zip(row, setup.cases(regulariser), strict=True):
             target, numbers[case.name] = protocol.target(case), {}
-            for colour, method in zip(COLOURS, METHODS, strict=False):
+            for colour, line, method in zip(COLOURS, ("o-", "s--"), METHODS, strict=False):
                 objectives = protocol.short_objectives(case, method, gammas)
                 curve = target.resolved(target.relative(objectives))
-                style = {"c": colour, "marker": "o", "markevery": on_paper_grid}
-                ax.loglog(gammas, curve, ls=LINES[method], label=method, **style)
+                ax.loglog(gammas, curve, line, c=colour, markevery=on_paper_grid, label=method)
                 best = np.nanargmin(objectives)
                 numbers[case.name][method] = {
                     "best_gamma": gammas[best],

@@ -28,7 +28,6 @@ STYLE: Any = {
 }
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7")
-LINES = {"SPDHG": "-", "PDHG": "--"}
 PAGE_WIDTH = 7.2
 RELATIVE_OBJECTIVE = r"Relative objective $\Phi_r$"
 
@@ -41,6 +40,11 @@ class Result(NamedTuple):
 def subplots(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure, np.ndarray]:
     figure = Figure((PAGE_WIDTH, height), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def line_style(method: str, series: int) -> dict[str, Any]:
+    """Solid for SPDHG. PDHG's curves often coincide, so each series starts its dashes elsewhere."""
+    return {"c": COLOURS[series], "ls": "-" if method == "SPDHG" else (3 * series, (3, 4.5))}
 
 
 def legend_below(figure: Figure, axes: Axes, columns: int) -> None:

@@ -34,8 +34,8 @@ def eight_panels(protocol: Protocol, regulariser: str) -> Result:
     ):
         gap = distance(x, protocol.target(case).x)
         shown = ax.imshow(np.abs(x), cmap="gray", vmin=0, vmax=1, interpolation="none")
-        ax.set(title=f"({letter}) {title}", xticks=[], yticks=[])
-        ax.set_xlabel(f"distance {gap:.2g}")
+        ax.set(title=f"({letter}) {title}", xticks=[], yticks=[], frame_on=False)
+        ax.set_xlabel(f"distance {gap:.1e}" if gap else "distance 0")
         numbers[title.replace("\n", ", ")] = {"distance": gap}
     figure.colorbar(shown, ax=axes, shrink=0.6, aspect=30, pad=0.02, label="|x|", extend="max")
     return Result(figure, numbers)
