@@ -1,5 +1,6 @@
 """The record that every format becomes."""
 
+import mmap
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -82,3 +83,12 @@ class Scan:
     @property
     def image_axes(self) -> tuple[str, ...]:
         return SPACE[-len(self.image_shape) :]
+
+
+def release_pages(array: object) -> None:
+    """Hand back the memory of an array that maps a file. It is read again if it is used again."""
+    while isinstance(array, np.ndarray) and not isinstance(array.base, mmap.mmap):
+        array = array.base
+    # A writable mapping may hold changes that are nowhere else.
+    if isinstance(array, np.memmap) and array.mode == "r" and hasattr(mmap, "MADV_DONTNEED"):
+        array.base.madvise(mmap.MADV_DONTNEED)  # type: ignore[union-attr]

@@ -140,9 +140,7 @@ def recon(
     reading = {name: options.pop(name) for name in _READING}
     scan = io.read_scan(source, **reading)
     check_outputs(scan.sources, image=output, maps=save_maps, report=report, checkpoint=checkpoint)
-    set_up_jax(
-        device, threaded=not scan.stack_shape and math.prod(scan.image_shape) >= _LARGE_IMAGE
-    )
+    set_up_jax(device, large=not scan.stack_shape and math.prod(scan.image_shape) >= _LARGE_IMAGE)
     from spdhg_jax.cli.recon import Outputs, run_recon
 
     chosen = {name: value for name, value in options.items() if value is not None}

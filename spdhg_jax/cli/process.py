@@ -1,7 +1,9 @@
 """What the command sets up for its own process. The library does none of this."""
 
+import ctypes
 import logging
 import os
+import platform
 import sys
 import warnings
 
@@ -17,9 +19,14 @@ def warn(message: str) -> None:
     print(f"spdhg: warning: {message}", file=sys.stderr)
 
 
-def set_up_jax(device: str | None, threaded: bool = False) -> None:
-    """Choose the device, XLA's threads and the compilation cache. The user's own settings win."""
-    if not threaded:
+def set_up_jax(device: str | None, large: bool = False) -> None:
+    """Choose the device, XLA's threads and the compilation cache. The user's own settings win.
+
+    `large` is for one image that is big enough to share between the cores.
+    """
+    if large:
+        _return_freed_memory()
+    else:
         # A slice's operations are too short to share between threads. Cores pay across slices.
         os.environ.setdefault("PJRT_NPROC", "1")
     import jax
@@ -35,6 +42,13 @@ def set_up_jax(device: str | None, threaded: bool = False) -> None:
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     if device is not None:
         _require(device)
+
+
+def _return_freed_memory() -> None:
+    """glibc keeps freed blocks of up to 32 MiB, and for a volume they add up to its k-space."""
+    if platform.libc_ver()[0] == "glibc":
+        mmap_threshold = -3
+        ctypes.CDLL(None).mallopt(mmap_threshold, 4 * 2**20)
 
 
 def _require(device: str) -> None:

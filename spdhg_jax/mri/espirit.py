@@ -4,8 +4,6 @@ The patches of a fully sampled centre span a subspace. In image space the projec
 small matrix at each pixel, and the maps are its eigenvectors with an eigenvalue near 1.
 """
 
-import functools
-import itertools
 import math
 
 import jax
@@ -17,10 +15,12 @@ from spdhg_jax import _checks
 from spdhg_jax._calibration_region import calibration_region, sampled_anywhere
 from spdhg_jax._vectors import EXACT, abs_squared, ratio, scale
 from spdhg_jax.errors import InputError
+from spdhg_jax.mri.grids import resample, without_holes
 
 LARGEST_REGION = 24
 _SMALLEST_REGION = 6
 _LARGEST_KERNEL = {2: 6, 3: 4}
+_FINEST_GRID = {2: 96, 3: 48}  # maps are smooth, so they are found on this and interpolated
 _SIGNAL_POWER = 1e-3  # of the strongest patch direction; weaker ones are noise
 _INSIDE_EIGENVALUE = 0.8
 _POWER_STEPS = 20
@@ -73,26 +73,40 @@ def _espirit(centre: Array, shape: tuple[int, ...], sets: int) -> Array:
     centre = scale(ratio(1, jnp.abs(centre).max()), centre.astype(jnp.result_type(centre, 1j)))
     coils, *region = centre.shape
     # A third of the region leaves enough patches to tell the signal's subspace from the rest.
-    kernel = tuple(min(_LARGEST_KERNEL[len(shape)], max(n // 3 + 1, 1)) for n in region)
+    kernel = tuple(min(_LARGEST_KERNEL[len(shape)], n // 3 + 1) for n in region)
     spectrum = _projection_spectrum(_signal_subspace(centre, kernel))
     flat = centre.reshape(coils, -1)
     principal = jnp.linalg.eigh(jnp.matmul(flat, flat.conj().T, precision=EXACT))[1][:, ::-1]
+    grid = tuple(min(n, _FINEST_GRID[len(shape)]) for n in shape)
 
     def maps_of_slab(wave: Array) -> tuple[Array, Array]:
         matrices = jnp.tensordot(wave, spectrum, (0, 2), precision=EXACT)
-        for n, width in zip(shape[1:], spectrum.shape[3:], strict=True):
+        for n, width in zip(grid[1:], spectrum.shape[3:], strict=True):
             matrices = jnp.tensordot(matrices, _waves(n, width, wave), (2, 1), precision=EXACT)
         return _top_eigenvectors(matrices, principal[:, :sets].T)
 
-    # One slab at a time bounds the memory. An accelerator needs several to be busy.
-    entries = coils**2 * math.prod(shape[1:])
+    # On a CPU one slab at a time stays in the cache. An accelerator needs many to be busy.
+    entries = coils**2 * math.prod(grid[1:])
     batch = None if jax.default_backend() == "cpu" else max(1, 2**24 // entries)
-    waves = _waves(shape[0], spectrum.shape[2], centre)
-    maps, eigenvalues = lax.map(maps_of_slab, waves, batch_size=batch)
-    inside = jnp.moveaxis(eigenvalues, 0, 1) > _INSIDE_EIGENVALUE
-    inside = inside.at[0].set(_without_holes(inside[0]))
-    maps = jnp.where(inside[:, None], jnp.moveaxis(maps, 0, 2), 0)
-    return maps if sets > 1 else maps[0]
+    waves = _waves(grid[0], spectrum.shape[2], centre)
+    coarse, eigenvalues = lax.map(maps_of_slab, waves, batch_size=batch)
+
+    inside = resample(jnp.moveaxis(eigenvalues, 0, 1), shape) > _INSIDE_EIGENVALUE
+    inside = inside.at[0].set(without_holes(inside[0]))
+    coarse = jnp.moveaxis(coarse, 0, 2)
+    maps = [_unit_maps(coarse[s], inside[s]) for s in range(sets)]
+    return jnp.stack(maps) if sets > 1 else maps[0]
+
+
+def _unit_maps(coarse: Array, inside: Array) -> Array:
+    """The maps on the image's grid. Resampling each twice costs less than a second copy of all."""
+
+    def add_power(power: Array, coil: Array) -> tuple[Array, None]:
+        return power + abs_squared(resample(coil, inside.shape)), None
+
+    power, _ = lax.scan(add_power, jnp.zeros(inside.shape, coarse.real.dtype), coarse)
+    gain = jnp.where(inside, ratio(1, jnp.sqrt(power)), 0)
+    return lax.map(lambda coil: scale(gain, resample(coil, inside.shape)), coarse)
 
 
 def _signal_subspace(centre: Array, kernel: tuple[int, ...]) -> Array:
@@ -159,18 +173,3 @@ def _top_eigenvectors(matrices: Array, start: Array) -> tuple[Array, Array]:
         jnp.expand_dims(start, range(2, 2 + len(pixels))), start.shape + pixels
     )
     return lax.fori_loop(0, _POWER_STEPS, iterate, (vectors, jnp.zeros_like(vectors[:, 0].real)))
-
-
-def _without_holes(inside: Array) -> Array:
-    """Add the pixels that the object encloses, such as dark tissue."""
-    looks = itertools.product(range(inside.ndim), (False, True))
-    in_sight_of_edge = (lax.cummax(inside.astype(jnp.int8), *look) == 0 for look in looks)
-
-    def flood(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        outside = carry[0]
-        around = (jnp.roll(outside, shift, a) for a in range(inside.ndim) for shift in (-1, 1))
-        grown = functools.reduce(jnp.logical_or, around, outside) & ~inside
-        return grown, jnp.any(grown != outside)
-
-    start = functools.reduce(jnp.logical_or, in_sight_of_edge), jnp.asarray(True)
-    return ~lax.while_loop(lambda carry: carry[1], flood, start)[0]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from spdhg_jax._calibration_region import sampled_anywhere
-from spdhg_jax._scan import Scan
+from spdhg_jax._scan import Scan, release_pages
 from spdhg_jax._vectors import abs_squared
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri import mixing
@@ -52,6 +52,7 @@ class Preparation:
         """The slice's problem, with its axes in `order` and its data divided by `scale`."""
         fourier = self._fourier(index)
         data = jnp.concatenate([pack(fourier, coil) for coil in self._coils(index, self.scale)])
+        release_pages(self.scan.kspace)
         g = regulariser(self.settings.regularisers, self.lams, self.rank)
         return coil_problem(data, maps, g, fourier)
 

@@ -14,8 +14,8 @@ from spdhg_jax.errors import InputError
 from spdhg_jax.mri.monitor import Monitor, SliceResult
 from spdhg_jax.mri.preparation import Index, Preparation
 from spdhg_jax.mri.schedule import Schedule, schedule_for
-from spdhg_jax.solvers.adaptive import Progress
-from spdhg_jax.solvers.solve import run_until, start
+from spdhg_jax.solvers.adaptive import Progress, begin
+from spdhg_jax.solvers.solve import run_until
 
 _CHUNK_ENTRIES = 2**24  # of coil images, to visit between two looks at the progress
 
@@ -91,7 +91,7 @@ def _solve_batch(
     problems = list(map(preparation.problem, batch, maps))
     state = join(
         [
-            _resumed(start(problem, schedule.sampling), earlier.get(index))
+            _resumed(begin(problem, schedule.sampling), earlier.get(index))
             for problem, index in zip(problems, batch, strict=True)
         ]
     )

@@ -14,7 +14,7 @@ from spdhg_jax.solvers.balance import balanced, gamma_factor
 from spdhg_jax.solvers.preconditioning import first_steps, observed
 from spdhg_jax.solvers.problem import Problem, dualize, in_precision
 from spdhg_jax.solvers.sampling import Sampling, as_sampling
-from spdhg_jax.solvers.step import State, Steps, run_epoch
+from spdhg_jax.solvers.step import State, Steps, init, run_epoch
 
 
 class Progress(Pytree):
@@ -33,8 +33,8 @@ class Progress(Pytree):
 
 
 @jax.jit
-def begin(problem: Problem, sampling: Sampling, iterate: State) -> Progress:
-    problem = in_precision(problem)
+def begin(problem: Problem, sampling: Sampling, x0: Array | None = None) -> Progress:
+    iterate, problem = init(problem, x0), in_precision(problem)
     steps = first_steps(problem, sampling)
     iterate = iterate.replace(prox_state=problem.g.init(iterate.x, steps.tau))
     one = jnp.ones((), steps.sigma.dtype)
@@ -44,11 +44,14 @@ def begin(problem: Problem, sampling: Sampling, iterate: State) -> Progress:
     )
 
 
-@jax.jit
+@jax.jit(donate_argnames="progress")
 def advance(
     problem: Problem, sampling: Sampling, key: Array, tol: Array, limit: Array, progress: Progress
 ) -> Progress:
-    """Run until the estimated distance is within `tol`, or until epoch `limit`, or a stall."""
+    """Run until the estimated distance is within `tol`, or until epoch `limit`, or a stall.
+
+    This uses up `progress`: the result takes over its memory.
+    """
 
     def running(now: Progress) -> Array:
         return (now.iterate.epoch < limit) & (now.distance > tol) & ~now.fell_back

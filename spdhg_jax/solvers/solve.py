@@ -15,7 +15,7 @@ from spdhg_jax.solvers.balance import balanced
 from spdhg_jax.solvers.optimality import optimality
 from spdhg_jax.solvers.problem import Problem
 from spdhg_jax.solvers.sampling import Sampling, as_sampling
-from spdhg_jax.solvers.step import check_fit, init
+from spdhg_jax.solvers.step import check_fit
 
 _LAST_EPOCH = 2**30
 
@@ -93,9 +93,10 @@ def solve(
     if _checks.is_concrete(max_epochs):
         max_epochs = min(_checks.whole_number("max_epochs", max_epochs, least=0), _LAST_EPOCH)
     if state is None:
-        state = start(problem, sampling, x0)
+        state = begin(problem, sampling, None if x0 is None else _checks.finite("x0", x0))
     else:
-        check_fit(state, jax.eval_shape(start, problem, sampling), x0)
+        check_fit(state, begin.eval_shape(problem, sampling), x0)
+        state = _copy(state)
 
     def solve_until(limit: ArrayLike, state: Progress) -> Solution:
         state = run_until(problem, sampling, key, tol, limit, state)
@@ -113,11 +114,7 @@ def solve(
         stop = callback(solution)
         if stop or solution.reason != "out of epochs" or limit == max_epochs:
             return solution
-        state = solution.state
-
-
-def start(problem: Problem, sampling: Sampling, x0: ArrayLike | None = None) -> Progress:
-    return begin(problem, sampling, init(problem, x0))
+        state = _copy(solution.state)
 
 
 def run_until(
@@ -139,6 +136,12 @@ def run_until(
         # Deciding in Python spares most runs from compiling the second loop.
         now = proven(now)
     return now
+
+
+@jax.jit
+def _copy(state: Progress) -> Progress:
+    """For `advance` to use up, in place of a state that the caller holds."""
+    return jax.tree.map(jnp.copy, state)
 
 
 @jax.jit
