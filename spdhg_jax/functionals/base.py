@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from spdhg_jax._pytree import Pytree
-from spdhg_jax._vectors import Vector, scale, subtract
+from spdhg_jax._vectors import Vector, norm_squared, scale, subtract
 
 
 class Functional(Pytree):
@@ -46,7 +46,7 @@ class Functional(Pytree):
 
     def conjugate(self, y: Vector) -> Array:
         """f*(y), for the duality gap. Infinite when it is not known."""
-        return jnp.asarray(jnp.inf)
+        return jnp.full_like(norm_squared(y), jnp.inf)
 
     def curvature(self) -> ArrayLike:
         """A typical second derivative, from which `solve` takes its first steps. 0 if none."""

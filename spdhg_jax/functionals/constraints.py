@@ -61,7 +61,7 @@ class Box(Functional):
 
     def conjugate(self, y: Array) -> Array:
         def support(part: Array) -> Array:
-            return part * jnp.where(part > 0, self.upper, jnp.where(part < 0, self.lower, 0))
+            return part * jnp.where(part > 0, self.upper, jnp.where(part < 0, self.lower, part))
 
         return total([support(part) for part in _real_parts(y)])
 

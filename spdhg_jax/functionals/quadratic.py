@@ -63,4 +63,5 @@ class SquaredError(Functional):
 
 
 def _conjugate_square(y: Array, weight: ArrayLike) -> Array:
-    return ratio(abs_squared(y), 4 * weight, otherwise=jnp.where(y == 0, 0, jnp.inf))
+    square = abs_squared(y)
+    return ratio(square, 4 * weight, otherwise=jnp.where(y == 0, square, jnp.inf))

@@ -31,8 +31,8 @@ class Identity(Operator):
     def adjoint(self, y: Array) -> Array:
         return y
 
-    def gram_bound(self) -> int:
-        return 1
+    def gram_bound(self) -> float:
+        return 1.0
 
 
 class Matrix(Operator):

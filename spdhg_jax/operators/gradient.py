@@ -34,9 +34,8 @@ class Gradient(Operator):
         trimmed = {axis: self._trim(d, axis) for axis, d in zip(self._axes, y, strict=True)}
         return add(*(d - jnp.roll(d, -1, axis) for axis, d in trimmed.items()))
 
-    def gram_bound(self) -> int:
-        # A whole number, because a Python float would be a double where those are switched on.
-        return 4 * len(self._axes)
+    def gram_bound(self) -> float:
+        return 4.0 * len(self._axes)
 
     @property
     def _axes(self) -> tuple[int, ...]:

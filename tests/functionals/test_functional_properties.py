@@ -176,6 +176,6 @@ def test_gradients_are_finite_at_zero(name):
 @each_case
 def test_lowers_for_accelerators(name):
     def everything(f, v):
-        return as_solver_calls(f, v), f.conjugate_prox(v, STEP)
+        return as_solver_calls(f, v), f.conjugate_prox(v, STEP), f.conjugate(v)
 
     assert accelerator_faults(everything, CASES[name].f, normal(0, SHAPE, np.complex64)) == []
