@@ -3,6 +3,7 @@
 import importlib
 import pkgutil
 import re
+from unittest import mock
 
 import jax
 import numpy as np
@@ -74,7 +75,7 @@ def accelerator_faults(function, *arguments):
         return jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
 
     # With 64-bit types switched off, JAX would hide one that slips in by truncating it.
-    with jax.enable_x64():
+    with jax.enable_x64(), mock.patch("jax.default_backend", return_value="tpu"):
         exported = jax.export.export(jax.jit(of_leaves), platforms=("cuda", "tpu"))(*leaves)
     text = exported.mlir_module()
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)

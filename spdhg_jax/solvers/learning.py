@@ -1,5 +1,6 @@
 """Learning λ, or any other parameters of a reconstruction, by gradients through the solver."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,8 +13,6 @@ from spdhg_jax import _checks
 from spdhg_jax._vectors import norm_squared, ratio
 from spdhg_jax.errors import InputError
 from spdhg_jax.solvers.sharding import row_count
-
-_ADAM = optax.adam(0.2, b1=0.5)
 
 
 class Learned(NamedTuple):
@@ -31,7 +30,7 @@ def learn(
     parameters: Any,
     examples: Any,
     truths: Array,
-    optimiser: optax.GradientTransformation = _ADAM,
+    optimiser: optax.GradientTransformation | None = None,
     steps: int = 50,
     *,
     loss: Callable[[Array, Array], Array] = relative_squared_error,
@@ -54,12 +53,13 @@ def learn(
     >>> round(float(jnp.exp(learned.parameters)), 2)
     2.0
     """
+    steps = _checks.whole_number("steps", steps)
+    optimiser = _adam_for_logarithms(steps) if optimiser is None else optimiser
     if not isinstance(optimiser, optax.GradientTransformation):
         raise InputError(f"optimiser must be one such as optax.adam(0.1), not {optimiser!r}")
     row_count("examples and truths", (examples, truths))
     truths = jax.tree.map(lambda leaf: _checks.finite("truths", leaf), truths)
     parameters = jax.tree.map(_inexact, parameters)
-    steps = _checks.whole_number("steps", steps)
     learned = _learn(reconstruct, loss, optimiser, steps, parameters, examples, truths)
     if _checks.is_concrete(learned) and not all(
         jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(learned)
@@ -69,6 +69,12 @@ def learn(
             "of a weight that must stay positive, or lower the optimiser's learning rate"
         )
     return learned
+
+
+@functools.cache  # a new optimiser would compile again
+def _adam_for_logarithms(steps: int) -> optax.GradientTransformation:
+    # The gradient shrinks a hundredfold near the best λ. With its usual long memory, Adam stalls.
+    return optax.adam(optax.cosine_decay_schedule(0.5, steps), b1=0.5, b2=0.8)
 
 
 @jax.jit(static_argnums=(0, 1, 2, 3))

@@ -114,7 +114,7 @@ def _update_several(update: Update, share: Share, rows: Vector, index: Array) ->
 
 
 def _holds(share: Share, index: Array) -> Array:
-    return (index >= 0) & (index < share.count)
+    return (index >= 0) & (index < share.held)
 
 
 def _after(change: Any, row: Vector) -> Vector:

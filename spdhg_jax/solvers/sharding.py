@@ -60,11 +60,9 @@ def shard_batch(
     @jax.jit
     @jax.shard_map(mesh=mesh, in_specs=SPLIT, out_specs=SPLIT, check_vma=False)
     def on_each_device(stacks: tuple[Any, ...]) -> Any:
-        if batch_size is None:
-            return jax.vmap(function)(*stacks)
+        size = batch_size or row_count("the arguments", stacks)
         # Even a `vmap` over one row would make `cond` run both of its branches.
-        size = None if batch_size == 1 else batch_size
-        return lax.map(lambda row: function(*row), stacks, batch_size=size)
+        return lax.map(lambda row: function(*row), stacks, batch_size=size if size > 1 else None)
 
     def sharded(*stacks: Any) -> Any:
         count = row_count("the arguments", stacks)
@@ -88,18 +86,23 @@ def _mesh(devices: Devices) -> Mesh:
     return Mesh(listed, (AXIS,))
 
 
-def _place(leaf: Any, mesh: Mesh, spec: PartitionSpec) -> Array:
+def _place(leaf: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
     """`leaf` on the mesh. Rows that are split are padded with copies of the last."""
+    if not isinstance(leaf, Array | np.ndarray):
+        return leaf
     sharding = NamedSharding(mesh, spec)
-    if spec == WHOLE:
-        return jax.device_put(leaf, sharding)
-    rows = np.minimum(np.arange(padded_count(len(leaf), mesh), dtype=np.int32), len(leaf) - 1)
-    if _checks.is_concrete(leaf) and getattr(leaf, "is_fully_addressable", True):
-        # Cut share by share, so that a process sends each device its rows and no others.
-        shape = (len(rows), *leaf.shape[1:])
-        with jax.ensure_compile_time_eval():
-            return jax.make_array_from_callback(shape, sharding, lambda at: leaf[rows[at[0]]])
-    return jax.device_put(leaf if len(rows) == len(leaf) else leaf[rows], sharding)
+    shape = (padded_count(len(leaf), mesh), *leaf.shape[1:]) if spec == SPLIT else leaf.shape
+
+    def cut(rows: slice = slice(None), *_: slice) -> Array | np.ndarray:
+        if shape == leaf.shape:
+            return leaf[rows] if shape else leaf
+        return leaf[np.minimum(np.arange(shape[0], dtype=np.int32)[rows], len(leaf) - 1)]
+
+    if not (_checks.is_concrete(leaf) and getattr(leaf, "is_fully_addressable", True)):
+        return jax.device_put(cut(), sharding)
+    # Share by share, so that a process sends each of its devices their rows and no others.
+    with jax.ensure_compile_time_eval():
+        return jax.make_array_from_callback(shape, sharding, lambda index: cut(*index or ()))
 
 
 def row_count(name: str, stacks: Any) -> int:

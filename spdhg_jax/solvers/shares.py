@@ -26,7 +26,7 @@ class Share(NamedTuple):
     stack: Blocks
     first: int | Array
     """The number, in the whole problem, of the block in row 0."""
-    count: int | Array
+    held: int | Array
     """How many of the rows are blocks. The rest are padding."""
 
     @property
@@ -35,9 +35,9 @@ class Share(NamedTuple):
 
     def unless_padding(self, row: Array, value: Vector) -> Vector:
         """`value`, or zeros if `row` is padding."""
-        if isinstance(self.count, int):
+        if isinstance(self.held, int):
             return value
-        return jax.tree.map(lambda leaf: jnp.where(row < self.count, leaf, 0), value)
+        return jax.tree.map(lambda leaf: jnp.where(row < self.held, leaf, 0), value)
 
 
 def on_shares(
@@ -54,23 +54,29 @@ def on_shares(
         y, term = function(shares_of(stacks, lax.axis_index(AXIS), mesh.size), y)
         return y, lax.psum(term, AXIS)
 
-    return jax.shard_map(
+    def pad(rows: Array) -> Array:
+        missing = padded_count(len(rows), mesh) - len(rows)
+        return jnp.pad(rows, [(0, missing)] + [(0, 0)] * (rows.ndim - 1))
+
+    # `init` pads y once and for all. Rows from elsewhere are padded for this call alone.
+    new_y, total = jax.shard_map(
         on_device,
         mesh=mesh,
         in_specs=(jax.tree.map(stacked_spec, stacks), SPLIT),
         out_specs=(SPLIT, WHOLE),
         # The check would make every loop in a user's operator declare what varies by device.
         check_vma=False,
-    )(stacks, y)
+    )(stacks, jax.tree.map(pad, y))
+    return jax.tree.map(lambda new, old: new[: len(old)], new_y, new_y and y), total
 
 
 def shares_of(stacks: tuple[Blocks, ...], device: int | Array, devices: int) -> list[Share]:
     shares, offset = [], 0
     for stack in stacks:
         rows = math.ceil(stack.count / devices)
-        count = stack.count - device * rows
-        count = min(max(count, 0), rows) if isinstance(count, int) else jnp.clip(count, 0, rows)
-        shares.append(Share(stack.replace(count=rows), offset + device * rows, count))
+        left = stack.count - device * rows
+        held = min(max(left, 0), rows) if isinstance(left, int) else jnp.clip(left, 0, rows)
+        shares.append(Share(stack.replace(count=rows), offset + device * rows, held))
         offset += stack.count
     return shares
 

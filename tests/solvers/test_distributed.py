@@ -1,0 +1,70 @@
+"""Two processes of two devices each, joined on 127.0.0.1. This file is also their script."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+import spdhg_jax as sj
+from spdhg_jax.solvers.sampling import PerDevice
+from tests.support import distance, scan
+
+KSPACE, MAPS, _ = scan(7, dtype=np.complex64)
+WEIGHTS = np.float32([0.01, 0.03, 0.1, 0.3, 1])
+
+
+def reconstruct(lam, place=lambda problem: problem, sampling="uniform"):
+    problem = place(sj.mri.sense(KSPACE, MAPS, sj.TotalVariation(lam)))
+    return sj.spdhg(problem, jax.random.key(0), 9, sampling=sampling).x
+
+
+def work(port, process, folder):
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address,
+        num_processes=2,
+        process_id=int(process),
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=address,
+    )
+    assert (jax.local_device_count(), jax.device_count()) == (2, 4)
+    blocks = reconstruct(0.1, sj.shard_blocks)
+    batch = multihost_utils.process_allgather(sj.shard_batch(reconstruct)(WEIGHTS), tiled=True)
+    np.savez(Path(folder) / process, blocks=blocks, batch=batch)
+    jax.distributed.shutdown()
+
+
+def test_two_processes_give_the_one_device_result(tmp_path, quick_compilation):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    # A proxy would take even the loopback connection elsewhere.
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")} | {
+        "JAX_PLATFORMS": "cpu",
+        "JAX_NUM_CPU_DEVICES": "2",
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+        "PYTHONPATH": str(Path(__file__).parents[2]),
+    }
+    commands = [[sys.executable, __file__, str(port), process, tmp_path] for process in "01"]
+    workers = [subprocess.Popen(command, env=environment) for command in commands]
+    try:
+        assert [worker.wait(timeout=300) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()
+
+    blocks = reconstruct(0.1, sampling=PerDevice(((0, 1), (2, 3), (4, 5), (6,))))
+    batch = np.stack([reconstruct(lam) for lam in WEIGHTS])
+    for process in "01":
+        with np.load(tmp_path / f"{process}.npz") as saved:
+            assert distance(saved["blocks"], blocks) < 1e-5
+            assert distance(saved["batch"], batch) < 1e-5
+
+
+if __name__ == "__main__":
+    work(*sys.argv[1:])
