@@ -1,0 +1,176 @@
+"""The figures' command, its cache, and the checks that its numbers rest on."""
+
+import dataclasses
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import spdhg_jax as sj
+from experiments.figures import reference
+from experiments.figures.__main__ import FIGURES
+from experiments.figures.cache import Cache
+from experiments.figures.contest import best_gamma
+from experiments.figures.files import whole_file
+from experiments.figures.protocol import Protocol
+from experiments.figures.runs import run
+from experiments.figures.setup import FULL, QUICK, Case, make_problem
+
+ROOT = Path(__file__).parents[2]
+
+
+def command(folder, *arguments):
+    options = ["--quick", "--out", folder / "out", "--cache", folder / "cache", *arguments]
+    done = subprocess.run(
+        [sys.executable, "-m", "experiments.figures", *options],
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("figures")
+    command(folder, *FIGURES)
+    return folder
+
+
+@pytest.fixture
+def protocol(folder, float64):
+    return Protocol(QUICK, Cache(folder / "cache"))
+
+
+def results(folder, name):
+    return json.loads((folder / "out" / f"{name}.json").read_text("utf-8"))["results"]
+
+
+def test_every_figure_is_written_in_three_formats(folder):
+    expected = {f"{name}.{suffix}" for name in FIGURES for suffix in ("png", "pdf", "json")}
+    assert {path.name for path in (folder / "out").iterdir()} == expected
+    for name in FIGURES:
+        with Image.open(folder / "out" / f"{name}.png") as image:
+            assert np.asarray(image.convert("L")).std() > 10
+
+
+def test_a_second_command_computes_only_what_is_missing(folder, tmp_path):
+    next((folder / "cache").glob("conjugate_gradients-*")).unlink()
+    assert "with 1 new runs" in command(folder, "--out", tmp_path)
+    pictures = {path.name: path.read_bytes() for path in tmp_path.glob("*.png")}
+    assert pictures.keys() == {"figure1.png", "figure2.png", "figure3.png"}
+    assert all((folder / "out" / name).read_bytes() == data for name, data in pictures.items())
+
+
+def test_the_panels_are_in_the_papers_order_and_approach_their_targets(folder):
+    for name in "figure1", "figure2":
+        panels = results(folder, name)
+        runs = [(4, QUICK.short_epochs), (8, QUICK.short_epochs), (8, QUICK.long_epochs)]
+        titles = [f"{m}, {n} coils, {k} epochs" for n, k in runs for m in ("SPDHG", "PDHG")]
+        assert [title.split(", γ")[0] for title in panels][2:] == titles
+        truth, target, _, _, *early, late, later = (panel["distance"] for panel in panels.values())
+        assert target == 0 < late < early[0] and later < early[1] and late < truth
+
+
+def test_no_curve_goes_below_its_floor(folder):
+    cut = 0
+    for case in results(folder, "figure3").values():
+        for curve in case["SPDHG"]["median"], case["SPDHG"]["lowest"], case["PDHG"]["median"]:
+            assert curve[0] == 1
+            assert min(value for value in curve if value is not None) >= case["target"]["floor"]
+            cut += curve.count(None)
+    assert cut > 0
+
+
+def test_the_baselines_reach_the_same_minimum(folder):
+    case = results(folder, "baselines")["L2, 4 coils"]
+    assert None not in case["L-BFGS"]["epochs_to_levels"]
+    assert min(case["Adam"]["curve"]) < 1e-4
+
+
+def test_sample_paths_converge_and_not_to_one_solution(folder):
+    one, many = results(folder, "sample_paths").values()
+    assert one["largest_final_distance"] < 0.1
+    assert many["largest_excess_over_a_bound"] < 1e-9
+    assert many["largest_move_in_second_half"] < 1e-9
+    assert many["largest_distance_between_limits"] > 0.1
+
+
+@pytest.mark.parametrize("regulariser", ["L2", "TV"])
+def test_the_floor_covers_the_true_error_of_a_poor_target(protocol, regulariser):
+    case = QUICK.cases(regulariser)[0]
+    hasty = dataclasses.replace(QUICK, target_epochs=QUICK.short_epochs)
+    good, poor = protocol.target(case), Protocol(hasty, protocol.cache).target(case)
+    assert good.floor < 1e-8
+    assert 10 * good.floor < good.relative(poor.objective) < poor.floor / 10
+
+
+def test_conjugate_gradients_agree_with_the_target(protocol):
+    case = QUICK.cases("L2")[0]
+    assert (
+        reference.distance(reference.conjugate_gradients(case)["x"], protocol.target(case).x) < 1e-9
+    )
+
+
+def test_a_run_in_stages_is_the_papers_algorithm_with_its_step_rule(float64):
+    case, gamma = Case(shape=(8, 6), coils=2, centre=2, weight=0.1), 0.3
+    problem = make_problem(case)
+    basis = np.eye(48, dtype=complex).reshape(48, 8, 6)
+    A = np.vstack([np.array([A(e).ravel() for e in basis]).T for A, _ in problem.blocks[0]])
+    b = np.ravel(problem.blocks[0].f.data)
+    sigma, tau = gamma / np.linalg.norm(A, 2), 0.99 / (gamma * np.linalg.norm(A, 2))
+    x, y, y_bar = np.zeros(48), 0 * b, 0 * b
+    for _ in range(6):
+        x = (x - tau * A.conj().T @ y_bar) / (1 + 2 * tau * case.weight)
+        y, before = (y + sigma * (A @ x - b)) / (1 + sigma / 2), y
+        y_bar = 2 * y - before
+    staged = run(case, "PDHG", gamma, 0, 6, 2)
+    assert reference.distance(staged["x"].ravel(), x) < 1e-3
+    assert staged["objectives"][6] == pytest.approx(float(sj.objective(problem, staged["x"])))
+
+
+@pytest.mark.parametrize("deeper, other", [(-9.375, 1.0), (1.625, -10.0)])
+def test_the_search_for_gamma_finds_the_deeper_valley_between_octaves(deeper, other):
+    def epochs(gamma, limit):
+        power = np.log2(gamma)
+        count = min(100 * 2 ** abs(power - deeper), 110 * 2 ** abs(power - other))
+        return count if count <= limit else np.inf
+
+    assert best_gamma(epochs, 3000, per_octave=8) == 2**deeper
+
+
+def test_a_changed_case_is_never_served_from_the_cache(tmp_path):
+    computed = []
+
+    def describe(case):
+        return {"text": repr(case)}
+
+    cache = Cache(tmp_path, on_compute=computed.append)
+    cases = [Case()] + [
+        dataclasses.replace(Case(), **{name: 2 * value or 1})
+        for name, value in vars(Case()).items()
+    ]
+    assert [cache(describe, case)["text"] for case in 2 * cases] == 2 * list(map(repr, cases))
+    assert len(computed) == len(cases)
+    dataclasses.replace(cache, redo=("describe",))(describe, Case())
+    assert len(computed) == len(cases) + 1
+
+
+def test_an_interrupted_write_leaves_the_old_file(tmp_path):
+    path = tmp_path / "figure.png"
+    path.write_bytes(b"old")
+    with pytest.raises(KeyboardInterrupt), whole_file(path) as file:
+        file.write(b"half")
+        raise KeyboardInterrupt
+    assert [entry.read_bytes() for entry in tmp_path.iterdir()] == [b"old"]
+
+
+@pytest.mark.parametrize("name", FIGURES)
+def test_the_committed_figures_come_from_the_present_setup(name):
+    stored = json.loads((ROOT / "paper_figures" / f"{name}.json").read_text("utf-8"))["setup"]
+    assert stored == json.loads(json.dumps(dataclasses.asdict(FULL)))
