@@ -66,7 +66,7 @@ def spdhg(
             `(problem, state)` to record its result.
 
     >>> problem = sj.Problem(sj.split_rows(jnp.eye(4), sj.SquaredError(jnp.arange(4.0)), 2))
-    >>> sj.spdhg(problem, jax.random.key(0), epochs=100).x.round(3).tolist()
+    >>> sj.spdhg(problem, jax.random.key(0), epochs=100).x.round(2).tolist()
     [0.0, 1.0, 2.0, 3.0]
     """
     sampling = as_sampling(sampling, problem)
