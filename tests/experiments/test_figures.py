@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from PIL import Image
@@ -38,33 +39,36 @@ def command(folder, *arguments):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("figures")
-    command(folder, *FIGURES)
+    command(folder)
     return folder
 
 
 @pytest.fixture
 def protocol(folder, float64):
-    return Protocol(QUICK, Cache(folder / "cache"))
+    """The quick set-up with one number of coils, compiled as hastily as the command does."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield Protocol(dataclasses.replace(QUICK, coils=(4,)), Cache(folder / "cache"))
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 def results(folder, name):
     return json.loads((folder / "out" / f"{name}.json").read_text("utf-8"))["results"]
 
 
-def test_every_figure_is_written_in_three_formats(folder):
-    expected = {f"{name}.{suffix}" for name in FIGURES for suffix in ("png", "pdf", "json")}
+def test_the_quick_command_writes_the_papers_figures_in_three_formats(folder):
+    names = ("figure1", "figure2", "figure3")
+    expected = {f"{name}.{suffix}" for name in names for suffix in ("png", "pdf", "json")}
     assert {path.name for path in (folder / "out").iterdir()} == expected
-    for name in FIGURES:
+    for name in names:
         with Image.open(folder / "out" / f"{name}.png") as image:
             assert np.asarray(image.convert("L")).std() > 10
 
 
-def test_a_second_command_computes_only_what_is_missing(folder, tmp_path):
+def test_one_figure_alone_computes_only_what_is_missing(folder, tmp_path):
     next((folder / "cache").glob("conjugate_gradients-*")).unlink()
-    assert "with 1 new runs" in command(folder, "--out", tmp_path)
-    pictures = {path.name: path.read_bytes() for path in tmp_path.glob("*.png")}
-    assert pictures.keys() == {"figure1.png", "figure2.png", "figure3.png"}
-    assert all((folder / "out" / name).read_bytes() == data for name, data in pictures.items())
+    assert "with 1 new runs" in command(folder, "figure1", "--out", tmp_path)
+    [picture] = tmp_path.glob("*.png")
+    assert picture.read_bytes() == (folder / "out" / "figure1.png").read_bytes()
 
 
 def test_the_panels_are_in_the_papers_order_and_approach_their_targets(folder):
@@ -87,14 +91,33 @@ def test_no_curve_goes_below_its_floor(folder):
     assert cut > 0
 
 
-def test_the_baselines_reach_the_same_minimum(folder):
-    case = results(folder, "baselines")["L2, 4 coils"]
+def test_the_gamma_figure_agrees_with_the_choice_in_figure_3(folder, protocol):
+    numbers, chosen = FIGURES["gamma"](protocol).numbers, results(folder, "figure3")
+    for method in "SPDHG", "PDHG":
+        curve = dict(zip(numbers["gammas"], numbers["TV, 4 coils"][method]["curve"], strict=True))
+        assert min(QUICK.gammas, key=curve.get) == chosen["TV, 4 coils"][method]["gamma"]
+
+
+def test_the_check_of_the_prox_notices_too_few_inner_steps(protocol):
+    # The quick set-up has one inner step and a strong regulariser, which is not accurate.
+    changes = FIGURES["inner_steps"](protocol).numbers.values()
+    assert max(change["largest_relative_change"] for change in changes) > 0.1
+
+
+def test_the_gain_grows_as_the_coils_become_alike(protocol):
+    apart, alike = FIGURES["gain"](protocol).numbers["cases"].values()
+    assert 1 < apart["predicted"] < alike["predicted"] < 2
+    assert apart["gain_in_epochs"] < alike["gain_in_epochs"] < 2
+
+
+def test_the_baselines_reach_the_same_minimum(protocol):
+    case = FIGURES["baselines"](protocol).numbers["L2, 4 coils"]
     assert None not in case["L-BFGS"]["epochs_to_levels"]
-    assert min(case["Adam"]["curve"]) < 1e-4
+    assert np.nanmin(case["Adam"]["curve"]) < 1e-4
 
 
-def test_sample_paths_converge_and_not_to_one_solution(folder):
-    one, many = results(folder, "sample_paths").values()
+def test_sample_paths_converge_and_not_to_one_solution(protocol):
+    one, many = FIGURES["sample_paths"](protocol).numbers.values()
     assert one["largest_final_distance"] < 0.1
     assert many["largest_excess_over_a_bound"] < 1e-9
     assert many["largest_move_in_second_half"] < 1e-9
@@ -117,7 +140,8 @@ def test_conjugate_gradients_agree_with_the_target(protocol):
     )
 
 
-def test_a_run_in_stages_is_the_papers_algorithm_with_its_step_rule(float64):
+@pytest.mark.usefixtures("protocol")
+def test_a_run_in_stages_is_the_papers_algorithm_with_its_step_rule():
     case, gamma = Case(shape=(8, 6), coils=2, centre=2, weight=0.1), 0.3
     problem = make_problem(case)
     basis = np.eye(48, dtype=complex).reshape(48, 8, 6)
