@@ -15,6 +15,10 @@ REAL_SCANS = {
         "mprage/MPRAGE_multi_channel.mat:kData",
         {"mask": "mprage/MPRAGE_multi_channel.mat:kMaskRandACS7"},
     ),
+    "mprage_partial": (
+        "mprage/MPRAGE_multi_channel.mat:kData",
+        {"mask": "mprage/MPRAGE_multi_channel.mat:kMaskPFACS7"},
+    ),
     "small_fov": ("small_fov/smallfov.cfl", {}),
     "phantom_mrd": ("phantom_mrd/meas_MID00349_FID09273_SNR_R3.h5", {}),
     "phantom_twix": ("phantom_twix/gre.dat", {}),

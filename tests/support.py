@@ -103,3 +103,14 @@ def copies_in_loops(text, shape):
     """The instructions outside the entry computation that copy an array of this shape."""
     dimensions = ",".join(map(str, shape))
     return re.findall(rf"\w+\[{dimensions}\]\S* copy\(", text[: text.index("\nENTRY")])
+
+
+def small_scan():
+    """k-space and maps in exact binary fractions, so that their bytes are the same everywhere."""
+    y, x = np.mgrid[:16, :12]
+    maps = np.stack([y + 1j * (12 - x), 16 - y + 1j * x]) / 16
+    weight = np.maximum(8 - abs(y - 8) - abs(x - 6), 1) ** 2
+    kspace = (
+        np.stack([(x * y) % 5 + 1j * (x % 3 + 1), (x + y) % 4 + 1j]) * weight * (x % 4 != 1) / 8
+    )
+    return kspace.astype("c8"), maps.astype("c8")

@@ -14,7 +14,7 @@ from experiments.scans import distance
 from experiments.suite.problems import Case, cases
 
 TOLERANCES = (1e-2, 1e-3, 1e-4)
-LONGEST = 6400
+LONGEST = 3200
 CHUNK = 8
 
 Distance = Callable[[jax.Array], float]

@@ -21,13 +21,17 @@ _REGULARISERS = {
     "phantom_twix": _CROSS[1],
     "lines_8": _CROSS[0],
     "random_32": _CROSS[1],
-    "small_fov": _CROSS[1],
     "phantom_mrd": _CROSS[0],
     "random_4": _CROSS[0],
     "lines_16": _CROSS[0] + _CROSS[1][:1],
+    "small_fov": _CROSS[0],
+    "mprage_partial": _CROSS[0],
+    "lines_4": _CROSS[1],
+    "random_12": _CROSS[0] + _CROSS[1],
+    "lines_24": _CROSS[1],
 }
 # No rule or constant of `solve` was chosen on these.
-_HELD_OUT = ("small_fov", "phantom_mrd", "random_4", "lines_16")
+_HELD_OUT = ("small_fov", "mprage_partial", "lines_4", "random_12", "lines_24")
 
 
 class Case(NamedTuple):

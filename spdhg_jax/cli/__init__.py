@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from io import TextIOWrapper
 
 import click
 
@@ -12,6 +13,9 @@ from spdhg_jax.io.text import printable
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    if isinstance(sys.stdout, TextIOWrapper):
+        # A terminal that cannot show × or a path's accents must not fail the run.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return spdhg.main(arguments, "spdhg", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:

@@ -55,15 +55,14 @@ def run_recon(
     if outputs.report is not None:
         write_report(outputs.report, reading, settings, scan, result, reason, seconds)
 
-    inferred = [note for note in scan.notes if "inferred" in note]
+    size = dimensions(n for n in result.image.shape if n > 1)
+    lams = ",".join(f"{lam:g}" for lam in result.lam)
     resumed = f" (resumed at {monitor.resumed_at})" if monitor.resumed_at else ""
-    print(
-        f"{printable(outputs.image)}: {dimensions(n for n in result.image.shape if n > 1)} from "
-        f"{counted(scan.coils, 'coil')}, {settings.reg} λ={','.join(f'{lam:g}' for lam in result.lam)}, "
-        f"{reason} at epoch {result.epochs}{resumed}, {seconds:.1f} s on {result.device}",
-        *inferred,
-        sep="; ",
+    summary = (
+        f"{printable(outputs.image)}: {size} from {counted(scan.coils, 'coil')}, {settings.reg} at "
+        f"{lams}, {reason} at epoch {result.epochs}{resumed}, {seconds:.1f} s on {result.device}"
     )
+    print(summary, *(note for note in scan.notes if "inferred" in note), sep="; ")
 
 
 @contextmanager

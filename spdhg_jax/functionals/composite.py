@@ -69,7 +69,7 @@ class Composite(Functional):
     def _solve(
         self, v: Array, step: ArrayLike, state: InnerState, count: int
     ) -> tuple[Array, InnerState]:
-        terms = self.terms(v.shape)
+        terms, step = self.terms(v.shape), jnp.asarray(step, v.real.dtype)
         longest = step * state.headroom if state.headroom.ndim else jnp.max(step)
         rates = [1 / (len(terms) * longest * K.gram_bound()) for K, _ in terms]
 

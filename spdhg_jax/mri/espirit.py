@@ -25,6 +25,8 @@ _SIGNAL_POWER = 1e-3  # of the strongest patch direction; weaker ones are noise
 _INSIDE_EIGENVALUE = 0.8
 _POWER_STEPS = 20
 
+Sizes = tuple[int, ...]
+
 
 def espirit(
     kspace: Array,
@@ -49,10 +51,22 @@ def espirit(
             "with at least one coil for each set of maps"
         )
     grid = kspace.shape[1:]
+    if shape is not None and len(shape) != len(grid):
+        raise InputError(f"shape is {shape}, but kspace is {len(grid)}D; give a length an axis")
     if mask is None:
         mask = sampled_anywhere(np.asarray(kspace)) if _checks.is_concrete(kspace) else True
     box = calibration_box(np.broadcast_to(np.not_equal(mask, 0), grid))
-    return _espirit(_checks.finite("kspace", kspace[:, *box]), tuple(shape or grid), sets)
+    centre = _checks.finite("kspace", kspace[:, *box])
+    region = centre.shape[1:]
+    # A third of the region leaves enough patches to tell the signal's subspace from the rest.
+    kernel = tuple(min(_LARGEST_KERNEL[len(grid)], n // 3 + 1) for n in region)
+    # Padded to one size, most regions share one compiled program.
+    shape = tuple(shape or grid)
+    padding = [
+        (0, max(min(LARGEST_REGION, n) - side, 0)) for n, side in zip(shape, region, strict=True)
+    ]
+    pad = np.pad if isinstance(centre, np.ndarray) else jnp.pad
+    return _espirit(pad(centre, [(0, 0), *padding]), region, kernel, shape, sets)
 
 
 def calibration_box(sampled: np.ndarray) -> tuple[slice, ...]:
@@ -68,13 +82,11 @@ def calibration_box(sampled: np.ndarray) -> tuple[slice, ...]:
     return box
 
 
-@jax.jit(static_argnums=(1, 2))
-def _espirit(centre: Array, shape: tuple[int, ...], sets: int) -> Array:
+@jax.jit(static_argnames=("kernel", "shape", "sets"))
+def _espirit(centre: Array, region: Sizes, kernel: Sizes, shape: Sizes, sets: int) -> Array:
     centre = scale(ratio(1, jnp.abs(centre).max()), centre.astype(jnp.result_type(centre, 1j)))
-    coils, *region = centre.shape
-    # A third of the region leaves enough patches to tell the signal's subspace from the rest.
-    kernel = tuple(min(_LARGEST_KERNEL[len(shape)], n // 3 + 1) for n in region)
-    spectrum = _projection_spectrum(_signal_subspace(centre, kernel))
+    coils = len(centre)
+    spectrum = _projection_spectrum(_signal_subspace(centre, region, kernel))
     flat = centre.reshape(coils, -1)
     principal = jnp.linalg.eigh(jnp.matmul(flat, flat.conj().T, precision=EXACT))[1][:, ::-1]
     grid = tuple(min(n, _FINEST_GRID[len(shape)]) for n in shape)
@@ -109,13 +121,15 @@ def _unit_maps(coarse: Array, inside: Array) -> Array:
     return lax.map(lambda coil: scale(gain, resample(coil, inside.shape)), coarse)
 
 
-def _signal_subspace(centre: Array, kernel: tuple[int, ...]) -> Array:
+def _signal_subspace(centre: Array, region: Sizes, kernel: Sizes) -> Array:
     """An orthonormal basis `(vector, coil, *kernel)` of the patches, padded with zero vectors."""
     patches = centre
     for axis, width in enumerate(kernel, 1):
         count = centre.shape[axis] - width + 1
         shifts = [lax.slice_in_dim(patches, s, s + count, axis=axis) for s in range(width)]
         patches = jnp.stack(shifts, -1)
+        fits = lax.broadcasted_iota(jnp.int32, patches.shape, axis) + width <= region[axis - 1]
+        patches = jnp.where(fits, patches, 0)
     rows = jnp.moveaxis(patches, 0, len(kernel)).reshape(-1, len(centre) * math.prod(kernel))
 
     # The smaller of the two Gram matrices has the same spectrum, and decomposes much sooner.

@@ -42,8 +42,7 @@ class Preparation:
         if scan.trajectory is None:
             self.layout = choose_layout(self._mask(i).transpose(self.order) for i in self.slices)
             if scan.maps is None and scan.coils > 1:
-                masks = map(self._calibration_mask, self.slices)
-                self.box = calibration_box(functools.reduce(np.logical_and, masks))
+                self.boxes = {i: calibration_box(self._calibration_mask(i)) for i in self.slices}
         auto = settings.scale == "auto"
         self.scale = max(map(self._brightness, self.slices)) if auto else float(settings.scale)
         self.lams = settings.lams(self._map_peak())
@@ -66,7 +65,7 @@ class Preparation:
             return jnp.ones((1, *shape), jnp.complex64)
         if scan.trajectory is None:
             source = scan.kspace if scan.calibration is None else scan.calibration
-            centre = self._of(source, index)[:, *self.box]
+            centre = self._of(source, index)[:, *self.boxes[index]]
         else:
             points = self._of(scan.trajectory, index)
             centre = gridded_centre(scan.kspace[index] / self.scale, points, scan.image_shape)

@@ -8,7 +8,7 @@ from spdhg_jax.solvers.movement import Movement
 from spdhg_jax.solvers.step import Steps
 
 # Sampling jostles y, so even at the best γ it moves up to this many times as much as x.
-_DUAL_EXCESS = 6.0
+_DUAL_EXCESS = 8.0
 _LARGEST_FACTOR = 4.0
 _FADING_EPOCHS = 1000.0
 

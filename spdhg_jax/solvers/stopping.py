@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-_REMEMBERED = 3
+_REMEMBERED = 4
 
 
 class Pace(NamedTuple):
@@ -20,7 +20,7 @@ class Pace(NamedTuple):
 
 def first_pace(dtype: jnp.dtype) -> Pace:
     nothing = jnp.zeros(_REMEMBERED, dtype)
-    return Pace(nothing, nothing, nothing, jnp.asarray(jnp.inf, dtype), jnp.zeros((), dtype))
+    return Pace(nothing, nothing + 1, nothing, jnp.asarray(jnp.inf, dtype), jnp.zeros((), dtype))
 
 
 def record(pace: Pace, relative: Array, gamma: Array, start: Array, end: Array) -> Pace:
@@ -39,11 +39,14 @@ def distance_left(pace: Pace, relative: Array) -> Array:
     speed, now = pace.speeds[-1], pace.epochs[-1]
     # Rounding hides what lies nearer than this, and can even hold the iterates still.
     resolution = 2 * jnp.finfo(speed.dtype).eps * jnp.sqrt(now)
-    # A rise in γ shortens the steps of x, and the slowing that it causes is no progress.
-    slowing = pace.speeds[0] / speed * jnp.minimum(pace.gammas[0] / pace.gammas[-1], 1)
-    rate = jnp.log(slowing) / (now - pace.epochs[0])
+    # A rise in γ shortens the steps of x. The slowing that it causes is no progress.
+    slowing = pace.speeds[1] / speed * jnp.minimum(pace.gammas[1] / pace.gammas[-1], 1)
+    shortened = pace.gammas[-1] / pace.gammas.min()
+    rate = jnp.log(slowing) / (now - pace.epochs[1])
     ahead = jnp.where(rate > 0, speed / jnp.maximum(rate, 0.5 / now), jnp.inf)
-    return jnp.where(relative <= resolution, resolution, jnp.maximum(ahead, relative))
+    # A fast decay can hide a slow one, so the last round's movement is a floor.
+    estimate = shortened * jnp.maximum(ahead, 1.5 * relative)
+    return jnp.where(relative <= resolution, resolution, estimate)
 
 
 def has_stalled(pace: Pace) -> Array:

@@ -1,4 +1,3 @@
-import subprocess
 from types import SimpleNamespace
 
 import numpy as np
@@ -53,27 +52,6 @@ def refused():
         return str(caught.value)
 
     return check
-
-
-@pytest.fixture
-def bart(program, tmp_path):
-    """Runs BART in the test's folder, and returns what it prints."""
-
-    def run(command):
-        arguments = [program("bart"), *command.split()]
-        return subprocess.check_output(arguments, cwd=tmp_path, text=True)
-
-    return run
-
-
-@pytest.fixture
-def save_cfl():
-    def save(stem, array):
-        stem.with_suffix(".hdr").write_text(f"# Dimensions\n{' '.join(map(str, array.shape))}\n")
-        stem.with_suffix(".cfl").write_bytes(array.astype("<c8").tobytes(order="F"))
-        return stem.with_suffix(".cfl")
-
-    return save
 
 
 @pytest.fixture

@@ -1,0 +1,71 @@
+import jax
+import numpy as np
+import pytest
+
+import spdhg_jax as sj
+from spdhg_jax.mri.nonuniform import NonUniformFourier, angles, density
+from tests.support import distance, normal
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+
+def direct_dft(points, shape):
+    pixels = np.argwhere(np.ones(shape)) - np.array(shape) // 2
+    return np.exp(-2j * np.pi * points @ (pixels / shape).T) / np.sqrt(len(pixels))
+
+
+def crowded_points(shape, count=300):
+    """Denser towards the centre, and with one on each edge of k-space."""
+    unit = np.random.default_rng(0).uniform(-1, 1, (count, len(shape)))
+    unit[0], unit[1] = 1, -1
+    return (unit * abs(unit) * shape / 2).astype("f4")
+
+
+@pytest.mark.parametrize("shape", [(17, 12), (8, 11, 6)])
+def test_the_operator_is_the_direct_transform_and_has_its_adjoint(shape):
+    points = crowded_points(shape)
+    F = NonUniformFourier(angles(points, shape), np.ones(len(points), "f4"), None, shape)
+    x, y = normal(0, shape, "c8"), normal(1, (len(points),), "c8")
+    Fx, Fy = jax.jit(lambda: (F(x), F.adjoint(y)))()
+    assert distance(Fx, direct_dft(points, shape) @ x.ravel()) < 1e-4
+    assert np.vdot(y, Fx) == pytest.approx(np.vdot(Fy, x), rel=2e-5)
+
+
+def test_density_is_the_sum_of_squared_overlaps():
+    points = crowded_points((17, 12))
+    rows = direct_dft(points, (17, 12))
+    expected = np.sum(np.abs(rows @ rows.conj().T) ** 2, axis=1)
+    np.testing.assert_allclose(
+        jax.jit(density, static_argnums=1)(points, (17, 12)), expected, rtol=0.01
+    )
+
+
+def test_preconditioning_leaves_the_model_alone():
+    shape = (17, 12)
+    points, maps, kspace = (
+        crowded_points(shape),
+        sj.mri.birdcage_maps(3, shape),
+        normal(2, (3, 300), "c8"),
+    )
+    blocks = [direct_dft(points, shape) * coil.ravel() for coil in maps]
+    A = np.vstack(blocks)
+    kspace = (0.1 * kspace + (A @ sj.mri.brain(shape).ravel()).reshape(3, -1)).astype("c8")
+    b = kspace.ravel()
+    minimiser = np.linalg.solve(A.conj().T @ A + 0.1 * np.eye(A.shape[1]), A.conj().T @ b)
+    problem = sj.mri.sense(kspace, maps, sj.SquaredNorm(0.1), trajectory=points)
+
+    value = np.linalg.norm(A @ minimiser - b) ** 2 + 0.1 * np.linalg.norm(minimiser) ** 2
+    assert sj.objective(problem, minimiser.reshape(shape)) == pytest.approx(value, rel=1e-4)
+    assert distance(sj.solve(problem, jax.random.key(0), 1e-4).x.ravel(), minimiser) < 3e-4
+    weights = np.asarray(problem.blocks[0][0][0].fourier.weights)[:, None]
+    assert np.all(
+        np.asarray(sj.operator_norms(problem)) >= [np.linalg.norm(weights * B, 2) for B in blocks]
+    )
+
+
+@pytest.mark.parametrize(
+    "points", [np.zeros((5, 2)), np.zeros((6, 4)), np.full((6, 2), 9.0), np.zeros((6, 2), "c8")]
+)
+def test_a_trajectory_that_does_not_fit_is_named(points):
+    with pytest.raises(sj.InputError, match="trajectory"):
+        sj.mri.sense(np.ones((2, 6)), np.ones((2, 8, 8)), trajectory=points)

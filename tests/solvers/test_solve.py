@@ -1,0 +1,263 @@
+import cvxpy
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import spdhg_jax as sj
+from spdhg_jax.solvers.adaptive import advance
+from spdhg_jax.solvers.balance import balanced, gamma_factor
+from spdhg_jax.solvers.movement import Movement
+from tests.support import coil_matrices, difference_matrices, distance, normal
+
+KEY = jax.random.key(0)
+SHAPE = (15, 12)
+MASK = np.random.default_rng(0).random(SHAPE) < 0.6
+MASK[6:9, 5:8] = True
+MAPS = sj.mri.birdcage_maps(4, SHAPE)
+
+
+def data(maps=MAPS):
+    clean = np.stack(coil_matrices(maps, MASK)) @ sj.mri.brain(SHAPE).ravel()
+    noise = 0.01 * normal(1, maps.shape)
+    return (MASK * (clean.reshape(maps.shape) + noise)).astype("c8")
+
+
+def ridge(kspace, maps, lam):
+    A = np.vstack(coil_matrices(maps.astype("c16"), MASK))
+    stacked = np.vstack([A, np.sqrt(lam) * np.eye(A.shape[1])])
+    right = np.concatenate([kspace.ravel(), np.zeros(A.shape[1])])
+    return np.linalg.lstsq(stacked, right)[0].reshape(SHAPE)
+
+
+def l2_problem(lam=0.01, maps=MAPS):
+    return sj.mri.sense(data(maps), maps, sj.SquaredNorm(lam), MASK)
+
+
+def tv_problem(lam=0.01):
+    return sj.mri.sense(data(), MAPS, sj.TotalVariation(lam), MASK)
+
+
+@pytest.fixture(scope="module")
+def tv_minimiser():
+    x, A = cvxpy.Variable(MASK.size, complex=True), np.vstack(coil_matrices(MAPS, MASK))
+    rows = np.tile(MASK.ravel(), 4)
+    differences = [
+        part(D @ x) for D in difference_matrices(SHAPE) for part in (cvxpy.real, cvxpy.imag)
+    ]
+    variation = cvxpy.sum(cvxpy.norm(cvxpy.vstack(differences), 2, axis=0))
+    cost = cvxpy.sum_squares(A[rows] @ x - data().ravel()[rows]) + 0.01 * variation
+    cvxpy.Problem(cvxpy.Minimize(cost)).solve(cvxpy.CLARABEL)
+    return x.value.reshape(SHAPE)
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-3, 1e-4])
+def test_convergence_means_within_three_times_tol(tol, tv_minimiser):
+    cases = [(l2_problem(lam), ridge(data(), MAPS, lam)) for lam in (1e-2, 1e-3)]
+    for problem, minimiser in [*cases, (tv_problem(), tv_minimiser)]:
+        solution = sj.solve(problem, KEY, tol)
+        assert solution.reason == "converged"
+        assert not solution.fell_back
+        assert distance(solution.x, minimiser) <= 3 * tol
+
+
+def test_running_out_of_epochs_is_not_convergence():
+    solution = sj.solve(l2_problem(), KEY, max_epochs=5)
+    assert (solution.reason, solution.epochs, solution.converged) == ("out of epochs", 5, False)
+
+
+def test_a_tol_below_float32_is_never_reported_as_reached():
+    solution = sj.solve(l2_problem(), KEY, tol=1e-9, max_epochs=1500)
+    assert solution.reason == "out of epochs"
+    assert distance(solution.x, ridge(data(), MAPS, 0.01)) < 1e-4
+
+
+def test_float64_reaches_it(float64):
+    problem = sj.mri.sense(data().astype("c16"), MAPS.astype("c16"), sj.SquaredNorm(0.01))
+    solution = sj.solve(problem, KEY, tol=1e-10)
+    assert solution.converged
+    assert distance(solution.x, ridge(data(), MAPS, 0.01)) < 3e-10
+
+
+def test_nan_that_no_check_could_see_is_reported():
+    problem = l2_problem()
+    solution = sj.solve(problem.replace(g=problem.g.replace(weight=np.nan)), KEY)
+    assert (solution.reason, solution.converged) == ("not finite", False)
+    assert solution.epochs < 10
+
+
+@pytest.mark.parametrize(
+    ("lam", "gains"),
+    [
+        (0.0, [1, 1, 1, 1]),
+        (1e12, [1, 1, 1, 1]),
+        (0.01, [1, 0, 1, 1]),
+        (0.01, [1000, 1, 1, 1]),
+        (0.01, [1, 1, 1e-12, 1]),
+        (0.01, [1]),
+    ],
+)
+def test_hard_cases_are_finite_and_never_falsely_converged(lam, gains):
+    maps = MAPS[: len(gains)] * np.float32(gains)[:, None, None]
+    for tol in (1e-2, 1e-3):
+        solution = sj.solve(l2_problem(lam, maps), KEY, tol, max_epochs=20_000)
+        assert solution.converged
+        assert distance(solution.x, ridge(data(maps), maps, lam)) <= 3 * tol
+
+
+def test_total_variation_at_both_ends_of_lambda():
+    assert distance(sj.solve(tv_problem(0.0), KEY).x, ridge(data(), MAPS, 0)) < 3e-3
+    column = np.vstack(coil_matrices(MAPS, MASK)).sum(1)
+    level = np.vdot(column, data()) / np.vdot(column, column)
+    solution = sj.solve(tv_problem(1e20), KEY)
+    assert solution.converged
+    assert distance(solution.x, np.full(SHAPE, level)) < 3e-3
+
+
+def lasso(A, b, lam, weight=1.0):
+    return sj.Problem(sj.split_rows(A, sj.SquaredError(b, weight), 4), sj.L1(lam))
+
+
+def test_x_at_rest_on_zero_is_converged_only_when_zero_is_the_minimiser():
+    A, b = normal(0, (40, 10), "f4"), normal(1, (40,), "f4")
+    threshold = 2 * np.abs(A.T @ b).max()
+    above, below = (sj.solve(lasso(A, b, share * threshold), KEY) for share in (1e6, 0.99))
+    assert above.converged and not above.x.any()
+    # Just under the threshold one feature is active, and it has a closed form.
+    i = np.abs(A.T @ b).argmax()
+    assert below.converged
+    assert distance(below.x, np.eye(10)[i] * 0.01 * (A.T @ b)[i] / (A[:, i] @ A[:, i])) < 3e-3
+
+
+@pytest.mark.parametrize("c", [1e-4, 1e4])
+def test_units_do_not_change_the_epochs(c):
+    A, b, kspace, c = normal(0, (40, 10), "f4"), normal(1, (40,), "f4"), data(), np.float32(c)
+
+    def mri(kspace, maps, lam):
+        return sj.mri.sense(kspace, maps, sj.TotalVariation(lam))
+
+    families = [
+        [tv_problem(), mri(c * kspace, MAPS, 0.01 * c), mri(kspace, c * MAPS, 0.01 * c)],
+        [lasso(A, b, 2), lasso(A, c * b, 2 * c), lasso(c * A, b, 2 * c), lasso(A, b, 2 * c, c)],
+        [
+            sj.Problem(sj.split_rows(a * A, sj.Hinge(np.sign(b), w), 4), sj.SquaredNorm(w * a * a))
+            for a, w in [(np.float32(1), 1), (c, 1), (np.float32(1), c)]
+        ],
+    ]
+    for family in families:
+        plain, *scaled = (sj.solve(problem, KEY) for problem in family)
+        for solution in scaled:
+            assert solution.converged
+            assert abs(solution.epochs / plain.epochs - 1) < 0.25
+
+
+def test_the_gap_and_residuals_are_those_of_the_dense_problem():
+    A, b = normal(0, (40, 10), "f4"), normal(1, (40,), "f4")
+    problem = sj.Problem(sj.split_rows(A, sj.SquaredError(b), 4), sj.SquaredNorm(3.0))
+    solution = sj.solve(problem, KEY, max_epochs=2)
+    x, y = np.asarray(solution.x), np.ravel(solution.state.iterate.y[0])
+    primal = np.sum((A @ x - b) ** 2) + 3 * x @ x
+    dual = -y @ b - y @ y / 4 - np.sum((A.T @ y) ** 2) / 12
+    assert solution.gap == pytest.approx(primal - dual, rel=1e-3)
+    steps = balanced(solution.state.steps, solution.state.gamma)
+    stationarity = (A.T @ y + 6 * x) / (1 + 6 * steps.tau)
+    assert solution.primal_residual == pytest.approx(np.linalg.norm(stationarity), rel=1e-3)
+    mismatch = (A @ x - b - y / 2) / (1 + np.repeat(steps.sigma, 10) / 2)
+    assert solution.dual_residual == pytest.approx(np.linalg.norm(mismatch), rel=1e-3)
+
+
+def test_the_adapted_steps_keep_the_bound_with_a_tau_for_each_pixel():
+    state = sj.solve(tv_problem(), KEY).state
+    steps = balanced(state.steps, state.gamma)
+    assert state.gamma != 1 and np.ptp(steps.tau) > 0
+    for A, sigma, p in zip(
+        coil_matrices(MAPS, MASK), steps.sigma, steps.probabilities, strict=True
+    ):
+        assert 0.5 * p < sigma * np.linalg.norm(A * np.sqrt(np.ravel(steps.tau)), 2) ** 2 < p
+
+
+def test_the_adaptation_dies_away():
+    lopsided = Movement(*jnp.float32([0, 1, 0, 1]))
+    factors = [gamma_factor(lopsided, jnp.int32(epoch)) for epoch in (10, 10**4, 10**6)]
+    assert factors[0] > 1.9 and factors[1] < 1.02 and factors[2] < 1.00001
+
+
+def test_chunks_and_resumption_change_no_bit():
+    problem, seen = tv_problem(), []
+    whole = sj.solve(problem, KEY)
+    chunked = sj.solve(problem, KEY, callback=seen.append, callback_every=7)
+    assert [int(s.epochs) for s in seen] == [*range(7, whole.epochs, 7), whole.epochs]
+    stopped = sj.solve(problem, KEY, callback=lambda s: s.epochs >= 9, callback_every=3)
+    assert stopped.epochs == 9
+    # The same state serves twice, so it was not used up.
+    resumed = [sj.solve(problem, KEY, state=s.state) for s in (stopped, stopped, seen[0])]
+    for other in (chunked, *resumed):
+        np.testing.assert_array_equal(other.x, whole.x)
+
+
+def test_new_data_lambda_and_tol_compile_nothing():
+    sj.solve(tv_problem(), KEY)
+    compiled = advance._cache_size()
+    sj.solve(sj.mri.sense(2 * data(), MAPS, sj.TotalVariation(1)), jax.random.key(1), 1e-2, 50)
+    assert advance._cache_size() == compiled
+
+
+def test_jit_and_vmap_around_building_and_solving(quick_compilation):
+    def reconstruct(kspace, lam):
+        solution = sj.solve(sj.mri.sense(kspace, MAPS, sj.SquaredNorm(lam)), KEY)
+        return solution.x, solution.converged
+
+    lams = np.float32([0.01, 1.0])
+    images, converged = jax.jit(jax.vmap(reconstruct))(np.stack([data(), data()]), lams)
+    assert converged.all()
+    for image, lam in zip(images, lams, strict=True):
+        assert distance(image, ridge(data(), MAPS, lam)) < 3e-3
+
+
+def test_a_run_that_diverges_falls_back_and_converges(tv_minimiser):
+    class Reckless(sj.sampling.Shuffled):
+        def norms(self, problem, margin=None):
+            return 0.05 * super().norms(problem, margin)
+
+        def draw(self, *arguments):
+            return super().draw(*arguments)[:, None]
+
+    reckless = Reckless()
+    solution = sj.solve(tv_problem(), KEY, max_epochs=10_000, sampling=reckless)
+    assert solution.fell_back and solution.converged
+    assert distance(solution.x, tv_minimiser) < 3e-3
+    options = {"sampling": reckless, "callback": lambda _: None, "callback_every": 50}
+    chunked = sj.solve(tv_problem(), KEY, max_epochs=10_000, **options)
+    assert distance(chunked.x, solution.x) < 1e-4
+
+
+@pytest.mark.parametrize(
+    "sampling", ["uniform", "importance", "full", sj.sampling.Subsets(2), sj.sampling.Partition(3)]
+)
+def test_other_samplings(quick_compilation, sampling):
+    solution = sj.solve(l2_problem(), KEY, sampling=sampling)
+    assert solution.converged
+    assert distance(solution.x, ridge(data(), MAPS, 0.01)) < 3e-3
+
+
+def test_a_sum_of_regularisers_has_the_minimiser_of_its_exact_form(quick_compilation):
+    g = sj.TotalVariation(0.01) + sj.WaveletL1(0.01, levels=1)
+    problem = sj.mri.sense(data(), MAPS, g)
+    exact = sj.spdhg(sj.dualize(problem), KEY, 2500, 1.0).x
+    assert distance(sj.solve(problem, KEY, 1e-4).x, exact) < 5e-4
+
+
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [
+        ({"tol": -1}, "tol"),
+        ({"max_epochs": 2.5}, "max_epochs"),
+        ({"x0": np.full(SHAPE, np.nan)}, "x0"),
+        ({"x0": np.zeros(3)}, "x0"),
+        ({"sampling": "random"}, "sampling"),
+        ({"state": 1}, "state"),
+    ],
+)
+def test_bad_arguments_are_named(options, name):
+    with pytest.raises(sj.InputError, match=name):
+        sj.solve(l2_problem(), KEY, **options)
