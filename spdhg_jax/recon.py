@@ -101,7 +101,7 @@ def run(
     distance = float(np.max([result.distance for result in results.values()]))
     if np.isnan(distance):
         raise InputError(
-            "the solve overflowed single precision; use --scale auto, and maps and λ of ordinary size"
+            "the solve overflowed float32; use --scale auto, and maps and λ of ordinary size"
         )
     if output is not None:
         write_image(output, images, scan)

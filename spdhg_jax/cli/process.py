@@ -1,6 +1,8 @@
 """What the command sets up for its own process. The library does none of this."""
 
+import atexit
 import ctypes
+import gc
 import logging
 import os
 import platform
@@ -29,7 +31,15 @@ def set_up_jax(device: str | None, large: bool = False) -> None:
     else:
         # A slice's operations are too short to share between threads. Cores pay across slices.
         os.environ.setdefault("PJRT_NPROC", "1")
+    # Importing JAX makes very many objects that stay for good. Searching them for garbage, as
+    # they arrive and again at exit, is a good part of a short run.
+    gc.disable()
     import jax
+
+    gc.freeze()
+    gc.enable()
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
     # Each of our threads then runs its own slice, and none queues behind XLA's single thread.
     jax.config.update("jax_cpu_enable_async_dispatch", False)

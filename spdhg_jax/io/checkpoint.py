@@ -58,7 +58,7 @@ def read_checkpoint(path: PathLike, fingerprint: str) -> Slices:
         )
     if owner != fingerprint:
         raise InputError(
-            f"{printable(path)} is the checkpoint of another problem (other data or flags); {remedy}"
+            f"{printable(path)} is a checkpoint of another problem (other data or flags); {remedy}"
         )
     return slices
 

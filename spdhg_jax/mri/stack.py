@@ -98,7 +98,7 @@ def _solve_batch(
     problem, key = join(problems), jax.random.key(settings.seed)
     run = run_until if alone else _run_batch
     chunk = max(1, min(_CHUNK_ENTRIES // maps[0].size, 50))
-    limit, ended = int(np.min(state.iterate.epoch)), False
+    limit, ended = int(np.array(state.iterate.epoch).min()), False
     while not ended:
         limit = min((limit // chunk + 1) * chunk, settings.max_epochs)
         state = run(problem, schedule.sampling, key, float(settings.tol), limit, state)

@@ -1,20 +1,21 @@
 """The compiled loop of `solve`: epochs of SPDHG, with a review every so often."""
 
-from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from spdhg_jax._pytree import Pytree
-from spdhg_jax._vectors import add, zeros_like
-from spdhg_jax.functionals.composite import InnerState
 from spdhg_jax.solvers import movement, stopping
 from spdhg_jax.solvers.balance import balanced, gamma_factor
 from spdhg_jax.solvers.preconditioning import first_steps, observed
-from spdhg_jax.solvers.problem import Problem, dualize, in_precision
-from spdhg_jax.solvers.sampling import Sampling, as_sampling
+from spdhg_jax.solvers.problem import Problem, in_precision
+from spdhg_jax.solvers.sampling import Sampling
 from spdhg_jax.solvers.step import State, Steps, init, run_epoch
+
+_REVIEWED = ("gamma", "anchor", "pace", "distance", "fell_back")
+_DIVERGING = 0.1  # the share of x that still moves in a round, after a stall
 
 
 class Progress(Pytree):
@@ -28,7 +29,7 @@ class Progress(Pytree):
     anchor: movement.Anchor
     pace: stopping.Pace
     distance: Array
-    """The latest estimate; NaN once the iterates are not finite."""
+    """The latest estimate; NaN once the iterates have diverged."""
     fell_back: Array
 
 
@@ -53,54 +54,21 @@ def advance(
     This uses up `progress`: the result takes over its memory.
     """
 
-    def running(now: Progress) -> Array:
-        return (now.iterate.epoch < limit) & (now.distance > tol) & ~now.fell_back
-
-    return _rounds(problem, sampling, key, limit, progress, running, may_fall_back=True)
+    return run_rounds(problem, sampling, key, tol, limit, progress, proven=False)
 
 
-@jax.jit
-def advance_proven(
-    problem: Problem, key: Array, tol: Array, limit: Array, progress: Progress
-) -> Progress:
-    """Go on from a stall with independent draws and exact proxes, which the theorem covers."""
-    exact = in_precision(dualize(problem))
-    sampling = as_sampling("uniform", exact)
-    iterate, inner = progress.iterate, progress.iterate.prox_state
-    if isinstance(inner, InnerState):
-        # The inner solver's duals are those of the blocks that `dualize` adds.
-        z, z_bar = iterate.z + inner.subgradient, iterate.z_bar + inner.subgradient
-        iterate = iterate.replace(y=movement.all_duals(iterate), z=z, z_bar=z_bar, prox_state=())
-
-    def running(now: Progress) -> Array:
-        return (now.iterate.epoch < limit) & (now.distance > tol) & now.fell_back
-
-    start = progress.replace(iterate=iterate, steps=first_steps(exact, sampling))
-    end = _rounds(exact, sampling, key, limit, start, running, may_fall_back=False)
-    iterate = end.iterate
-    if isinstance(inner, InnerState):
-        stacks = len(problem.blocks)
-        duals = jax.tree.map(lambda leaf: leaf[0], iterate.y[stacks:])
-        terms = zip(problem.g.terms(problem.shape), duals, strict=True)  # type: ignore[attr-defined]
-        pull = add(*(K.adjoint(p) for (K, _), p in terms))
-        iterate = iterate.replace(
-            y=iterate.y[:stacks],
-            z=iterate.z - pull,
-            z_bar=iterate.z_bar - pull,
-            prox_state=inner._replace(duals=duals, subgradient=pull),
-        )
-    return end.replace(iterate=iterate, steps=progress.steps)
-
-
-def _rounds(
+def run_rounds(
     problem: Problem,
     sampling: Sampling,
     key: Array,
+    tol: Array,
     limit: Array,
     progress: Progress,
-    running: Callable[[Progress], Array],
-    may_fall_back: bool,
+    proven: bool,
 ) -> Progress:
+    def running(now: Progress) -> Array:
+        return (now.iterate.epoch < limit) & (now.distance > tol) & (now.fell_back == proven)
+
     def one_round(now: Progress) -> Progress:
         steps = balanced(now.steps, now.gamma)
 
@@ -112,43 +80,26 @@ def _rounds(
         due = now.anchor.epoch + jnp.maximum(2, now.anchor.epoch // 8)
         iterate = lax.fori_loop(now.iterate.epoch, jnp.minimum(due, limit), epoch, now.iterate)
         now = now.replace(iterate=iterate)
-        return lax.cond(iterate.epoch == due, review, lambda now: now, now)
-
-    def review(now: Progress) -> Progress:
-        now = _review(problem, now)
-        return _fall_back_if_stalled(now) if may_fall_back else now
+        # A round that `limit` cuts short is reviewed when a later call completes it.
+        unchanged = {name: getattr(now, name) for name in _REVIEWED}
+        changes = lax.cond(iterate.epoch == due, lambda: _review(problem, now), lambda: unchanged)
+        return now.replace(**changes)
 
     return lax.while_loop(running, one_round, progress)
 
 
-def _review(problem: Problem, now: Progress) -> Progress:
+def _review(problem: Problem, now: Progress) -> dict[str, Any]:
     start, end = now.anchor.epoch, now.iterate.epoch
     steps = balanced(now.steps, now.gamma)
     moved = movement.measure(problem, steps, now.iterate, now.anchor, now.seen)
     pace = stopping.record(now.pace, moved.relative, now.gamma, start, end)
-    distance = stopping.distance_left(pace, moved.relative)
-    return now.replace(
+    stalls = stopping.has_stalled(pace) & ~now.fell_back
+    lost = ~jnp.isfinite(moved.relative) | (stalls & (moved.relative > _DIVERGING))
+    return {
         # Fifteen orders of magnitude either way keep the steps within float32.
-        gamma=jnp.clip(now.gamma * gamma_factor(moved, end), 1e-15, 1e15),
-        anchor=movement.anchor_at(now.iterate),
-        pace=pace,
-        distance=jnp.where(jnp.isfinite(moved.relative), distance, jnp.nan),
-    )
-
-
-def _fall_back_if_stalled(now: Progress) -> Progress:
-    stalled = stopping.has_stalled(now.pace)
-    # Iterates that have diverged are a worse start than 0.
-    diverged = stalled & ~(now.pace.speeds[-1] * now.iterate.epoch < 1)
-
-    def restart(now: Progress) -> Progress:
-        iterate = zeros_like(now.iterate).replace(epoch=now.iterate.epoch)
-        return now.replace(
-            iterate=iterate,
-            gamma=jnp.ones_like(now.gamma),
-            anchor=movement.anchor_at(iterate),
-            pace=stopping.first_pace(now.gamma.dtype),
-            distance=jnp.full_like(now.distance, jnp.inf),
-        )
-
-    return lax.cond(diverged, restart, lambda now: now, now).replace(fell_back=stalled)
+        "gamma": jnp.clip(now.gamma * gamma_factor(moved, end), 1e-15, 1e15),
+        "anchor": movement.anchor_at(now.iterate),
+        "pace": pace,
+        "distance": jnp.where(lost, jnp.nan, stopping.distance_left(pace, moved.relative)),
+        "fell_back": now.fell_back | stalls,
+    }

@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 from spdhg_jax import _checks
 from spdhg_jax._pytree import Pytree
 from spdhg_jax.errors import InputError
-from spdhg_jax.solvers.adaptive import Progress, advance, advance_proven, begin
+from spdhg_jax.solvers.adaptive import Progress, advance, begin
 from spdhg_jax.solvers.balance import balanced
+from spdhg_jax.solvers.fallback import advance_proven
 from spdhg_jax.solvers.optimality import optimality
 from spdhg_jax.solvers.problem import Problem
 from spdhg_jax.solvers.sampling import Sampling, as_sampling

@@ -1,0 +1,1 @@
+"""spdhg_jax beside BART, SigPy and ODL: seconds to a distance from the minimiser."""

@@ -1,0 +1,87 @@
+"""python -m experiments.benchmark: writes benchmark.md, benchmark.png and benchmark.json."""
+
+import argparse
+import json
+import os
+import platform
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+# As docs/speed.md advises for a slice. XLA reads this when JAX first runs something.
+os.environ.setdefault("PJRT_NPROC", "1")
+
+import jax
+
+from experiments.benchmark import commands, report
+from experiments.benchmark.cases import brain_slice, cases
+from experiments.benchmark.race import missing_peers, race
+from experiments.benchmark.steps import Row, step_rows
+from experiments.figures.files import whole_file
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="one small case")
+    parser.add_argument("--data", type=Path, help="the folder of real scans; simulated without it")
+    parser.add_argument("--out", type=Path, default=Path("benchmark_results"))
+    parser.add_argument(
+        "--only", default="", help="redo the parts whose names hold this text, and keep the rest"
+    )
+    arguments = parser.parse_args()
+    if arguments.data and not (arguments.data / "brain_poisson").is_dir():
+        parser.error(f"{arguments.data} has no brain_poisson folder; leave out --data to simulate")
+    quick, repeats, stored = arguments.quick, 5, arguments.out / "benchmark.json"
+
+    for name in missing_peers():
+        print(f"{name} is not installed, and is left out.")
+    results: dict[str, Any] = {"version": 1, "races": {}, "rows": {}}
+    if arguments.only and stored.exists():
+        results = json.loads(stored.read_text())
+    results["machine"] = _machine()
+
+    for case in cases(arguments.data, quick):
+        if arguments.only in case.name:
+            print(case.name, flush=True)
+            records = race(case, repeats, patience=5 if quick else 90, with_memory=not quick)
+            results["races"][case.name] = {"goal": case.goal, "records": records}
+            _write(results, arguments.out)
+    brain = brain_slice(arguments.data, quick)[1]
+    parts: dict[str, Callable[[], list[Row]]] = {
+        "steps": lambda: step_rows(brain, repeats),
+        "slice": lambda: commands.slice_rows(brain, repeats),
+        "stack": lambda: commands.stack_rows(brain, repeats),
+        "volume": commands.volume_rows,
+    }
+    for name, rows in parts.items():
+        if arguments.only in name and not quick:
+            print(name, flush=True)
+            results["rows"][name] = rows()
+            _write(results, arguments.out)
+    print(f"\n{report.table(results)}")
+
+
+def _write(results: dict[str, Any], folder: Path) -> None:
+    texts = {"benchmark.json": json.dumps(results), "benchmark.md": report.table(results)}
+    for name, text in texts.items():
+        with whole_file(folder / name) as file:
+            file.write(text.encode())
+    if results["races"]:
+        with whole_file(folder / "benchmark.png") as file:
+            report.figure(results).savefig(file, format="png", dpi=110)
+
+
+def _machine() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    models = (line.split(":")[1].strip() for line in lines if line.startswith("model name"))
+    return (
+        f"{next(models, platform.machine())}, {os.cpu_count()} cores, on the "
+        f"{jax.default_backend().upper()}; Python {platform.python_version()}, "
+        f"JAX {version('jax')}."
+    )
+
+
+if __name__ == "__main__":
+    main()

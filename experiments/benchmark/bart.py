@@ -1,0 +1,147 @@
+"""BART's `pics`, at the best settings that a search finds."""
+
+import functools
+import math
+import os
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from experiments.benchmark.cases import Case
+from experiments.benchmark.contender import Contender, Curve, Entry, Setting
+
+# ADMM's penalty, and its conjugate-gradient steps for each update.
+_ADMM = {"u": (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5), "C": (1, 2, 3, 5, 10, 20)}
+_FISTA = {"s": (0.95, 1.15, 1.3)}
+
+
+def write_cfl(stem: Path, array: np.ndarray) -> None:
+    Path(f"{stem}.hdr").write_text(f"# Dimensions\n{' '.join(map(str, array.shape))}\n")
+    array.astype(np.complex64).ravel(order="F").tofile(f"{stem}.cfl")
+
+
+def coils_last(array: np.ndarray) -> np.ndarray:
+    """`(coil, *image)` in BART's dimensions."""
+    return np.moveaxis(array if array.ndim == 4 else array[..., None], 0, 3)
+
+
+def run_bart(arguments: list[str], folder: Path | str, threads: int = 1) -> float:
+    """The seconds that one command takes."""
+    environment = os.environ | {"OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": "1"}
+    began = time.perf_counter()
+    subprocess.run(
+        ["bart", *arguments], cwd=folder, env=environment, check=True, capture_output=True
+    )
+    return time.perf_counter() - began
+
+
+class Bart(Contender):
+    name = "BART pics"
+    fixed: ClassVar[Setting | None] = None
+    """Flags to use in place of a search."""
+
+    def __init__(self, case: Case) -> None:
+        super().__init__(case)
+        self._temporary = tempfile.TemporaryDirectory()
+        self.folder = Path(self._temporary.name)
+        write_cfl(self.folder / "maps", coils_last(case.maps))
+        if case.trajectory is None:
+            write_cfl(self.folder / "kspace", coils_last(case.kspace))
+        else:
+            write_cfl(self.folder / "kspace", case.kspace.T[None])
+            write_cfl(self.folder / "traj", np.pad(case.trajectory.T, ((0, 1), (0, 0), (0, 0))))
+
+    def arguments(self, iterations: int, threads: int = 1, **flags: Any) -> list[str]:
+        case, axes = self.case, 2 ** (self.case.maps.ndim - 1) - 1
+        model = {
+            "tv": f"-R T:{axes}:0:{case.lam / 2}",
+            "wavelet": f"-n -R W:{axes}:0:{case.lam / 2}",
+            "l2": f"-l2 -r {case.lam}",
+        }[case.reg]
+        chosen = " ".join(f"-{flag} {value}" for flag, value in flags.items())
+        trajectory = "" if case.trajectory is None else "-t traj"
+        return f"pics -w1 {model} -i {iterations} {chosen} {trajectory} kspace maps image".split()
+
+    def seconds(self, iterations: int, **setting: Any) -> float:
+        """Less the time of a run of no iterations, which is start-up and reading."""
+        threads = setting.get("threads", 1)
+        idle = run_bart(self.arguments(0, **setting), self.folder, threads)
+        return run_bart(self.arguments(iterations, **setting), self.folder, threads) - idle
+
+    @functools.cache  # noqa: B019
+    def minimiser(self) -> np.ndarray:
+        if self.case.reg != "wavelet":
+            return self.case.minimiser()
+        # Its wavelet transform is not ours, so it has a minimiser of its own.
+        run_bart(self.arguments(1000), self.folder)
+        return self._image()
+
+    def tune(self, patience: float) -> Entry | None:
+        target = self.minimiser()
+
+        @functools.cache
+        def trial(iterations: int, **setting: Any) -> tuple[float, float]:
+            seconds, x = self.seconds(iterations, **setting), self._image()
+            # Its centred FFT puts a constant phase on some sizes, and its NUFFT a constant gain.
+            fit = np.vdot(x * self.case.support, target) / np.sum(abs(x * self.case.support) ** 2)
+            away = self.distance(x * (fit / abs(fit) if self.case.trajectory is None else fit))
+            return seconds, away if math.isfinite(away) else math.inf
+
+        def ladder(setting: Setting, iterations: int, until: float) -> tuple[int, Curve]:
+            curve = [trial(iterations, **setting)]
+            while curve[-1][1] > until and curve[-1][0] < patience:
+                iterations *= 2
+                curve.append(trial(iterations, **setting))
+            return iterations, curve
+
+        def fewest(setting: Setting, start: int) -> Entry | None:
+            enough, curve = ladder(setting, start, self.case.goal)
+            if curve[-1][1] > self.case.goal:
+                return None
+            too_few = enough // 2 if len(curve) > 1 else 0
+            while enough - too_few > max(1, enough // 12):
+                middle = (enough + too_few) // 2
+                reached = trial(middle, **setting)[1] <= self.case.goal
+                enough, too_few = (middle, too_few) if reached else (enough, middle)
+            early = [trial(max(1, enough // k), **setting) for k in (8, 4, 2, 1)]
+            return Entry(setting | {"iterations": enough}, early)
+
+        if self.fixed is not None:
+            return fewest(self.fixed, 64)
+        grid: dict = {"tv": _ADMM, "wavelet": _FISTA, "l2": {}}[self.case.reg]
+        setting = {"tv": {"u": 0.05, "C": 3}, "wavelet": {"s": 0.95}, "l2": {}}[self.case.reg]
+        probe, _ = ladder(setting, 8, 3 * self.case.goal)
+
+        def cost(setting: Setting) -> float:
+            """The time to the goal, if the distance fell on from this trial as 1 / time²."""
+            seconds, away = trial(probe, **setting)
+            return seconds * math.sqrt(away)
+
+        while (better := min(_neighbours(setting, grid), key=cost)) != setting:
+            setting = better
+        options = [setting | {"threads": threads} for threads in (1, 2)]
+        return fewest(min(options, key=lambda s: trial(probe, **s)[0]), probe)
+
+    def _image(self) -> np.ndarray:
+        image = np.fromfile(self.folder / "image.cfl", np.complex64)
+        return image.reshape(self.case.support.shape, order="F")
+
+
+class PlainBart(Bart):
+    """With the penalty tuned, and its conjugate gradients left at their default."""
+
+    name = "BART pics -u 0.05"
+    fixed: ClassVar[Setting] = {"u": 0.05}
+
+
+def _neighbours(setting: Setting, grid: dict[str, tuple]) -> list[Setting]:
+    """The setting itself, and those one notch away in one flag."""
+    nearby = [setting]
+    for flag, values in grid.items():
+        at = values.index(setting[flag])
+        nearby += [setting | {flag: value} for value in values[max(at - 1, 0) : at + 2]]
+    return nearby

@@ -1,0 +1,95 @@
+"""The contenders in JAX: `solve`, PDHG, and conjugate gradients on the same operators."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+import spdhg_jax as sj
+from experiments.benchmark.contender import Contender, Entry, Setting
+
+
+class Solve(Contender):
+    """Nothing is tuned. `tol` is the goal, and is lowered only if that run stops short of it."""
+
+    name = "spdhg_jax solve"
+
+    def tune(self, patience: float) -> Entry | None:
+        for share in (1, 0.7, 0.5, 0.35, 0.25):
+            tol = float(f"{share * self.case.goal:.2g}")
+            solution = self._solve(tol)
+            if self.distance(solution.x) <= self.case.goal:
+                limits = sorted({max(1, int(solution.epochs) * k // 6) for k in range(1, 7)})
+                curve = [
+                    (self.seconds(tol, n), self.distance(self._solve(tol, n).x)) for n in limits
+                ]
+                return Entry({"tol": tol}, curve)
+        return None
+
+    def seconds(self, tol: float, max_epochs: int = 2000) -> float:  # type: ignore[override]
+        began = time.perf_counter()
+        self._solve(tol, max_epochs)
+        return time.perf_counter() - began
+
+    def _solve(self, tol: float, max_epochs: int = 2000) -> sj.Solution:
+        solution = sj.solve(self.case.problem(), jax.random.key(0), tol, max_epochs)
+        return jax.block_until_ready(solution)
+
+
+class Pdhg(Contender):
+    name = "spdhg_jax PDHG"
+
+    def settings(self) -> list[Setting]:
+        return [{"gamma": gamma} for gamma in (0.25, 0.5, 0.125, 1.0, 0.0625)]
+
+    def iterates(self, **setting: Any) -> Iterator[Array]:
+        problem = self.case.problem()
+        steps, state = sj.step_sizes(problem, setting["gamma"], "full"), sj.init(problem)
+        while True:
+            state = _pdhg_step(problem, steps, state)
+            yield state.x
+
+    def seconds(self, iterations: int, **setting: Any) -> float:
+        began = time.perf_counter()
+        jax.block_until_ready(sj.pdhg(self.case.problem(), iterations, **setting))
+        return time.perf_counter() - began
+
+
+@jax.jit
+def _pdhg_step(problem: sj.Problem, steps: sj.Steps, state: sj.State) -> sj.State:
+    return sj.step(problem, steps, state, None)
+
+
+class ConjugateGradients(Contender):
+    name = "CG in JAX"
+
+    def iterates(self, **setting: Any) -> Iterator[Array]:
+        problem = self.case.problem()
+        x = jnp.zeros(problem.shape, problem.dtype)
+        residual = direction = _back_projection(problem)
+        while True:
+            x, residual, direction = _cg_step(problem, self.case.lam, x, residual, direction)
+            yield x
+
+
+def _over_coils(problem: sj.Problem, term: Any) -> Array:
+    (coils,) = problem.blocks
+    zero = jnp.zeros(problem.shape, problem.dtype)
+    return lax.fori_loop(0, coils.count, lambda i, total: total + term(*coils[i]), zero)
+
+
+@jax.jit
+def _back_projection(problem: sj.Problem) -> Array:
+    return _over_coils(problem, lambda A, f: A.adjoint(f.data))
+
+
+@jax.jit
+def _cg_step(problem: sj.Problem, lam: float, x: Array, r: Array, d: Array) -> tuple[Array, ...]:
+    curved = lam * d + _over_coils(problem, lambda A, _: A.adjoint(A(d)))
+    size = jnp.vdot(r, r).real
+    length = size / jnp.vdot(d, curved).real
+    r = r - length * curved
+    return x + length * d, r, r + jnp.vdot(r, r).real / size * d

@@ -1,0 +1,145 @@
+"""SigPy, and ODL's SPDHG."""
+
+import contextlib
+import itertools
+import runpy
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import scipy.fft
+
+from experiments.benchmark.contender import Contender, Curve, Setting
+
+
+class SigPy(Contender):
+    """Its objective has a factor ½, and its total variation is anisotropic."""
+
+    name = "SigPy"
+
+    def settings(self) -> list[Setting]:
+        return [{"sigma": s} for s in (0.1, 0.03, 0.3)] if self.case.reg == "tv" else [{}]
+
+    def minimiser(self) -> np.ndarray:
+        return self.case.minimiser("anisotropic tv" if self.case.reg == "tv" else None)
+
+    def iterates(self, **setting: Any) -> Iterator[np.ndarray]:
+        from sigpy.mri import app
+
+        case, options = self.case, {"max_iter": 10**6, "show_pbar": False}
+        if case.reg == "tv":
+            # ‖A‖² + ‖∇‖² ≤ 9 spares it the power method.
+            options |= {"sigma": setting["sigma"], "tau": 1 / (9 * setting["sigma"])}
+            solver = app.TotalVariationRecon(case.kspace, case.maps, case.lam / 2, **options)
+        else:
+            solver = app.SenseRecon(case.kspace, case.maps, case.lam, **options)
+        while True:
+            solver.alg.update()
+            yield solver.x
+
+
+class Odl(Contender):
+    """ODL's loop, with shuffled coils, SciPy's FFT, and the same one-step prox of TV as ours."""
+
+    name = "ODL SPDHG"
+
+    def settings(self) -> list[Setting]:
+        return [{"gamma": gamma} for gamma in (4.0, 2.0, 8.0, 1.0)]
+
+    def seconds(self, iterations: int, **setting: Any) -> float:
+        began = time.perf_counter()
+        self._run(setting["gamma"], iterations, lambda _: None)
+        return time.perf_counter() - began
+
+    def _curve(self, setting: Setting, patience: float) -> Curve:
+        curve: Curve = []
+        self._run(setting["gamma"], 1, lambda _: None)
+        clock = time.perf_counter()
+
+        def record(x: np.ndarray) -> None:
+            nonlocal clock
+            seconds = time.perf_counter() - clock
+            curve.append((seconds, self.distance(x)))
+            clock = time.perf_counter() - seconds
+            if seconds > patience or not curve[-1][1] > self.case.goal:
+                raise TimeoutError
+
+        with contextlib.suppress(TimeoutError):
+            self._run(setting["gamma"], 10**6, record)
+        return curve
+
+    def _run(self, gamma: float, epochs: int, after_epoch: Callable[[np.ndarray], None]) -> None:
+        import odl
+
+        # Read from its file, because its package imports scikit-image, which ODL does not install.
+        file = "contrib/solvers/spdhg/stochastic_primal_dual_hybrid_gradient.py"
+        spdhg = runpy.run_path(str(Path(odl.__file__).parent / file))["spdhg"]
+        # With everything shifted once, the FFTs in the loop need no shifts.
+        kspace, maps = (np.fft.ifftshift(a, (1, 2)) for a in (self.case.kspace, self.case.maps))
+        n, mask, space = (
+            len(maps),
+            np.any(kspace != 0, 0),
+            odl.cn(maps.shape[1:], dtype="complex64"),
+        )
+
+        class Linear(odl.Operator):
+            def __init__(self, apply: Callable, transposed: Callable) -> None:
+                super().__init__(space, space, linear=True)
+                self.apply, self.transposed = apply, transposed
+
+            def _call(self, x: Any) -> Any:
+                return self.apply(x.data)
+
+            @property
+            def adjoint(self) -> Any:
+                return Linear(self.transposed, self.apply)
+
+        def coil(c: np.ndarray) -> Linear:
+            return Linear(
+                lambda x: mask * scipy.fft.fft2(c * x, norm="ortho"),
+                lambda y: c.conj() * scipy.fft.ifft2(y, norm="ortho"),
+            )
+
+        def error(b: np.ndarray) -> SimpleNamespace:
+            return SimpleNamespace(convex_conj=_with_prox(lambda v, s: (v - s * b) / (1 + s / 2)))
+
+        rng, steps, norms = np.random.default_rng(0), itertools.count(1), abs(maps).max((1, 2))
+        order = (int(i) for _ in range(epochs) for i in rng.permutation(n))
+
+        def callback(iterate: list) -> None:
+            if next(steps) % n == 0:
+                after_epoch(np.fft.fftshift(iterate[0].data))
+
+        spdhg(
+            space.zero(),
+            list(map(error, kspace)),
+            _with_prox(self._prox(mask.shape)),
+            odl.BroadcastOperator(*map(coil, maps)),
+            0.99 / (gamma * float(norms.max())),
+            (gamma / n / norms).tolist(),
+            epochs * n,
+            fun_select=lambda _: [next(order)],
+            callback=callback,
+        )
+
+    def _prox(self, shape: tuple[int, ...]) -> Callable[[np.ndarray, float], np.ndarray]:
+        lam, p = self.case.lam, np.zeros((2, *shape), np.complex64)
+
+        def pull() -> np.ndarray:
+            return p[0] + p[1] - np.roll(p[0], -1, 0) - np.roll(p[1], -1, 1)
+
+        def total_variation(v: np.ndarray, tau: float) -> np.ndarray:
+            u = (v - tau * pull()) / (8 * tau)
+            p[:] += [u - np.roll(u, 1, axis) for axis in (0, 1)]
+            p[:] *= lam / np.maximum(np.sqrt(np.sum(p.real**2 + p.imag**2, 0)), lam)
+            return v - tau * pull()
+
+        return total_variation if self.case.reg == "tv" else lambda v, tau: v / (1 + 2 * tau * lam)
+
+
+def _with_prox(prox: Callable[[np.ndarray, float], np.ndarray]) -> SimpleNamespace:
+    """As much of an ODL functional as its SPDHG uses."""
+    return SimpleNamespace(proximal=lambda s: lambda v, out: np.copyto(out.data, prox(v.data, s)))
