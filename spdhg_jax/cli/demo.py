@@ -14,7 +14,7 @@ from spdhg_jax.io.text import printable
 from spdhg_jax.io.write import check_output
 from spdhg_jax.mri.fourier import centred_ifft
 
-COILS, LAM, EPOCHS = 8, 0.002, 60
+COILS, LAM, EPOCHS = 8, 0.004, 60
 GAMMAS = (0.25, 0.5, 1.0, 2.0, 4.0)
 
 
@@ -30,7 +30,7 @@ def run_demo(folder: Path) -> None:
     mask_key, noise_key, key = jax.random.split(jax.random.key(0), 3)
     truth = sj.mri.brain()
     maps = sj.mri.birdcage_maps(COILS, truth.shape)
-    mask = sj.mri.random_mask(mask_key, truth.shape, fraction=0.2, centre=24)
+    mask = sj.mri.random_mask(mask_key, truth.shape, fraction=0.25, centre=24)
     kspace = sj.mri.simulate(noise_key, truth, maps, mask)
     problem = sj.mri.sense(kspace, maps, sj.TotalVariation(LAM))
     solution = sj.solve(problem, key, tol=2e-5)

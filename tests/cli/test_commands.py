@@ -1,0 +1,124 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from PIL import Image
+
+import spdhg_jax as sj
+from spdhg_jax.cli import check
+from tests.support import distance, small_scan
+
+RECON = "recon k.npy out.npy --maps maps.npy"
+SAMPLES = Path(__file__).parent / "samples"
+
+
+def test_recon_solves_the_model_and_prints_one_line(spdhg):
+    status, out, err = spdhg(f"{RECON} --reg tv --lam 0.5 --scale 1 --tol 1e-4")
+    assert (status, err, out.count("\n")) == (0, "", 1)
+    assert "converged" in out and f"on {jax.default_backend()}" in out and "coil,y,x" in out
+    problem = sj.mri.sense(*small_scan(), sj.TotalVariation(0.5))
+    assert distance(np.load("out.npy"), sj.pdhg(problem, 4000).x) < 1e-3
+
+
+def test_stopping_short_writes_the_image_and_warns(spdhg):
+    status, _, err = spdhg(f"{RECON} --epochs 3 --report r.json")
+    report = json.loads(Path("r.json").read_text())
+    assert (status, report["epochs"], report["converged"]) == (0, 3, False)
+    assert "not converged" in err and np.load("out.npy").any()
+
+
+def test_a_report_repeats_its_run(spdhg):
+    spdhg(f"{RECON} --seed 5 --axes coil,y,x --report r.json")
+    report = json.loads(Path("r.json").read_text())
+    assert spdhg(["recon", report["input"], "again.npy", *report["flags"]])[0] == 0
+    np.testing.assert_array_equal(np.load("again.npy"), np.load("out.npy"))
+
+
+def test_a_version_1_report_still_repeats_and_keeps_its_fields(spdhg):
+    old = json.loads((SAMPLES / "report-1.json").read_text())
+    assert spdhg(["recon", old["input"], "x.npy", *old["flags"], "--report=r.json"])[0] == 0
+    new = json.loads(Path("r.json").read_text())
+    assert new.keys() >= old.keys()
+    assert all(new[name] == old[name] for name in ("lam", "scale", "reg", "converged"))
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("recon missing.npy out.npy", "no such file"),
+        ("recon nan.npy out.npy --maps maps.npy", "NaN"),
+        ("recon zero.npy out.npy --maps maps.npy", "zero"),
+        ("recon k.npy out.npy --maps narrow.npy", "maps"),
+        ("recon k.npy out.npy", "no calibration region"),
+        ("recon k.npy out.jpg", "suffix"),
+        ("recon k.npy nowhere/out.npy", "cannot write"),
+        ("recon k.npy maps.npy --maps maps.npy", "also an input"),
+        ("recon k.npy", "OUTPUT"),
+        (f"{RECON} --save-maps out.npy", "both"),
+        (f"{RECON} --checkpoint k.npy", "also an input"),
+        (f"{RECON} --checkpoint narrow.npy", "not a checkpoint"),
+        (f"{RECON} --lam -1", "--lam"),
+        (f"{RECON} --lam nan", "--lam"),
+        (f"{RECON} --lam much", "--lam"),
+        (f"{RECON} --lam 1,2", "--lam"),
+        (f"{RECON} --reg tgv", "--reg"),
+        (f"{RECON} --scale 0", "--scale"),
+        (f"{RECON} --scale 1e-36", "--scale"),
+        (f"{RECON} --epochs 0", "--epochs"),
+        (f"{RECON} --seed -1", "--seed"),
+        (f"{RECON} --map-sets 2", "--map-sets"),
+        (f"{RECON} --virtual-coils 3", "--virtual-coils"),
+        ("recon \x1b[31m.npy out.npy", "\\x1b"),
+        ("demo --out k.npy", "--out"),
+    ],
+)
+def test_bad_input_gets_one_line_and_changes_no_file(spdhg, folder, line, words):
+    kspace, maps = small_scan()
+    for name, array in {
+        "nan": kspace * np.nan,
+        "zero": kspace * 0,
+        "narrow": maps[..., 1:],
+    }.items():
+        np.save(name, array)
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    status, out, err = spdhg(line)
+    assert (status, out) == (2, "")
+    assert words in err and err[:-1].isprintable()
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_coil_images_get_their_warning(spdhg, scans):
+    status, _, err = spdhg(["info", str(scans / "coil_images/phantom.mat")])
+    assert status == 0 and "--domain image" in err
+
+
+def test_help_and_info_do_not_import_jax(folder):
+    code = (
+        "import sys; from spdhg_jax.cli import main\n"
+        "assert main(['--help']) == main(['recon', '--help']) == main(['info', 'k.npy']) == 0\n"
+        "assert 'jax' not in sys.modules"
+    )
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
+    assert "acceleration" in subprocess.check_output(
+        [sys.executable, "-c", code], env=environment, text=True
+    )
+
+
+def test_the_demo_saves_its_picture(spdhg):
+    status, out, _ = spdhg("demo --out new")
+    assert status == 0 and float(out.split("error ")[1].split("%")[0]) < 6
+    assert np.asarray(Image.open("new/spdhg_demo.png").convert("L")).std() > 50
+
+
+def test_check_passes_and_can_fail(spdhg, monkeypatch):
+    status, out, _ = spdhg("check")
+    assert (status, out.count("\nok ")) == (0, 4)
+    ridge = check._ridge
+    monkeypatch.setattr(check, "_ridge", lambda *problem: 1.01 * ridge(*problem))
+    status, out, _ = spdhg("check")
+    assert (status, out.count("FAILED")) == (1, 3)

@@ -1,0 +1,121 @@
+import contextlib
+import fcntl
+import os
+import pty
+import shutil
+import signal
+import struct
+import termios
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from spdhg_jax.cli import monitor
+from tests.support import distance, small_scan
+
+RECON = "recon k.npy out.npy --maps maps.npy"
+ENDLESS = f"{RECON} --tol 0 --epochs 100000000 --checkpoint state"
+SAMPLES = Path(__file__).parent / "samples"
+
+
+def wait_for(path, process):
+    deadline = time.monotonic() + 120
+    while not Path(path).exists():
+        assert process.poll() is None and time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def test_a_killed_run_resumes_to_the_same_image(launch):
+    killed = launch(ENDLESS)
+    wait_for("state", killed)
+    killed.kill()
+    killed.wait()
+    assert not Path("out.npy").exists()
+    flags = f"--maps maps.npy --tol 0 --epochs {np.load('state')['slice/epochs'] + 30}"
+    assert "resumed at" in launch(f"recon k.npy a.npy {flags} --checkpoint state").communicate()[0]
+    assert launch(f"recon k.npy b.npy {flags}").wait() == 0
+    np.testing.assert_array_equal(np.load("a.npy"), np.load("b.npy"))
+
+
+def test_ctrl_c_writes_the_image_so_far(launch):
+    process = launch(ENDLESS)
+    wait_for("state", process)
+    process.send_signal(signal.SIGINT)
+    _, err = process.communicate(timeout=60)
+    assert process.returncode == 0 and "image so far" in err
+    assert np.load("out.npy").any()
+
+
+def test_a_terminal_gets_a_bar_and_an_unwritable_cache_does_no_harm(launch, folder):
+    ours, theirs = pty.openpty()
+    fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("4H", 24, 80, 0, 0))
+    process = launch(RECON, {"XDG_CACHE_HOME": str(folder / "k.npy")}, stderr=theirs)
+    os.close(theirs)
+    shown = b""
+    with contextlib.suppress(OSError):  # Linux ends a terminal's output with an error
+        while chunk := os.read(ours, 4096):
+            shown += chunk
+    os.close(ours)
+    assert process.wait() == 0 and b"%|" in shown and b"arning" not in shown
+
+
+def test_two_runs_share_a_cache_and_survive_its_damage(launch, folder):
+    cache = {"XDG_CACHE_HOME": str(folder / "cache")}
+    runs = [launch(f"recon k.npy {name}.npy --maps maps.npy --reg l2", cache) for name in "ab"]
+    assert [(run.communicate()[1], run.returncode) for run in runs] == [("", 0)] * 2
+    entries = list(folder.glob("cache/spdhg_jax/*-cache"))
+    assert entries
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:20])
+    assert launch(f"{RECON} --reg l2", cache).communicate()[1] == ""
+    np.testing.assert_array_equal(np.load("out.npy"), np.load("a.npy"))
+
+
+def test_an_absent_device_is_a_clear_error(launch):
+    process = launch(f"{RECON} --device tpu", {"JAX_PLATFORMS": "cpu"})
+    _, err = process.communicate()
+    assert (process.returncode, err.count("\n")) == (2, 1) and "jax[tpu]" in err
+
+
+@pytest.mark.parametrize("change", ["--lam 0.2", "--seed 1", "--reg l2", "--maps other.npy"])
+def test_a_checkpoint_of_another_problem_is_refused(spdhg, change):
+    np.save("other.npy", np.load("maps.npy")[::-1])
+    spdhg(f"{RECON} --epochs 5 --checkpoint state")
+    before = Path("state").read_bytes()
+    status, _, err = spdhg(f"{RECON} --checkpoint state {change}")
+    assert status == 2 and "another problem" in err
+    assert Path("state").read_bytes() == before
+
+
+def test_a_stack_resumes_its_finished_and_unfinished_slices(spdhg, monkeypatch):
+    kspace, _ = small_scan()
+    np.save("k.npy", np.stack([np.roll(kspace, i, 1) for i in range(5)]))
+    line, update = f"{RECON} --axes slice,coil,y,x", monitor.CommandMonitor.update
+
+    def stop_after_one(self, index, result):
+        update(self, index, result)
+        if result.image is not None:
+            self.stop.set()
+
+    with monkeypatch.context() as patch:
+        patch.setattr(monitor.CommandMonitor, "update", stop_after_one)
+        assert "interrupted" in spdhg(f"{line} --checkpoint state")[2]
+    assert "resumed" in spdhg(f"{line} --checkpoint state")[1]
+    resumed = np.load("out.npy")
+    spdhg(line)
+    np.testing.assert_array_equal(resumed, np.load("out.npy"))
+
+
+def test_a_version_1_checkpoint_still_resumes(spdhg):
+    shutil.copy(SAMPLES / "checkpoint-1.npz", "state")
+    assert "resumed at 7" in spdhg(f"{RECON} --tol 1e-4 --checkpoint state")[1]
+    resumed = np.load("out.npy")
+    spdhg(f"{RECON} --tol 1e-4")
+    assert distance(resumed, np.load("out.npy")) < 1e-3
+
+
+def test_a_checkpoint_from_a_later_version_asks_for_an_upgrade(spdhg):
+    np.savez("state.npz", version=99, fingerprint="")
+    assert "upgrade" in spdhg(f"{RECON} --checkpoint state.npz")[2]
