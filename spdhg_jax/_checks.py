@@ -25,26 +25,28 @@ def finite(name: str, value: Any) -> Any:
         if value.dtype.kind not in "biufc":
             raise InputError(f"{name} must hold numbers, not {value.dtype}; pass a numeric array")
         value = value.astype(value.dtype.newbyteorder("="), copy=False)
-    if not np.isfinite(value).all():
+    if not np.isfinite(np.asarray(value)).all():
         raise InputError(f"{name} holds NaN or infinity; replace those values with finite ones")
     return value
 
 
 def nonnegative(name: str, value: Any) -> Any:
     value = finite(name, value)
-    if is_concrete(value) and (np.iscomplexobj(value) or np.min(value) < 0):
-        raise InputError(f"{name} must be 0 or more, but it is {np.min(value):g}")
+    if is_concrete(value) and (np.iscomplexobj(value) or np.asarray(value).min() < 0):
+        raise InputError(f"{name} must be 0 or more, but it is {np.asarray(value).min():g}")
     return value
 
 
 def positive(name: str, value: Any) -> Any:
     value = finite(name, value)
-    if is_concrete(value) and (np.iscomplexobj(value) or np.min(value) <= 0):
-        raise InputError(f"{name} must be more than 0, but it is {np.min(value):g}")
+    if is_concrete(value) and (np.iscomplexobj(value) or np.asarray(value).min() <= 0):
+        raise InputError(f"{name} must be more than 0, but it is {np.asarray(value).min():g}")
     return value
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, jax.Array) and is_concrete(value) and not value.shape:
+        value = value.item()
     if not isinstance(value, numbers.Integral) or value < least:
         remedy = "" if is_concrete(value) else "; under jit, make it a static argument"
         raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}{remedy}")

@@ -12,7 +12,7 @@ from spdhg_jax.errors import InputError
 from spdhg_jax.io.paths import PathLike
 from spdhg_jax.io.write import arrange_image, check_outputs, write_image, write_maps
 from spdhg_jax.mri.monitor import Monitor
-from spdhg_jax.mri.preparation import Preparation
+from spdhg_jax.mri.preparation import Preparation, slice_name
 from spdhg_jax.mri.settings import Settings
 from spdhg_jax.mri.stack import solve_stack
 
@@ -56,7 +56,7 @@ def reconstruct(
     virtual_coils: int | None = None,
     save_maps: PathLike | None = None,
 ) -> Reconstruction:
-    """Read, calibrate, solve and write, as `spdhg recon` does.
+    """Read, calibrate, solve in single precision and write, as `spdhg recon` does.
 
     Args:
         scan: A file, a k-space array, or what `io.read_scan` or `io.as_scan` gives. Those two
@@ -78,6 +78,8 @@ def reconstruct(
     >>> sj.reconstruct(kspace).image.shape
     (56, 48)
     """
+    if not isinstance(output, str | os.PathLike | None):
+        raise InputError("output must be a path; to give maps, pass io.as_scan(kspace, maps=maps)")
     settings = Settings(reg, lam, scale, tol, max_epochs, seed, map_sets, virtual_coils)
     if isinstance(scan, str | os.PathLike):
         scan = io.read_scan(scan)
@@ -95,18 +97,20 @@ def run(
     monitor: Monitor,
 ) -> Reconstruction:
     preparation = Preparation(scan, settings)
-    maps_shape = (*scan.stack_shape, preparation.sets, scan.coils, *scan.image_shape)
-    maps = None if save_maps is None else np.zeros(maps_shape, np.complex64)
-    images, results = solve_stack(preparation, monitor, maps)
-    distance = float(np.max([result.distance for result in results.values()]))
-    if np.isnan(distance):
-        raise InputError(
-            "the solve overflowed float32; use --scale auto, and maps and λ of ordinary size"
-        )
+    images, results = solve_stack(preparation, monitor)
+    if not any(result.epochs for result in results.values()):
+        raise KeyboardInterrupt  # stopped before there was anything to write
+    for index, result in results.items():
+        if np.isnan(result.distance):
+            raise InputError(
+                f"{slice_name(index)}the solve overflowed float32; "
+                "use --scale auto, and maps and λ of ordinary size"
+            )
+    distance = max(result.distance for result in results.values())
     if output is not None:
         write_image(output, images, scan)
-    if save_maps is not None and maps is not None:
-        write_maps(save_maps, maps, scan)
+    if save_maps is not None:
+        write_maps(save_maps, preparation.physical_maps(), scan)
     return Reconstruction(
         arrange_image(images, scan),
         max(result.epochs for result in results.values()),

@@ -5,6 +5,10 @@ from pathlib import Path
 
 import pytest
 
+# The problems are small, and the cores serve several test processes.
+os.environ.setdefault("PJRT_NPROC", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 
 @pytest.fixture(scope="session")
 def scans():

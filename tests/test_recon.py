@@ -9,6 +9,7 @@ import scipy.io
 
 import spdhg_jax as sj
 from spdhg_jax.mri import mixing, stack
+from spdhg_jax.mri.gridding import gridded_centre
 from spdhg_jax.mri.schedule import schedule_for
 from spdhg_jax.solvers.adaptive import advance
 from tests.support import centred_fft, distance, normal
@@ -198,3 +199,20 @@ def test_ismrmrd_s_accelerated_phantom_with_a_noise_scan(program, tmp_path):
     frames = sj.reconstruct(generate("fast.h5", "-a 2 -w 24 -n 0.005 -C")).image
     assert frames.shape == (2, 64, 64)
     assert all(shape_error(frame, truth) < 0.06 for frame in frames)
+
+
+def test_a_mask_and_maps_without_stack_axes_broadcast():
+    stack = sj.io.as_scan(np.stack([kspace_of()] * 2), axes="slice,coil,y,x")
+    images = sj.reconstruct(dataclasses.replace(stack, mask=MASK, maps=MAPS)).image
+    assert distance(images[1], TRUTH) < 0.03
+
+
+def test_the_slice_with_no_calibration_region_is_named():
+    slices = [kspace_of(), kspace_of(mask=sj.mri.line_mask(SHAPE, 2, 0))]
+    with pytest.raises(sj.InputError, match="image 1 of the stack: no calibration region"):
+        sj.reconstruct(sj.io.as_scan(np.stack(slices), axes="slice,coil,y,x"))
+
+
+def test_a_trajectory_that_misses_the_centre_is_refused():
+    with pytest.raises(sj.InputError, match="no calibration region"):
+        gridded_centre(np.ones((2, 1, 5), "c8"), np.full((1, 5, 2), 20.0), (64, 64))

@@ -13,10 +13,11 @@ import numpy as np
 
 from experiments.benchmark.cases import Case
 from experiments.benchmark.contender import Contender, Curve, Entry, Setting
+from experiments.scans import distance
 
 # ADMM's penalty, and its conjugate-gradient steps for each update.
 _ADMM = {"u": (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5), "C": (1, 2, 3, 5, 10, 20)}
-_FISTA = {"s": (0.95, 1.15, 1.3)}
+_FISTA = {"s": (0.95, 1.3)}
 
 
 def write_cfl(stem: Path, array: np.ndarray) -> None:
@@ -72,23 +73,25 @@ class Bart(Contender):
         idle = run_bart(self.arguments(0, **setting), self.folder, threads)
         return run_bart(self.arguments(iterations, **setting), self.folder, threads) - idle
 
-    @functools.cache  # noqa: B019
-    def minimiser(self) -> np.ndarray:
-        if self.case.reg != "wavelet":
-            return self.case.minimiser()
-        # Its wavelet transform is not ours, so it has a minimiser of its own.
-        run_bart(self.arguments(1000), self.folder)
-        return self._image()
-
     def tune(self, patience: float) -> Entry | None:
-        target = self.minimiser()
+        case = self.case
+
+        @functools.cache
+        def minimiser(step: float | None) -> np.ndarray:
+            if step is None:
+                return case.minimiser()
+            # Its wavelet transform is not orthogonal, so each step size has a limit of its own.
+            run_bart(self.arguments(800, s=step), self.folder)
+            return self._image()
 
         @functools.cache
         def trial(iterations: int, **setting: Any) -> tuple[float, float]:
+            target = minimiser(setting.get("s"))
             seconds, x = self.seconds(iterations, **setting), self._image()
             # Its centred FFT puts a constant phase on some sizes, and its NUFFT a constant gain.
-            fit = np.vdot(x * self.case.support, target) / np.sum(abs(x * self.case.support) ** 2)
-            away = self.distance(x * (fit / abs(fit) if self.case.trajectory is None else fit))
+            fit = np.vdot(x * case.support, target) / np.sum(abs(x * case.support) ** 2)
+            x = x * (fit / abs(fit) if case.trajectory is None else fit)
+            away = distance(x, target, case.support)
             return seconds, away if math.isfinite(away) else math.inf
 
         def ladder(setting: Setting, iterations: int, until: float) -> tuple[int, Curve]:

@@ -15,7 +15,7 @@ from spdhg_jax.io.write import check_output
 from spdhg_jax.mri.fourier import centred_ifft
 
 COILS, LAM, EPOCHS = 8, 0.004, 60
-GAMMAS = (0.25, 0.5, 1.0, 2.0, 4.0)
+GAMMAS = (0.0625, 0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
 
 
 def run_demo(folder: Path) -> None:

@@ -67,6 +67,9 @@ class CommandMonitor(Monitor):
             self._bar.close()
 
     def _keep(self, index: Index, result: SliceResult) -> None:
+        known = self._latest.get(index)
+        if result.image is None and known is not None:
+            result = result._replace(image=known.image, distance=math.inf)
         # The states of a whole stack would be several times its k-space.
         is_done = self._count > 1 and result.distance <= self._settings.tol
         state = {} if is_done else {n: np.array(a) for n, a in (result.state or {}).items()}

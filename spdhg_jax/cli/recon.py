@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
+
 from spdhg_jax import recon
 from spdhg_jax.cli.monitor import CommandMonitor
 from spdhg_jax.cli.process import warn
@@ -38,6 +40,10 @@ def run_recon(
         with _stop_on_interrupt(monitor.stop):
             result = recon.run(scan, settings, outputs.image, outputs.maps, monitor)
             monitor.save()
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" in str(error):
+            raise MemoryError from error
+        raise
     finally:
         monitor.close()
     seconds = time.perf_counter() - began

@@ -1,4 +1,4 @@
-"""Parallel MRI: the problem, calibration, simulation, and a scan to an image in one call."""
+"""Parallel MRI: the problem, coil maps and simulation."""
 
 from spdhg_jax.mri.coils import coil_operator
 from spdhg_jax.mri.espirit import espirit

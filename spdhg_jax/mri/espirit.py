@@ -39,7 +39,7 @@ def espirit(
 
     Args:
         kspace: `(coil, *grid)`, centred, in 2D or 3D. Its fully sampled centre is found from the
-            data. Under `jit` it cannot be, so pass `mask` or that centre alone.
+            data. Under `jit` it cannot be, so pass a concrete `mask`, or that centre alone.
         shape: The shape of the image, if not `grid`.
         sets: 2 for an object that overlaps itself. The maps are then `(2, coil, *shape)`.
         mask: Where k-space was sampled; by default, where any coil is not zero.
@@ -53,9 +53,11 @@ def espirit(
     grid = kspace.shape[1:]
     if shape is not None and len(shape) != len(grid):
         raise InputError(f"shape is {shape}, but kspace is {len(grid)}D; give a length an axis")
+    if not _checks.is_concrete(mask):
+        raise InputError("mask decides a shape, so it cannot be traced; close over a NumPy array")
     if mask is None:
         mask = sampled_anywhere(np.asarray(kspace)) if _checks.is_concrete(kspace) else True
-    box = calibration_box(np.broadcast_to(np.not_equal(mask, 0), grid))
+    box = calibration_box(np.broadcast_to(np.asarray(mask) != 0, grid))
     centre = _checks.finite("kspace", kspace[:, *box])
     region = centre.shape[1:]
     # A third of the region leaves enough patches to tell the signal's subspace from the rest.

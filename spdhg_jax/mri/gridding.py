@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spdhg_jax.errors import InputError
 from spdhg_jax.mri.fourier import centred_fft
 from spdhg_jax.mri.nonuniform import NonUniformFourier, angles, density
 
@@ -28,6 +29,11 @@ def gridded_centre(
     nearest = np.argsort(reach, kind="stable")[:count]
     samples = kspace.reshape(len(kspace), -1)[:, nearest].astype(np.complex64)
     points, reach = points[nearest].astype(np.float32), reach[nearest]
+    if not np.any(reach < 2 / _GRID) or not samples.any():
+        raise InputError(
+            "no calibration region: the trajectory has no data at the centre of k-space; "
+            "pass maps (--maps FILE)"
+        )
     centre, crowding = map(np.asarray, _fit_grid(samples, points, reach < 0.5, grid))
 
     def is_dense(width: int) -> bool:

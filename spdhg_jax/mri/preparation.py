@@ -42,7 +42,7 @@ class Preparation:
         if scan.trajectory is None:
             self.layout = choose_layout(self._mask(i).transpose(self.order) for i in self.slices)
             if scan.maps is None and scan.coils > 1:
-                self.boxes = {i: calibration_box(self._calibration_mask(i)) for i in self.slices}
+                self.boxes = {i: self._box(i) for i in self.slices}
         auto = settings.scale == "auto"
         self.scale = max(map(self._brightness, self.slices)) if auto else float(settings.scale)
         self.lams = settings.lams(self._map_peak())
@@ -59,15 +59,15 @@ class Preparation:
         """The virtual coils' maps, as `sense` takes them, with the image's axes in `order`."""
         scan, shape = self.scan, tuple(self.scan.image_shape[axis] for axis in self.order)
         if scan.maps is not None:
-            maps = self._ordered(mixing.mixed_maps(self.mix, self._of(scan.maps, index)))
+            maps = self._ordered(mixing.mixed_maps(self.mix, _of(scan.maps, index, self.rank + 2)))
             return jnp.asarray(maps[0] if self.sets == 1 else maps, jnp.complex64)
         if scan.coils == 1:
             return jnp.ones((1, *shape), jnp.complex64)
         if scan.trajectory is None:
             source = scan.kspace if scan.calibration is None else scan.calibration
-            centre = self._of(source, index)[:, *self.boxes[index]]
+            centre = _of(source, index, self.rank + 1)[:, *self.boxes[index]]
         else:
-            points = self._of(scan.trajectory, index)
+            points = _of(scan.trajectory, index, 3)
             centre = gridded_centre(scan.kspace[index] / self.scale, points, scan.image_shape)
         centre = np.stack(list(mixing.mixed(self.mix, centre / (np.abs(centre).max() or 1))))
         return espirit(self._ordered(centre).astype(np.complex64), shape, sets=self.sets, mask=True)
@@ -82,14 +82,20 @@ class Preparation:
             image = np.linalg.norm(image, axis=0) * np.exp(1j * np.angle(image[0]))
         return self._restored(image).astype(self.scan.kspace.dtype) * self.scale
 
-    def physical_maps(self, maps: Array) -> np.ndarray:
-        """`(set, coil, *image_shape)` for the scan's own coils and axes."""
-        restored = self._restored(np.asarray(maps if self.sets > 1 else maps[None]))
-        return mixing.mixed_maps(None if self.mix is None else np.linalg.pinv(self.mix), restored)
+    def physical_maps(self) -> np.ndarray:
+        """`(*stack, set, coil, *image_shape)` for the scan's own coils and axes."""
+        scan, unmix = self.scan, None if self.mix is None else np.linalg.pinv(self.mix)
+        maps = np.zeros((*scan.stack_shape, self.sets, scan.coils, *scan.image_shape), np.complex64)
+        for index in self.slices:
+            virtual = self._restored(np.asarray(self.maps(index)))
+            maps[index] = mixing.mixed_maps(unmix, virtual if self.sets > 1 else virtual[None])
+        return maps
 
-    def _of(self, array: np.ndarray, index: Index) -> np.ndarray:
-        """One slice of an array that broadcasts over the stack."""
-        return array[tuple(min(i, n - 1) for i, n in zip(index, array.shape, strict=False))]
+    def _box(self, index: Index) -> tuple[slice, ...]:
+        try:
+            return calibration_box(self._calibration_mask(index))
+        except InputError as error:
+            raise InputError(f"{slice_name(index)}{error}") from None
 
     def _ordered(self, array: np.ndarray) -> np.ndarray:
         return np.moveaxis(array, [a - self.rank for a in self.order], range(-self.rank, 0))
@@ -104,12 +110,12 @@ class Preparation:
     def _mask(self, index: Index) -> np.ndarray:
         if self.scan.mask is None:
             return sampled_anywhere(self.scan.kspace[index])
-        return np.broadcast_to(self._of(self.scan.mask, index), self.scan.image_shape)
+        return np.broadcast_to(_of(self.scan.mask, index, self.rank), self.scan.image_shape)
 
     def _calibration_mask(self, index: Index) -> np.ndarray:
         if self.scan.calibration is None:
             return self._mask(index)
-        return sampled_anywhere(self._of(self.scan.calibration, index))
+        return sampled_anywhere(_of(self.scan.calibration, index, self.rank + 1))
 
     def _fastest_order(self) -> list[int]:
         """The image's axes, with those of whole readouts first, where they leave the loop."""
@@ -136,7 +142,7 @@ class Preparation:
         if maps is None:
             available = self.scan.coils if self.mix is None else len(self.mix)
         else:
-            available = maps.shape[-self.rank - 2]
+            available = len(_of(maps, self.slices[0], self.rank + 2))
         if wanted > available:
             raise InputError(
                 f"--map-sets {wanted} needs as many coils, or sets in --maps; leave it out"
@@ -146,7 +152,7 @@ class Preparation:
     def _map_peak(self) -> float:
         if self.scan.maps is None:
             return 1.0
-        first_sets = (self._of(self.scan.maps, index)[0] for index in self.slices)
+        first_sets = (_of(self.scan.maps, index, self.rank + 2)[0] for index in self.slices)
         peak = max(float(sum(np.abs(coil) ** 2 for coil in maps).max()) for maps in first_sets)
         return float(f"{peak**0.5:.3g}")
 
@@ -162,7 +168,7 @@ class Preparation:
         return self._off_grid(self.slices[0])
 
     def _off_grid(self, index: Index) -> Fourier:
-        points = self._of(np.asarray(self.scan.trajectory), index)
+        points = _of(np.asarray(self.scan.trajectory), index, 3)
         return preconditioned(points.astype(np.float32), self.scan.image_shape)
 
     def _coils(self, index: Index, divisor: float) -> Iterator[np.ndarray]:
@@ -184,6 +190,17 @@ class Preparation:
         for coil in self._coils(index, unit):
             power += np.asarray(_back_projected_power(fourier, pack(fourier, coil)))
         return unit * float(power.sum(dtype=float) / np.sqrt(power).sum(dtype=float))
+
+
+def slice_name(index: Index) -> str:
+    """The start of a message about one slice; nothing when there is no stack."""
+    return f"image {','.join(map(str, index))} of the stack: " if index else ""
+
+
+def _of(array: np.ndarray, index: Index, rank: int) -> np.ndarray:
+    """One slice's part, with `rank` axes, of an array that broadcasts over the stack."""
+    array = np.expand_dims(array, tuple(range(len(index) + rank - array.ndim)))
+    return array[tuple(min(i, n - 1) for i, n in zip(index, array.shape, strict=False))]
 
 
 @jax.jit

@@ -23,7 +23,7 @@ _run_batch = jax.jit(jax.vmap(run_until, (0, None, None, None, None, 0)))
 
 
 def solve_stack(
-    preparation: Preparation, monitor: Monitor, maps_out: np.ndarray | None = None
+    preparation: Preparation, monitor: Monitor
 ) -> tuple[np.ndarray, dict[Index, SliceResult]]:
     """The images `(*stack, *image_shape)`, and how each slice that has data ended."""
     scan, tol = preparation.scan, preparation.settings.tol
@@ -42,9 +42,9 @@ def solve_stack(
     waiting = []
     for index in preparation.slices:
         known = earlier.get(index)
-        if known and known.image is not None and known.distance <= tol and maps_out is None:
-            report(index, known)
-        else:
+        if known and known.image is not None:
+            report(index, known)  # so that an interruption loses none of it
+        if not (known and known.image is not None and known.distance <= tol):
             waiting.append(index)
     batches = iter(
         [waiting[i : i + schedule.batch] for i in range(0, len(waiting), schedule.batch)]
@@ -54,7 +54,7 @@ def solve_stack(
         try:
             with jax.default_device(device if len(devices) > 1 else None):
                 for batch in itertools.takewhile(lambda _: not monitor.stop.is_set(), batches):
-                    _solve_batch(preparation, schedule, batch, earlier, monitor, report, maps_out)
+                    _solve_batch(preparation, schedule, batch, earlier, monitor, report)
         except BaseException:
             monitor.stop.set()
             raise
@@ -75,7 +75,6 @@ def _solve_batch(
     earlier: Mapping[Index, SliceResult],
     monitor: Monitor,
     report: Callable[[Index, SliceResult], None],
-    maps_out: np.ndarray | None,
 ) -> None:
     settings, alone = preparation.settings, schedule.batch == 1
 
@@ -110,9 +109,6 @@ def _solve_batch(
             report(
                 index, SliceResult(int(now.iterate.epoch), float(now.distance), image, _named(now))
             )
-    if maps_out is not None:
-        for index, of_slice in zip(batch, maps, strict=True):
-            maps_out[index] = preparation.physical_maps(of_slice)
 
 
 def _named(state: Progress) -> dict[str, Any]:
@@ -124,9 +120,8 @@ def _resumed(fresh: Progress, earlier: SliceResult | None) -> Progress:
     if earlier is None or earlier.state is None:
         return fresh
     expected, stored = _named(fresh), earlier.state
-    if {n: (a.shape, a.dtype) for n, a in expected.items()} != {
-        n: (a.shape, a.dtype) for n, a in stored.items()
-    }:
+    layouts = [{n: (a.shape, a.dtype) for n, a in state.items()} for state in (expected, stored)]
+    if layouts[0] != layouts[1]:
         raise InputError(
             "the checkpoint's arrays do not fit this problem; remove it to start again"
         )

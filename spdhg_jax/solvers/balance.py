@@ -5,6 +5,7 @@ from jax import Array
 
 from spdhg_jax._vectors import ratio
 from spdhg_jax.solvers.movement import Movement
+from spdhg_jax.solvers.problem import Problem, map_blocks
 from spdhg_jax.solvers.step import Steps
 
 # Sampling jostles y, so even at the best γ it moves up to this many times as much as x.
@@ -15,6 +16,16 @@ _FADING_EPOCHS = 1000.0
 
 def balanced(steps: Steps, gamma: Array) -> Steps:
     return steps.replace(tau=steps.tau / gamma, sigma=steps.sigma * gamma)
+
+
+def least_gamma(problem: Problem, steps: Steps) -> Array:
+    """The γ below which nothing gains, when g and the f_i* are strongly convex; or else 0.
+
+    At this γ, g alone damps x as fast as the f_i* damp y.
+    """
+    curvatures = map_blocks(problem, lambda _, f: jnp.asarray(f.curvature(), steps.sigma.dtype))
+    dual_damping = jnp.max(ratio(steps.probabilities * steps.sigma, curvatures, jnp.inf))
+    return jnp.sqrt(steps.tau.min() * problem.g.curvature() / dual_damping)
 
 
 def gamma_factor(moved: Movement, epoch: Array) -> Array:

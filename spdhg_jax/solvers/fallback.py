@@ -1,5 +1,7 @@
 """Where `solve` goes when it stalls: independent draws and exact proxes, as in the theorem."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,7 +24,8 @@ def advance_proven(
     """`advance`, for a run that has stalled."""
     exact = in_precision(dualize(problem))
     sampling = as_sampling("uniform", exact)
-    progress = lax.cond(jnp.isnan(progress.distance), _restart, lambda now: now, progress)
+    restarted = functools.partial(_restart, problem)
+    progress = lax.cond(jnp.isnan(progress.distance), restarted, lambda now: now, progress)
     iterate = _as_exact(problem, progress.iterate)
     start = progress.replace(iterate=iterate, steps=first_steps(exact, sampling))
     end = run_rounds(exact, sampling, key, tol, limit, start, proven=True)
@@ -30,9 +33,11 @@ def advance_proven(
     return end.replace(iterate=iterate, steps=progress.steps)
 
 
-def _restart(now: Progress) -> Progress:
+def _restart(problem: Problem, now: Progress) -> Progress:
     """Iterates that have diverged are a worse start than 0."""
-    iterate = zeros_like(now.iterate).replace(epoch=now.iterate.epoch)
+    zero = zeros_like(now.iterate)
+    prox_state = in_precision(problem).g.init(zero.x, now.steps.tau)
+    iterate = zero.replace(epoch=now.iterate.epoch, prox_state=prox_state)
     return now.replace(
         iterate=iterate,
         gamma=jnp.ones_like(now.gamma),

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
@@ -93,7 +94,9 @@ def _learn(
         def of_one(pair: tuple[Any, Array]) -> Array:
             x, truth = reconstruct(parameters, pair[0]), pair[1]
             _check_image(x, truth)
-            return loss(x, truth)
+            value = loss(x, truth)
+            chex.assert_rank(value, 0, custom_message="loss must give one number an example")
+            return value
 
         return lax.map(of_one, (examples, truths)).mean()
 

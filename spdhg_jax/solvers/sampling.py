@@ -50,10 +50,6 @@ class Sampling(Pytree):
         """An epoch's selections, one row a step. `key` is already the epoch's own."""
         raise NotImplementedError
 
-    def independent(self) -> "Sampling":
-        """The sampling with the same step bound whose steps are drawn independently."""
-        return self
-
 
 class Uniform(Sampling):
     """The paper's sampling: one block a step, independently and uniformly."""
@@ -68,9 +64,6 @@ class Shuffled(Sampling):
 
     def draw(self, key: Array, epoch: Array, probabilities: Array) -> Array:
         return _permutation(key, len(probabilities))
-
-    def independent(self) -> Sampling:
-        return Uniform()
 
 
 class Weighted(Sampling):
@@ -119,9 +112,6 @@ class Cyclic(Sampling):
             return jnp.arange(n, dtype=jnp.int32).reshape(_prime_factors(n)).T.ravel()
         return jnp.asarray(np.argsort(np.arange(n) % self.stride, kind="stable"), jnp.int32)
 
-    def independent(self) -> Sampling:
-        return Uniform()
-
 
 class FromFunction(Sampling):
     """Step k selects block `function(k)`, a JAX function. Outside the theorem.
@@ -144,14 +134,11 @@ class FromFunction(Sampling):
             first.shape != (n,) or not np.isin(first, range(n)).all()
         ):
             raise InputError(f"function must give one block's number, from 0 to {n - 1}; use % {n}")
-        return self.independent().probabilities(norms)
+        return _normalised(jnp.ones(n) if self.weights is None else self.weights, norms)
 
     def draw(self, key: Array, epoch: Array, probabilities: Array) -> Array:
         n = len(probabilities)
         return jax.vmap(self.function)(epoch * n + jnp.arange(n, dtype=jnp.int32))
-
-    def independent(self) -> Sampling:
-        return Uniform() if self.weights is None else Weighted(self.weights)
 
 
 class Partition(Sampling):
@@ -184,9 +171,6 @@ class Partition(Sampling):
         table = jnp.asarray(self._table(len(probabilities)))
         order = Shuffled() if self.shuffled else Uniform()
         return table[order.draw(key, epoch, probabilities[: len(table)])]
-
-    def independent(self) -> Sampling:
-        return self.replace(shuffled=False)
 
     def _table(self, n: int) -> np.ndarray:
         groups = self.groups
@@ -264,9 +248,6 @@ class PerDevice(Sampling):
 
         keys = jax.random.split(key, len(self.held))
         return jax.vmap(on_device, out_axes=1)(keys, jnp.asarray(_padded(self.held)))
-
-    def independent(self) -> Sampling:
-        return self.replace(shuffled=False)
 
 
 _NAMED = {

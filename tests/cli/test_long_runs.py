@@ -119,3 +119,17 @@ def test_a_version_1_checkpoint_still_resumes(spdhg):
 def test_a_checkpoint_from_a_later_version_asks_for_an_upgrade(spdhg):
     np.savez("state.npz", version=99, fingerprint="")
     assert "upgrade" in spdhg(f"{RECON} --checkpoint state.npz")[2]
+
+
+def test_an_interruption_before_the_first_epoch_loses_nothing(spdhg, monkeypatch):
+    spdhg(f"{RECON} --epochs 9 --checkpoint state")
+    before, begin = np.load("out.npy"), monitor.CommandMonitor.begin
+
+    def stop_at_once(self, *arguments):
+        self.stop.set()
+        return begin(self, *arguments)
+
+    monkeypatch.setattr(monitor.CommandMonitor, "begin", stop_at_once)
+    for flags, status in (("", 130), ("--checkpoint state", 0)):
+        assert spdhg(f"{RECON} {flags}")[0] == status
+        np.testing.assert_array_equal(np.load("out.npy"), before)

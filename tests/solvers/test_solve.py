@@ -224,7 +224,7 @@ def test_a_run_that_diverges_falls_back_and_converges(tv_minimiser):
 
     reckless = Reckless()
     solution = sj.solve(tv_problem(), KEY, max_epochs=10_000, sampling=reckless)
-    assert solution.fell_back and solution.converged
+    assert solution.fell_back and solution.converged and solution.primal_residual < 0.01
     assert distance(solution.x, tv_minimiser) < 3e-3
     options = {"sampling": reckless, "callback": lambda _: None, "callback_every": 50}
     chunked = sj.solve(tv_problem(), KEY, max_epochs=10_000, **options)
@@ -261,3 +261,10 @@ def test_a_sum_of_regularisers_has_the_minimiser_of_its_exact_form(quick_compila
 def test_bad_arguments_are_named(options, name):
     with pytest.raises(sj.InputError, match=name):
         sj.solve(l2_problem(), KEY, **options)
+
+
+def test_jax_arrays_serve_as_arguments_and_as_closed_over_constants():
+    lam, tol = jnp.float32(0.01), jnp.float32(1e-3)
+    jax.eval_shape(lambda k: sj.solve(sj.mri.sense(k, MAPS, sj.SquaredNorm(lam)), KEY, tol), data())
+    first = sj.solve(l2_problem(), KEY, max_epochs=3)
+    assert sj.solve(l2_problem(), KEY, 0, first.epochs + 2, state=first.state).epochs == 5
