@@ -4,10 +4,10 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from spdhg_jax._pytree import Pytree
-from spdhg_jax._vectors import Vector, norm_squared, scale, subtract
+from spdhg_jax._vectors import Vector, norm_squared, ratio, scale, subtract
 
 
 class Functional(Pytree):
@@ -49,7 +49,7 @@ class Functional(Pytree):
         return jnp.full_like(norm_squared(y), jnp.inf)
 
     def curvature(self) -> ArrayLike:
-        """A typical second derivative, from which `solve` takes its first steps. 0 if none."""
+        """A typical second derivative, or one for each entry, to guide `solve`. 0 if none."""
         return 0.0
 
     def init(self, x: Array, step: ArrayLike = 1.0) -> Any:
@@ -64,6 +64,12 @@ class Functional(Pytree):
         from spdhg_jax.functionals.composite import Sum  # which itself builds on this module
 
         return Sum((self, other)) if isinstance(other, Functional) else NotImplemented
+
+
+def typical_curvature(f: Functional, dtype: DTypeLike) -> Array:
+    """The harmonic mean over the entries that have any, which a few steep ones barely move."""
+    curvature = jnp.asarray(f.curvature(), dtype)
+    return ratio(jnp.sum(curvature > 0, dtype=dtype), jnp.sum(ratio(1, curvature)))
 
 
 def indicator(excess: Array, size: ArrayLike) -> Array:

@@ -32,7 +32,7 @@ class SquaredNorm(Functional):
         return total(jax.tree.map(lambda leaf: _conjugate_square(leaf, self.weight), y))
 
     def curvature(self) -> Array:
-        return 2 * jnp.mean(self.weight)
+        return 2 * jnp.asarray(self.weight)
 
 
 class SquaredError(Functional):
@@ -59,7 +59,7 @@ class SquaredError(Functional):
         return inner(y, self.data) + jnp.sum(_conjugate_square(y, self.weight))
 
     def curvature(self) -> Array:
-        return 2 * jnp.mean(self.weight)
+        return 2 * jnp.asarray(self.weight)
 
 
 def _conjugate_square(y: Array, weight: ArrayLike) -> Array:

@@ -119,12 +119,11 @@ def _off_grid(kspace: Array, maps: Array, trajectory: Array) -> NonUniformFourie
             f"maps has shape {maps.shape}; it must be {coils} coils of a {rank}D image"
         )
     shape = maps.shape[-rank:]
-    if _checks.is_concrete(trajectory) and np.any(
-        np.abs(np.asarray(trajectory)) > 0.505 * np.array(shape)
-    ):
+    reach = np.abs(np.asarray(trajectory)) if _checks.is_concrete(trajectory) else np.zeros(())
+    if np.any(reach > 0.505 * np.array(shape)):
         raise InputError(
-            f"trajectory reaches {abs(np.asarray(trajectory)).max():g} cycles, past half the image's {shape} "
-            "pixels; give it in cycles per field of view, or use larger maps"
+            f"trajectory reaches {reach.max():g} cycles, past half the image's {shape} pixels; "
+            "give it in cycles per field of view, or use larger maps"
         )
     real = jnp.finfo(jnp.result_type(kspace, maps, jnp.float32)).dtype
     return preconditioned(jnp.asarray(trajectory, real), shape)

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from spdhg_jax._pytree import Pytree
 from spdhg_jax.solvers import movement, stopping
-from spdhg_jax.solvers.balance import balanced, gamma_factor, least_gamma
+from spdhg_jax.solvers.balance import balanced, gamma_factor, useful_gammas
 from spdhg_jax.solvers.preconditioning import first_steps, observed
 from spdhg_jax.solvers.problem import Problem, in_precision
 from spdhg_jax.solvers.sampling import Sampling
@@ -38,10 +38,10 @@ def begin(problem: Problem, sampling: Sampling, x0: Array | None = None) -> Prog
     iterate, problem = init(problem, x0), in_precision(problem)
     steps = first_steps(problem, sampling)
     iterate = iterate.replace(prox_state=problem.g.init(iterate.x, steps.tau))
-    one = jnp.ones((), steps.sigma.dtype)
-    anchor, pace = movement.anchor_at(iterate), stopping.first_pace(one.dtype)
+    gamma = jnp.clip(1, *useful_gammas(problem, steps)).astype(steps.sigma.dtype)
+    anchor, pace = movement.anchor_at(iterate), stopping.first_pace(gamma.dtype)
     return Progress(
-        iterate, steps, one, observed(problem), anchor, pace, jnp.inf * one, jnp.asarray(False)
+        iterate, steps, gamma, observed(problem), anchor, pace, jnp.inf * gamma, jnp.asarray(False)
     )
 
 
@@ -95,10 +95,9 @@ def _review(problem: Problem, now: Progress) -> dict[str, Any]:
     pace = stopping.record(now.pace, moved.relative, now.gamma, start, end)
     stalls = stopping.has_stalled(pace) & ~now.fell_back
     lost = ~jnp.isfinite(moved.relative) | (stalls & (moved.relative > _DIVERGING))
-    gamma = jnp.maximum(now.gamma * gamma_factor(moved, end), least_gamma(problem, now.steps))
+    gamma = jnp.clip(now.gamma * gamma_factor(moved, end), *useful_gammas(problem, now.steps))
     return {
-        # Fifteen orders of magnitude either way keep the steps within float32.
-        "gamma": jnp.clip(gamma, 1e-15, 1e15).astype(now.gamma.dtype),
+        "gamma": gamma.astype(now.gamma.dtype),
         "anchor": movement.anchor_at(now.iterate),
         "pace": pace,
         "distance": jnp.where(lost, jnp.nan, stopping.distance_left(pace, moved.relative)),

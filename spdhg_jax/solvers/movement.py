@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spdhg_jax._vectors import Vector, abs_squared, norm_squared, ratio, subtract
+from spdhg_jax._vectors import Vector, abs_squared, norm_squared, ratio, scale, subtract
 from spdhg_jax.functionals.composite import InnerState
 from spdhg_jax.solvers.problem import Problem, sum_blocks
 from spdhg_jax.solvers.step import State, Steps
@@ -16,6 +16,7 @@ class Anchor(NamedTuple):
     """The iterate at the last review."""
 
     x: Array
+    z: Array
     duals: tuple[Vector, ...]
     epoch: Array
 
@@ -38,26 +39,26 @@ def all_duals(state: State) -> tuple[Vector, ...]:
 
 
 def anchor_at(state: State) -> Anchor:
-    return Anchor(state.x, all_duals(state), state.epoch)
+    return Anchor(state.x, state.z, all_duals(state), state.epoch)
 
 
 def measure(problem: Problem, steps: Steps, state: State, anchor: Anchor, seen: Array) -> Movement:
     def of_block(i: Array, _: object, __: object, pair: tuple[Vector, Vector]) -> Array:
-        squares = jnp.stack([norm_squared(subtract(*pair)), norm_squared(pair[0])])
-        return squares / (steps.sigma[i] * steps.probabilities[i])
+        return norm_squared(subtract(*pair)) / (steps.sigma[i] * steps.probabilities[i])
 
     stacks = len(problem.blocks)
-    dual, y_size = sum_blocks(problem, of_block, tuple(zip(state.y, anchor.duals, strict=False)))
+    dual = sum_blocks(problem, of_block, tuple(zip(state.y, anchor.duals, strict=False)))
     inner = norm_squared(subtract(all_duals(state)[stacks:], anchor.duals[stacks:]))
     # The inner solver's step is about 1 / (4 · axes · τ).
     inner = inner * 4 * state.x.ndim * steps.tau.mean()
 
     change, size = (jnp.where(seen, abs_squared(v), 0) for v in (state.x - anchor.x, state.x))
-    primal, x_size = jnp.sum(change / steps.tau), jnp.sum(size / steps.tau)
-    # x can rest, at 0 under an L1 norm say, while y is still on its way to moving it.
-    pending = jnp.minimum(_share(dual, y_size), _share(dual, x_size)) / 25
-    relative = jnp.sqrt(jnp.maximum(_share(change.sum(), size.sum()), pending))
-    return Movement(primal, dual, inner, relative)
+    # x can rest, at 0 under an L1 norm say, while z is still on its way to moving it.
+    push = state.z - anchor.z
+    in_z = _share(norm_squared(push), norm_squared(state.z))
+    in_x = _share(norm_squared(scale(steps.tau, push)), size.sum())
+    relative = jnp.sqrt(jnp.maximum(_share(change.sum(), size.sum()), jnp.minimum(in_z, in_x)))
+    return Movement(jnp.sum(change / steps.tau), dual, inner, relative)
 
 
 def _share(part: Array, whole: Array) -> Array:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spdhg_jax._vectors import ratio
+from spdhg_jax.functionals.base import typical_curvature
 from spdhg_jax.solvers.blocks import Blocks
 from spdhg_jax.solvers.norms import has_gram_bounds
 from spdhg_jax.solvers.problem import Problem, map_blocks, sum_blocks
@@ -42,10 +43,10 @@ def observed(problem: Problem) -> Array:
 
 def _natural_tau(problem: Problem, sigma_times_tau: Array, p: Array) -> Array:
     """A τ from the curvature of the f_i, or else of g, so that it scales with the problem."""
-    curvatures = map_blocks(problem, lambda _, f: jnp.asarray(f.curvature(), p.dtype))
+    curvatures = map_blocks(problem, lambda _, f: typical_curvature(f, p.dtype))
     # The median is deaf to one dead or very strong block.
     by_f = jnp.nanmedian(ratio(sigma_times_tau, _FIRST_DUAL_STEP * curvatures, jnp.nan))
-    by_g = ratio(p.mean(), problem.g.curvature(), jnp.nan)
+    by_g = ratio(p.mean(), typical_curvature(problem.g, p.dtype), jnp.nan)
     by_rule = jnp.sqrt(jnp.min(sigma_times_tau / p))
     return jnp.where(jnp.isfinite(by_f), by_f, jnp.where(jnp.isfinite(by_g), by_g, by_rule))
 

@@ -69,3 +69,17 @@ def test_preconditioning_leaves_the_model_alone():
 def test_a_trajectory_that_does_not_fit_is_named(points):
     with pytest.raises(sj.InputError, match="trajectory"):
         sj.mri.sense(np.ones((2, 6)), np.ones((2, 8, 8)), trajectory=points)
+
+
+def test_a_crowded_centre_whose_samples_disagree_gives_no_false_convergence():
+    # The dual variables there are large and slow, and must not draw γ up until x stands still.
+    shape, spokes = (24, 24), np.pi * np.arange(12) / 12
+    points = np.stack([np.outer(f(spokes), np.arange(-24, 24) / 2) for f in (np.cos, np.sin)], -1)
+    points, maps = points.reshape(-1, 2), sj.mri.birdcage_maps(3, shape)
+    clean = (maps * sj.mri.brain(shape)).reshape(3, -1) @ direct_dft(points, shape).T
+    kspace = (clean * (1 + 0.1 * normal(0, clean.shape))).astype("c8")
+    problem = sj.mri.sense(kspace, maps, sj.TotalVariation(0.003), trajectory=points)
+    minimiser = sj.pdhg(problem, 1000, 0.5).x
+    solution = sj.solve(problem, jax.random.key(0), 3e-3)
+    assert solution.converged
+    assert distance(solution.x, minimiser) < 9e-3
