@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from spdhg_jax._vectors import ratio
+
 _REMEMBERED = 4
 
 
@@ -36,16 +38,19 @@ def record(pace: Pace, relative: Array, gamma: Array, start: Array, end: Array) 
 
 def distance_left(pace: Pace, relative: Array) -> Array:
     """The sum of all the movement to come, if the speed goes on falling as it has."""
-    speed, now = pace.speeds[-1], pace.epochs[-1]
+    _, earlier, before, speed = pace.speeds
+    now = pace.epochs[-1]
+    # A round as long as one swing of x ends where it began, so a sudden drop is not believed.
+    believed = jnp.maximum(speed, 0.6 * before * jnp.minimum(ratio(before, earlier), 1))
     # Rounding hides what lies nearer than this, and can even hold the iterates still.
     resolution = 2 * jnp.finfo(speed.dtype).eps * jnp.sqrt(now)
     # A rise in γ shortens the steps of x. The slowing that it causes is no progress.
-    slowing = pace.speeds[1] / speed * jnp.minimum(pace.gammas[1] / pace.gammas[-1], 1)
+    slowing = earlier / believed * jnp.minimum(pace.gammas[1] / pace.gammas[-1], 1)
     shortened = pace.gammas[-1] / pace.gammas.min()
     rate = jnp.log(slowing) / (now - pace.epochs[1])
-    ahead = jnp.where(rate > 0, speed / jnp.maximum(rate, 0.5 / now), jnp.inf)
+    ahead = jnp.where(rate > 0, believed / jnp.maximum(rate, 0.5 / now), jnp.inf)
     # A fast decay can hide a slow one, so the last round's movement is a floor.
-    estimate = shortened * jnp.maximum(ahead, 1.5 * relative)
+    estimate = shortened * jnp.maximum(ahead, 1.5 * relative * believed / speed)
     return jnp.where(relative <= resolution, resolution, estimate)
 
 
