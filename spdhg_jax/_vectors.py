@@ -4,8 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+
+AnyArray = Array | np.ndarray
 
 Vector = Any
 """An array, or any pytree of arrays."""

@@ -17,7 +17,8 @@ from experiments.scans import distance
 
 # ADMM's penalty, and its conjugate-gradient steps for each update.
 _ADMM = {"u": (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5), "C": (1, 2, 3, 5, 10, 20)}
-_FISTA = {"s": (0.95, 1.3)}
+_GRIDS: dict[str, dict] = {"tv": _ADMM, "wavelet": {"s": (0.95, 1.3)}, "l2": {}}
+_FIRST_GUESS: dict[str, Setting] = {"tv": {"u": 0.05, "C": 3}, "wavelet": {"s": 0.95}, "l2": {}}
 
 
 def write_cfl(stem: Path, array: np.ndarray) -> None:
@@ -115,8 +116,8 @@ class Bart(Contender):
 
         if self.fixed is not None:
             return fewest(self.fixed, 64)
-        grid: dict = {"tv": _ADMM, "wavelet": _FISTA, "l2": {}}[self.case.reg]
-        setting = {"tv": {"u": 0.05, "C": 3}, "wavelet": {"s": 0.95}, "l2": {}}[self.case.reg]
+        grid = _GRIDS[self.case.reg]
+        setting = _FIRST_GUESS[self.case.reg]
         probe, _ = ladder(setting, 8, 3 * self.case.goal)
 
         def cost(setting: Setting) -> float:

@@ -47,7 +47,7 @@ def cases(folder: Path | None) -> list[Case]:
         Case(
             f"{scan} {kind} {lam:g}",
             scan in _HELD_OUT,
-            functools.partial(_mri, folder, scan, kind, lam),
+            functools.partial(_mri, folder or Path(), scan, kind, lam),
         )
         for scan, regularisers in _REGULARISERS.items()
         for kind, lam in regularisers

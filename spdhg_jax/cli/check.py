@@ -73,7 +73,7 @@ def _matrix_error() -> float:
 
 def _total_variation_error() -> float:
     # Denoising a periodic step moves each of its two levels in by λ over its length.
-    step = np.repeat(np.float32([0, 1]), 8)
+    step = np.repeat(np.array([0, 1], np.float32), 8)
     problem = sj.Problem([(sj.Identity(step.shape), sj.SquaredError(step))], sj.TotalVariation(1.0))
     return _error(problem, np.repeat([1 / 8, 7 / 8], 8))
 

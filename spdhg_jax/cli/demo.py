@@ -22,9 +22,9 @@ def run_demo(folder: Path) -> None:
     path = folder / "spdhg_demo.png"
     try:
         folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        message = f"cannot make {printable(folder)}: {error.strerror}; choose another --out"
-        raise sj.InputError(message) from error
+    except OSError as failure:
+        message = f"cannot make {printable(folder)}: {failure.strerror}; choose another --out"
+        raise sj.InputError(message) from failure
     check_output(path, inputs=[])
 
     mask_key, noise_key, key = jax.random.split(jax.random.key(0), 3)

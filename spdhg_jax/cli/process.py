@@ -43,7 +43,7 @@ def set_up_jax(device: str | None, large: bool = False) -> None:
 
     # Each of our threads then runs its own slice, and none queues behind XLA's single thread.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
-    if not jax.config.jax_compilation_cache_dir and (folder := _cache_folder()):
+    if not jax.config.values["jax_compilation_cache_dir"] and (folder := _cache_folder()):
         jax.config.update("jax_compilation_cache_dir", folder)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         # With a size limit, JAX also locks the folder against other runs.

@@ -71,7 +71,7 @@ class Composite(Functional):
     ) -> tuple[Array, InnerState]:
         terms, step = self.terms(v.shape), jnp.asarray(step, v.real.dtype)
         longest = step * state.headroom if state.headroom.ndim else jnp.max(step)
-        rates = [1 / (len(terms) * longest * K.gram_bound()) for K, _ in terms]
+        rates = [1 / (len(terms) * longest * jnp.asarray(K.gram_bound())) for K, _ in terms]
 
         def ascend(state: InnerState) -> InnerState:
             x = v - scale(step, state.subgradient)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax import _checks
-from spdhg_jax._vectors import Vector, abs_squared, norm_squared, total, zeros_like
+from spdhg_jax._vectors import AnyArray, Vector, abs_squared, norm_squared, total, zeros_like
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals.base import Functional, indicator
 
@@ -69,7 +69,7 @@ class Box(Functional):
 class HalfSpaces(Functional):
     """Re y ≤ bounds. With a matrix A in front, the constraints A x ≤ bounds."""
 
-    bounds: Array
+    bounds: AnyArray
     separable = True
 
     def __post_init__(self) -> None:

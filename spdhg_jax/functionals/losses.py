@@ -7,7 +7,7 @@ from jax.scipy.special import kl_div, xlog1py
 from jax.typing import ArrayLike
 
 from spdhg_jax import _checks
-from spdhg_jax._vectors import ratio, safe_sqrt
+from spdhg_jax._vectors import AnyArray, ratio, safe_sqrt
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals.base import Functional, indicator
 
@@ -18,7 +18,7 @@ class KullbackLeibler(Functional):
     This is the negative Poisson log-likelihood, up to a constant.
     """
 
-    counts: Array
+    counts: AnyArray
     background: ArrayLike = 0.0
     weight: ArrayLike = 1.0
     separable = True
@@ -72,7 +72,7 @@ def _positive_root(u: Array, c: ArrayLike) -> Array:
 class Hinge(Functional):
     """Σ weight · max(0, 1 − labels · y), for labels of −1 and 1."""
 
-    labels: Array
+    labels: AnyArray
     weight: ArrayLike = 1.0
     separable = True
 
@@ -87,7 +87,7 @@ class Hinge(Functional):
 
     def conjugate_prox(self, v: Array, step: ArrayLike) -> Array:
         margin = jnp.clip(self.labels * v.real - step, jnp.negative(self.weight), 0)
-        return (self.labels * margin).astype(v.dtype)
+        return jnp.asarray(self.labels * margin, v.dtype)
 
     def conjugate(self, y: Array) -> Array:
         margin = self.labels * y.real

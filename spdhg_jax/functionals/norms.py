@@ -67,7 +67,7 @@ class GroupL1(Functional):
 
 def _into_ball(square: Array, radius: ArrayLike) -> Array:
     """The factor that projects a vector of this squared length onto a ball about 0."""
-    limit = radius * radius
+    limit = jnp.square(radius)
     # Inside the ball, any positive stand-in below the limit gives 1, and keeps gradients finite at
     # 0, where a norm has no derivative. With no `where` after the root, XLA reads `square` once.
     stand_in = lax.stop_gradient(jnp.where(limit > 0, jnp.minimum(limit / 4, 1), 1))

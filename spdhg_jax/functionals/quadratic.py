@@ -6,7 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from spdhg_jax import _checks
-from spdhg_jax._vectors import Vector, abs_squared, inner, ratio, scale, total
+from spdhg_jax._vectors import AnyArray, Vector, abs_squared, inner, ratio, scale, total
 from spdhg_jax.functionals.base import Functional
 
 
@@ -38,7 +38,7 @@ class SquaredNorm(Functional):
 class SquaredError(Functional):
     """Σ weight · |y − data|², with one weight or a weight for each entry."""
 
-    data: Array
+    data: AnyArray
     weight: ArrayLike = 1.0
     separable = True
 

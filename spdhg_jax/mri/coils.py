@@ -30,7 +30,7 @@ class Coil(Operator):
         if self._has_sets:
             # Cauchy–Schwarz over the sets that see this pixel.
             power = jnp.where(power > 0, power.sum(0), 0)
-        return power * self.fourier.gram_bound()
+        return power * jnp.asarray(self.fourier.gram_bound())
 
     @property
     def _has_sets(self) -> bool:

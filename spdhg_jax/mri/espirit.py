@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from spdhg_jax import _checks
 from spdhg_jax._calibration_region import calibration_region, sampled_anywhere
-from spdhg_jax._vectors import EXACT, abs_squared, ratio, scale
+from spdhg_jax._vectors import EXACT, AnyArray, abs_squared, ratio, scale
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.grids import resample, without_holes
 
@@ -29,11 +29,11 @@ Sizes = tuple[int, ...]
 
 
 def espirit(
-    kspace: Array,
+    kspace: AnyArray,
     shape: tuple[int, ...] | None = None,
     *,
     sets: int = 1,
-    mask: Array | None = None,
+    mask: AnyArray | None = None,
 ) -> Array:
     """Maps `(coil, *shape)` with unit root-sum-of-squares inside the object, and 0 outside.
 
@@ -56,7 +56,7 @@ def espirit(
     if not _checks.is_concrete(mask):
         raise InputError("mask decides a shape, so it cannot be traced; close over a NumPy array")
     if mask is None:
-        mask = sampled_anywhere(np.asarray(kspace)) if _checks.is_concrete(kspace) else True
+        mask = sampled_anywhere(np.asarray(kspace)) if _checks.is_concrete(kspace) else np.ones(())
     box = calibration_box(np.broadcast_to(np.asarray(mask) != 0, grid))
     centre = _checks.finite("kspace", kspace[:, *box])
     region = centre.shape[1:]
@@ -175,7 +175,8 @@ def _top_eigenvectors(matrices: Array, start: Array) -> tuple[Array, Array]:
     """
 
     def iterate(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        vectors, lengths = [], []
+        vectors: list[Array] = []
+        lengths = []
         for v in carry[0]:
             v = sum(matrices[:, coil] * v[coil] for coil in range(len(v)))
             for earlier in vectors:

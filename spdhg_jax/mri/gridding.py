@@ -25,7 +25,7 @@ def gridded_centre(
     points = trajectory.reshape(-1, len(shape))
     reach = np.max(np.abs(points) / np.array(grid), axis=1)
     # A power of two of samples, so that the frames of a scan compile once.
-    count = 2 ** math.ceil(math.log2(max(np.count_nonzero(reach < 0.5), 1)))
+    count = 2 ** math.ceil(math.log2(max(int(np.sum(reach < 0.5)), 1)))
     nearest = np.argsort(reach, kind="stable")[:count]
     samples = kspace.reshape(len(kspace), -1)[:, nearest].astype(np.complex64)
     points, reach = points[nearest].astype(np.float32), reach[nearest]

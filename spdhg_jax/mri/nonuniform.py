@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -74,7 +75,7 @@ def density(trajectory: Array, shape: tuple[int, ...]) -> Array:
 def _to_samples(angles: Array, x: Array, accuracy: dict) -> Array:
     import nufftax  # only here, so that Cartesian scans do not wait for it
 
-    transform = nufftax.nufft2d2 if x.ndim == 2 else nufftax.nufft3d2
+    transform: Callable = nufftax.nufft2d2 if x.ndim == 2 else nufftax.nufft3d2
     # nufftax lists the axes from last to first.
     return transform(*angles[::-1], x.astype(jnp.result_type(x, 1j)), isign=-1, **accuracy)
 
@@ -82,5 +83,5 @@ def _to_samples(angles: Array, x: Array, accuracy: dict) -> Array:
 def _to_grid(angles: Array, y: Array, shape: tuple[int, ...], accuracy: dict) -> Array:
     import nufftax
 
-    transform = nufftax.nufft2d1 if len(shape) == 2 else nufftax.nufft3d1
+    transform: Callable = nufftax.nufft2d1 if len(shape) == 2 else nufftax.nufft3d1
     return transform(*angles[::-1], y, shape[::-1], isign=1, **accuracy)

@@ -70,7 +70,9 @@ class Preparation:
             points = _of(scan.trajectory, index, 3)
             centre = gridded_centre(scan.kspace[index] / self.scale, points, scan.image_shape)
         centre = np.stack(list(mixing.mixed(self.mix, centre / (np.abs(centre).max() or 1))))
-        return espirit(self._ordered(centre).astype(np.complex64), shape, sets=self.sets, mask=True)
+        return espirit(
+            self._ordered(centre).astype(np.complex64), shape, sets=self.sets, mask=np.ones(())
+        )
 
     def image(self, x: Array, maps: Array) -> np.ndarray:
         """A solution as an image in the input's units and axes."""
@@ -153,7 +155,7 @@ class Preparation:
         if self.scan.maps is None:
             return 1.0
         first_sets = (_of(self.scan.maps, index, self.rank + 2)[0] for index in self.slices)
-        peak = max(float(sum(np.abs(coil) ** 2 for coil in maps).max()) for maps in first_sets)
+        peak = max(float(np.max(sum(np.abs(coil) ** 2 for coil in maps))) for maps in first_sets)
         return float(f"{peak**0.5:.3g}")
 
     def _fourier(self, index: Index) -> Fourier:

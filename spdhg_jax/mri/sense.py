@@ -7,6 +7,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax import _checks
+from spdhg_jax._vectors import AnyArray
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional, SquaredError
 from spdhg_jax.mri.coils import Coil
@@ -19,12 +20,12 @@ Fourier = PackedFourier | NonUniformFourier
 
 
 def sense(
-    kspace: Array,
-    maps: Array,
+    kspace: AnyArray,
+    maps: AnyArray,
     g: Functional | None = None,
-    mask: Array | None = None,
+    mask: AnyArray | None = None,
     *,
-    trajectory: Array | None = None,
+    trajectory: AnyArray | None = None,
 ) -> Problem:
     """The problem Σ ‖S F C_i x − b_i‖² + g(x). The data are not rescaled.
 
@@ -50,22 +51,23 @@ def sense(
             "both must be (coil, *image_shape)"
         )
     mask = _sampled(kspace, mask)
-    layout = choose_layout([mask]) if _checks.is_concrete(mask) else Layout()
+    layout = choose_layout([np.asarray(mask)]) if _checks.is_concrete(mask) else Layout()
     fourier = PackedFourier.of(mask, layout)
     return coil_problem(pack(fourier, kspace), maps, g, fourier)
 
 
-def coil_problem(data: Array, maps: Array, g: Functional | None, fourier: Fourier) -> Problem:
+def coil_problem(data: Array, maps: AnyArray, g: Functional | None, fourier: Fourier) -> Problem:
     """One block a coil, all of which share `fourier`. `data` is packed already."""
     if maps.ndim > 1 + len(fourier.shape):
         maps = maps.swapaxes(0, 1)
     shared, weight = _shared(fourier)
-    f = SquaredError(0.0).replace(data=data, weight=weight)
+    # Past the constructor, which would check the data a second time.
+    f = SquaredError(np.zeros(())).replace(data=data, weight=weight)
     return Problem(Blocks(Coil(jnp.asarray(maps), shared, maps.shape[1:]), f), g)
 
 
 @jax.jit
-def pack(fourier: Fourier, kspace: Array) -> Array:
+def pack(fourier: Fourier, kspace: AnyArray) -> Array:
     dtype = jnp.result_type(kspace, jnp.complex64)
     return lax.map(lambda coil: fourier.pack(coil.astype(dtype)), kspace)
 
@@ -78,7 +80,7 @@ def _shared(fourier: Fourier) -> tuple[Fourier, ArrayLike]:
     return shared, shared.weights**-2 if isinstance(shared, NonUniformFourier) else 1.0
 
 
-def _checked(name: str, array: Array) -> Array:
+def _checked(name: str, array: AnyArray) -> Array:
     array = _checks.finite(name, array)
     if jnp.ndim(array) < 2:
         raise InputError(f"{name} has shape {jnp.shape(array)}; for one coil, pass {name}[None]")
@@ -87,7 +89,7 @@ def _checked(name: str, array: Array) -> Array:
     return array
 
 
-def _sampled(kspace: Array, mask: Array | None) -> Array:
+def _sampled(kspace: AnyArray, mask: AnyArray | None) -> Array:
     """The mask on the whole grid, in NumPy when it is known."""
     xp = np if _checks.is_concrete(kspace if mask is None else mask) else jnp
     if mask is None:
@@ -105,7 +107,7 @@ def _sampled(kspace: Array, mask: Array | None) -> Array:
     return sampled
 
 
-def _off_grid(kspace: Array, maps: Array, trajectory: Array) -> NonUniformFourier:
+def _off_grid(kspace: AnyArray, maps: AnyArray, trajectory: AnyArray) -> NonUniformFourier:
     trajectory = _checks.finite("trajectory", trajectory)
     coils, *samples = kspace.shape
     if jnp.iscomplexobj(trajectory) or jnp.shape(trajectory) not in [(*samples, 2), (*samples, 3)]:

@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 
 from spdhg_jax import _checks
+from spdhg_jax._vectors import AnyArray
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.fourier import centred_fft
 
 
-def brain(shape: tuple[int, int] = (224, 192)) -> np.ndarray:
+def brain(shape: tuple[int, ...] = (224, 192)) -> np.ndarray:
     """The shipped T1 slice (BrainWeb; Cocosco et al., 1997), in float32 with a peak of 1.
 
     Its 217×181 pixels are padded to 224×192, which suits the FFT, and then resampled to `shape`.
@@ -22,7 +23,7 @@ def brain(shape: tuple[int, int] = (224, 192)) -> np.ndarray:
     with (resources.files("spdhg_jax") / "data" / "BrainT1Slice.png").open("rb") as file:
         pixels = np.asarray(Image.open(file).convert("F"))
     padded = Image.fromarray(np.pad(pixels[::-1], ((3, 4), (5, 6))))
-    image = np.maximum(padded.resize(shape[::-1], Image.Resampling.BICUBIC), 0)
+    image = np.asarray(padded.resize((shape[1], shape[0]), Image.Resampling.BICUBIC)).clip(0)
     return image / image.max()
 
 
@@ -61,9 +62,11 @@ def random_mask(key: Array, shape: tuple[int, ...], fraction: float, centre: int
 
 
 @jax.jit
-def simulate(key: Array, image: Array, maps: Array, mask: Array, noise: float = 0.01) -> Array:
+def simulate(
+    key: Array, image: AnyArray, maps: AnyArray, mask: AnyArray, noise: float = 0.01
+) -> Array:
     """k-space `(coil, *shape)`, with complex Gaussian noise of deviation `noise` · max |image|."""
-    clean = centred_fft(maps * image, tuple(range(1, maps.ndim)))
+    clean = centred_fft(jnp.multiply(maps, image), tuple(range(1, maps.ndim)))
     # Drawn in single precision, so that one key is one scan in either precision.
     draws = jax.random.normal(key, clean.shape, jnp.complex64)
     return jnp.where(mask, clean + noise * jnp.abs(image).max() * draws, 0).astype(clean.dtype)

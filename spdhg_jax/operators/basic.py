@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 
 from spdhg_jax import _checks
 from spdhg_jax._pytree import static
-from spdhg_jax._vectors import EXACT, Vector, safe_sqrt
+from spdhg_jax._vectors import EXACT, AnyArray, Vector, safe_sqrt
 from spdhg_jax.errors import InputError
 from spdhg_jax.operators.base import Operator, checked_shape, derived_adjoint, float_type
 
@@ -38,7 +38,7 @@ class Identity(Operator):
 class Matrix(Operator):
     """x ↦ matrix @ x."""
 
-    matrix: Array
+    matrix: AnyArray
 
     def __post_init__(self) -> None:
         self._set(matrix=_checks.finite("matrix", self.matrix))

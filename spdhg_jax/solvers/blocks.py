@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from spdhg_jax import _checks
 from spdhg_jax._pytree import Pytree, static
+from spdhg_jax._vectors import AnyArray
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
 from spdhg_jax.functionals.composite import Composite, Sum
@@ -102,7 +103,7 @@ def stack_alike(entries: Iterable[Any]) -> tuple[Blocks, ...]:
     return tuple(stacks)
 
 
-def split_rows(matrix: Array, f: Functional, count: int) -> tuple[Blocks, ...]:
+def split_rows(matrix: AnyArray, f: Functional, count: int) -> tuple[Blocks, ...]:
     """f(matrix @ x) as `count` blocks of consecutive rows, for an f that is a sum over rows.
 
     Each array in `f` is split with the rows. The blocks differ by at most one row, the longer

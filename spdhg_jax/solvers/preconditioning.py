@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from spdhg_jax._vectors import ratio
 from spdhg_jax.functionals.base import typical_curvature
@@ -62,10 +63,13 @@ def _load(problem: Problem, sampling: Sampling, norms: Array) -> Array:
         return jnp.ones((), norms.dtype)
 
     def over(stack: Blocks, norms: Array) -> Array:
-        def raise_to(load: Array, i: Array) -> tuple[Array, None]:
-            return jnp.maximum(load, stack[i][0].gram_bound() / norms[i] ** 2), None
+        def bound(i: ArrayLike) -> Array:
+            return jnp.asarray(stack[i][0].gram_bound(), norms.dtype)
 
-        zero = jnp.zeros(jnp.shape(stack[0][0].gram_bound()), norms.dtype)
+        def raise_to(load: Array, i: Array) -> tuple[Array, None]:
+            return jnp.maximum(load, bound(i) / norms[i] ** 2), None
+
+        zero = jnp.zeros_like(bound(0))
         return lax.scan(raise_to, zero, jnp.arange(stack.count, dtype=jnp.int32))[0]
 
     by_stack = lax.split(norms, [stack.count for stack in problem.blocks])

@@ -62,7 +62,7 @@ def solve(
     problem: Problem,
     key: Array,
     tol: ArrayLike = 1e-3,
-    max_epochs: ArrayLike = 2000,
+    max_epochs: int | Array = 2000,
     *,
     sampling: Sampling | str = "shuffled",
     x0: ArrayLike | None = None,
@@ -149,8 +149,16 @@ def _copy(state: Progress) -> Progress:
 def _summarise(problem: Problem, tol: Array, now: Progress) -> Solution:
     iterate = now.iterate
     distance = jnp.where(jnp.isfinite(iterate.x).all(), now.distance, jnp.nan)
-    measures = optimality(problem, balanced(now.steps, now.gamma), iterate)
+    primal, dual, gap = optimality(problem, balanced(now.steps, now.gamma), iterate)
     no_state: Progress = None  # type: ignore[assignment]  # returning it would copy it
     return Solution(
-        iterate.x, iterate.epoch, distance <= tol, distance, *measures, now.fell_back, no_state
+        iterate.x,
+        iterate.epoch,
+        distance <= tol,
+        distance,
+        primal,
+        dual,
+        gap,
+        now.fell_back,
+        no_state,
     )
