@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from spdhg_jax._pytree import Pytree
 from spdhg_jax.solvers import movement, stopping
-from spdhg_jax.solvers.balance import balanced, gamma_factor, useful_gammas
+from spdhg_jax.solvers.balance import balanced, next_gamma, useful_gammas
 from spdhg_jax.solvers.preconditioning import first_steps, observed
 from spdhg_jax.solvers.problem import Problem, in_precision
 from spdhg_jax.solvers.sampling import Sampling
@@ -38,7 +38,8 @@ def begin(problem: Problem, sampling: Sampling, x0: Array | None = None) -> Prog
     iterate, problem = init(problem, x0), in_precision(problem)
     steps = first_steps(problem, sampling)
     iterate = iterate.replace(prox_state=problem.g.init(iterate.x, steps.tau))
-    gamma = jnp.clip(1, *useful_gammas(problem, steps)).astype(steps.sigma.dtype)
+    useful = useful_gammas(problem, steps)
+    gamma = jnp.clip(1, useful.least, useful.drifting).astype(steps.sigma.dtype)
     anchor, pace = movement.anchor_at(iterate), stopping.first_pace(gamma.dtype)
     return Progress(
         iterate, steps, gamma, observed(problem), anchor, pace, jnp.inf * gamma, jnp.asarray(False)
@@ -95,11 +96,14 @@ def _review(problem: Problem, now: Progress) -> dict[str, Any]:
     pace = stopping.record(now.pace, moved.relative, now.gamma, start, end)
     stalls = stopping.has_stalled(pace) & ~now.fell_back
     lost = ~jnp.isfinite(moved.relative) | (stalls & (moved.relative > _DIVERGING))
-    gamma = jnp.clip(now.gamma * gamma_factor(moved, end), *useful_gammas(problem, now.steps))
+    useful = useful_gammas(problem, now.steps)
+    # With γ past both its first value and this ceiling, x moves slowly because its steps are short.
+    held_back = jnp.maximum(now.gamma / jnp.maximum(useful.drifting, 1), 1)
+    distance = held_back * stopping.distance_left(pace, moved.relative)
     return {
-        "gamma": gamma.astype(now.gamma.dtype),
+        "gamma": next_gamma(useful, now.gamma, moved, end),
         "anchor": movement.anchor_at(now.iterate),
         "pace": pace,
-        "distance": jnp.where(lost, jnp.nan, stopping.distance_left(pace, moved.relative)),
+        "distance": jnp.where(lost, jnp.nan, distance),
         "fell_back": now.fell_back | stalls,
     }

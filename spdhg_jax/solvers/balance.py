@@ -1,7 +1,10 @@
 """The balance of primal and dual steps. It moves γ, and τσ_i stays at the step bound."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from spdhg_jax._vectors import ratio
 from spdhg_jax.functionals.base import Functional, typical_curvature
@@ -15,6 +18,8 @@ _DUAL_EXCESS = 8.0
 _LARGEST_FACTOR = 4.0
 _GREATEST_GAMMA = 2.0
 _LEAST_EVENNESS = 0.1
+_SWINGING = 0.1
+_SINKING = 0.7
 _FADING_EPOCHS = 1000.0
 
 
@@ -22,12 +27,18 @@ def balanced(steps: Steps, gamma: Array) -> Steps:
     return steps.replace(tau=steps.tau / gamma, sigma=steps.sigma * gamma)
 
 
-def useful_gammas(problem: Problem, steps: Steps) -> tuple[Array, Array]:
-    """The least and the greatest γ that can gain, as far as the curvatures tell.
+class GammaRange(NamedTuple):
+    """The γ that can gain, as far as the curvatures tell."""
 
-    At the least, a strongly convex g damps x as fast as the f_i* damp y. At the greatest, one
-    visit takes y_i most of the way to the gradient of f_i, and a shorter τ would only hold x back.
-    """
+    least: Array
+    """Here a strongly convex g alone damps x as fast as the f_i* damp y."""
+    drifting: Array
+    """The most while x drifts. A shorter τ would only hold it back."""
+    swinging: Array
+    """The most while x oscillates, which only a longer σ damps."""
+
+
+def useful_gammas(problem: Problem, steps: Steps) -> GammaRange:
     real = steps.sigma.dtype
 
     def typical_and_steepest(_: Operator, f: Functional) -> Array:
@@ -38,11 +49,18 @@ def useful_gammas(problem: Problem, steps: Steps) -> tuple[Array, Array]:
     primal_damping = steps.tau.min() * jnp.min(jnp.asarray(problem.g.curvature(), real))
     # Fifteen orders of magnitude either way keep the steps within float32.
     least = jnp.clip(jnp.sqrt(primal_damping / dual_damping), 1e-15, 1e15)
-    # Where f_i is much steeper than is typical, as at the centre of a radial scan, y is large and
-    # slow at any γ. Following it up would starve x.
-    evenness = jnp.maximum(ratio(typical, steepest, 1).min(), _LEAST_EVENNESS)
-    greatest = jnp.where(typical.max() > 0, _GREATEST_GAMMA * evenness, 1e15)
-    return least, jnp.maximum(least, greatest)
+    greatest = jnp.where(typical.max() > 0, _GREATEST_GAMMA, 1e15)
+    # Where f_i is much steeper than is typical, as at the centre of a radial scan, y is large, slow
+    # and barely damped. It draws γ up whether or not that helps x.
+    evenness = ratio(typical, steepest, 1).min()
+    ceilings = greatest * jnp.maximum(evenness, _LEAST_EVENNESS), greatest / jnp.sqrt(evenness)
+    return GammaRange(least, *(jnp.maximum(least, ceiling) for ceiling in ceilings))
+
+
+def next_gamma(useful: GammaRange, gamma: Array, moved: Movement, epoch: Array) -> Array:
+    sinking = jnp.maximum(useful.drifting, gamma * _fade(_SINKING, epoch))
+    ceiling = jnp.where(moved.swing > _SWINGING * moved.primal, useful.swinging, sinking)
+    return jnp.clip(gamma * gamma_factor(moved, epoch), useful.least, ceiling).astype(gamma.dtype)
 
 
 def gamma_factor(moved: Movement, epoch: Array) -> Array:
@@ -54,4 +72,8 @@ def gamma_factor(moved: Movement, epoch: Array) -> Array:
     x_lag = jnp.maximum(ratio(moved.primal, moved.dual + moved.inner, 1), 1)
     y_lag = jnp.maximum(ratio(moved.dual, _DUAL_EXCESS * moved.primal, 4 * jnp.sign(moved.dual)), 1)
     factor = jnp.clip(y_lag**0.5 / x_lag**0.25, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
-    return factor ** (1 / (1 + (epoch.astype(factor.dtype) / _FADING_EPOCHS) ** 2))
+    return _fade(factor, epoch)
+
+
+def _fade(factor: ArrayLike, epoch: Array) -> Array:
+    return factor ** (1 / (1 + (epoch.astype(jnp.float32) / _FADING_EPOCHS) ** 2))

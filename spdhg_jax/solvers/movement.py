@@ -28,6 +28,8 @@ class Movement(NamedTuple):
     dual: Array
     inner: Array
     """That of the dual variables of g's inner solver."""
+    swing: Array
+    """The change in z as it pulls on x: near `primal` if x oscillates, far less if it drifts."""
     relative: Array
     """The change in x, as a share of x."""
 
@@ -58,7 +60,8 @@ def measure(problem: Problem, steps: Steps, state: State, anchor: Anchor, seen: 
     in_z = _share(norm_squared(push), norm_squared(state.z))
     in_x = _share(norm_squared(scale(steps.tau, push)), size.sum())
     relative = jnp.sqrt(jnp.maximum(_share(change.sum(), size.sum()), jnp.minimum(in_z, in_x)))
-    return Movement(jnp.sum(change / steps.tau), dual, inner, relative)
+    swing = jnp.sum(steps.tau * abs_squared(push)) / steps.probabilities.mean() ** 2
+    return Movement(jnp.sum(change / steps.tau), dual, inner, swing, relative)
 
 
 def _share(part: Array, whole: Array) -> Array:

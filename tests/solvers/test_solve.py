@@ -177,7 +177,7 @@ def test_the_adapted_steps_keep_the_bound_with_a_tau_for_each_pixel():
 
 
 def test_the_adaptation_dies_away():
-    lopsided = Movement(*jnp.float32([0, 1, 0, 1]))
+    lopsided = Movement(*jnp.float32([0, 1, 0, 0, 1]))
     factors = [gamma_factor(lopsided, jnp.int32(epoch)) for epoch in (10, 10**4, 10**6)]
     assert factors[0] > 1.9 and factors[1] < 1.02 and factors[2] < 1.00001
 
