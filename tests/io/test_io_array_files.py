@@ -51,7 +51,8 @@ def test_bare_arrays_need_no_heavy_import(tmp_path, noise):
     np.save(tmp_path / "k.npy", noise(2, 6, 5))
     code = (
         "import sys; from spdhg_jax import io; s = io.read_scan(sys.argv[1]); io.describe(s);"
-        "from spdhg_jax.io.write import write_image as write; write(sys.argv[1] + '.cfl', s.kspace[0], s);"
+        "from spdhg_jax.io.write import write_image as write;"
+        "write(sys.argv[1] + '.cfl', s.kspace[0], s);"
         "print({'jax', 'h5py', 'scipy', 'nibabel', 'PIL', 'matplotlib'} & set(sys.modules))"
     )
     printed = subprocess.check_output([sys.executable, "-c", code, tmp_path / "k.npy"], text=True)
