@@ -76,4 +76,4 @@ def gamma_factor(moved: Movement, epoch: Array) -> Array:
 
 
 def _fade(factor: ArrayLike, epoch: Array) -> Array:
-    return factor ** (1 / (1 + (epoch.astype(jnp.float32) / _FADING_EPOCHS) ** 2))
+    return jnp.power(factor, 1 / (1 + (epoch.astype(jnp.float32) / _FADING_EPOCHS) ** 2))
