@@ -58,6 +58,7 @@ def figure(results: dict[str, Any]) -> Figure:
                 (lines[name],) = axes.loglog(
                     *points, color=colour, lw=2.5 if name == Solve.name else 1.3
                 )
+        axes.tick_params(which="minor", labelbottom=False)
         axes.axhline(race["goal"], color="0.6", lw=0.8, ls=":")
         axes.set(title=case, xlabel="Seconds", ylabel="Distance", ylim=(race["goal"] / 3, 1))
     picture.legend(
