@@ -61,7 +61,9 @@ def zero_filled_peak(kspace: np.ndarray) -> float:
     return float(np.linalg.norm(coil_images(kspace), axis=0).max())
 
 
-def distance(x: np.ndarray | jax.Array, target: np.ndarray, support: np.ndarray | bool) -> float:
+def distance(
+    x: np.ndarray | jax.Array, target: np.ndarray, support: np.ndarray | bool = True
+) -> float:
     """‖x − target‖ / ‖target‖ over the support."""
     return float(
         np.linalg.norm((np.asarray(x) - target) * support) / np.linalg.norm(target * support)

@@ -11,8 +11,8 @@ from experiments.figures.output import (
     subplots,
 )
 from experiments.figures.protocol import Protocol
-from experiments.figures.reference import distance
 from experiments.figures.setup import METHODS, REGULARISERS, simulate
+from experiments.scans import distance
 
 
 def make(protocol: Protocol) -> Result:

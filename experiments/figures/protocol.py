@@ -9,6 +9,7 @@ from experiments.figures import reference
 from experiments.figures.cache import Arrays, Cache
 from experiments.figures.runs import run
 from experiments.figures.setup import Case, Setup
+from experiments.scans import distance
 
 
 class Target(NamedTuple):
@@ -67,7 +68,7 @@ class Protocol:
             checks = reference.check_tv(case, x, result["dual"])
         else:
             other = self.cache(reference.conjugate_gradients, case)["x"]
-            checks = reference.check_l2(case, x) | {"distance_to_cg": reference.distance(x, other)}
+            checks = reference.check_l2(case, x) | {"distance_to_cg": distance(x, other)}
         # Ten times the uncertainty, so that a value on the floor is right to a tenth.
         floor = 10 * max(checks["excess_bound"] / (first - last), np.finfo(float).eps)
         return Target(x, last, first - last, floor, checks)

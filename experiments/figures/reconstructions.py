@@ -6,8 +6,8 @@ import numpy as np
 
 from experiments.figures.output import Result, subplots
 from experiments.figures.protocol import Protocol
-from experiments.figures.reference import distance
 from experiments.figures.setup import METHODS, simulate
+from experiments.scans import distance
 
 
 def eight_panels(protocol: Protocol, regulariser: str) -> Result:

@@ -10,10 +10,6 @@ from experiments.figures.setup import Case, Scan, simulate
 _IMAGE_AXES = (-2, -1)
 
 
-def distance(x: np.ndarray, target: np.ndarray) -> float:
-    return float(np.linalg.norm(x - target) / np.linalg.norm(target))
-
-
 def conjugate_gradients(case: Case) -> Arrays:
     """The minimiser for g = λ‖x‖², from (AᴴA + λ) x = Aᴴb."""
     scan = simulate(case)

@@ -20,6 +20,7 @@ from experiments.figures.files import whole_file
 from experiments.figures.protocol import Protocol
 from experiments.figures.runs import run
 from experiments.figures.setup import FULL, QUICK, Case, make_problem
+from experiments.scans import distance
 
 ROOT = Path(__file__).parents[2]
 
@@ -135,9 +136,7 @@ def test_the_floor_covers_the_true_error_of_a_poor_target(protocol, regulariser)
 
 def test_conjugate_gradients_agree_with_the_target(protocol):
     case = QUICK.cases("L2")[0]
-    assert (
-        reference.distance(reference.conjugate_gradients(case)["x"], protocol.target(case).x) < 1e-9
-    )
+    assert distance(reference.conjugate_gradients(case)["x"], protocol.target(case).x) < 1e-9
 
 
 @pytest.mark.usefixtures("protocol")
@@ -154,7 +153,7 @@ def test_a_run_in_stages_is_the_papers_algorithm_with_its_step_rule():
         y, before = (y + sigma * (A @ x - b)) / (1 + sigma / 2), y
         y_bar = 2 * y - before
     staged = run(case, "PDHG", gamma, 0, 6, 2)
-    assert reference.distance(staged["x"].ravel(), x) < 1e-3
+    assert distance(staged["x"].ravel(), x) < 1e-3
     assert staged["objectives"][6] == pytest.approx(float(sj.objective(problem, staged["x"])))
 
 
