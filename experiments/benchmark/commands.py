@@ -29,7 +29,7 @@ class Workplace:
         inherited = {
             k: v
             for k, v in os.environ.items()
-            if not k.startswith(("PJRT", "JAX_COMP", "PYTHONDONTWRITE"))
+            if not k.startswith(("PJRT", "OPENBLAS", "JAX_COMP", "PYTHONDONTWRITE"))
         }
         self.options: dict = {
             "cwd": self.folder,

@@ -6,13 +6,15 @@ from io import TextIOWrapper
 
 import click
 
-from spdhg_jax.cli.commands import spdhg
+from spdhg_jax.cli.process import limit_blas_threads
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.text import printable
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    limit_blas_threads()
+    from spdhg_jax.cli.commands import spdhg  # only now, since it loads NumPy
+
     if isinstance(sys.stdout, TextIOWrapper):
         # A terminal that cannot show × or a path's accents must not fail the run.
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -33,5 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _fail(message: str, status: int) -> int:
+    from spdhg_jax.io.text import printable
+
     print(f"spdhg: error: {printable(message, limit=2000)}", file=sys.stderr)
     return status

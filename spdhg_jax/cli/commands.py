@@ -12,7 +12,6 @@ from spdhg_jax.cli.process import set_up_jax, warn
 from spdhg_jax.io.write import check_outputs
 
 _READING = ("maps", "mask", "trajectory", "axes", "shape", "domain", "trajectory_units")
-_LARGE_IMAGE = 2**20
 
 
 def _numbers(kind: type) -> Callable[[str], tuple]:
@@ -140,7 +139,7 @@ def recon(
     reading = {name: options.pop(name) for name in _READING}
     scan = io.read_scan(source, **reading)
     check_outputs(scan.sources, image=output, maps=save_maps, report=report, checkpoint=checkpoint)
-    set_up_jax(device, large=not scan.stack_shape and math.prod(scan.image_shape) >= _LARGE_IMAGE)
+    set_up_jax(device, math.prod(scan.stack_shape), math.prod(scan.image_shape))
     from spdhg_jax.cli.recon import Outputs, run_recon
 
     chosen = {name: value for name, value in options.items() if value is not None}

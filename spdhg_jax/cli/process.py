@@ -14,6 +14,7 @@ import platformdirs
 from spdhg_jax.errors import InputError
 
 _CACHE_BYTES = 256 * 2**20
+_LARGE_IMAGE = 2**20  # pixels; enough to share between the cores
 _EXTRAS = {"gpu": "jax[cuda12]", "tpu": "jax[tpu]"}
 
 
@@ -21,16 +22,22 @@ def warn(message: str) -> None:
     print(f"spdhg: warning: {message}", file=sys.stderr)
 
 
-def set_up_jax(device: str | None, large: bool = False) -> None:
+def limit_blas_threads() -> None:
+    """OpenBLAS's idle threads spin, on the cores that other slices need. Call before it loads."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def set_up_jax(device: str | None, images: int = 1, pixels: int = 0) -> None:
     """Choose the device, XLA's threads and the compilation cache. The user's own settings win.
 
-    `large` is for one image that is big enough to share between the cores.
+    The work ahead is so many `images`, of so many `pixels` each.
     """
-    if large:
+    if pixels >= _LARGE_IMAGE:
         _return_freed_memory()
-    else:
-        # A slice's operations are too short to share between threads. Cores pay across slices.
-        os.environ.setdefault("PJRT_NPROC", "1")
+    elif images < (os.cpu_count() or 1):
+        # A slice's operations are too short to share between threads. But a solve runs on one of
+        # XLA's threads whichever thread calls it, so slices that run side by side need one each.
+        os.environ.setdefault("PJRT_NPROC", str(images))
     # Importing JAX makes very many objects that stay for good. Searching them for garbage, as
     # they arrive and again at exit, is a good part of a short run.
     gc.disable()
@@ -41,8 +48,6 @@ def set_up_jax(device: str | None, large: bool = False) -> None:
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
 
-    # Each of our threads then runs its own slice, and none queues behind XLA's single thread.
-    jax.config.update("jax_cpu_enable_async_dispatch", False)
     if not jax.config.values["jax_compilation_cache_dir"] and (folder := _cache_folder()):
         jax.config.update("jax_compilation_cache_dir", folder)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -20,7 +20,7 @@ from spdhg_jax.mri.grids import resample, without_holes
 LARGEST_REGION = 24
 _SMALLEST_REGION = 6
 _LARGEST_KERNEL = {2: 6, 3: 4}
-_FINEST_GRID = {2: 96, 3: 48}  # maps are smooth, so they are found on this and interpolated
+_FINEST_GRID = {2: 64, 3: 48}  # maps are smooth, so they are found on this and interpolated
 _SIGNAL_POWER = 1e-3  # of the strongest patch direction; weaker ones are noise
 _INSIDE_EIGENVALUE = 0.8
 _POWER_STEPS = 20
@@ -113,14 +113,15 @@ def _espirit(centre: Array, region: Sizes, kernel: Sizes, shape: Sizes, sets: in
 
 
 def _unit_maps(coarse: Array, inside: Array) -> Array:
-    """The maps on the image's grid. Resampling each twice costs less than a second copy of all."""
+    """The maps on the image's grid, made a coil at a time so that a volume's are never copied."""
 
-    def add_power(power: Array, coil: Array) -> tuple[Array, None]:
-        return power + abs_squared(resample(coil, inside.shape)), None
+    def refine(power: Array, coil: Array) -> tuple[Array, Array]:
+        fine = resample(coil, inside.shape)
+        return power + abs_squared(fine), fine
 
-    power, _ = lax.scan(add_power, jnp.zeros(inside.shape, coarse.real.dtype), coarse)
+    power, maps = lax.scan(refine, jnp.zeros(inside.shape, coarse.real.dtype), coarse)
     gain = jnp.where(inside, ratio(1, jnp.sqrt(power)), 0)
-    return lax.map(lambda coil: scale(gain, resample(coil, inside.shape)), coarse)
+    return lax.fori_loop(0, len(maps), lambda i, maps: maps.at[i].set(scale(gain, maps[i])), maps)
 
 
 def _signal_subspace(centre: Array, region: Sizes, kernel: Sizes) -> Array:

@@ -89,14 +89,13 @@ class PackedFourier(Operator):
         axes = tuple(range(layout.whole_axes, mask.ndim))
         if layout.capacity is None:
             xp = np if isinstance(mask, np.ndarray) else jnp
-            return cls(
-                jnp.asarray(xp.fft.ifftshift(mask, axes)), None, mask.shape, layout.whole_axes
-            )
+            sampled = jax.device_put(xp.fft.ifftshift(mask, axes))
+            return cls(sampled, None, mask.shape, layout.whole_axes)
         flat = np.fft.ifftshift(mask, axes).ravel()
         # Padding with unsampled locations keeps the indices distinct.
         spare = layout.capacity - np.count_nonzero(flat)
         index = np.flatnonzero(flat | (np.cumsum(~flat, dtype=np.int32) <= spare)).astype(np.int32)
-        return cls(jnp.asarray(flat[index]), jnp.asarray(index), mask.shape, layout.whole_axes)
+        return cls(*jax.device_put((flat[index], index)), mask.shape, layout.whole_axes)
 
     def __call__(self, x: Array) -> Array:
         spectrum = self._select(jnp.fft.fftn(x, axes=self._axes))

@@ -12,6 +12,9 @@ from spdhg_jax._vectors import EXACT
 
 def resample(image: Array, shape: tuple[int, ...]) -> Array:
     """Cubic interpolation of the last axes to `shape`, keeping the centre at index N // 2."""
+    if jnp.iscomplexobj(image):
+        # The weights are real, and two real products cost much less than a complex one.
+        return lax.complex(*resample(jnp.stack([image.real, image.imag]), shape))
     first = image.ndim - len(shape)
     for old, new in zip(image.shape[first:], shape, strict=True):
         weights = _cubic_weights(old, new).astype(image.dtype)
