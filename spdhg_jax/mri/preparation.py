@@ -33,23 +33,25 @@ class Preparation:
     def __init__(self, scan: Scan, settings: Settings) -> None:
         self.scan, self.settings = scan, settings
         self.rank = len(scan.image_shape)
-        self.slices = [index for index in np.ndindex(scan.stack_shape) if self._has_data(index)]
+        masks = {index: self._mask(index) for index in np.ndindex(scan.stack_shape)}
+        self.masks = {i: mask for i, mask in masks.items() if self._has_data(i, mask)}
+        self.slices = list(self.masks)
         if not self.slices:
             raise InputError("k-space is zero wherever it is sampled; check the file and the mask")
         self.order = self._fastest_order()
         self.mix = self._coil_mix()
         self.sets = self._count_sets()
         if scan.trajectory is None:
-            self.layout = choose_layout(self._mask(i).transpose(self.order) for i in self.slices)
+            self.layout = choose_layout(mask.transpose(self.order) for mask in self.masks.values())
             if scan.maps is None and scan.coils > 1:
                 self.boxes = {i: self._box(i) for i in self.slices}
         auto = settings.scale == "auto"
         self.scale = max(map(self._brightness, self.slices)) if auto else float(settings.scale)
         self.lams = settings.lams(self._map_peak())
 
-    def problem(self, index: Index, maps: Array) -> Problem:
+    def problem(self, index: Index) -> Problem:
         """The slice's problem, with its axes in `order` and its data divided by `scale`."""
-        fourier = self._fourier(index)
+        maps, fourier = self.maps(index), self._fourier(index)
         data = jnp.concatenate([pack(fourier, coil) for coil in self._coils(index, self.scale)])
         release_pages(self.scan.kspace)
         g = regulariser(self.settings.regularisers, self.lams, self.rank)
@@ -74,12 +76,12 @@ class Preparation:
             self._ordered(centre).astype(np.complex64), shape, sets=self.sets, mask=np.ones(())
         )
 
-    def image(self, x: Array, maps: Array) -> np.ndarray:
+    def image(self, x: Array, seen: Array) -> np.ndarray:
         """A solution as an image in the input's units and axes."""
         image = np.asarray(x)
         if self.scan.maps is None:
             # Outside the object's maps there are no data, only what g paints in.
-            image = image * sampled_anywhere(np.moveaxis(np.asarray(maps), -self.rank - 1, 0))
+            image = image * np.asarray(seen)
         if self.sets > 1:
             image = np.linalg.norm(image, axis=0) * np.exp(1j * np.angle(image[0]))
         return self._restored(image).astype(self.scan.kspace.dtype) * self.scale
@@ -105,9 +107,8 @@ class Preparation:
     def _restored(self, array: np.ndarray) -> np.ndarray:
         return np.moveaxis(array, range(-self.rank, 0), [a - self.rank for a in self.order])
 
-    def _has_data(self, index: Index) -> bool:
-        has_mask = self.scan.mask is None or self._mask(index).any()
-        return bool(has_mask) and any(coil.any() for coil in self.scan.kspace[index])
+    def _has_data(self, index: Index, mask: np.ndarray) -> bool:
+        return bool(mask.any()) and any(coil.any() for coil in self.scan.kspace[index])
 
     def _mask(self, index: Index) -> np.ndarray:
         if self.scan.mask is None:
@@ -116,14 +117,14 @@ class Preparation:
 
     def _calibration_mask(self, index: Index) -> np.ndarray:
         if self.scan.calibration is None:
-            return self._mask(index)
+            return self.masks[index]
         return sampled_anywhere(_of(self.scan.calibration, index, self.rank + 1))
 
     def _fastest_order(self) -> list[int]:
         """The image's axes, with those of whole readouts first, where they leave the loop."""
         if self.scan.trajectory is not None:
             return list(range(self.rank))
-        whole = np.all([is_constant(self._mask(index)) for index in self.slices], axis=0)
+        whole = np.all(list(map(is_constant, self.masks.values())), axis=0)
         return np.argsort(~whole, kind="stable").tolist()
 
     def _coil_mix(self) -> np.ndarray | None:
@@ -154,14 +155,15 @@ class Preparation:
     def _map_peak(self) -> float:
         if self.scan.maps is None:
             return 1.0
-        first_sets = (_of(self.scan.maps, index, self.rank + 2)[0] for index in self.slices)
+        distinct = self.slices[:1] if _is_shared(self.scan.maps, self.rank + 2) else self.slices
+        first_sets = (_of(self.scan.maps, index, self.rank + 2)[0] for index in distinct)
         peak = max(float(np.max(sum(np.abs(coil) ** 2 for coil in maps))) for maps in first_sets)
         return float(f"{peak**0.5:.3g}")
 
     def _fourier(self, index: Index) -> Fourier:
         if self.scan.trajectory is None:
-            return PackedFourier.of(self._mask(index).transpose(self.order), self.layout)
-        if self.scan.trajectory.ndim == 3 or max(self.scan.trajectory.shape[:-3]) == 1:
+            return PackedFourier.of(self.masks[index].transpose(self.order), self.layout)
+        if _is_shared(self.scan.trajectory, 3):
             return self._shared_trajectory
         return self._off_grid(index)
 
@@ -203,6 +205,11 @@ def _of(array: np.ndarray, index: Index, rank: int) -> np.ndarray:
     """One slice's part, with `rank` axes, of an array that broadcasts over the stack."""
     array = np.expand_dims(array, tuple(range(len(index) + rank - array.ndim)))
     return array[tuple(min(i, n - 1) for i, n in zip(index, array.shape, strict=False))]
+
+
+def _is_shared(array: np.ndarray, rank: int) -> bool:
+    """Whether `_of` gives the same for every slice."""
+    return all(length == 1 for length in array.shape[:-rank])
 
 
 @jax.jit

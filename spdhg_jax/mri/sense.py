@@ -10,9 +10,9 @@ from spdhg_jax import _checks
 from spdhg_jax._vectors import AnyArray
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional, SquaredError
-from spdhg_jax.mri.coils import Coil
 from spdhg_jax.mri.fourier import Layout, PackedFourier, choose_layout
 from spdhg_jax.mri.nonuniform import NonUniformFourier, preconditioned
+from spdhg_jax.operators.windowed import Windowed
 from spdhg_jax.solvers.blocks import Blocks
 from spdhg_jax.solvers.problem import Problem
 
@@ -63,7 +63,7 @@ def coil_problem(data: Array, maps: AnyArray, g: Functional | None, fourier: Fou
     shared, weight = _shared(fourier)
     # Past the constructor, which would check the data a second time.
     f = SquaredError(np.zeros(())).replace(data=data, weight=weight)
-    return Problem(Blocks(Coil(jnp.asarray(maps), shared, maps.shape[1:]), f), g)
+    return Problem(Blocks(Windowed(jax.device_put(maps), shared, maps.shape[1:]), f), g)
 
 
 @jax.jit

@@ -14,7 +14,9 @@ from spdhg_jax.errors import InputError
 from spdhg_jax.mri.monitor import Monitor, SliceResult
 from spdhg_jax.mri.preparation import Index, Preparation
 from spdhg_jax.mri.schedule import Schedule, schedule_for
-from spdhg_jax.solvers.adaptive import Progress, begin
+from spdhg_jax.solvers.adaptive import Progress, begin, resume
+from spdhg_jax.solvers.problem import Problem
+from spdhg_jax.solvers.sampling import Sampling
 from spdhg_jax.solvers.solve import run_until
 
 _CHUNK_ENTRIES = 2**24  # of coil images, to visit between two looks at the progress
@@ -86,17 +88,11 @@ def _solve_batch(
     def row(joined: Progress, i: int) -> Progress:
         return joined if alone else jax.tree.map(lambda leaf: leaf[i], joined)
 
-    maps = [preparation.maps(index) for index in batch]
-    problems = list(map(preparation.problem, batch, maps))
-    state = join(
-        [
-            _resumed(begin(problem, schedule.sampling), earlier.get(index))
-            for problem, index in zip(problems, batch, strict=True)
-        ]
-    )
-    problem, key = join(problems), jax.random.key(settings.seed)
+    starts = [_start(preparation.problem(i), schedule.sampling, earlier.get(i)) for i in batch]
+    problem, state = join(starts)
+    key = jax.random.key(settings.seed)
     run = run_until if alone else _run_batch
-    chunk = max(1, min(_CHUNK_ENTRIES // maps[0].size, 50))
+    chunk = max(1, min(_CHUNK_ENTRIES // (problem.count * math.prod(problem.shape)), 50))
     limit, ended = int(np.array(state.iterate.epoch).min()), False
     while not ended:
         limit = min((limit // chunk + 1) * chunk, settings.max_epochs)
@@ -105,7 +101,7 @@ def _solve_batch(
         ended = settled or limit == settings.max_epochs or monitor.stop.is_set()
         for i, index in enumerate(batch):
             now = row(state, i)
-            image = preparation.image(now.iterate.x, maps[i]) if ended else None
+            image = preparation.image(now.iterate.x, now.seen) if ended else None
             report(
                 index, SliceResult(int(now.iterate.epoch), float(now.distance), image, _named(now))
             )
@@ -116,13 +112,17 @@ def _named(state: Progress) -> dict[str, Any]:
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
 
 
-def _resumed(fresh: Progress, earlier: SliceResult | None) -> Progress:
+def _start(
+    problem: Problem, sampling: Sampling, earlier: SliceResult | None
+) -> tuple[Problem, Progress]:
     if earlier is None or earlier.state is None:
-        return fresh
+        return begin(problem, sampling)
+    _, fresh = jax.eval_shape(begin, problem, sampling)
     expected, stored = _named(fresh), earlier.state
     layouts = [{n: (a.shape, a.dtype) for n, a in state.items()} for state in (expected, stored)]
     if layouts[0] != layouts[1]:
         raise InputError(
             "the checkpoint's arrays do not fit this problem; remove it to start again"
         )
-    return jax.tree.unflatten(jax.tree.structure(fresh), [jnp.array(stored[n]) for n in expected])
+    leaves = [stored[name] for name in expected]
+    return resume(problem, jax.tree.unflatten(jax.tree.structure(fresh), leaves))

@@ -8,10 +8,12 @@ from jax import Array, lax
 
 from spdhg_jax._pytree import Pytree
 from spdhg_jax.solvers import movement, stopping
-from spdhg_jax.solvers.balance import balanced, next_gamma, useful_gammas
+from spdhg_jax.solvers.balance import GammaRange, balanced, next_gamma, useful_gammas
 from spdhg_jax.solvers.preconditioning import first_steps, observed
 from spdhg_jax.solvers.problem import Problem, in_precision
+from spdhg_jax.solvers.rotation import Rotations, find_rotations, rotated
 from spdhg_jax.solvers.sampling import Sampling
+from spdhg_jax.solvers.skipping import with_skipping
 from spdhg_jax.solvers.step import State, Steps, init, run_epoch
 
 _REVIEWED = ("gamma", "anchor", "pace", "distance", "fell_back")
@@ -22,6 +24,8 @@ class Progress(Pytree):
     """All that `solve` needs to go on exactly where it stopped."""
 
     iterate: State
+    """An iterate of the problem after `rotations`."""
+    rotations: Rotations
     steps: Steps
     gamma: Array
     """The balance now, relative to `steps`."""
@@ -33,17 +37,38 @@ class Progress(Pytree):
     fell_back: Array
 
 
+def begin(
+    problem: Problem, sampling: Sampling, x0: Array | None = None
+) -> tuple[Problem, Progress]:
+    """The problem in the form that `advance` takes, and the progress at epoch 0."""
+    rotations = find_rotations(problem)
+    problem = rotated(problem, rotations)
+    return problem, _first_progress(problem, rotations, sampling, x0)
+
+
+def resume(problem: Problem, progress: Progress) -> tuple[Problem, Progress]:
+    """As `begin`, from a copy of `progress`, which `advance` may then use up."""
+    return rotated(problem, progress.rotations), copied(progress)
+
+
 @jax.jit
-def begin(problem: Problem, sampling: Sampling, x0: Array | None = None) -> Progress:
+def copied(progress: Progress) -> Progress:
+    return jax.tree.map(jnp.copy, progress)
+
+
+@jax.jit
+def _first_progress(
+    problem: Problem, rotations: Rotations, sampling: Sampling, x0: Array | None
+) -> Progress:
     iterate, problem = init(problem, x0), in_precision(problem)
     steps = first_steps(problem, sampling)
-    iterate = iterate.replace(prox_state=problem.g.init(iterate.x, steps.tau))
+    g = with_skipping(problem, sampling).g
+    iterate = iterate.replace(prox_state=g.init(iterate.x, steps.tau))
     useful = useful_gammas(problem, steps)
     gamma = jnp.clip(1, useful.least, useful.drifting).astype(steps.sigma.dtype)
     anchor, pace = movement.anchor_at(iterate), stopping.first_pace(gamma.dtype)
-    return Progress(
-        iterate, steps, gamma, observed(problem), anchor, pace, jnp.inf * gamma, jnp.asarray(False)
-    )
+    seen, distance, fell_back = observed(problem), jnp.inf * gamma, jnp.asarray(False)
+    return Progress(iterate, rotations, steps, gamma, seen, anchor, pace, distance, fell_back)
 
 
 @jax.jit(donate_argnames="progress")
@@ -54,7 +79,7 @@ def advance(
 
     This uses up `progress`: the result takes over its memory.
     """
-
+    problem = with_skipping(problem, sampling)
     return run_rounds(problem, sampling, key, tol, limit, progress, proven=False)
 
 
@@ -67,15 +92,16 @@ def run_rounds(
     progress: Progress,
     proven: bool,
 ) -> Progress:
+    useful = useful_gammas(problem, progress.steps)
+
     def running(now: Progress) -> Array:
         return (now.iterate.epoch < limit) & (now.distance > tol) & (now.fell_back == proven)
 
     def one_round(now: Progress) -> Progress:
         steps = balanced(now.steps, now.gamma)
 
-        def epoch(number: Array, iterate: State) -> State:
-            selections = sampling.draw(jax.random.fold_in(key, number), number, steps.probabilities)
-            return run_epoch(problem, steps, iterate, selections)
+        def epoch(_: Array, iterate: State) -> State:
+            return run_epoch(problem, steps, sampling, key, iterate)
 
         # Rounds lengthen with the run, so that slow movement stands out from the sampling's noise.
         due = now.anchor.epoch + jnp.maximum(2, now.anchor.epoch // 8)
@@ -83,20 +109,20 @@ def run_rounds(
         now = now.replace(iterate=iterate)
         # A round that `limit` cuts short is reviewed when a later call completes it.
         unchanged = {name: getattr(now, name) for name in _REVIEWED}
-        changes = lax.cond(iterate.epoch == due, lambda: _review(problem, now), lambda: unchanged)
+        is_due = iterate.epoch == due
+        changes = lax.cond(is_due, lambda: _review(problem, useful, now), lambda: unchanged)
         return now.replace(**changes)
 
     return lax.while_loop(running, one_round, progress)
 
 
-def _review(problem: Problem, now: Progress) -> dict[str, Any]:
+def _review(problem: Problem, useful: GammaRange, now: Progress) -> dict[str, Any]:
     start, end = now.anchor.epoch, now.iterate.epoch
     steps = balanced(now.steps, now.gamma)
     moved = movement.measure(problem, steps, now.iterate, now.anchor, now.seen)
     pace = stopping.record(now.pace, moved.relative, now.gamma, start, end)
     stalls = stopping.has_stalled(pace) & ~now.fell_back
     lost = ~jnp.isfinite(moved.relative) | (stalls & (moved.relative > _DIVERGING))
-    useful = useful_gammas(problem, now.steps)
     # With γ past both its first value and this ceiling, x moves slowly because its steps are short.
     held_back = jnp.maximum(now.gamma / jnp.maximum(useful.drifting, 1), 1)
     distance = held_back * stopping.distance_left(pace, moved.relative)

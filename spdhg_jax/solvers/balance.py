@@ -13,10 +13,11 @@ from spdhg_jax.solvers.movement import Movement
 from spdhg_jax.solvers.problem import Problem, map_blocks
 from spdhg_jax.solvers.step import Steps
 
-# Sampling jostles y, so even at the best γ it moves up to this many times as much as x.
-_DUAL_EXCESS = 8.0
+# Sampling jostles y, so even at the best γ it moves more than x: by up to about as many times as
+# an epoch has steps, within these limits.
+_DUAL_EXCESS = (8.0, 32.0)
 _LARGEST_FACTOR = 4.0
-_GREATEST_GAMMA = 2.0
+_GREATEST_GAMMA = 1.5
 _LEAST_EVENNESS = 0.1
 _SWINGING = 0.1
 _SINKING = 0.7
@@ -70,7 +71,8 @@ def gamma_factor(moved: Movement, epoch: Array) -> Array:
     these factors have a finite sum, so γ converges.
     """
     x_lag = jnp.maximum(ratio(moved.primal, moved.dual + moved.inner, 1), 1)
-    y_lag = jnp.maximum(ratio(moved.dual, _DUAL_EXCESS * moved.primal, 4 * jnp.sign(moved.dual)), 1)
+    expected = jnp.clip(moved.steps, *_DUAL_EXCESS) * moved.primal + moved.inner
+    y_lag = jnp.maximum(ratio(moved.dual, expected, 4 * jnp.sign(moved.dual)), 1)
     factor = jnp.clip(y_lag**0.5 / x_lag**0.25, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
     return _fade(factor, epoch)
 

@@ -35,9 +35,9 @@ def advance_proven(
 
 def _restart(problem: Problem, now: Progress) -> Progress:
     """Iterates that have diverged are a worse start than 0."""
-    zero = zeros_like(now.iterate)
-    prox_state = in_precision(problem).g.init(zero.x, now.steps.tau)
-    iterate = zero.replace(epoch=now.iterate.epoch, prox_state=prox_state)
+    iterate = zeros_like(now.iterate).replace(epoch=now.iterate.epoch)
+    if isinstance(problem.g, Composite):
+        iterate = iterate.replace(prox_state=in_precision(problem).g.init(iterate.x, now.steps.tau))
     return now.replace(
         iterate=iterate,
         gamma=jnp.ones_like(now.gamma),

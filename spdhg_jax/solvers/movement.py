@@ -32,6 +32,8 @@ class Movement(NamedTuple):
     """The change in z as it pulls on x: near `primal` if x oscillates, far less if it drifts."""
     relative: Array
     """The change in x, as a share of x."""
+    steps: Array
+    """How many steps an epoch has."""
 
 
 def all_duals(state: State) -> tuple[Vector, ...]:
@@ -60,8 +62,9 @@ def measure(problem: Problem, steps: Steps, state: State, anchor: Anchor, seen: 
     in_z = _share(norm_squared(push), norm_squared(state.z))
     in_x = _share(norm_squared(scale(steps.tau, push)), size.sum())
     relative = jnp.sqrt(jnp.maximum(_share(change.sum(), size.sum()), jnp.minimum(in_z, in_x)))
-    swing = jnp.sum(steps.tau * abs_squared(push)) / steps.probabilities.mean() ** 2
-    return Movement(jnp.sum(change / steps.tau), dual, inner, swing, relative)
+    count = 1 / steps.probabilities.mean()
+    swing = count**2 * jnp.sum(steps.tau * abs_squared(push))
+    return Movement(jnp.sum(change / steps.tau), dual, inner, swing, relative, count)
 
 
 def _share(part: Array, whole: Array) -> Array:

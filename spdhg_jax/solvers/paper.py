@@ -112,10 +112,7 @@ def _run(
     record: Record | None,
 ) -> Run:
     def epoch(state: State, _: None) -> tuple[State, Any]:
-        # A key for each epoch number makes a resumed run equal an unbroken one.
-        epoch_key = jax.random.fold_in(key, state.epoch)
-        selections = sampling.draw(epoch_key, state.epoch, steps.probabilities)
-        state = run_epoch(problem, steps, state, selections)
+        state = run_epoch(problem, steps, sampling, key, state)
         return state, record and record(problem, state)
 
     return Run(*_checkpointed_scan(epoch, state, epochs))

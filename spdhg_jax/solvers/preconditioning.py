@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -12,12 +11,12 @@ from spdhg_jax.functionals.base import typical_curvature
 from spdhg_jax.solvers.blocks import Blocks
 from spdhg_jax.solvers.norms import has_gram_bounds
 from spdhg_jax.solvers.problem import Problem, map_blocks, sum_blocks
-from spdhg_jax.solvers.sampling import Sampling
+from spdhg_jax.solvers.sampling import Sampling, draws_of
 from spdhg_jax.solvers.step import Steps
 from spdhg_jax.solvers.step_sizes import MARGIN, nonzero
 
 # σ_i over the curvature of f_i. Near 1, one visit takes y_i half-way to the gradient of f_i.
-_FIRST_DUAL_STEP = 0.7
+_FIRST_DUAL_STEP = 0.8
 # Longer steps than this, where the operators see little, gain nothing and slow an inner solver.
 _WIDEST_TAU_RANGE = 3.0
 
@@ -57,7 +56,7 @@ def _load(problem: Problem, sampling: Sampling, norms: Array) -> Array:
 
     With one block a step, the bound still holds when each entry's τ is divided by this.
     """
-    draws = jax.eval_shape(sampling.draw, jax.random.key(0), jnp.int32(0), norms)
+    draws = draws_of(sampling, problem)
     is_serial = draws is not None and draws.ndim == 1 and problem.mesh is None
     if not (is_serial and problem.g.separable and has_gram_bounds(problem)):
         return jnp.ones((), norms.dtype)

@@ -277,6 +277,14 @@ def as_sampling(sampling: Sampling | str, problem: Problem | None = None) -> Sam
     return PerDevice(tuple(held), shuffled=sampling == "shuffled")
 
 
+def draws_of(sampling: Sampling, problem: Problem) -> jax.ShapeDtypeStruct | None:
+    """The shape of an epoch's selections."""
+    probabilities = jax.ShapeDtypeStruct((problem.count,), jnp.finfo(problem.dtype).dtype)
+    return jax.eval_shape(
+        lambda p: sampling.draw(jax.random.key(0), jnp.int32(0), p), probabilities
+    )
+
+
 def _padded(groups: Sequence[Sequence[int]]) -> np.ndarray:
     """One row a group, padded with −1."""
     width = max(map(len, groups))

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from spdhg_jax import _checks
 from spdhg_jax._pytree import Pytree
 from spdhg_jax.errors import InputError
-from spdhg_jax.solvers.adaptive import Progress, advance, begin
+from spdhg_jax.solvers.adaptive import Progress, advance, begin, copied, resume
 from spdhg_jax.solvers.balance import balanced
 from spdhg_jax.solvers.fallback import advance_proven
 from spdhg_jax.solvers.optimality import optimality
@@ -94,10 +94,10 @@ def solve(
     if _checks.is_concrete(max_epochs):
         max_epochs = min(_checks.whole_number("max_epochs", max_epochs, least=0), _LAST_EPOCH)
     if state is None:
-        state = begin(problem, sampling, None if x0 is None else _checks.finite("x0", x0))
+        problem, state = begin(problem, sampling, None if x0 is None else _checks.finite("x0", x0))
     else:
-        check_fit(state, begin.eval_shape(problem, sampling), x0)
-        state = _copy(state)
+        check_fit(state, jax.eval_shape(begin, problem, sampling)[1], x0)
+        problem, state = resume(problem, state)
 
     def solve_until(limit: ArrayLike, state: Progress) -> Solution:
         state = run_until(problem, sampling, key, tol, limit, state)
@@ -115,7 +115,7 @@ def solve(
         stop = callback(solution)
         if stop or solution.reason != "out of epochs" or limit == max_epochs:
             return solution
-        state = _copy(solution.state)
+        state = copied(solution.state)
 
 
 def run_until(
@@ -137,12 +137,6 @@ def run_until(
         # Deciding in Python spares most runs from compiling the second loop.
         now = proven(now)
     return now
-
-
-@jax.jit
-def _copy(state: Progress) -> Progress:
-    """For `advance` to use up, in place of a state that the caller holds."""
-    return jax.tree.map(jnp.copy, state)
 
 
 @jax.jit

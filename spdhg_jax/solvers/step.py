@@ -15,6 +15,7 @@ from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
 from spdhg_jax.solvers.blocks import Blocks
 from spdhg_jax.solvers.problem import Problem, as_primal, check_problem, in_precision
+from spdhg_jax.solvers.sampling import Sampling
 from spdhg_jax.solvers.selection import Selection, check_selection, update_selected
 from spdhg_jax.solvers.shares import zero_rows
 
@@ -57,8 +58,13 @@ def step(problem: Problem, steps: Steps, state: State, selection: Selection) -> 
     return State(x, y, z, z_bar, prox_state, state.epoch)
 
 
-def run_epoch(problem: Problem, steps: Steps, state: State, selections: Array | None) -> State:
-    """One step for each row of `selections`, or one step on every block for None."""
+def run_epoch(
+    problem: Problem, steps: Steps, sampling: Sampling, key: Array, state: State
+) -> State:
+    """Draw the selections of the state's epoch, and take one step for each."""
+    # A key for each epoch number makes a resumed run equal an unbroken one.
+    epoch_key = jax.random.fold_in(key, state.epoch)
+    selections = sampling.draw(epoch_key, state.epoch, steps.probabilities)
     if selections is None:
         state = step(problem, steps, state, None)
     else:

@@ -44,8 +44,8 @@ def distance_left(pace: Pace, relative: Array) -> Array:
     believed = jnp.maximum(speed, 0.6 * before * jnp.minimum(ratio(before, earlier), 1))
     # Rounding hides what lies nearer than this, and can even hold the iterates still.
     resolution = 2 * jnp.finfo(speed.dtype).eps * jnp.sqrt(now)
-    # A rise in γ shortens the steps of x. The slowing that it causes is no progress.
-    slowing = earlier / believed * jnp.minimum(pace.gammas[1] / pace.gammas[-1], 1)
+    # A change in γ changes the steps of x. What that does to the speed says nothing of progress.
+    slowing = earlier / believed * pace.gammas[1] / pace.gammas[-1]
     shortened = pace.gammas[-1] / pace.gammas.min()
     rate = jnp.log(slowing) / (now - pace.epochs[1])
     ahead = jnp.where(rate > 0, believed / jnp.maximum(rate, 0.5 / now), jnp.inf)

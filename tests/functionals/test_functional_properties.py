@@ -15,6 +15,7 @@ import pywt
 
 import spdhg_jax as sj
 from spdhg_jax.functionals.composite import Composite
+from spdhg_jax.solvers.skipping import Skipping
 from tests.support import accelerator_faults, difference_matrices, normal, shipped_subclasses
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -122,8 +123,9 @@ def cvxpy_prox(case, v, step):
 
 
 def test_no_functional_is_left_out():
+    # Skipping is a way to call another functional, and has tests of its own.
     covered = {type(case.f) for case in CASES.values()}
-    assert shipped_subclasses(sj.Functional) - {Composite} == covered
+    assert shipped_subclasses(sj.Functional) - {Composite, Skipping} == covered
 
 
 @each_case

@@ -57,7 +57,7 @@ def test_preconditioning_leaves_the_model_alone():
     value = np.linalg.norm(A @ minimiser - b) ** 2 + 0.1 * np.linalg.norm(minimiser) ** 2
     assert sj.objective(problem, minimiser.reshape(shape)) == pytest.approx(value, rel=1e-4)
     assert distance(sj.solve(problem, jax.random.key(0), 1e-4).x.ravel(), minimiser) < 3e-4
-    weights = np.asarray(problem.blocks[0][0][0].fourier.weights)[:, None]
+    weights = np.asarray(problem.blocks[0][0][0].transform.weights)[:, None]
     assert np.all(
         np.asarray(sj.operator_norms(problem)) >= [np.linalg.norm(weights * B, 2) for B in blocks]
     )

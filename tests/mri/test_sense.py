@@ -51,7 +51,7 @@ def test_each_layout_is_the_model(float64, layout, sets):
     mask, maps = mask_of(shape, whole_axes, fraction), normal(0, (sets, 2, *shape))
     kspace, x = mask * normal(1, (2, *shape)), normal(2, (sets, *shape))
     problem = sj.mri.sense(kspace, maps if sets > 1 else maps[0])
-    fourier = problem.blocks[0].operator.fourier
+    fourier = problem.blocks[0].operator.transform
     assert (fourier.whole_axes, fourier.index is not None) == (whole_axes, listed)
 
     value, gradient = jax.jit(value_and_gradient)(problem, x.reshape(problem.shape))
@@ -78,7 +78,7 @@ def test_a_traced_mask_is_the_model(float64, given):
 def test_an_accelerator_keeps_the_grid(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     kspace = mask_of((131, 130), 0, 0.2) * np.ones((2, 1, 1), np.complex64)
-    assert sj.mri.sense(kspace, kspace).blocks[0].operator.fourier.index is None
+    assert sj.mri.sense(kspace, kspace).blocks[0].operator.transform.index is None
 
 
 KSPACE, MAPS, MASK = scan(dtype=np.complex64)

@@ -10,9 +10,9 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import spdhg_jax as sj
-from spdhg_jax.mri.coils import Coil
 from spdhg_jax.mri.fourier import CentredFourier, Layout, PackedFourier
 from spdhg_jax.mri.nonuniform import NonUniformFourier
+from spdhg_jax.operators.windowed import Windowed
 from tests.support import accelerator_faults, flat, normal, shipped_subclasses
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -38,7 +38,7 @@ CASES = {
         normal(4, (2, 9), dtype).real, abs(normal(5, (9,), dtype)), None, SHAPE
     ),
     "coil": lambda dtype: sj.mri.coil_operator(normal(2, SHAPE, dtype), MASK),
-    "coil with two sets": lambda dtype: Coil(
+    "coil with two sets": lambda dtype: Windowed(
         normal(3, (2, *SHAPE), dtype), CentredFourier(MASK, SHAPE), (2, *SHAPE)
     ),
 }

@@ -47,7 +47,7 @@ def test_each_device_holds_a_quarter_and_a_run_resumes():
     assert second.epochs == 18
     assert second.history[-1] < first.history[-1]
     coils = sharded.blocks[0]
-    for stack in (coils.operator.sensitivity, coils.f.data, *sj.init(sharded).y, *second.state.y):
+    for stack in (coils.operator.window, coils.f.data, *sj.init(sharded).y, *second.state.y):
         held = {shard.device: shard.data.shape for shard in stack.addressable_shards}
         assert held == dict.fromkeys(jax.devices(), (2, 7, 6))
 

@@ -63,7 +63,7 @@ def test_the_stack_is_copied_unless_the_write_waits_for_the_read(monkeypatch):
     monkeypatch.setattr(selection, "_after", lambda change, row: row)
     problem = problem_of(sj.SquaredNorm(0.1))
     steps = sj.step_sizes(problem, norms=1.0)
-    text = compiled_text(run_epoch, problem, steps, sj.init(problem), np.arange(5))
+    text = compiled_text(run_epoch, problem, steps, sj.sampling.Cyclic(), KEY, sj.init(problem))
     assert copies_in_loops(text, (5, 12, 10))
 
 

@@ -93,6 +93,8 @@ def test_nan_that_no_check_could_see_is_reported():
         (1e12, [1, 1, 1, 1]),
         (0.01, [1, 0, 1, 1]),
         (0.01, [1000, 1, 1, 1]),
+        (0.01, [4, 1, 1, 1]),
+        (0.01, [1000, 1000, 1, 1]),
         (0.01, [1, 1, 1e-12, 1]),
         (0.01, [1]),
     ],
@@ -170,14 +172,13 @@ def test_the_adapted_steps_keep_the_bound_with_a_tau_for_each_pixel():
     state = sj.solve(tv_problem(), KEY).state
     steps = balanced(state.steps, state.gamma)
     assert state.gamma != 1 and np.ptp(steps.tau) > 0
-    for A, sigma, p in zip(
-        coil_matrices(MAPS, MASK), steps.sigma, steps.probabilities, strict=True
-    ):
+    blocks = np.tensordot(state.rotations[0], np.stack(coil_matrices(MAPS, MASK)), 1)
+    for A, sigma, p in zip(blocks, steps.sigma, steps.probabilities, strict=True):
         assert 0.5 * p < sigma * np.linalg.norm(A * np.sqrt(np.ravel(steps.tau)), 2) ** 2 < p
 
 
 def test_the_adaptation_dies_away():
-    lopsided = Movement(*jnp.float32([0, 1, 0, 0, 1]))
+    lopsided = Movement(*jnp.float32([0, 1, 0, 0, 1, 8]))
     factors = [gamma_factor(lopsided, jnp.int32(epoch)) for epoch in (10, 10**4, 10**6)]
     assert factors[0] > 1.9 and factors[1] < 1.02 and factors[2] < 1.00001
 
