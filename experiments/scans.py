@@ -51,6 +51,21 @@ def simulated_slice(coils: int, mask: np.ndarray | jax.Array, seed: int = 0) -> 
     return Slice(kspace / zero_filled_peak(kspace), maps)
 
 
+def radial_slice(size: int, spokes: int) -> tuple[Slice, np.ndarray]:
+    """The shipped brain and 8 coils, by a direct DFT along spokes; and the trajectory."""
+    angles, radii = np.pi * np.arange(spokes) / spokes, np.arange(0.5 - size, size) / 2
+    points = np.stack([np.outer(wave(angles), radii) for wave in (np.cos, np.sin)], -1)
+    maps = sj.mri.birdcage_maps(8, (size, size))
+    rows, columns = (
+        np.exp(-2j * np.pi * np.multiply.outer(k, np.arange(size) - size // 2) / size)
+        for k in points.reshape(-1, 2).T
+    )
+    clean = np.sum((rows @ (maps * sj.mri.brain((size, size)))) * columns, -1) / size
+    noise = np.random.default_rng(0).normal(0, 0.007, (2, *clean.shape))
+    kspace = (clean + noise[0] + 1j * noise[1]).reshape(8, spokes, -1).astype(np.complex64)
+    return Slice(kspace, maps), points.astype(np.float32)
+
+
 def coil_images(kspace: np.ndarray) -> np.ndarray:
     axes = tuple(range(1, kspace.ndim))
     images = np.fft.ifftn(np.fft.ifftshift(kspace, axes), axes=axes, norm="ortho")

@@ -61,7 +61,8 @@ class Bart(Contender):
         case, axes = self.case, 2 ** (self.case.maps.ndim - 1) - 1
         model = {
             "tv": f"-R T:{axes}:0:{case.lam / 2}",
-            "wavelet": f"-n -R W:{axes}:0:{case.lam / 2}",
+            # With its default wavelet, the image grows without limit outside the maps.
+            "wavelet": f"-n --wavelet haar -R W:{axes}:0:{case.lam / 2}",
             "l2": f"-l2 -r {case.lam}",
         }[case.reg]
         chosen = " ".join(f"-{flag} {value}" for flag, value in flags.items())
@@ -81,9 +82,11 @@ class Bart(Contender):
         def minimiser(step: float | None) -> np.ndarray:
             if step is None:
                 return case.minimiser()
-            # Its wavelet transform is not orthogonal, so each step size has a limit of its own.
-            run_bart(self.arguments(800, s=step), self.folder)
-            return self._image()
+            # At odd lengths its transform is not orthogonal, and each step has a limit of its own.
+            half, whole = (self._image_after(n, s=step) for n in (300, 600))
+            if not distance(half, whole, case.support) < case.goal / 10:
+                raise RuntimeError(f"BART's reference run of {case.name} did not converge")
+            return whole
 
         @functools.cache
         def trial(iterations: int, **setting: Any) -> tuple[float, float]:
@@ -129,6 +132,10 @@ class Bart(Contender):
             setting = better
         options = [setting | {"threads": threads} for threads in (1, 2)]
         return fewest(min(options, key=lambda s: trial(probe, **s)[0]), probe)
+
+    def _image_after(self, iterations: int, **setting: Any) -> np.ndarray:
+        run_bart(self.arguments(iterations, **setting), self.folder)
+        return self._image()
 
     def _image(self) -> np.ndarray:
         image = np.fromfile(self.folder / "image.cfl", np.complex64)

@@ -23,9 +23,9 @@ class Case:
     all_peers: bool = False
     """Whether the slow peers run too."""
 
-    def problem(self, reg: str | None = None) -> sj.Problem:
+    def problem(self, reg: str | None = None, inner: int = 1) -> sj.Problem:
         g = {
-            "tv": sj.TotalVariation(self.lam),
+            "tv": sj.TotalVariation(self.lam, inner_steps=inner),
             "anisotropic tv": sj.TotalVariation(self.lam, isotropic=False),
             "l2": sj.SquaredNorm(self.lam),
             "wavelet": sj.WaveletL1(self.lam),
@@ -58,12 +58,13 @@ def cases(data: Path | None, quick: bool) -> list[Case]:
     if quick:
         return [Case(f"{name}, TV", *brain, "tv", goal=1e-2, all_peers=True)]
     lines = scans.simulated_slice(32, sj.mri.line_mask((160, 144), 4, 16))
+    radial, trajectory = scans.radial_slice(128, spokes=48)
     return [
         Case(f"{name}, TV", *brain, "tv", all_peers=True),
         Case(f"{name}, L2", *brain, "l2", all_peers=True),
         Case(f"{name}, wavelets", *brain, "wavelet"),
         Case("32 coils, lines, TV", *lines, "tv"),
-        _radial(),
+        Case("radial, TV", *radial, "tv", goal=1e-2, trajectory=trajectory),
         Case("3D, TV", *volume((48, 64, 64), 8), "tv"),
     ]
 
@@ -76,17 +77,3 @@ def volume(shape: tuple[int, int, int], coils: int) -> scans.Slice:
     mask = sj.mri.random_mask(key, shape[1:], 0.25, min(24, shape[-1] // 4))
     kspace = np.asarray(sj.mri.simulate(key, image, maps, mask))
     return scans.Slice(kspace / scans.zero_filled_peak(kspace), maps)
-
-
-def _radial(size: int = 128, spokes: int = 48) -> Case:
-    angles, radii = np.pi * np.arange(spokes) / spokes, np.arange(0.5 - size, size) / 2
-    points = np.stack([np.outer(wave(angles), radii) for wave in (np.cos, np.sin)], -1)
-    maps = sj.mri.birdcage_maps(8, (size, size))
-    rows, columns = (
-        np.exp(-2j * np.pi * np.multiply.outer(k, np.arange(size) - size // 2) / size)
-        for k in points.reshape(-1, 2).T
-    )
-    clean = np.sum((rows @ (maps * sj.mri.brain((size, size)))) * columns, -1) / size
-    noise = np.random.default_rng(0).normal(0, 0.007, (2, *clean.shape))
-    kspace = (clean + noise[0] + 1j * noise[1]).reshape(8, spokes, -1).astype(np.complex64)
-    return Case("radial, TV", kspace, maps, "tv", goal=1e-2, trajectory=points.astype(np.float32))

@@ -1,5 +1,6 @@
 """The contenders in JAX: `solve`, PDHG, and conjugate gradients on the same operators."""
 
+import functools
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 import spdhg_jax as sj
+from experiments.benchmark import measure
 from experiments.benchmark.contender import Contender, Entry, Setting
 
 
@@ -23,9 +25,10 @@ class Solve(Contender):
             solution = self._solve(tol)
             if self.distance(solution.x) <= self.case.goal:
                 limits = sorted({max(1, int(solution.epochs) * k // 6) for k in range(1, 7)})
-                curve = [
-                    (self.seconds(tol, n), self.distance(self._solve(tol, n).x)) for n in limits
-                ]
+                # Each point is a run of its own, so one slow spell would bend the curve back.
+                runs = {str(n): functools.partial(self.seconds, tol, n) for n in limits}
+                times = measure.interleaved(runs, 7)
+                curve = [(min(times[str(n)]), self.distance(self._solve(tol, n).x)) for n in limits]
                 return Entry({"tol": tol}, curve)
         return None
 
@@ -43,10 +46,12 @@ class Pdhg(Contender):
     name = "spdhg_jax PDHG"
 
     def settings(self) -> list[Setting]:
-        return [{"gamma": gamma} for gamma in (0.25, 0.5, 0.125, 1.0, 0.0625)]
+        # With one prox an epoch, total variation can be worth several inner steps.
+        inner: list[Setting] = [{"inner": n} for n in (3, 1, 6)] if self.case.reg == "tv" else [{}]
+        return [{"gamma": gamma} | more for gamma in (0.5, 0.25, 1.0, 0.125) for more in inner]
 
     def iterates(self, **setting: Any) -> Iterator[Array]:
-        problem = self.case.problem()
+        problem = self.case.problem(inner=setting.get("inner", 1))
         steps, state = sj.step_sizes(problem, setting["gamma"], "full"), sj.init(problem)
         while True:
             state = _pdhg_step(problem, steps, state)
@@ -54,7 +59,8 @@ class Pdhg(Contender):
 
     def seconds(self, iterations: int, **setting: Any) -> float:
         began = time.perf_counter()
-        jax.block_until_ready(sj.pdhg(self.case.problem(), iterations, **setting))
+        problem = self.case.problem(inner=setting.get("inner", 1))
+        jax.block_until_ready(sj.pdhg(problem, iterations, setting["gamma"]))
         return time.perf_counter() - began
 
 

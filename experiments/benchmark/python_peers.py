@@ -30,15 +30,23 @@ class SigPy(Contender):
         from sigpy.mri import app
 
         case, options = self.case, {"max_iter": 10**6, "show_pbar": False}
-        if case.reg == "tv":
+        if "sigma" in setting:
             # ‖A‖² + ‖∇‖² ≤ 9 spares it the power method.
             options |= {"sigma": setting["sigma"], "tau": 1 / (9 * setting["sigma"])}
+        if case.reg == "tv":
             solver = app.TotalVariationRecon(case.kspace, case.maps, case.lam / 2, **options)
         else:
             solver = app.SenseRecon(case.kspace, case.maps, case.lam, **options)
         while True:
             solver.alg.update()
             yield solver.x
+
+
+class PlainSigPy(SigPy):
+    name = "SigPy, untuned"
+
+    def settings(self) -> list[Setting]:
+        return [{}]
 
 
 class Odl(Contender):

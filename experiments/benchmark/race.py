@@ -16,10 +16,11 @@ from experiments.benchmark.bart import Bart, PlainBart
 from experiments.benchmark.cases import Case
 from experiments.benchmark.contender import Contender, Setting
 from experiments.benchmark.ours import ConjugateGradients, Pdhg, Solve
-from experiments.benchmark.python_peers import Odl, SigPy
+from experiments.benchmark.python_peers import Odl, PlainSigPy, SigPy
 
 CONTENDERS = {
-    kind.name: kind for kind in (Solve, Pdhg, ConjugateGradients, Bart, SigPy, Odl, PlainBart)
+    kind.name: kind
+    for kind in (Solve, Pdhg, ConjugateGradients, Bart, SigPy, Odl, PlainBart, PlainSigPy)
 }
 
 
@@ -28,6 +29,7 @@ def missing_peers() -> list[str]:
         Bart.name: shutil.which("bart"),
         PlainBart.name: shutil.which("bart"),
         SigPy.name: importlib.util.find_spec("sigpy"),
+        PlainSigPy.name: importlib.util.find_spec("sigpy"),
         Odl.name: importlib.util.find_spec("odl"),
     }
     return [name for name, place in found.items() if place is None]
@@ -37,7 +39,7 @@ def race(case: Case, repeats: int, patience: float, with_memory: bool) -> list[d
     """One record a contender. Those that never reach the goal have no seconds."""
     kinds: list[type[Contender]] = [Solve, Pdhg, *[ConjugateGradients] * (case.reg == "l2"), Bart]
     if case.all_peers:
-        kinds += [*[PlainBart] * (case.reg == "tv"), SigPy, Odl]
+        kinds += [SigPy, Odl, *[PlainBart, PlainSigPy] * (case.reg == "tv")]
     contenders = {kind.name: kind(case) for kind in kinds if kind.name not in missing_peers()}
     records, runs = {}, {}
     for name, contender in contenders.items():

@@ -29,9 +29,10 @@ _REGULARISERS = {
     "lines_4": _CROSS[1],
     "random_12": _CROSS[0] + _CROSS[1],
     "lines_24": _CROSS[1],
+    "radial_32": [("tv", 1e-2), ("l2", 1e-2)],
 }
 # No rule or constant of `solve` was chosen on these.
-_HELD_OUT = ("small_fov", "mprage_partial", "lines_4", "random_12", "lines_24")
+_HELD_OUT = ("small_fov", "mprage_partial", "lines_4", "random_12", "lines_24", "radial_32")
 
 
 class Case(NamedTuple):
@@ -65,9 +66,12 @@ def _everywhere(make_problem: Callable[[], sj.Problem]) -> tuple[sj.Problem, boo
 
 
 def _mri(folder: Path, scan: str, kind: str, lam: float) -> tuple[sj.Problem, np.ndarray]:
-    kspace, maps = _slice(folder, scan)
+    if scan.startswith("radial"):
+        (kspace, maps), trajectory = scans.radial_slice(80, spokes=int(scan.split("_")[1]))
+    else:
+        (kspace, maps), trajectory = _slice(folder, scan), None
     g = sj.TotalVariation(lam, axes=(-2, -1)) if kind == "tv" else sj.SquaredNorm(lam)
-    return sj.mri.sense(kspace, maps, g), np.any(maps != 0, axis=-3)
+    return sj.mri.sense(kspace, maps, g, trajectory=trajectory), np.any(maps != 0, axis=-3)
 
 
 @functools.cache
