@@ -24,15 +24,15 @@ _REGULARISERS = {
     "phantom_mrd": _CROSS[0],
     "random_4": _CROSS[0],
     "lines_16": _CROSS[0] + _CROSS[1][:1],
+    "radial_32": [("tv", 1e-2), ("l2", 1e-2)],
     "small_fov": _CROSS[0],
     "mprage_partial": _CROSS[0],
     "lines_4": _CROSS[1],
     "random_12": _CROSS[0] + _CROSS[1],
     "lines_24": _CROSS[1],
-    "radial_32": [("tv", 1e-2), ("l2", 1e-2)],
 }
 # No rule or constant of `solve` was chosen on these.
-_HELD_OUT = ("small_fov", "mprage_partial", "lines_4", "random_12", "lines_24", "radial_32")
+_HELD_OUT = ("small_fov", "mprage_partial", "lines_4", "random_12", "lines_24")
 
 
 class Case(NamedTuple):

@@ -95,7 +95,8 @@ class PackedFourier(Operator):
         # Padding with unsampled locations keeps the indices distinct.
         spare = layout.capacity - np.count_nonzero(flat)
         index = np.flatnonzero(flat | (np.cumsum(~flat, dtype=np.int32) <= spare)).astype(np.int32)
-        return cls(*jax.device_put((flat[index], index)), mask.shape, layout.whole_axes)
+        sampled = jax.device_put(flat[index])
+        return cls(sampled, jax.device_put(index), mask.shape, layout.whole_axes)
 
     def __call__(self, x: Array) -> Array:
         spectrum = self._select(jnp.fft.fftn(x, axes=self._axes))

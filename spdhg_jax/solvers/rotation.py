@@ -6,6 +6,7 @@ One coil may hold most of a pixel's signal, where n rotated ones hold little mor
 """
 
 import math
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -30,11 +31,12 @@ _ENOUGH_BLOCKS = 4
 
 
 def find_rotations(problem: Problem) -> Rotations:
-    # Rotating sharded blocks would gather them all on every device.
-    return tuple(
-        _evening(stack.operator.window) if problem.mesh is None and _can_rotate(stack) else None
-        for stack in problem.blocks
-    )
+    def rotation_of(stack: Blocks) -> Array | None:
+        windows = _mixable_windows(stack)
+        # Rotating sharded blocks would gather them all on every device.
+        return None if windows is None or problem.mesh is not None else _evening(windows)
+
+    return tuple(map(rotation_of, problem.blocks))
 
 
 def rotated(problem: Problem, rotations: Rotations) -> Problem:
@@ -43,21 +45,21 @@ def rotated(problem: Problem, rotations: Rotations) -> Problem:
     def turn(stack: Blocks, rotation: Array | None) -> Blocks:
         if rotation is None:
             return stack
-        A, f = stack.operator, stack.f
+        A, f = cast(Windowed, stack.operator), cast(SquaredError, stack.f)
         window, data = _rotate(rotation, (A.window, f.data))
         return stack.replace(operator=A.replace(window=window), f=f.replace(data=data))
 
     return problem.replace(blocks=tuple(map(turn, problem.blocks, rotations)))
 
 
-def _can_rotate(stack: Blocks) -> bool:
-    """Whether the blocks differ in their windows and data, and in nothing else."""
+def _mixable_windows(stack: Blocks) -> Array | None:
+    """The windows of blocks that differ in their windows and data, and in nothing else."""
     A, f = stack.operator, stack.f
     if type(A) is not Windowed or type(f) is not SquaredError or stack.count == 1:
-        return False
+        return None
     own = [jnp.shape(leaf)[:1] == (stack.count,) for leaf in (A.window, f.data)]
     rest = [jnp.shape(leaf)[:1] in ((), (1,)) for leaf in jax.tree.leaves((A.transform, f.weight))]
-    return all(own + rest)
+    return A.window if all(own + rest) else None
 
 
 @jax.jit
@@ -84,9 +86,9 @@ def _evening(windows: Array) -> Array:
     def unevenness(U: Array) -> Array:
         return jnp.sum(abs_squared(U @ samples) ** 3)
 
-    start, identity = _generic_unitary(count).astype(dtype), jnp.eye(count, dtype=dtype)
+    start, identity = jnp.asarray(_generic_unitary(count), dtype), jnp.eye(count, dtype=dtype)
     with jax.default_matmul_precision("highest"):
-        lengths = _STEP_LENGTHS.astype(samples.real.dtype)
+        lengths = jnp.asarray(_STEP_LENGTHS, samples.real.dtype)
         (U, _), _ = lax.scan(descend, (start, jnp.zeros_like(identity)), lengths)
         is_better = unevenness(U) < unevenness(identity)
     return jnp.where(is_better & _strong_ones_suffice(samples), U, identity)
