@@ -84,8 +84,8 @@ def labelled(stored: Stored, options: Options) -> Scan:
     axes = (*(name for name in STACK if name in names), "coil", *grid)
     kspace = rearrange(array, names, axes)
     scan = Scan(
-        kspace,
-        axes,
+        kspace=kspace,
+        axes=axes,
         image_shape=kspace.shape[-len(grid) :] if cartesian else (),
         notes=tuple(notes),
         format=stored.format,

@@ -51,7 +51,13 @@ def cartesian_scan(
         notes.append("calibration uses the average of the frames")
     axes = (*STACK, "coil", *SPACE[-len(grid) :])
     return Scan(
-        kspace, axes, grid, mask, calibration=reference, notes=tuple(notes), geometry=geometry
+        kspace=kspace,
+        axes=axes,
+        image_shape=grid,
+        mask=mask,
+        calibration=reference,
+        notes=tuple(notes),
+        geometry=geometry,
     )
 
 
@@ -82,7 +88,13 @@ def non_cartesian_scan(readouts: Readouts, imaging: np.ndarray, encoding: Encodi
             stored.swapaxes(3, 4)[..., ::-1], partitions, encoding
         )
     geometry = encoding.geometry(shape, np.ones(3))
-    return Scan(kspace, (*STACK, "coil", *READOUT), shape, trajectory=trajectory, geometry=geometry)
+    return Scan(
+        kspace=kspace,
+        axes=(*STACK, "coil", *READOUT),
+        image_shape=shape,
+        trajectory=trajectory,
+        geometry=geometry,
+    )
 
 
 def _on_reconstructed_matrix(

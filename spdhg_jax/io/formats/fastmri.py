@@ -48,9 +48,9 @@ def read(path: Path) -> Scan:
         if grid[0] < stored.shape[-2]:
             notes.append(f"readout oversampling removed: {stored.shape[-2]} samples to {grid[0]}")
     return Scan(
-        kspace,
-        AXES,
-        grid,
+        kspace=kspace,
+        axes=AXES,
+        image_shape=grid,
         notes=tuple(notes),
         format="fastMRI",
         input_axes=input_axes,
