@@ -9,7 +9,7 @@ import click
 
 from spdhg_jax import __version__, io
 from spdhg_jax.cli.process import set_up_jax, warn
-from spdhg_jax.io.write import check_outputs
+from spdhg_jax.io.outputs import check_outputs
 
 _READING = ("maps", "mask", "trajectory", "axes", "shape", "domain", "trajectory_units")
 

@@ -1,20 +1,17 @@
 """Matches coil maps and masks to the k-space that they go with."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
 
 from spdhg_jax._calibration_region import sampled_anywhere
-from spdhg_jax._scan import SPACE, UNNAMED, Scan
+from spdhg_jax._scan import Scan
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.axes import long_sides, spread
 from spdhg_jax.io.layout import Stored, bart_axes, image_order, maps_order, rearrange, volume_order
+from spdhg_jax.io.matching import first_fit, namings
 from spdhg_jax.io.text import axis_list, dimensions
-from spdhg_jax.io.values import as_complex, check_values, has_parts_axis, join_parts
-
-ANY_LENGTH = 0
+from spdhg_jax.io.values import as_complex, check_values, has_parts_axis, is_mask, join_parts
 
 
 def with_maps(scan: Scan, stored: Stored) -> Scan:
@@ -76,41 +73,6 @@ def with_mask(scan: Scan, stored: Stored, *, centre_in_corner: bool = False) -> 
         mask = mask & scan.mask
     note = f"mask of {dimensions(stored.array.shape)} read as {axis_list(names)}"
     return _masked(replace(scan, notes=(*scan.notes, note)), mask)
-
-
-def is_mask(array: np.ndarray) -> bool:
-    """Whether all non-zero values are the same positive number, such as 1 or 255."""
-    marked = array[array != 0]
-    return bool((marked == np.abs(marked[:1])).all())
-
-
-def first_fit(
-    shape: Sequence[int],
-    readings: Iterable[tuple[str, ...]],
-    sizes: Mapping[str, int],
-    required: Sequence[str],
-) -> tuple[str, ...] | None:
-    """The first naming of `shape` that has the `required` axes whole and broadcasts to the rest."""
-    for names in readings:
-        long = {name: n for name, n in zip(names, shape, strict=True) if n > 1}
-        if all(sizes.get(name) in (n, ANY_LENGTH) for name, n in long.items()) and all(
-            name in long or sizes[name] == 1 for name in required
-        ):
-            return names
-    return None
-
-
-def namings(shape: Sequence[int], orders: Sequence[Sequence[str]]) -> Iterator[tuple[str, ...]]:
-    """Every way to name the axes of `shape` in one of the `orders`, the likeliest first."""
-
-    def choices(order: Sequence[str], count: int) -> list[tuple[str, ...]]:
-        last_axes_first = list(combinations(order, count))[::-1]  # as in broadcasting
-        return sorted(last_axes_first, key=lambda c: ("set" in c, -len(set(c) & set(SPACE))))
-
-    for order in orders:
-        yield from choices(order, len(shape))
-        named = [name for name in order if name != UNNAMED]
-        yield from (spread(names, shape) for names in choices(named, len(long_sides(shape))))
 
 
 def _readings(

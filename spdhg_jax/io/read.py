@@ -8,10 +8,11 @@ import numpy as np
 
 from spdhg_jax._scan import Scan
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.arrays import Options, completed, labelled
+from spdhg_jax.io.arrays import labelled
 from spdhg_jax.io.formats import cfl, fastmri, hdf5, mat, mrd, npy, twix
 from spdhg_jax.io.guards import COPY_AGAIN, reading
 from spdhg_jax.io.layout import Stored
+from spdhg_jax.io.options import Options, completed
 from spdhg_jax.io.paths import BART_SUFFIXES, PathLike, locate, suffix_of
 from spdhg_jax.io.text import printable
 from spdhg_jax.io.values import as_numbers, check_values

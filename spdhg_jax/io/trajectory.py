@@ -9,9 +9,9 @@ import numpy as np
 from spdhg_jax._scan import READOUT, Scan
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.axes import long_sides, spread, with_single_coil
-from spdhg_jax.io.companions import first_fit, namings
 from spdhg_jax.io.guards import MAX_SIDE
 from spdhg_jax.io.layout import Stored, bart_axes, rearrange
+from spdhg_jax.io.matching import first_fit, namings
 from spdhg_jax.io.text import dimensions, printable
 from spdhg_jax.io.values import check_values
 

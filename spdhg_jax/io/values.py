@@ -54,6 +54,12 @@ def check_values(array: np.ndarray, role: str) -> None:
         raise InputError(f"every value in the {role} is zero; check that it is the right array")
 
 
+def is_mask(array: np.ndarray) -> bool:
+    """Whether all non-zero values are the same positive number, such as 1 or 255."""
+    marked = array[array != 0]
+    return bool((marked == np.abs(marked[:1])).all())
+
+
 def _complex_type(dtype: np.dtype) -> type:
     is_double = dtype.kind in "fc" and np.finfo(dtype).bits > 32
     return np.complex128 if is_double else np.complex64

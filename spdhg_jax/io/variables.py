@@ -6,9 +6,8 @@ import numpy as np
 
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.axes import long_sides
-from spdhg_jax.io.companions import is_mask
 from spdhg_jax.io.text import dimensions, printable
-from spdhg_jax.io.values import has_parts_axis
+from spdhg_jax.io.values import has_parts_axis, is_mask
 
 MAX_LISTED = 20
 

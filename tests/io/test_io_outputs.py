@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 from spdhg_jax.io import as_scan, read_scan
+from spdhg_jax.io.outputs import check_output
 from spdhg_jax.io.paths import atomic_write
-from spdhg_jax.io.write import check_output, write_image, write_maps
+from spdhg_jax.io.write import write_image, write_maps
 
 
 def test_array_outputs_keep_the_inputs_order(tmp_path, noise):

@@ -1,0 +1,68 @@
+"""Checks the paths of outputs, so that a bad one is refused before the solve."""
+
+import os
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+from spdhg_jax.errors import InputError
+from spdhg_jax.io.paths import PathLike, bart_pair, source_files, suffix_of
+from spdhg_jax.io.text import printable
+
+ARRAY_SUFFIXES = (".npy", ".cfl", ".mat")
+IMAGE_SUFFIXES = (*ARRAY_SUFFIXES, ".nii", ".nii.gz", ".png")
+
+
+def check_output(
+    path: PathLike, *, inputs: Sequence[PathLike], suffixes: Collection[str] | None = IMAGE_SUFFIXES
+) -> list[Path]:
+    """Refuses an output that cannot be written, or that would replace one of the `inputs`.
+
+    `suffixes` are the allowed ones, in lower case; None allows any. Returns the files to be made.
+    """
+    path = Path(path)
+    suffix = None if suffixes is None else known_suffix(path, suffixes)
+    sources = [file for spec in inputs for file in source_files(spec)]
+    targets = bart_pair(path) if suffix == ".cfl" else [path]
+    for target in targets:
+        if os.path.exists(target) and any(map(target.samefile, sources)):
+            raise InputError(f"{printable(target)} is also an input; choose another output")
+        if obstacle := _obstacle(Path(os.path.realpath(target))):
+            raise InputError(f"cannot write {printable(target)}: {obstacle}; choose another output")
+    return targets
+
+
+def check_outputs(inputs: Sequence[PathLike], **outputs: PathLike | None) -> None:
+    """`check_output` for the image, maps, report and checkpoint, which must also all differ."""
+    suffixes = {"image": IMAGE_SUFFIXES, "maps": ARRAY_SUFFIXES, "report": (".json",)}
+    roles: dict[str, str] = {}
+    for role, path in outputs.items():
+        targets = (
+            [] if path is None else check_output(path, inputs=inputs, suffixes=suffixes.get(role))
+        )
+        for target in targets:
+            if (other := roles.setdefault(os.path.realpath(target), role)) != role:
+                raise InputError(
+                    f"{printable(target)} is both the {other} and the {role}; name two files"
+                )
+
+
+def known_suffix(path: Path, suffixes: Collection[str]) -> str:
+    if suffix_of(path) not in suffixes:
+        raise InputError(
+            f"{printable(path)} has an unknown suffix for this output; use {', '.join(suffixes)}"
+        )
+    return suffix_of(path)
+
+
+def _obstacle(target: Path) -> str | None:
+    if not os.path.isdir(target.parent):
+        return "its folder does not exist"
+    if os.path.isdir(target):
+        return "it is a directory"
+    if os.path.exists(target) and not (os.path.isfile(target) and os.access(target, os.W_OK)):
+        return "it is not a writable file"
+    if not os.access(target.parent, os.W_OK | os.X_OK):
+        return "its folder is not writable"
+    if len(os.fsencode(target.name)) > 255:
+        return "its name is too long"
+    return None
