@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from spdhg_jax._calibration_region import sampled_anywhere
+
 STACK = ("frame", "slice")
 SPACE = ("z", "y", "x")
 READOUT = ("shot", "sample")
@@ -86,6 +88,26 @@ class Scan:
     @property
     def image_axes(self) -> tuple[str, ...]:
         return SPACE[-len(self.image_shape) :]
+
+
+def of_slice(array: np.ndarray, index: tuple[int, ...], rank: int) -> np.ndarray:
+    """One slice's part, with `rank` axes, of an array that broadcasts over the stack."""
+    array = np.expand_dims(array, tuple(range(len(index) + rank - array.ndim)))
+    return array[tuple(min(i, n - 1) for i, n in zip(index, array.shape, strict=False))]
+
+
+def sampling_mask(scan: Scan, index: tuple[int, ...]) -> np.ndarray:
+    """Where one slice is sampled."""
+    if scan.mask is None:
+        return sampled_anywhere(scan.kspace[index])
+    return np.broadcast_to(of_slice(scan.mask, index, len(scan.image_shape)), scan.image_shape)
+
+
+def calibration_mask(scan: Scan, index: tuple[int, ...], sampled: np.ndarray) -> np.ndarray:
+    """Where one slice has calibration data. `sampled`, its `sampling_mask`, saves a second pass."""
+    if scan.calibration is None:
+        return sampled
+    return sampled_anywhere(of_slice(scan.calibration, index, len(scan.image_shape) + 1))
 
 
 def release_pages(array: object) -> None:

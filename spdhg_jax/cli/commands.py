@@ -9,7 +9,9 @@ import click
 
 from spdhg_jax import __version__, io
 from spdhg_jax.cli.process import set_up_jax, warn
+from spdhg_jax.io.domain import DOMAINS
 from spdhg_jax.io.outputs import check_outputs
+from spdhg_jax.io.trajectory import UNITS
 
 _READING = ("maps", "mask", "trajectory", "axes", "shape", "domain", "trajectory_units")
 
@@ -53,12 +55,12 @@ def _reading_options(command: Callable) -> Callable:
         click.option(
             "--traj-units",
             "trajectory_units",
-            type=click.Choice(["cycles", "normalized", "radians"]),
+            type=click.Choice(UNITS),
             help="Default: inferred from the range.",
         ),
         click.option(
             "--domain",
-            type=click.Choice(["kspace", "image", "corner"]),
+            type=click.Choice(DOMAINS),
             default="kspace",
             help="Centred k-space (the default), coil images, or k-space centred at index 0.",
         ),

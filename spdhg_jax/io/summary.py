@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from spdhg_jax._calibration_region import region_shape, sampled_anywhere
-from spdhg_jax._scan import Scan
+from spdhg_jax._calibration_region import region_shape
+from spdhg_jax._scan import Scan, calibration_mask, sampling_mask
 from spdhg_jax.io.text import axis_list, counted, dimensions
 
 
@@ -39,16 +39,10 @@ def _matrix(scan: Scan) -> str:
 def _cartesian_rows(scan: Scan) -> list[tuple[str, str]]:
     counts, regions = [], []
     for index in np.ndindex(scan.stack_shape):
-        if scan.mask is None:
-            sampled = sampled_anywhere(scan.kspace[index])
-        else:
-            sampled = np.broadcast_to(scan.mask, scan.stack_shape + scan.image_shape)[index]
+        sampled = sampling_mask(scan, index)
         if sampled.any():
             counts.append(np.count_nonzero(sampled))
-            if scan.calibration is not None:
-                calibration = np.broadcast_to(scan.calibration, scan.kspace.shape)
-                sampled = sampled_anywhere(calibration[index])
-            regions.append(region_shape(sampled))
+            regions.append(region_shape(calibration_mask(scan, index, sampled)))
     share = np.mean(counts) / math.prod(scan.image_shape)
     smallest = min(regions, key=math.prod)
     region = dimensions(smallest) if all(smallest) else "none"

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spdhg_jax._calibration_region import sampled_anywhere
-from spdhg_jax._scan import Scan, release_pages
+from spdhg_jax._scan import Scan, calibration_mask, of_slice, release_pages, sampling_mask
 from spdhg_jax._vectors import abs_squared
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri import mixing
@@ -33,7 +32,7 @@ class Preparation:
     def __init__(self, scan: Scan, settings: Settings) -> None:
         self.scan, self.settings = scan, settings
         self.rank = len(scan.image_shape)
-        masks = {index: self._mask(index) for index in np.ndindex(scan.stack_shape)}
+        masks = {index: sampling_mask(scan, index) for index in np.ndindex(scan.stack_shape)}
         self.masks = {i: mask for i, mask in masks.items() if self._has_data(i, mask)}
         self.slices = list(self.masks)
         if not self.slices:
@@ -61,15 +60,17 @@ class Preparation:
         """The virtual coils' maps, as `sense` takes them, with the image's axes in `order`."""
         scan, shape = self.scan, tuple(self.scan.image_shape[axis] for axis in self.order)
         if scan.maps is not None:
-            maps = self._ordered(mixing.mixed_maps(self.mix, _of(scan.maps, index, self.rank + 2)))
+            maps = self._ordered(
+                mixing.mixed_maps(self.mix, of_slice(scan.maps, index, self.rank + 2))
+            )
             return jnp.asarray(maps[0] if self.sets == 1 else maps, jnp.complex64)
         if scan.coils == 1:
             return jnp.ones((1, *shape), jnp.complex64)
         if scan.trajectory is None:
             source = scan.kspace if scan.calibration is None else scan.calibration
-            centre = _of(source, index, self.rank + 1)[:, *self.boxes[index]]
+            centre = of_slice(source, index, self.rank + 1)[:, *self.boxes[index]]
         else:
-            points = _of(scan.trajectory, index, 3)
+            points = of_slice(scan.trajectory, index, 3)
             centre = gridded_centre(scan.kspace[index] / self.scale, points, scan.image_shape)
         centre = np.stack(list(mixing.mixed(self.mix, centre / (np.abs(centre).max() or 1))))
         return espirit(
@@ -97,7 +98,7 @@ class Preparation:
 
     def _box(self, index: Index) -> tuple[slice, ...]:
         try:
-            return calibration_box(self._calibration_mask(index))
+            return calibration_box(calibration_mask(self.scan, index, self.masks[index]))
         except InputError as error:
             raise InputError(f"{slice_name(index)}{error}") from None
 
@@ -109,16 +110,6 @@ class Preparation:
 
     def _has_data(self, index: Index, mask: np.ndarray) -> bool:
         return bool(mask.any()) and any(coil.any() for coil in self.scan.kspace[index])
-
-    def _mask(self, index: Index) -> np.ndarray:
-        if self.scan.mask is None:
-            return sampled_anywhere(self.scan.kspace[index])
-        return np.broadcast_to(_of(self.scan.mask, index, self.rank), self.scan.image_shape)
-
-    def _calibration_mask(self, index: Index) -> np.ndarray:
-        if self.scan.calibration is None:
-            return self.masks[index]
-        return sampled_anywhere(_of(self.scan.calibration, index, self.rank + 1))
 
     def _fastest_order(self) -> list[int]:
         """The image's axes, with those of whole readouts first, where they leave the loop."""
@@ -145,7 +136,7 @@ class Preparation:
         if maps is None:
             available = self.scan.coils if self.mix is None else len(self.mix)
         else:
-            available = len(_of(maps, self.slices[0], self.rank + 2))
+            available = len(of_slice(maps, self.slices[0], self.rank + 2))
         if wanted > available:
             raise InputError(
                 f"--map-sets {wanted} needs as many coils, or sets in --maps; leave it out"
@@ -156,7 +147,7 @@ class Preparation:
         if self.scan.maps is None:
             return 1.0
         distinct = self.slices[:1] if _is_shared(self.scan.maps, self.rank + 2) else self.slices
-        first_sets = (_of(self.scan.maps, index, self.rank + 2)[0] for index in distinct)
+        first_sets = (of_slice(self.scan.maps, index, self.rank + 2)[0] for index in distinct)
         peak = max(float(np.max(sum(np.abs(coil) ** 2 for coil in maps))) for maps in first_sets)
         return float(f"{peak**0.5:.3g}")
 
@@ -172,7 +163,7 @@ class Preparation:
         return self._off_grid(self.slices[0])
 
     def _off_grid(self, index: Index) -> Fourier:
-        points = _of(np.asarray(self.scan.trajectory), index, 3)
+        points = of_slice(np.asarray(self.scan.trajectory), index, 3)
         return preconditioned(points.astype(np.float32), self.scan.image_shape)
 
     def _coils(self, index: Index, divisor: float) -> Iterator[np.ndarray]:
@@ -201,14 +192,8 @@ def slice_name(index: Index) -> str:
     return f"image {','.join(map(str, index))} of the stack: " if index else ""
 
 
-def _of(array: np.ndarray, index: Index, rank: int) -> np.ndarray:
-    """One slice's part, with `rank` axes, of an array that broadcasts over the stack."""
-    array = np.expand_dims(array, tuple(range(len(index) + rank - array.ndim)))
-    return array[tuple(min(i, n - 1) for i, n in zip(index, array.shape, strict=False))]
-
-
 def _is_shared(array: np.ndarray, rank: int) -> bool:
-    """Whether `_of` gives the same for every slice."""
+    """Whether `of_slice` gives the same for every slice."""
     return all(length == 1 for length in array.shape[:-rank])
 
 
