@@ -15,7 +15,9 @@ from spdhg_jax.io.text import counted
 IMAGING = (Kind.IMAGE, Kind.IMAGE_AND_CALIBRATION)
 
 
-def assemble(readouts: Readouts, encoding: Encoding, format: str) -> Scan:
+def assemble(
+    readouts: Readouts, encoding: Encoding, format: str, trajectory_units: str | None = None
+) -> Scan:
     headers = readouts.headers
     is_imaging = np.isin(headers["kind"], IMAGING)
     if not is_imaging.any():
@@ -39,7 +41,7 @@ def assemble(readouts: Readouts, encoding: Encoding, format: str) -> Scan:
     if encoding.cartesian:
         scan = cartesian_scan(readouts, imaging, calibration, encoding)
     else:
-        scan = non_cartesian_scan(readouts, imaging, encoding)
+        scan = non_cartesian_scan(readouts, imaging, encoding, trajectory_units)
 
     notes = list(scan.notes)
     if (np.diff(order) < 0).any():

@@ -12,7 +12,7 @@ from spdhg_jax.io.fourier import remove_oversampling
 from spdhg_jax.io.guards import COPY_AGAIN, check_size
 from spdhg_jax.io.readouts import Kind, Readouts, kept_lengths
 from spdhg_jax.io.text import counted, dimensions
-from spdhg_jax.io.trajectory import SLACK, reach
+from spdhg_jax.io.trajectory import EDGES, SLACK, infer_units, reach
 from spdhg_jax.io.values import check_values
 
 SAMPLE_BYTES = 8
@@ -61,7 +61,9 @@ def cartesian_scan(
     )
 
 
-def non_cartesian_scan(readouts: Readouts, imaging: np.ndarray, encoding: Encoding) -> Scan:
+def non_cartesian_scan(
+    readouts: Readouts, imaging: np.ndarray, encoding: Encoding, units: str | None
+) -> Scan:
     """Shots in the order of acquisition. The trajectory keeps the file's units."""
     stack = _stack_shape(imaging)
     image_number = np.ravel_multi_index((imaging["frame"], imaging["slice"]), stack)
@@ -85,7 +87,7 @@ def non_cartesian_scan(readouts: Readouts, imaging: np.ndarray, encoding: Encodi
         check_values(stored, "trajectory")
         partitions = imaging["line"][order, 0].reshape(*stack, -1, 1)
         trajectory = _on_reconstructed_matrix(
-            stored.swapaxes(3, 4)[..., ::-1], partitions, encoding
+            stored.swapaxes(3, 4)[..., ::-1], partitions, encoding, units
         )
     geometry = encoding.geometry(shape, np.ones(3))
     return Scan(
@@ -98,7 +100,7 @@ def non_cartesian_scan(readouts: Readouts, imaging: np.ndarray, encoding: Encodi
 
 
 def _on_reconstructed_matrix(
-    points: np.ndarray, partitions: np.ndarray, encoding: Encoding
+    points: np.ndarray, partitions: np.ndarray, encoding: Encoding, units: str | None
 ) -> np.ndarray:
     """Rescales cycles per oversampled field of view, and adds the z of a stack of stars."""
     ndim = points.shape[-1]
@@ -112,9 +114,9 @@ def _on_reconstructed_matrix(
             f"a trajectory of {counted(ndim, 'coordinate')} does not describe this scan's "
             f"{dimensions(encoding.encoded.matrix)} matrix; pass a whole one with --traj"
         )
-    if np.abs(points).max() <= SLACK * np.pi:
-        edge = 0.5 if np.abs(points).max() <= SLACK / 2 else np.pi
-        partitions = partitions * 2 * edge / matrix[0]
+    units = units or infer_units(points, encoding.reconstructed.matrix[-ndim:])
+    if units in EDGES:
+        partitions = partitions * 2 * EDGES[units] / matrix[0]
     height = np.broadcast_to(partitions[..., None], (*points.shape[:-1], 1))
     return np.concatenate([height, points], axis=-1)
 

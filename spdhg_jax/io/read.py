@@ -102,7 +102,7 @@ def _read_scanner_file(path: Path, name: str | None, options: Options) -> Scan |
     if format == "twix":
         scan = twix.read(path, name, has_trajectory)
     elif format == "HDF5" and (group := mrd.find_group(path, name)):
-        scan = mrd.read(path, group, has_trajectory)
+        scan = mrd.read(path, group, has_trajectory, options.trajectory_units)
     elif format == "HDF5" and not (options.axes or has_trajectory) and fastmri.holds(path, name):
         scan = fastmri.read(path)
     else:

@@ -174,6 +174,26 @@ def test_stored_trajectory(save_mrd, mrd_header, noise, edge, partitions):
         assert_allclose(scan.trajectory[::4, 0, 0], [-2, -1, 0, 1], atol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("units", "edge"), [("normalized", 0.5), ("radians", np.pi), ("cycles", 8)]
+)
+def test_a_stack_of_short_stars_takes_the_given_units(
+    save_mrd, mrd_header, noise, refused, units, edge
+):
+    points = np.exp(1j * np.pi * np.arange(4)[:, None] / 4) * np.linspace(-1, 1, 32) / 8
+    stored = edge * np.stack([points.real, points.imag], -1).astype("f4")
+    readouts = [
+        {"data": noise(2, 32), "traj": stored[shot], "kspace_encode_step_2": z}
+        for z, shot in np.ndindex(4, 4)
+    ]
+    path = save_mrd(mrd_header((16, 16, 4), trajectory="radial"), readouts)
+    if units != "radians":  # π/8 passes for normalized
+        refused("--traj-units", read_scan, path)
+    scan = read_scan(path, trajectory_units=units)
+    assert_allclose(scan.trajectory[:4, :, -1], 8 * points.real, atol=1e-5)
+    assert_allclose(scan.trajectory[::4, 0, 0], [-2, -1, 0, 1], atol=1e-5)
+
+
 def test_refusals(save_mrd, mrd_header, noise, refused):
     readouts = lines(noise(2, 6, 8))
     multiband = "<multiband><multiband_factor>2</multiband_factor></multiband>"

@@ -54,7 +54,7 @@ def find_group(path: Path, name: str | None) -> str | None:
     return groups[0] if groups else None
 
 
-def read(path: Path, group: str, has_trajectory: bool) -> Scan:
+def read(path: Path, group: str, has_trajectory: bool, trajectory_units: str | None) -> Scan:
     with hdf5.open_file(path) as file:
         if "xml" not in file[group]:
             raise InputError("the ISMRMRD header is missing; export the scan again with its header")
@@ -65,7 +65,8 @@ def read(path: Path, group: str, has_trajectory: bool) -> Scan:
         _refuse_unsupported(root)
         table = file[group]["data"]
         hdf5.check_dataset(table)
-        return assemble(_readouts(table, root, has_trajectory), encoding, "ISMRMRD")
+        readouts = _readouts(table, root, has_trajectory)
+        return assemble(readouts, encoding, "ISMRMRD", trajectory_units)
 
 
 def parse_header(dataset: "h5py.Dataset") -> "Element":
