@@ -48,6 +48,7 @@ class Scan:
         trajectory: Broadcastable to `(*stack, shot, sample, ndim)`, in cycles per field of view,
             with the coordinates in the order of the image's axes.
         notes: How the input was read.
+        guesses: The notes on what was inferred, each with the flag that overrules it.
         warnings: Signs that it was read wrongly, each with its remedy.
         format: The name of the input's format.
         input_axes: The input's axes in its own order, where that differs from `axes`.
@@ -66,6 +67,7 @@ class Scan:
     noise: np.ndarray | None = None
     trajectory: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    guesses: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     format: str = "array"
     input_axes: tuple[str, ...] | None = None

@@ -68,7 +68,7 @@ def run_recon(
         f"{printable(outputs.image)}: {size} from {counted(scan.coils, 'coil')}, {settings.reg} at "
         f"{lams}, {reason} at epoch {result.epochs}{resumed}, {seconds:.1f} s on {result.device}"
     )
-    print(summary, *(note for note in scan.notes if "inferred" in note), sep="; ")
+    print(summary, *scan.guesses, sep="; ")
 
 
 @contextmanager

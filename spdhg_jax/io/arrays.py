@@ -47,7 +47,7 @@ def labelled(stored: Stored, options: Options) -> Scan:
     array = as_complex(array)
     check_values(array, "k-space")
 
-    volume_axes = None
+    volume_axes, guesses = None, []
     if given is not None:
         names = given_axes(array.shape, given, cartesian)
     elif stored.is_bart:
@@ -59,7 +59,7 @@ def labelled(stored: Stored, options: Options) -> Scan:
             names = infer_cartesian_axes(array)
         else:
             names = infer_readout_axes(array.shape, as_points(options.trajectory, array.shape))
-        notes.append(f"axes of {dimensions(array.shape)} inferred as {axis_list(names)} (--axes)")
+        guesses.append(f"axes of {dimensions(array.shape)} inferred as {axis_list(names)} (--axes)")
 
     # A volume of one partition is a 2D scan.
     if "z" in names and array.shape[names.index("z")] == 1:
@@ -71,7 +71,8 @@ def labelled(stored: Stored, options: Options) -> Scan:
         kspace=kspace,
         axes=axes,
         image_shape=kspace.shape[-len(grid) :] if cartesian else (),
-        notes=tuple(notes),
+        notes=(*notes, *guesses),
+        guesses=tuple(guesses),
         format=stored.format,
         input_axes=names,
         volume_axes=volume_axes,

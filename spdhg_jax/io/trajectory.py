@@ -97,17 +97,17 @@ def aligned(points: Points, scan: Scan) -> np.ndarray:
 def in_cycles(scan: Scan, units: str | None) -> Scan:
     """Converts the trajectory to cycles per field of view, choosing a matrix if there is none."""
     assert scan.trajectory is not None
-    trajectory, shape, notes = scan.trajectory, scan.image_shape, list(scan.notes)
+    trajectory, shape, guesses = scan.trajectory, scan.image_shape, []
     if units is None:
         units = infer_units(trajectory, shape)
-        notes.append(f"trajectory units taken as {units} (--traj-units)")
+        guesses.append(f"trajectory units taken as {units} (--traj-units)")
     elif units not in UNITS:
         raise InputError(f"--traj-units {printable(units)} is unknown; use {', '.join(UNITS)}")
     if units in EDGES:
         trajectory = trajectory / (2 * EDGES[units])
     if not all(shape):
         shape = _resolved_matrix(trajectory) if units == "cycles" else _nyquist_matrix(trajectory)
-        notes.append(f"matrix of {dimensions(shape)} derived from the trajectory (--shape)")
+        guesses.append(f"matrix of {dimensions(shape)} derived from the trajectory (--shape)")
     if units in EDGES:
         trajectory = trajectory * shape
 
@@ -119,7 +119,13 @@ def in_cycles(scan: Scan, units: str | None) -> Scan:
             f"of a {dimensions(shape)} matrix; check --traj-units, or give {remedy}"
         )
     trajectory = np.clip(trajectory, -edge, edge)
-    return replace(scan, trajectory=trajectory, image_shape=shape, notes=tuple(notes))
+    return replace(
+        scan,
+        trajectory=trajectory,
+        image_shape=shape,
+        notes=(*scan.notes, *guesses),
+        guesses=(*scan.guesses, *guesses),
+    )
 
 
 def infer_units(trajectory: np.ndarray, shape: Sequence[int]) -> str:

@@ -25,6 +25,16 @@ def test_recon_solves_the_model_and_prints_one_line(spdhg):
     assert distance(np.load("out.npy"), sj.pdhg(problem, 4000).x) < 1e-3
 
 
+def test_the_summary_shows_every_guess_and_no_other_note(spdhg):
+    spokes = np.exp(1j * np.pi * np.arange(7)[:, None] / 7) * (np.arange(16) / 16 - 0.5)
+    np.save("t.npy", spokes)
+    np.savez("radial.npz", inferred=np.exp(-np.abs(8 * spokes)).astype("c8"))
+    status, out, _ = spdhg("recon radial.npz:inferred out.npy --traj t.npy --reg l2 --epochs 1")
+    assert (status, out.count("\n")) == (0, 1)
+    flags = [guess.split()[-1] for guess in out.split("; ")[1:]]
+    assert flags == ["(--axes)", "(--traj-units)", "(--shape)"]
+
+
 def test_stopping_short_writes_the_image_and_warns(spdhg):
     status, _, err = spdhg(f"{RECON} --epochs 3 --report r.json")
     report = json.loads(Path("r.json").read_text())
