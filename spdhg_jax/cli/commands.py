@@ -91,7 +91,7 @@ def spdhg() -> None:
     "--lam",
     type=_numbers(float),
     metavar="L",
-    help="Its weight, or one for each, on the scaled data.",
+    help="Its weight on the scaled data, or one for each, with commas between.",
 )
 @click.option(
     "--scale",
@@ -103,7 +103,7 @@ def spdhg() -> None:
     "--tol",
     type=float,
     metavar="T",
-    help="Stop at this distance from the minimiser. Default: 1e-3.",
+    help="Stop at this relative distance from the minimiser. Default: 1e-3.",
 )
 @click.option(
     "--epochs", "max_epochs", type=int, metavar="N", help="Give up after this many. Default: 2000."

@@ -1,5 +1,6 @@
 """`spdhg recon`, from the scan that has been read to the summary line."""
 
+import math
 import signal
 import threading
 import time
@@ -17,6 +18,8 @@ from spdhg_jax.cli.report import write_report
 from spdhg_jax.io import Scan
 from spdhg_jax.io.text import counted, dimensions, printable
 from spdhg_jax.mri.settings import Settings
+
+_FLOAT32_FLOOR = 1e-5  # about the least distance that rounding allows
 
 
 class Outputs(NamedTuple):
@@ -54,21 +57,32 @@ def run_recon(
         again = "; run the same command to resume" if outputs.checkpoint else ""
         warn(f"interrupted, so the output is the image so far{again}")
     elif not result.converged:
-        warn(
-            f"not converged: the estimated distance is {result.distance:.1e}, above --tol "
-            f"{settings.tol:g}; raise --epochs or --tol"
-        )
+        warn(_not_converged(result.distance, settings.tol))
     if outputs.report is not None:
         write_report(outputs.report, reading, settings, scan, result, reason, seconds)
 
     size = dimensions(n for n in result.image.shape if n > 1)
     lams = ",".join(f"{lam:g}" for lam in result.lam)
     resumed = f" (resumed at {monitor.resumed_at})" if monitor.resumed_at else ""
+    coils = counted(scan.coils, "coil")
+    if settings.virtual_coils is not None:
+        coils += f" as {settings.virtual_coils}"
     summary = (
-        f"{printable(outputs.image)}: {size} from {counted(scan.coils, 'coil')}, {settings.reg} at "
+        f"{printable(outputs.image)}: {size} from {coils}, {settings.reg} at "
         f"{lams}, {reason} at epoch {result.epochs}{resumed}, {seconds:.1f} s on {result.device}"
     )
     print(summary, *scan.guesses, sep="; ")
+
+
+def _not_converged(distance: float, tol: float) -> str:
+    if math.isfinite(distance):
+        cause = f"the estimated distance is {distance:.1e}, above --tol {tol:g}"
+        remedy = "raise --epochs or --tol"
+    else:
+        cause, remedy = "the run was too short to estimate the distance", "raise --epochs"
+    if tol < _FLOAT32_FLOOR:
+        remedy = f"single precision cannot reach a --tol below about {_FLOAT32_FLOOR:g}"
+    return f"not converged: {cause}; {remedy}"
 
 
 @contextmanager

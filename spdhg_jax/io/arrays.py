@@ -1,11 +1,18 @@
 """From bare arrays to a scan."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from spdhg_jax._scan import READOUT, SPACE, STACK, UNNAMED, Scan
-from spdhg_jax.io.axes import bart_kspace_axes, given_axes, infer_cartesian_axes, parse_axes
+from spdhg_jax.io.axes import (
+    bart_kspace_axes,
+    coil_doubts,
+    given_axes,
+    infer_cartesian_axes,
+    parse_axes,
+)
 from spdhg_jax.io.domain import centred
 from spdhg_jax.io.layout import Stored, rearrange
 from spdhg_jax.io.options import Options, completed
@@ -77,4 +84,6 @@ def labelled(stored: Stored, options: Options) -> Scan:
         input_axes=names,
         volume_axes=volume_axes,
     )
+    if given is not None:
+        scan = replace(scan, warnings=tuple(coil_doubts(scan)))
     return centred(scan, options.domain)

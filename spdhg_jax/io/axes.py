@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spdhg_jax._scan import READOUT, SPACE, STACK, UNNAMED
+from spdhg_jax._scan import READOUT, SPACE, STACK, UNNAMED, Scan
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.layout import bart_axes
 from spdhg_jax.io.text import axis_list, dimensions, printable
@@ -17,7 +17,7 @@ def parse_axes(axes: str | Sequence[str]) -> tuple[str, ...]:
     names = tuple(n.strip().lower() for n in (axes.split(",") if isinstance(axes, str) else axes))
     if not set(names) <= set(AXIS_NAMES) or len(set(names)) < len(names):
         raise InputError(
-            f"--axes {printable(','.join(names))} has an unknown or repeated name; "
+            f"axes (--axes) {printable(','.join(names))} has an unknown or repeated name; "
             f"use each of {', '.join(AXIS_NAMES)} at most once"
         )
     return names
@@ -28,15 +28,15 @@ def given_axes(shape: tuple[int, ...], names: tuple[str, ...], cartesian: bool) 
     needed, foreign = (("y", "x"), READOUT) if cartesian else (("sample",), SPACE)
     if not set(needed) <= set(names) or set(foreign) & set(names):
         raise InputError(
-            f"--axes {axis_list(names)} does not suit this scan; name y and x (and z) for "
-            "Cartesian data, or shot and sample for data with --traj"
+            f"axes (--axes) {axis_list(names)} does not suit this scan; name y and x (and z) for "
+            "Cartesian data, or shot and sample for data with a trajectory (--traj)"
         )
     if len(names) == len(shape):
         return names
     if len(names) == len(long_sides(shape)):
         return spread(names, shape)
     raise InputError(
-        f"--axes {axis_list(names)} names {len(names)} axes, but the k-space is "
+        f"axes (--axes) {axis_list(names)} names {len(names)} axes, but the k-space is "
         f"{dimensions(shape)}; give one name for each axis"
     )
 
@@ -51,7 +51,7 @@ def bart_kspace_axes(shape: tuple[int, ...], cartesian: bool) -> tuple[str, ...]
         if length > 1 and name in (UNNAMED, "set"):
             raise InputError(
                 f"the k-space ({dimensions(shape)}) uses BART's dimension {axis}, which has no "
-                "meaning here; name its axes longer than 1 with --axes"
+                "meaning here; name those longer than 1 in axes (--axes)"
             )
     return tuple(
         name if name in ("coil", *READOUT) or length > 1 else UNNAMED
@@ -71,10 +71,23 @@ def infer_cartesian_axes(kspace: np.ndarray) -> tuple[str, ...]:
         example = "coil,y,x" if array.ndim == 3 else "frame," * (array.ndim > 4) + "slice,coil,y,x"
         raise InputError(
             f"cannot tell which axis of the {dimensions(kspace.shape)} k-space holds the coils; "
-            f"name the axes, as in --axes {example} (or --traj, if it is not Cartesian)"
+            f"pass axes (--axes), such as {example}, or a trajectory (--traj) if it is not "
+            "Cartesian"
         )
     grid = SPACE[1 - array.ndim :]
     return spread((*grid[:coil], "coil", *grid[coil:]), kspace.shape)
+
+
+def coil_doubts(scan: Scan) -> list[str]:
+    """A warning if the axis that the user named "coil" is more likely a side of the grid."""
+    if scan.coils <= MAX_INFERRED_COILS or all(
+        n >= scan.coils for n in long_sides(scan.image_shape)
+    ):
+        return []
+    return [
+        f"axes (--axes) gives {scan.coils} coils on a matrix of {dimensions(scan.image_shape)}; "
+        "check that the names are in the array's order"
+    ]
 
 
 def long_sides(shape: Sequence[int]) -> tuple[int, ...]:
@@ -134,5 +147,5 @@ def _peaks_at_centre(profile: np.ndarray) -> bool:
 def _not_a_grid(shape: tuple[int, ...]) -> InputError:
     return InputError(
         f"the k-space is {dimensions(shape)}, which is not a 2D or 3D grid; "
-        "pass --traj if it is not Cartesian"
+        "pass a trajectory (--traj) if it is not Cartesian"
     )

@@ -32,7 +32,7 @@ def with_maps(scan: Scan, stored: Stored) -> Scan:
         raise InputError(
             f"the maps are {dimensions(stored.array.shape)}, but this scan needs one or two sets "
             f"for {scan.coils} coils on a matrix of {grid}; pass this scan's own maps, or leave "
-            "out --maps to have them estimated"
+            "out maps (--maps) to have them estimated"
         )
     check_values(array, "maps")
     maps = rearrange(as_complex(array), names, wanted)
@@ -47,7 +47,9 @@ def with_maps(scan: Scan, stored: Stored) -> Scan:
 def with_mask(scan: Scan, stored: Stored, *, centre_in_corner: bool = False) -> Scan:
     """Keeps only the samples that a mask marks."""
     if "sample" in scan.axes:
-        raise InputError("--mask is for Cartesian data; drop the samples from the scan instead")
+        raise InputError(
+            "mask (--mask) is for Cartesian data; drop the samples from the scan instead"
+        )
     check_values(stored.array, "mask")
     if not is_mask(stored.array):
         raise InputError("the mask has values other than 0 and 1; pass a binary sampling mask")
@@ -100,7 +102,7 @@ def _masked(scan: Scan, mask: np.ndarray) -> Scan:
     if empty > kept / 20:
         warning = (
             f"the mask marks {empty} samples that are zero in every coil, and they count as "
-            "measured; leave out --mask if they were not"
+            "measured; leave out mask (--mask) if they were not"
         )
         scan = replace(scan, warnings=(*scan.warnings, warning))
     kspace = scan.kspace * np.expand_dims(mask, len(scan.stack_axes)) if dropped else scan.kspace

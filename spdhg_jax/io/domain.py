@@ -15,10 +15,12 @@ DOMAINS = ("kspace", "image", "corner")
 def centred(scan: Scan, domain: str) -> Scan:
     """The scan as centred k-space, or with a warning if it only claims to be that."""
     if domain not in DOMAINS:
-        raise InputError(f"--domain {printable(domain)} is unknown; use {', '.join(DOMAINS)}")
+        raise InputError(
+            f"domain (--domain) {printable(domain)} is unknown; use {', '.join(DOMAINS)}"
+        )
     if "sample" in scan.axes:
         if domain != "kspace":
-            raise InputError(f"--domain {domain} is for Cartesian data; leave it out")
+            raise InputError(f"domain (--domain) {domain} is for Cartesian data; leave it out")
         return scan
     grid = tuple(range(len(scan.image_shape)))
     coils = list(np.ndindex(*scan.stack_shape, scan.coils))

@@ -45,11 +45,14 @@ def completed(scan: Scan, options: Options) -> Scan:
 
 def _check_cartesian(scan: Scan, options: Options) -> Scan:
     if options.trajectory_units is not None:
-        raise InputError("--traj-units is given without a trajectory; pass --traj, or leave it out")
+        raise InputError(
+            "trajectory_units (--traj-units) is given without a trajectory (--traj); "
+            "pass one, or leave the units out"
+        )
     if options.shape is not None and tuple(options.shape) != scan.image_shape:
         raise InputError(
-            f"--shape is for non-Cartesian data, and this is a {dimensions(scan.image_shape)} "
-            "grid; pass --traj, or leave --shape out"
+            "shape (--shape) is for non-Cartesian data, and this is a "
+            f"{dimensions(scan.image_shape)} grid; pass a trajectory (--traj), or leave it out"
         )
     return scan
 
@@ -60,7 +63,9 @@ def _with_points(scan: Scan, options: Options) -> Scan:
     if options.trajectory is not None:
         trajectory = aligned(as_points(options.trajectory, scan.kspace.shape), scan)
     if trajectory is None:
-        raise InputError("the scan is not Cartesian and stores no trajectory; pass one with --traj")
+        raise InputError(
+            "the scan is not Cartesian and stores no points; pass a trajectory (--traj)"
+        )
 
     ndim = trajectory.shape[-1]
     shape = scan.image_shape if len(scan.image_shape) == ndim else (ANY_LENGTH,) * ndim
@@ -68,8 +73,8 @@ def _with_points(scan: Scan, options: Options) -> Scan:
         shape = tuple(int(n) for n in options.shape if n != 1)
         if len(shape) != ndim or not all(1 < n <= MAX_SIDE for n in shape):
             raise InputError(
-                f"--shape {','.join(map(str, options.shape))} does not suit a {ndim}D trajectory; "
-                f"give {ndim} sides from 2 to {MAX_SIDE}"
+                f"shape (--shape) {','.join(map(str, options.shape))} does not suit a {ndim}D "
+                f"trajectory; give {ndim} sides from 2 to {MAX_SIDE}"
             )
     geometry = scan.geometry if shape == scan.image_shape else None
     return replace(scan, trajectory=trajectory, image_shape=shape, geometry=geometry)

@@ -112,7 +112,7 @@ def _on_reconstructed_matrix(
     if ndim != 2 or encoding.oversampling[0] > SLACK:
         raise InputError(
             f"a trajectory of {counted(ndim, 'coordinate')} does not describe this scan's "
-            f"{dimensions(encoding.encoded.matrix)} matrix; pass a whole one with --traj"
+            f"{dimensions(encoding.encoded.matrix)} matrix; pass a whole trajectory (--traj)"
         )
     units = units or infer_units(points, encoding.reconstructed.matrix[-ndim:])
     if units in EDGES:

@@ -108,7 +108,9 @@ def _read_scanner_file(path: Path, name: str | None, options: Options) -> Scan |
     else:
         return None
     if options.axes is not None or options.domain != "kspace":
-        raise InputError("the file describes its own layout; leave out --axes and --domain")
+        raise InputError(
+            "the file describes its own layout; leave out axes (--axes) and domain (--domain)"
+        )
     check_values(scan.kspace, "k-space")
     return scan
 

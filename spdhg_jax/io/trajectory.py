@@ -71,8 +71,8 @@ def infer_readout_axes(shape: tuple[int, ...], points: Points) -> tuple[str, ...
                 break
     raise InputError(
         f"cannot match the {dimensions(shape)} k-space to a trajectory of "
-        f"{dimensions(point_sides)} points; check --traj, or name the k-space's axes, as in "
-        "--axes coil,shot,sample"
+        f"{dimensions(point_sides)} points; check the trajectory (--traj), or pass the "
+        "k-space's axes (--axes), such as coil,shot,sample"
     )
 
 
@@ -102,7 +102,9 @@ def in_cycles(scan: Scan, units: str | None) -> Scan:
         units = infer_units(trajectory, shape)
         guesses.append(f"trajectory units taken as {units} (--traj-units)")
     elif units not in UNITS:
-        raise InputError(f"--traj-units {printable(units)} is unknown; use {', '.join(UNITS)}")
+        raise InputError(
+            f"trajectory_units (--traj-units) {printable(units)} is unknown; use {', '.join(UNITS)}"
+        )
     if units in EDGES:
         trajectory = trajectory / (2 * EDGES[units])
     if not all(shape):
@@ -113,10 +115,11 @@ def in_cycles(scan: Scan, units: str | None) -> Scan:
 
     edge = np.array(shape) / 2
     if (reach(trajectory) > SLACK * edge).any():
-        remedy = "a larger --shape" if units == "cycles" else "other units"
+        remedy = "a larger shape (--shape)" if units == "cycles" else "other units"
         raise InputError(
             f"the trajectory reaches {np.abs(scan.trajectory).max():.4g} ({units}), past the edge "
-            f"of a {dimensions(shape)} matrix; check --traj-units, or give {remedy}"
+            f"of a {dimensions(shape)} matrix; check trajectory_units (--traj-units), "
+            f"or give {remedy}"
         )
     trajectory = np.clip(trajectory, -edge, edge)
     return replace(
@@ -136,8 +139,9 @@ def infer_units(trajectory: np.ndarray, shape: Sequence[int]) -> str:
     if peak > max(1.05 * math.pi, max(shape) / 8):
         return "cycles"
     raise InputError(
-        f"cannot tell the units of a trajectory that reaches {peak:.4g}; pass --traj-units "
-        "cycles (±N/2), normalized (±0.5) or radians (±π), rescaling it if it is in none of them"
+        f"cannot tell the units of a trajectory that reaches {peak:.4g}; set trajectory_units "
+        "(--traj-units) to cycles (±N/2), normalized (±0.5) or radians (±π), rescaling it if it "
+        "is in none of them"
     )
 
 
@@ -169,7 +173,8 @@ def _nyquist_matrix(normalized: np.ndarray) -> tuple[int, ...]:
     side = 1 / np.median(steps[steps > 0]) if steps.any() else 0.0
     if side < 8:
         raise InputError(
-            "the matrix cannot be derived from this trajectory; give it, as in --shape 256,256"
+            "the matrix cannot be derived from this trajectory; "
+            "pass shape (--shape), such as 256,256"
         )
     if shots.shape[-1] == 2:
         plane = shots[..., 0] + 1j * shots[..., 1]
@@ -184,6 +189,6 @@ def _even_matrix(sides: np.ndarray) -> tuple[int, ...]:
     if sides.max() > MAX_SIDE:
         raise InputError(
             f"the trajectory implies a matrix beyond the limit of {MAX_SIDE} a side; "
-            "check --traj-units, and give --shape"
+            "check trajectory_units (--traj-units), and pass shape (--shape)"
         )
     return tuple(max(2, 2 * math.ceil(side / 2)) for side in sides)

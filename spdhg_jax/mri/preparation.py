@@ -135,12 +135,16 @@ class Preparation:
         wanted, maps = self.settings.map_sets, self.scan.maps
         if maps is None:
             available = self.scan.coils if self.mix is None else len(self.mix)
+            limit = (
+                "the scan has one coil"
+                if self.scan.coils == 1
+                else "virtual_coils (--virtual-coils) leaves one coil"
+            )
         else:
             available = len(of_slice(maps, self.slices[0], self.rank + 2))
+            limit = "maps (--maps) holds one set"
         if wanted > available:
-            raise InputError(
-                f"--map-sets {wanted} needs as many coils, or sets in --maps; leave it out"
-            )
+            raise InputError(f"map_sets (--map-sets) is {wanted}, but {limit}; leave it out")
         return wanted if maps is None else available
 
     def _map_peak(self) -> float:

@@ -42,6 +42,28 @@ def test_stopping_short_writes_the_image_and_warns(spdhg):
     assert "not converged" in err and np.load("out.npy").any()
 
 
+@pytest.mark.parametrize(
+    ("flags", "said", "unsaid"),
+    [
+        ("--epochs 1", "too short to estimate the distance; raise --epochs", "inf"),
+        ("--epochs 40 --tol 1e-5", "raise --epochs or --tol", "precision"),
+        ("--epochs 40 --tol 1e-7", "single precision cannot reach", "--epochs"),
+    ],
+)
+def test_not_converging_gets_the_remedy_that_can_work(spdhg, flags, said, unsaid):
+    status, _, err = spdhg(f"{RECON} {flags}")
+    assert status == 0 and said in err and unsaid not in err
+
+
+def test_the_summary_counts_virtual_coils(spdhg):
+    assert "from 2 coils as 1," in spdhg(f"{RECON} --virtual-coils 1 --epochs 1")[1]
+
+
+def test_help_says_how_to_give_lam_and_tol(spdhg):
+    words = " ".join(spdhg("recon --help")[1].split())
+    assert "one for each, with commas" in words and "relative distance" in words
+
+
 def test_a_report_repeats_its_run(spdhg):
     spdhg(f"{RECON} --seed 5 --axes coil,y,x --report r.json")
     report = json.loads(Path("r.json").read_text())
@@ -81,7 +103,9 @@ def test_a_version_1_report_still_repeats_and_keeps_its_fields(spdhg):
         (f"{RECON} --scale 1e-36", "--scale"),
         (f"{RECON} --epochs 0", "--epochs"),
         (f"{RECON} --seed -1", "--seed"),
-        (f"{RECON} --map-sets 2", "--map-sets"),
+        (f"{RECON} --map-sets 2", "(--map-sets) is 2, but maps (--maps) holds one set"),
+        ("recon single.npy out.npy --map-sets 2", "the scan has one coil"),
+        ("recon k.npy out.npy --map-sets 2 --virtual-coils 1", "leaves one coil"),
         (f"{RECON} --virtual-coils 3", "--virtual-coils"),
         ("recon \x1b[31m.npy out.npy", "\\x1b"),
         ("demo --out k.npy", "--out"),
@@ -92,6 +116,7 @@ def test_bad_input_gets_one_line_and_changes_no_file(spdhg, folder, line, words)
     for name, array in {
         "nan": kspace * np.nan,
         "zero": kspace * 0,
+        "single": kspace[0],
         "narrow": maps[..., 1:],
     }.items():
         np.save(name, array)

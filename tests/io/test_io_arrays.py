@@ -22,6 +22,17 @@ def test_coil_axis_is_inferred_and_said(coil_images, dft, shape, coil_axis):
     assert scan.warnings == ()
 
 
+def test_an_implausible_coil_axis_gets_a_warning(noise):
+    def doubts(shape, axes):
+        return [w for w in as_scan(noise(*shape), axes=axes).warnings if "--axes" in w]
+
+    (warning,) = doubts((8, 230, 180), "y,x,coil")
+    assert "180 coils on a matrix of 8×230" in warning
+    assert not doubts((8, 230, 180), "coil,y,x")
+    assert not doubts((8, 230, 128), "y,x,coil")
+    assert not doubts((130, 130, 130), "y,x,coil")
+
+
 def test_doubtful_axes_are_asked_for(coil_images, dft, refused):
     cube = dft.forward(coil_images(16, 16, 16))
     slices = np.stack([dft.forward(coil_images(4, 24, 24))] * 6)

@@ -68,6 +68,20 @@ def test_mismatches(noise, refused):
     refused("--traj", as_scan, kspace, shape=(16, 16))
 
 
+@pytest.mark.parametrize(
+    ("name", "value", "flag"),
+    [
+        ("axes", "coil,y,x", "--axes"),
+        ("shape", (8, 8, 8), "--shape"),
+        ("domain", "image", "--domain"),
+        ("mask", np.ones((7, 16)), "--mask"),
+        ("trajectory_units", "metres", "--traj-units"),
+    ],
+)
+def test_errors_name_the_argument_and_its_flag(noise, refused, name, value, flag):
+    refused(rf"{name} \({flag}\)", as_scan, noise(3, 7, 16), trajectory=spokes(), **{name: value})
+
+
 def test_frames_share_a_trajectory_or_have_their_own(noise):
     kspace, axes = noise(16, 7, 3, 2), "sample,shot,coil,frame"
     assert as_scan(kspace, trajectory=spokes().T, axes=axes).trajectory.shape == (1, 7, 16, 2)

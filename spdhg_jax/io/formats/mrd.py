@@ -61,7 +61,9 @@ def read(path: Path, group: str, has_trajectory: bool, trajectory_units: str | N
         root = parse_header(file[group]["xml"])
         encoding = read_encoding(root)
         if has_trajectory and encoding.cartesian:
-            raise InputError("the header says that the scan is Cartesian; leave out --traj")
+            raise InputError(
+                "the header says that the scan is Cartesian; leave out the trajectory (--traj)"
+            )
         _refuse_unsupported(root)
         table = file[group]["data"]
         hdf5.check_dataset(table)

@@ -48,7 +48,7 @@ def read(path: Path, name: str | None, has_trajectory: bool) -> Scan:
     if has_trajectory:
         encoding = replace(encoding, cartesian=False)  # custom sequences leave the header as it is
     elif not encoding.cartesian:
-        raise InputError("the scan is radial, spiral or BLADE; pass its trajectory with --traj")
+        raise InputError("the scan is radial, spiral or BLADE; pass its trajectory (--traj)")
 
     if blocks and not any(_has(block, Flag.NOISE) for block in blocks):
         blocks += _adjustment_noise(earlier, coils=len(blocks[-1].samples))
