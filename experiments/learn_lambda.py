@@ -85,7 +85,9 @@ def main() -> None:
     front, back = (np.stack(np.hsplit(half, 2)) for half in np.vsplit(brain, 2))
     training, test = undersample(jax.random.key(1), front), undersample(jax.random.key(2), back)
 
-    result = sj.learn(reconstruct, np.log(FIRST_LAMBDA), training, jnp.asarray(front), steps=30)
+    result = sj.learn(
+        reconstruct, np.log(FIRST_LAMBDA), training, jnp.asarray(front), iterations=30
+    )
     learned = float(np.exp(result.parameters))
     grid = np.geomspace(FIRST_LAMBDA, 1, 31 if options.quick else 121).tolist()
     curve = {lam: float(evaluate(lam, test, back)[0]) for lam in [*grid, learned]}

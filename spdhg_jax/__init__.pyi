@@ -26,6 +26,7 @@ from .solvers import sampling as sampling
 from .solvers import theory as theory
 from .solvers.blocks import Blocks as Blocks
 from .solvers.blocks import split_rows as split_rows
+from .solvers.learning import Learned as Learned
 from .solvers.learning import learn as learn
 from .solvers.paper import Run as Run
 from .solvers.paper import pdhg as pdhg

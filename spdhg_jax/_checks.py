@@ -45,7 +45,8 @@ def positive(name: str, value: Any) -> Any:
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
-    if isinstance(value, jax.Array) and is_concrete(value) and not value.shape:
+    is_array = isinstance(value, jax.Array) and is_concrete(value)
+    if is_array and not value.shape and jax.dtypes.issubdtype(value.dtype, np.integer):
         value = value.item()
     if not isinstance(value, numbers.Integral) or value < least:
         remedy = "" if is_concrete(value) else "; under jit, make it a static argument"

@@ -31,8 +31,8 @@ class Geometry:
 class Scan:
     """One scan's k-space, and whatever else is known about it.
 
-    Only `read_scan` and `as_scan` make one. `format`, `input_axes`, `volume_axes`, `geometry` and
-    `sources` are internal, and may change in any release.
+    Only `read_scan` and `as_scan` make one. `guesses`, `format`, `input_axes`, `volume_axes`,
+    `geometry` and `sources` are internal, and may change in any release.
 
     Attributes:
         kspace: Complex. Cartesian data are `(*stack, coil, *grid)`, centred at `N // 2` and zero

@@ -4,15 +4,16 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 
 from spdhg_jax import io
 from spdhg_jax.errors import InputError
+from spdhg_jax.io.outputs import check_outputs
 from spdhg_jax.io.paths import PathLike
-from spdhg_jax.io.write import arrange_image, check_outputs, write_image, write_maps
+from spdhg_jax.io.write import arrange_image, write_image, write_maps
 from spdhg_jax.mri.monitor import Monitor
 from spdhg_jax.mri.preparation import Preparation, slice_name
+from spdhg_jax.mri.schedule import usable_devices
 from spdhg_jax.mri.settings import Settings
 from spdhg_jax.mri.stack import solve_stack
 
@@ -104,7 +105,7 @@ def run(
         if np.isnan(result.distance):
             raise InputError(
                 f"{slice_name(index)}the solve overflowed float32; "
-                "use --scale auto, and maps and λ of ordinary size"
+                "use scale (--scale) auto, and maps and λ of ordinary size"
             )
     distance = max(result.distance for result in results.values())
     if output is not None:
@@ -124,7 +125,7 @@ def run(
 
 
 def device_name() -> str:
-    device = jax.local_devices()[0]
+    device = usable_devices()[0]
     return (
         device.platform if device.platform == "cpu" else f"{device.platform} ({device.device_kind})"
     )

@@ -11,7 +11,7 @@ import spdhg_jax as sj
 from spdhg_jax.mri import mixing, stack
 from spdhg_jax.mri.gridding import gridded_centre
 from spdhg_jax.mri.schedule import schedule_for
-from spdhg_jax.solvers.adaptive import advance
+from spdhg_jax.solvers.adaptive import advance_in_place
 from tests.support import centred_fft, distance, normal
 
 SHAPE = (45, 38)
@@ -77,9 +77,9 @@ def three_slices():
 
 
 def test_a_stack_equals_its_slices_and_compiles_once(image):
-    scan, compiled = three_slices(), advance._cache_size()
+    scan, compiled = three_slices(), advance_in_place._cache_size()
     whole = sj.reconstruct(scan)
-    assert advance._cache_size() == compiled
+    assert advance_in_place._cache_size() == compiled
     assert whole.converged and not whole.image[1].any()
     for i in (0, 2):
         alone = sj.reconstruct(scan.kspace[i], scale=whole.scale).image

@@ -43,7 +43,7 @@ def make_problem() -> sj.Problem:
     subsets = [
         (
             sj.LinearFunction(project, SHAPE, projector[first::SUBSETS]),
-            sj.KullbackLeibler(counts[first::SUBSETS], BACKGROUND),
+            sj.KullbackLeibler(counts[first::SUBSETS], background=BACKGROUND),
         )
         for first in range(SUBSETS)
     ]

@@ -11,6 +11,7 @@ import warnings
 
 import platformdirs
 
+from spdhg_jax._cores import usable_cores
 from spdhg_jax.errors import InputError
 
 _CACHE_BYTES = 256 * 2**20
@@ -34,7 +35,7 @@ def set_up_jax(device: str | None, images: int = 1, pixels: int = 0) -> None:
     """
     if pixels >= _LARGE_IMAGE:
         _return_freed_memory()
-    elif images < (os.cpu_count() or 1):
+    elif images < usable_cores():
         # A slice's operations are too short to share between threads. But a solve runs on one of
         # XLA's threads whichever thread calls it, so slices that run side by side need one each.
         os.environ.setdefault("PJRT_NPROC", str(images))

@@ -79,7 +79,7 @@ def _not_converged(distance: float, tol: float) -> str:
         cause = f"the estimated distance is {distance:.1e}, above --tol {tol:g}"
         remedy = "raise --epochs or --tol"
     else:
-        cause, remedy = "the run was too short to estimate the distance", "raise --epochs"
+        cause, remedy = "the run ended with no estimate of the distance", "raise --epochs"
     if tol < _FLOAT32_FLOOR:
         remedy = f"single precision cannot reach a --tol below about {_FLOAT32_FLOOR:g}"
     return f"not converged: {cause}; {remedy}"

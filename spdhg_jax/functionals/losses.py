@@ -1,5 +1,7 @@
 """Data terms for counts and for labels. Of a complex argument they see the real part."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,8 +21,8 @@ class KullbackLeibler(Functional):
     """
 
     counts: AnyArray
-    background: ArrayLike = 0.0
     weight: ArrayLike = 1.0
+    background: ArrayLike = dataclasses.field(default=0.0, kw_only=True)
     separable = True
 
     def __post_init__(self) -> None:

@@ -32,7 +32,7 @@ class TotalVariation(Composite):
 
     def terms(self, shape: tuple[int, ...]) -> tuple[Term, ...]:
         norm = GroupL1 if self.isotropic else L1
-        return ((Gradient(shape, self.axes, self.boundary), norm(self.weight)),)
+        return ((Gradient(shape, axes=self.axes, boundary=self.boundary), norm(self.weight)),)
 
     def steps_per_prox(self) -> int:
         return self.inner_steps

@@ -38,4 +38,4 @@ class WaveletL1(Functional):
         return L1(self.weight).conjugate(self._transform(y)(y))
 
     def _transform(self, x: Array) -> Wavelet:
-        return Wavelet(x.shape, self.order, self.levels, self.axes)
+        return Wavelet(x.shape, order=self.order, levels=self.levels, axes=self.axes)

@@ -9,8 +9,6 @@ from spdhg_jax.io.formats import cfl, mat, nifti, npy, png
 from spdhg_jax.io.fourier import interpolate, resize
 from spdhg_jax.io.layout import bart_axes, image_order, maps_order, rearrange, volume_order
 from spdhg_jax.io.outputs import ARRAY_SUFFIXES, IMAGE_SUFFIXES, known_suffix
-from spdhg_jax.io.outputs import check_output as check_output
-from spdhg_jax.io.outputs import check_outputs as check_outputs
 from spdhg_jax.io.paths import PathLike
 
 

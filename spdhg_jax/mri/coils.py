@@ -10,11 +10,11 @@ from spdhg_jax.operators import Operator
 from spdhg_jax.operators.windowed import Windowed
 
 
-def coil_operator(sensitivity: Array, mask: Array) -> Operator:
+def coil_operator(coil_map: Array, mask: Array) -> Operator:
     """S F C for one coil: an image to its centred k-space, zero where `mask` is."""
-    sensitivity = _checks.finite("sensitivity", sensitivity)
-    if jnp.shape(mask) != sensitivity.shape:
+    coil_map = _checks.finite("coil_map", coil_map)
+    if jnp.shape(mask) != coil_map.shape:
         raise InputError(
-            f"mask has shape {jnp.shape(mask)} and sensitivity {sensitivity.shape}; they must agree"
+            f"mask has shape {jnp.shape(mask)} and coil_map {coil_map.shape}; they must agree"
         )
-    return Windowed(sensitivity, CentredFourier(mask != 0, sensitivity.shape), sensitivity.shape)
+    return Windowed(coil_map, CentredFourier(mask != 0, coil_map.shape), coil_map.shape)

@@ -27,7 +27,7 @@ def compression(samples: Iterable[np.ndarray], count: int, before: np.ndarray | 
     coils = len(covariance)
     if count > coils:
         raise InputError(
-            f"--virtual-coils is {count}, but the scan has {coils} coils; ask for fewer"
+            f"virtual_coils (--virtual-coils) is {count}, but the scan has {coils}; ask for fewer"
         )
     before = np.eye(coils) if before is None else before
     _, directions = np.linalg.eigh(before @ covariance @ before.conj().T)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spdhg_jax.mri.preparation import Index, Preparation
-from spdhg_jax.mri.schedule import Schedule
 
 
 class SliceResult(NamedTuple):
@@ -18,6 +17,11 @@ class SliceResult(NamedTuple):
     state: dict[str, Any] | None = None
     """The solver's arrays by name, to go on from. Copy them to keep them."""
 
+    @property
+    def is_finished(self) -> bool:
+        """Whether only the image is left, so that to go further is to start again."""
+        return self.image is not None and self.state is None
+
 
 class Monitor:
     """Follows a reconstruction. `update` is called from the solving threads."""
@@ -25,7 +29,7 @@ class Monitor:
     def __init__(self) -> None:
         self.stop = threading.Event()
 
-    def begin(self, preparation: Preparation, schedule: Schedule) -> Mapping[Index, SliceResult]:
+    def begin(self, preparation: Preparation) -> Mapping[Index, SliceResult]:
         """Returns the earlier results to go on from."""
         return {}
 

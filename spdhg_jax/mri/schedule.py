@@ -1,9 +1,11 @@
 """How slices are laid out on the hardware: one to a core on a CPU, in batches on an accelerator."""
 
 import math
-import os
 from typing import Any, NamedTuple
 
+import jax
+
+from spdhg_jax._cores import usable_cores
 from spdhg_jax.solvers.sampling import Partition, Sampling, Shuffled
 
 _BATCH_ENTRIES = 2**25  # of coil images; half a gigabyte or so of maps and data
@@ -17,10 +19,15 @@ class Schedule(NamedTuple):
     sampling: Sampling
 
 
+def usable_devices() -> list[Any]:
+    """The caller's `jax.default_device`, which other threads do not inherit; or else all."""
+    chosen = jax.config.values["jax_default_device"]
+    return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+
+
 def schedule_for(platform: str, devices: list[Any], slices: int, entries: int) -> Schedule:
     if platform == "cpu":
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return Schedule(devices[:1] * min(cores or 1, slices), 1, Shuffled())
+        return Schedule(devices[:1] * min(usable_cores(), slices), 1, Shuffled())
     # One small slice, a coil at a time, would leave most of an accelerator idle.
     batch = max(1, min(_BATCH_ENTRIES // entries, math.ceil(slices / len(devices))))
     is_small = entries <= _BATCH_ENTRIES

@@ -10,14 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spdhg_jax.errors import InputError
 from spdhg_jax.mri.monitor import Monitor, SliceResult
 from spdhg_jax.mri.preparation import Index, Preparation
-from spdhg_jax.mri.schedule import Schedule, schedule_for
-from spdhg_jax.solvers.adaptive import Progress, begin, resume
+from spdhg_jax.mri.schedule import Schedule, schedule_for, usable_devices
+from spdhg_jax.solvers.adaptive import Progress, begin
 from spdhg_jax.solvers.problem import Problem
-from spdhg_jax.solvers.sampling import Sampling
 from spdhg_jax.solvers.solve import run_until
+from spdhg_jax.solvers.storage import as_arrays, from_arrays
 
 _CHUNK_ENTRIES = 2**24  # of coil images, to visit between two looks at the progress
 
@@ -30,13 +29,17 @@ def solve_stack(
     """The images `(*stack, *image_shape)`, and how each slice that has data ended."""
     scan, tol = preparation.scan, preparation.settings.tol
     entries = scan.coils * math.prod(scan.image_shape)
-    devices = jax.local_devices()
+    devices = usable_devices()
     schedule = schedule_for(devices[0].platform, devices, len(preparation.slices), entries)
-    earlier = monitor.begin(preparation, schedule)
+    earlier = monitor.begin(preparation)
     images = np.zeros(scan.stack_shape + scan.image_shape, scan.kspace.dtype)
     results = dict.fromkeys(preparation.slices, SliceResult(0, math.inf))
 
     def report(index: Index, result: SliceResult) -> None:
+        known = earlier.get(index)
+        # A finished slice that is solved again keeps its image until the new one is nearer.
+        if known and known.is_finished and not result.distance <= known.distance:
+            return
         monitor.update(index, result)
         if result.image is not None:
             images[index], results[index] = result.image, SliceResult(*result[:2])
@@ -54,7 +57,7 @@ def solve_stack(
 
     def work(device: Any) -> None:
         try:
-            with jax.default_device(device if len(devices) > 1 else None):
+            with jax.default_device(None if device == jax.local_devices()[0] else device):
                 for batch in itertools.takewhile(lambda _: not monitor.stop.is_set(), batches):
                     _solve_batch(preparation, schedule, batch, earlier, monitor, report)
         except BaseException:
@@ -88,8 +91,13 @@ def _solve_batch(
     def row(joined: Progress, i: int) -> Progress:
         return joined if alone else jax.tree.map(lambda leaf: leaf[i], joined)
 
-    starts = [_start(preparation.problem(i), schedule.sampling, earlier.get(i)) for i in batch]
-    problem, state = join(starts)
+    def start(index: Index) -> tuple[Problem, Progress]:
+        stored = earlier[index].state if index in earlier else None
+        if stored is None:
+            return begin(preparation.problem(index), schedule.sampling)
+        return from_arrays(preparation.problem(index), schedule.sampling, stored)
+
+    problem, state = join(list(map(start, batch)))
     key = jax.random.key(settings.seed)
     run = run_until if alone else _run_batch
     chunk = max(1, min(_CHUNK_ENTRIES // (problem.count * math.prod(problem.shape)), 50))
@@ -103,26 +111,6 @@ def _solve_batch(
             now = row(state, i)
             image = preparation.image(now.iterate.x, now.seen) if ended else None
             report(
-                index, SliceResult(int(now.iterate.epoch), float(now.distance), image, _named(now))
+                index,
+                SliceResult(int(now.iterate.epoch), float(now.distance), image, as_arrays(now)),
             )
-
-
-def _named(state: Progress) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(state)
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
-
-
-def _start(
-    problem: Problem, sampling: Sampling, earlier: SliceResult | None
-) -> tuple[Problem, Progress]:
-    if earlier is None or earlier.state is None:
-        return begin(problem, sampling)
-    _, fresh = jax.eval_shape(begin, problem, sampling)
-    expected, stored = _named(fresh), earlier.state
-    layouts = [{n: (a.shape, a.dtype) for n, a in state.items()} for state in (expected, stored)]
-    if layouts[0] != layouts[1]:
-        raise InputError(
-            "the checkpoint's arrays do not fit this problem; remove it to start again"
-        )
-    leaves = [stored[name] for name in expected]
-    return resume(problem, jax.tree.unflatten(jax.tree.structure(fresh), leaves))

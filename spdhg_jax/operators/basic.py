@@ -84,7 +84,7 @@ class LinearFunction(Operator):
     function: Callable[..., Vector] = static()
     shape: tuple[int, ...] = static()
     parameters: Any = None
-    dtype: DTypeLike | None = static(default=None)
+    dtype: DTypeLike | None = static(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if not callable(self.function):

@@ -19,8 +19,8 @@ class Gradient(Operator):
     """
 
     shape: tuple[int, ...] = static()
-    axes: tuple[int, ...] | None = static(default=None)
-    boundary: str = static(default="periodic")
+    axes: tuple[int, ...] | None = static(default=None, kw_only=True)
+    boundary: str = static(default="periodic", kw_only=True)
 
     def __post_init__(self) -> None:
         _checks.one_of("boundary", self.boundary, BOUNDARIES)

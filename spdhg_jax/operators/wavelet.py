@@ -26,9 +26,9 @@ class Wavelet(Operator):
     """
 
     shape: tuple[int, ...] = static()
-    order: int = static(default=2)
-    levels: int = static(default=3)
-    axes: tuple[int, ...] | None = static(default=None)
+    order: int = static(default=2, kw_only=True)
+    levels: int = static(default=3, kw_only=True)
+    axes: tuple[int, ...] | None = static(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         _checks.whole_number("levels", self.levels)

@@ -35,6 +35,8 @@ class Progress(Pytree):
     distance: Array
     """The latest estimate; NaN once the iterates have diverged."""
     fell_back: Array
+    owner: Array | None = None
+    """The digest of the problem and sampling, in a state that `solve` hands out."""
 
 
 def begin(
@@ -47,7 +49,7 @@ def begin(
 
 
 def resume(problem: Problem, progress: Progress) -> tuple[Problem, Progress]:
-    """As `begin`, from a copy of `progress`, which `advance` may then use up."""
+    """As `begin`, from a copy of `progress`, which `advance_in_place` may then use up."""
     return rotated(problem, progress.rotations), copied(progress)
 
 
@@ -71,16 +73,16 @@ def _first_progress(
     return Progress(iterate, rotations, steps, gamma, seen, anchor, pace, distance, fell_back)
 
 
-@jax.jit(donate_argnames="progress")
 def advance(
     problem: Problem, sampling: Sampling, key: Array, tol: Array, limit: Array, progress: Progress
 ) -> Progress:
-    """Run until the estimated distance is within `tol`, or until epoch `limit`, or a stall.
-
-    This uses up `progress`: the result takes over its memory.
-    """
+    """Run until the estimated distance is within `tol`, or until epoch `limit`, or a stall."""
     problem = with_skipping(problem, sampling)
     return run_rounds(problem, sampling, key, tol, limit, progress, proven=False)
+
+
+advance_in_place = jax.jit(advance, donate_argnames="progress")
+"""This uses up `progress`: the result takes over its memory."""
 
 
 def run_rounds(

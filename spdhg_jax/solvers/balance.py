@@ -19,7 +19,9 @@ _DUAL_EXCESS = (8.0, 32.0)
 _LARGEST_FACTOR = 4.0
 _GREATEST_GAMMA = 1.5
 _LEAST_EVENNESS = 0.1
-_SWINGING = 0.1
+# Of swing over movement: γ sinks below the first and may rise above the second. With one threshold
+# for both, it would go up and down for ever.
+_DRIFTING, _SWINGING = 0.1, 0.4
 _SINKING = 0.5
 _FADING_EPOCHS = 1000.0
 
@@ -59,8 +61,9 @@ def useful_gammas(problem: Problem, steps: Steps) -> GammaRange:
 
 
 def next_gamma(useful: GammaRange, gamma: Array, moved: Movement, epoch: Array) -> Array:
-    sinking = jnp.maximum(useful.drifting, gamma * _fade(_SINKING, epoch))
-    ceiling = jnp.where(moved.swing > _SWINGING * moved.primal, useful.swinging, sinking)
+    sinking = jnp.where(moved.swing > _DRIFTING * moved.primal, 1, _fade(_SINKING, epoch))
+    unless_swinging = jnp.maximum(useful.drifting, gamma * sinking)
+    ceiling = jnp.where(moved.swing > _SWINGING * moved.primal, useful.swinging, unless_swinging)
     return jnp.clip(gamma * gamma_factor(moved, epoch), useful.least, ceiling).astype(gamma.dtype)
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import chex
 import jax
@@ -11,15 +11,18 @@ import optax
 from jax import Array, lax
 
 from spdhg_jax import _checks
+from spdhg_jax._pytree import Pytree
 from spdhg_jax._vectors import norm_squared, ratio
 from spdhg_jax.errors import InputError
 from spdhg_jax.solvers.sharding import row_count
 
 
-class Learned(NamedTuple):
+class Learned(Pytree):
+    """What `learn` found."""
+
     parameters: Any
     losses: Array
-    """The mean loss before each step."""
+    """The mean loss before each iteration."""
 
 
 def relative_squared_error(x: Array, truth: Array) -> Array:
@@ -27,24 +30,24 @@ def relative_squared_error(x: Array, truth: Array) -> Array:
 
 
 def learn(
-    reconstruct: Callable[[Any, Any], Array],
+    model: Callable[[Any, Any], Array],
     parameters: Any,
     examples: Any,
     truths: Array,
-    optimiser: optax.GradientTransformation | None = None,
-    steps: int = 50,
     *,
+    optimiser: optax.GradientTransformation | None = None,
+    iterations: int = 50,
     loss: Callable[[Array, Array], Array] = relative_squared_error,
 ) -> Learned:
-    """Minimise the mean of `loss(reconstruct(parameters, example), truth)` over the parameters.
+    """Minimise the mean of `loss(model(parameters, example), truth)` over the parameters.
 
     Args:
-        reconstruct: Builds a problem and runs `spdhg` or `pdhg` on it.
+        model: Builds a problem and runs `spdhg` or `pdhg` on it.
         parameters: Where to start; any pytree. Learn log λ, so that λ stays positive.
         examples: A pytree of arrays with one row an example, such as `(kspace, maps)`.
         truths: The image of each example, from its fully sampled scan.
         optimiser: Any optax optimiser, L-BFGS included. The default, Adam, suits logarithms.
-        steps: How many steps it takes, each on all the examples.
+        iterations: How many steps it takes, each on all the examples.
         loss: By default ‖x − truth‖² / ‖truth‖².
 
     >>> def shrink(log_lam, b):
@@ -54,14 +57,14 @@ def learn(
     >>> round(float(jnp.exp(learned.parameters)), 2)
     2.0
     """
-    steps = _checks.whole_number("steps", steps)
-    optimiser = _adam_for_logarithms(steps) if optimiser is None else optimiser
+    iterations = _checks.whole_number("iterations", iterations)
+    optimiser = _adam_for_logarithms(iterations) if optimiser is None else optimiser
     if not isinstance(optimiser, optax.GradientTransformation):
         raise InputError(f"optimiser must be one such as optax.adam(0.1), not {optimiser!r}")
     row_count("examples and truths", (examples, truths))
     truths = jax.tree.map(lambda leaf: _checks.finite("truths", leaf), truths)
     parameters = jax.tree.map(_inexact, parameters)
-    learned = _learn(reconstruct, loss, optimiser, steps, parameters, examples, truths)
+    learned = _learn(model, loss, optimiser, iterations, parameters, examples, truths)
     if _checks.is_concrete(learned) and not all(
         jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(learned)
     ):
@@ -73,17 +76,17 @@ def learn(
 
 
 @functools.cache  # a new optimiser would compile again
-def _adam_for_logarithms(steps: int) -> optax.GradientTransformation:
+def _adam_for_logarithms(iterations: int) -> optax.GradientTransformation:
     # The gradient shrinks a hundredfold near the best λ. With its usual long memory, Adam stalls.
-    return optax.adam(optax.cosine_decay_schedule(0.5, steps), b1=0.5, b2=0.8)
+    return optax.adam(optax.cosine_decay_schedule(0.5, iterations), b1=0.5, b2=0.8)
 
 
 @jax.jit(static_argnums=(0, 1, 2, 3))
 def _learn(
-    reconstruct: Callable[[Any, Any], Array],
+    model: Callable[[Any, Any], Array],
     loss: Callable[[Array, Array], Array],
     optimiser: optax.GradientTransformation,
-    steps: int,
+    iterations: int,
     parameters: Any,
     examples: Any,
     truths: Array,
@@ -92,7 +95,7 @@ def _learn(
         # The checkpoint keeps the memory of a gradient to that of one example.
         @jax.checkpoint
         def of_one(pair: tuple[Any, Array]) -> Array:
-            x, truth = reconstruct(parameters, pair[0]), pair[1]
+            x, truth = model(parameters, pair[0]), pair[1]
             _check_image(x, truth)
             value = loss(x, truth)
             chex.assert_rank(value, 0, custom_message="loss must give one number an example")
@@ -111,7 +114,7 @@ def _learn(
         return (optax.apply_updates(parameters, updates), state), value
 
     (parameters, _), losses = lax.scan(
-        descend, (parameters, optimiser.init(parameters)), length=steps
+        descend, (parameters, optimiser.init(parameters)), length=iterations
     )
     return Learned(parameters, losses)
 
@@ -126,6 +129,6 @@ def _check_image(x: Any, truth: Any) -> None:
     if given != expected:
         found = f"shape {given}" if isinstance(x, Array) else f"a {type(x).__name__}"
         raise InputError(
-            f"reconstruct returns {found}, but each of truths has shape {expected}; "
+            f"model returns {found}, but each of truths has shape {expected}; "
             "return the image, which is a run's x"
         )

@@ -74,6 +74,8 @@ def spdhg(
         steps = step_sizes(problem, gamma, sampling, norms=norms)
     elif tau is None or sigma is None:
         raise InputError("tau and sigma go together; give both, or neither and a gamma")
+    elif norms is not None or not (isinstance(gamma, int | float) and gamma == 1):
+        raise InputError("tau and sigma replace the step rule; leave out its gamma and norms")
     else:
         steps = own_steps(problem, tau, sigma, sampling)
     if state is None:
@@ -89,12 +91,33 @@ def spdhg(
     return _run(problem, steps, sampling, _checks.prng_key(key), state, epochs, record)
 
 
-def pdhg(problem: Problem, epochs: int = 100, gamma: ArrayLike = 1.0, **options: Any) -> Run:
+def pdhg(
+    problem: Problem,
+    epochs: int = 100,
+    gamma: ArrayLike = 1.0,
+    *,
+    norms: ArrayLike | None = None,
+    tau: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
+    state: State | None = None,
+    history: bool | Record = False,
+) -> Run:
     """PDHG with dual extrapolation: σ = γ / ‖A‖, τ = 0.99 / (γ ‖A‖), and one step an epoch.
 
-    The other arguments are those of `spdhg`, less `key` and `sampling`.
+    The arguments are those of `spdhg`.
     """
-    return spdhg(problem, jax.random.key(0), epochs, gamma, sampling="full", **options)
+    options: dict[str, Any] = {"norms": norms, "tau": tau, "sigma": sigma, "x0": x0}
+    return spdhg(
+        problem,
+        jax.random.key(0),
+        epochs,
+        gamma,
+        sampling="full",
+        state=state,
+        history=history,
+        **options,
+    )
 
 
 def _objective(problem: Problem, state: State) -> Array:

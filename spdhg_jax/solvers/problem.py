@@ -42,7 +42,7 @@ class Problem(Pytree):
     """The devices among which `shard_blocks` divided the blocks."""
 
     def __init__(
-        self, blocks: Iterable[Any], g: Functional | None = None, dtype: DTypeLike | None = None
+        self, blocks: Iterable[Any], g: Functional | None = None, *, dtype: DTypeLike | None = None
     ) -> None:
         entries = list(blocks) if _is_collection(blocks) else [blocks]
         stacks = stack_alike(entries)

@@ -34,7 +34,9 @@ def find_rotations(problem: Problem) -> Rotations:
     def rotation_of(stack: Blocks) -> Array | None:
         windows = _mixable_windows(stack)
         # Rotating sharded blocks would gather them all on every device.
-        return None if windows is None or problem.mesh is not None else _evening(windows)
+        if windows is None or problem.mesh is not None:
+            return None
+        return _evening(windows, jnp.result_type(problem.dtype, jnp.complex64))
 
     return tuple(map(rotation_of, problem.blocks))
 
@@ -67,10 +69,10 @@ def _rotate(rotation: Array, stacks: tuple[Array, ...]) -> tuple[Array, ...]:
     return tuple(jnp.tensordot(rotation, rows, 1, precision=EXACT) for rows in stacks)
 
 
-@jax.jit
-def _evening(windows: Array) -> Array:
+@jax.jit(static_argnums=1)
+def _evening(windows: Array, dtype: jnp.dtype) -> Array:
     """A unitary U for which Σ |U w|⁶ is small, by gradient descent on a sample of the entries."""
-    count, dtype = len(windows), jnp.result_type(windows, jnp.complex64)
+    count = len(windows)
     samples = _on_lattice(lax.stop_gradient(windows)).astype(dtype)
     samples = scale(ratio(1, jnp.abs(samples).max()), samples)
 

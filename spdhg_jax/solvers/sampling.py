@@ -36,7 +36,10 @@ __all__ = [
 
 
 class Sampling(Pytree):
-    """The base class. Its defaults suit one block a step, each as often as the others."""
+    """The base class. Its defaults suit one block a step, each as often as the others.
+
+    Your own gives `draw`, and perhaps `probabilities`. `norms` is internal.
+    """
 
     def norms(self, problem: Problem, margin: float | None = None) -> Array:
         """The L_i of the step bound. Given a `margin`, at most that times the measured norms."""
@@ -254,7 +257,7 @@ _NAMED = {
     "uniform": Uniform(),
     "shuffled": Shuffled(),
     "importance": Importance(),
-    "sequential": Cyclic(),
+    "cyclic": Cyclic(),
     "herman-meyer": Cyclic("herman-meyer"),
     "full": Full(),
 }

@@ -4,14 +4,16 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax import _checks
-from spdhg_jax._pytree import Pytree
+from spdhg_jax._pytree import Pytree, static
 from spdhg_jax.errors import InputError
-from spdhg_jax.solvers.adaptive import Progress, advance, begin, copied, resume
+from spdhg_jax.solvers.adaptive import Progress, advance, advance_in_place, begin, copied, resume
 from spdhg_jax.solvers.balance import balanced
+from spdhg_jax.solvers.digest import digest
 from spdhg_jax.solvers.fallback import advance_proven
 from spdhg_jax.solvers.optimality import optimality
 from spdhg_jax.solvers.problem import Problem
@@ -46,6 +48,7 @@ class Solution(Pytree):
     gap: Array
     fell_back: Array
     state: Progress
+    _stopped: bool = static(default=False)
 
     @property
     def finite(self) -> Array:
@@ -54,8 +57,13 @@ class Solution(Pytree):
 
     @property
     def reason(self) -> str:
-        """Why it stopped: "converged", "out of epochs" or "not finite". Not for use under `jit`."""
-        return "converged" if self.converged else "out of epochs" if self.finite else "not finite"
+        """Why it ended: "converged", "out of epochs", "stopped" by the callback, or "not finite".
+
+        A batch gives a list. Not for use under `jit`.
+        """
+        unfinished = np.where(self._stopped, "stopped", "out of epochs")
+        otherwise = np.where(self.finite, unfinished, "not finite")
+        return np.where(self.converged, "converged", otherwise).tolist()
 
 
 def solve(
@@ -76,12 +84,13 @@ def solve(
         problem: What to minimise.
         key: Decides the selections. Give a resumed run the same key.
         tol: The relative distance to reach, as estimated.
-        max_epochs: The epoch at which to give up.
+        max_epochs: The epoch at which to give up, those before a resumption included.
         sampling: A `Sampling` or its name.
         x0: The first x; 0 by default.
-        state: The `state` of an earlier `Solution`, to go on from.
+        state: The `state` of an earlier `Solution`, to go on from. If the problem's values or the
+            sampling have changed since, only its x is kept, and the epochs count from 0.
         callback: Gets the `Solution` so far, between compiled chunks of `callback_every` epochs.
-            Returning True ends the run there. Not for use under `jit` or `vmap`.
+            Returning a true value ends the run there. Not for use under `jit` or `vmap`.
         callback_every: The length of a chunk. It does not change the iterates.
 
     >>> problem = sj.Problem(sj.split_rows(jnp.eye(4), sj.SquaredError(jnp.arange(4.0)), 2))
@@ -93,15 +102,16 @@ def solve(
     tol = _checks.nonnegative("tol", tol)
     if _checks.is_concrete(max_epochs):
         max_epochs = min(_checks.whole_number("max_epochs", max_epochs, least=0), _LAST_EPOCH)
+    owner = digest((problem, sampling))
     if state is None:
         problem, state = begin(problem, sampling, None if x0 is None else _checks.finite("x0", x0))
     else:
-        check_fit(state, jax.eval_shape(begin, problem, sampling)[1], x0)
-        problem, state = resume(problem, state)
+        check_fit(state, jax.eval_shape(begin, problem, sampling)[1].replace(owner=owner), x0)
+        problem, state = _go_on(problem, sampling, state.replace(owner=None), state.owner == owner)
 
     def solve_until(limit: ArrayLike, state: Progress) -> Solution:
         state = run_until(problem, sampling, key, tol, limit, state)
-        return _summarise(problem, tol, state).replace(state=state)
+        return _summarise(problem, tol, state).replace(state=state.replace(owner=owner))
 
     if callback is None:
         return solve_until(max_epochs, state)
@@ -114,8 +124,24 @@ def solve(
         solution = solve_until(limit, state)
         stop = callback(solution)
         if stop or solution.reason != "out of epochs" or limit == max_epochs:
-            return solution
-        state = copied(solution.state)
+            return solution.replace(_stopped=bool(stop))
+        state = copied(solution.state.replace(owner=None))
+
+
+def _go_on(
+    problem: Problem, sampling: Sampling, state: Progress, is_same: Array
+) -> tuple[Problem, Progress]:
+    """The duals, steps and distance of another problem would give a wrong x for converged."""
+
+    def onward() -> tuple[Problem, Progress]:
+        return resume(problem, state)
+
+    def afresh() -> tuple[Problem, Progress]:
+        return begin(problem, sampling, state.iterate.x)
+
+    if _checks.is_concrete(is_same):
+        return onward() if is_same else afresh()
+    return lax.cond(is_same, onward, afresh)
 
 
 def run_until(
@@ -126,7 +152,10 @@ def run_until(
     limit: ArrayLike,
     now: Progress,
 ) -> Progress:
-    now = advance(problem, sampling, key, tol, limit, now)
+    """This may use up `now`."""
+    arguments = problem, sampling, key, tol, limit, now
+    # Under `vmap` or `grad`, the memory of `now` is not ours to give away.
+    now = (advance_in_place if _checks.is_concrete(arguments) else jax.jit(advance))(*arguments)
 
     def proven(now: Progress) -> Progress:
         return advance_proven(problem, key, tol, limit, now)

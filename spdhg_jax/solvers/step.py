@@ -109,4 +109,7 @@ def check_fit(state: Any, expected: Any, x0: ArrayLike | None) -> None:
     if x0 is not None:
         raise InputError("x0 and state both say where to start; give only one")
     if layout(state) != layout(expected):
-        raise InputError("state comes from another problem or solver; pass its x as x0 instead")
+        raise InputError(
+            "state is not the `.state` of this solver on a problem of this kind and shape; "
+            "pass that, or pass the earlier x as x0"
+        )

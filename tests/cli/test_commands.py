@@ -45,7 +45,7 @@ def test_stopping_short_writes_the_image_and_warns(spdhg):
 @pytest.mark.parametrize(
     ("flags", "said", "unsaid"),
     [
-        ("--epochs 1", "too short to estimate the distance; raise --epochs", "inf"),
+        ("--epochs 1", "no estimate of the distance; raise --epochs", "inf"),
         ("--epochs 40 --tol 1e-5", "raise --epochs or --tol", "precision"),
         ("--epochs 40 --tol 1e-7", "single precision cannot reach", "--epochs"),
     ],

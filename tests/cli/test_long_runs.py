@@ -9,10 +9,14 @@ import termios
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
+import spdhg_jax as sj
 from spdhg_jax.cli import monitor
+from spdhg_jax.mri import stack
+from spdhg_jax.mri.schedule import Schedule
 from tests.support import distance, small_scan
 
 RECON = "recon k.npy out.npy --maps maps.npy"
@@ -110,10 +114,32 @@ def test_a_stack_resumes_its_finished_and_unfinished_slices(spdhg, monkeypatch):
 
 def test_a_version_1_checkpoint_still_resumes(spdhg):
     shutil.copy(SAMPLES / "checkpoint-1.npz", "state")
-    assert "resumed at 7" in spdhg(f"{RECON} --tol 1e-4 --checkpoint state")[1]
+    assert "resumed at 7" in spdhg(f"{RECON} --epochs 10 --checkpoint state")[1]
     resumed = np.load("out.npy")
+    spdhg(f"{RECON} --epochs 10")
+    assert distance(resumed, np.load("out.npy")) < 1e-4
+
+
+def test_a_finished_slice_keeps_its_image_until_a_nearer_one_is_made(spdhg):
+    np.save("k.npy", np.stack([np.load("k.npy")] * 2))
+    line = f"{RECON} --axes slice,coil,y,x --checkpoint state"
+    spdhg(f"{line} --tol 1e-2")
+    finished = np.load("out.npy")
+    for flags in ("--tol 1e-4 --epochs 2", "--tol 1e-2"):
+        spdhg(f"{line} {flags}")
+        np.testing.assert_array_equal(np.load("out.npy"), finished)
+    assert "not converged" not in spdhg(f"{line} --tol 1e-4")[2]
+    assert 0 < distance(np.load("out.npy"), finished) < 3e-2
+
+
+def test_a_checkpoint_goes_on_with_the_sampling_of_another_device(spdhg, monkeypatch):
     spdhg(f"{RECON} --tol 1e-4")
-    assert distance(resumed, np.load("out.npy")) < 1e-3
+    unbroken = np.load("out.npy")
+    spdhg(f"{RECON} --epochs 7 --checkpoint state")
+    together = Schedule(jax.devices()[:1], 1, sj.sampling.Partition(2))
+    monkeypatch.setattr(stack, "schedule_for", lambda *_: together)
+    assert spdhg(f"{RECON} --checkpoint state")[::2] == (0, "")
+    assert distance(np.load("out.npy"), unbroken) < 3e-3
 
 
 def test_a_checkpoint_from_a_later_version_asks_for_an_upgrade(spdhg):

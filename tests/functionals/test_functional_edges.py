@@ -32,7 +32,7 @@ def test_a_functional_with_no_prox_says_so():
 
 @pytest.mark.parametrize(
     "f",
-    [sj.Box(lower=0.1), sj.HalfSpaces(V / 7), sj.KullbackLeibler(np.zeros(50), 0.1)],
+    [sj.Box(lower=0.1), sj.HalfSpaces(V / 7), sj.KullbackLeibler(np.zeros(50), background=0.1)],
     ids=lambda f: type(f).__name__,
 )
 def test_rounding_does_not_leave_the_domain(f):

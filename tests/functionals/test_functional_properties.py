@@ -64,7 +64,8 @@ CASES = {
         sj.Hinge(LABELS, 0.8), lambda x: 0.8 * cp.sum(cp.pos(1 - cp.multiply(labels, x[0])))
     ),
     "kullback-leibler": Case(
-        sj.KullbackLeibler(COUNTS, 0.2, 1.5), lambda x: 1.5 * cp.sum(cp.kl_div(counts, x[0] + 0.2))
+        sj.KullbackLeibler(COUNTS, 1.5, background=0.2),
+        lambda x: 1.5 * cp.sum(cp.kl_div(counts, x[0] + 0.2)),
     ),
     "total variation": Case(sj.TotalVariation(0.4), lambda x: 0.4 * cp.sum(lengths(x, *PERIODIC))),
     "anisotropic neumann total variation": Case(

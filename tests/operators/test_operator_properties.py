@@ -29,7 +29,7 @@ CASES = {
         lambda x, w: {"sums": jnp.cumsum(w * x, 0), "row": x[0]}, SHAPE, normal(1, SHAPE, dtype)
     ),
     "gradient": lambda dtype: sj.Gradient(SHAPE),
-    "neumann gradient": lambda dtype: sj.Gradient((3, 2, 5), (0, -1), "neumann"),
+    "neumann gradient": lambda dtype: sj.Gradient((3, 2, 5), axes=(0, -1), boundary="neumann"),
     "wavelet": lambda dtype: sj.Wavelet(SHAPE, order=2, levels=2),
     "centred fourier": lambda dtype: CentredFourier(MASK, SHAPE),
     "fourier on the grid": lambda dtype: PackedFourier.of(MASK, Layout()),

@@ -39,7 +39,7 @@ def reference(x, order, levels, axes):
     ],
 )
 def test_equals_pywavelets_and_inverts(float64, shape, order, levels, axes):
-    x, W = normal(0, shape), sj.Wavelet(shape, order, levels, axes)
+    x, W = normal(0, shape), sj.Wavelet(shape, order=order, levels=levels, axes=axes)
     bands, back = jax.jit(lambda x: (W(x), W.adjoint(W(x))))(x)
     for ours, theirs in zip(jax.tree.leaves(bands), reference(x, order, levels, axes), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-10)

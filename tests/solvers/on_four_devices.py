@@ -5,8 +5,19 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
+from spdhg_jax import recon
+from spdhg_jax.mri.monitor import Monitor
+from spdhg_jax.mri.settings import Settings
 from spdhg_jax.solvers.sampling import as_sampling
-from tests.support import coil_matrices, collectives, compiled_text, copies_in_loops, distance, scan
+from tests.support import (
+    coil_matrices,
+    collectives,
+    compiled_text,
+    copies_in_loops,
+    distance,
+    scan,
+    small_scan,
+)
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -99,6 +110,19 @@ def test_a_concrete_problem_can_be_sharded_under_jit():
     problem, x = problem_of(6), np.ones((7, 6), np.complex64)
     value = jax.jit(lambda x: sj.objective(sj.shard_blocks(problem), x))(x)
     assert float(value) == pytest.approx(float(sj.objective(problem, x)), rel=1e-5)
+
+
+def test_reconstruct_runs_on_the_default_device_of_its_caller():
+    chosen, used = jax.devices()[2], set()
+
+    class Watcher(Monitor):
+        def update(self, index, result):
+            used.update(result.state["iterate.x"].devices())
+
+    kspace, maps = small_scan()
+    with jax.default_device(chosen):
+        recon.run(sj.io.as_scan(kspace, maps=maps), Settings(max_epochs=1), None, None, Watcher())
+    assert used == {chosen}
 
 
 def solve_slice(kspace, maps, key):

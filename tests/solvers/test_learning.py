@@ -23,7 +23,7 @@ def test_learns_the_weight_that_has_a_closed_form(optimiser, steps):
     # The solution is b / (1 + λ), so the best factor is a weighted least-squares fit.
     weights = 1 / np.sum(TRUTHS**2, axis=1, keepdims=True)
     factor = np.sum(weights * NOISY * TRUTHS) / np.sum(weights * NOISY**2)
-    learned = sj.learn(shrink, -1, NOISY, TRUTHS, optimiser, steps)
+    learned = sj.learn(shrink, -1, NOISY, TRUTHS, optimiser=optimiser, iterations=steps)
     assert np.exp(learned.parameters) == pytest.approx(1 / factor - 1, rel=2e-3)
     assert learned.losses.shape == (steps,)
     least = np.sum(weights * (factor * NOISY - TRUTHS) ** 2) / 3
@@ -47,8 +47,8 @@ def test_learns_a_pytree_with_complex_leaves():
         start,
         {"b": NOISY},
         (2 - 1j) * NOISY + offset,
-        optax.sgd(0.02),
-        1000,
+        optimiser=optax.sgd(0.02),
+        iterations=1000,
         loss=lambda x, truth: jnp.sum(jnp.abs(x - truth) ** 2),
     )
     np.testing.assert_allclose(learned.parameters["gain"], 2 - 1j, atol=1e-4)
@@ -68,7 +68,7 @@ def test_learned_tv_weight_is_as_good_as_a_grid_search_on_new_scans():
         problem = sj.mri.sense(kspace, maps, sj.TotalVariation(jnp.exp(log_lam)), mask=mask)
         return sj.spdhg(problem, jax.random.key(0), 25).x
 
-    learned = sj.learn(reconstruct, np.log(1e-3), kspace[:2], truths[:2], steps=30)
+    learned = sj.learn(reconstruct, np.log(1e-3), kspace[:2], truths[:2], iterations=30)
     tried = np.append(np.log(np.geomspace(1e-3, 1, 61)), learned.parameters)
     images = jax.jit(jax.vmap(reconstruct, (0, None)))(tried, kspace[2])
     errors = np.linalg.norm(np.asarray(images) - truths[2], axis=(1, 2))
@@ -84,10 +84,10 @@ def test_learned_tv_weight_is_as_good_as_a_grid_search_on_new_scans():
         ("parameters", np.nan, "parameters"),
         ("optimiser", optax.adam, "optimiser"),
         ("optimiser", optax.sgd(1e20), "learning rate"),
-        ("steps", 0, "steps"),
+        ("iterations", 0, "iterations"),
     ],
 )
 def test_bad_input_names_the_argument(argument, value, message):
-    good = {"reconstruct": jnp.multiply, "parameters": 1, "examples": NOISY, "truths": TRUTHS}
+    good = {"model": jnp.multiply, "parameters": 1, "examples": NOISY, "truths": TRUTHS}
     with pytest.raises(sj.InputError, match=message):
         sj.learn(**good | {argument: value})

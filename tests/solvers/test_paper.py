@@ -135,3 +135,11 @@ def test_bad_input_names_the_argument(argument, value):
 def test_a_complex_start_for_a_real_x_is_refused():
     with pytest.raises(sj.InputError, match="x0 is complex"):
         sj.init(sj.Problem([(sj.Identity(2), sj.L1())]), np.array([1j, 0]))
+
+
+def test_arguments_that_contradict_or_are_misplaced_are_refused():
+    problem = sj.Problem([(sj.Identity((2,)), sj.SquaredError(np.ones(2)))])
+    with pytest.raises(sj.InputError, match="leave out its gamma"):
+        sj.pdhg(problem, 1, 0.5, tau=0.1, sigma=0.1)
+    with pytest.raises(sj.InputError, match="epochs must be a whole number"):
+        sj.pdhg(problem, jax.random.key(0))

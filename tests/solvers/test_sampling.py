@@ -100,7 +100,7 @@ def test_shuffling_visits_each_block_once_in_a_new_order(name):
 @pytest.mark.parametrize(
     ("sampling", "order"),
     [
-        ("sequential", [0, 1, 2, 3, 4]),
+        ("cyclic", [0, 1, 2, 3, 4]),
         ("herman-meyer", [0, 6, 3, 9, 1, 7, 4, 10, 2, 8, 5, 11]),
         (
             samplings.Cyclic(stride=5),

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
-from spdhg_jax.solvers.adaptive import advance
+from spdhg_jax.solvers.adaptive import advance_in_place
 from spdhg_jax.solvers.balance import balanced, gamma_factor
 from spdhg_jax.solvers.movement import Movement
 from tests.support import coil_matrices, difference_matrices, distance, normal
@@ -72,8 +72,9 @@ def test_a_tol_below_float32_is_never_reported_as_reached():
     assert distance(solution.x, ridge(data(), MAPS, 0.01)) < 1e-4
 
 
-def test_float64_reaches_it(float64):
-    problem = sj.mri.sense(data().astype("c16"), MAPS.astype("c16"), sj.SquaredNorm(0.01))
+@pytest.mark.parametrize("of_maps", ["c8", "c16"])
+def test_float64_reaches_it(float64, of_maps):
+    problem = sj.mri.sense(data().astype("c16"), MAPS.astype(of_maps), sj.SquaredNorm(0.01))
     solution = sj.solve(problem, KEY, tol=1e-10)
     assert solution.converged
     assert distance(solution.x, ridge(data(), MAPS, 0.01)) < 3e-10
@@ -189,18 +190,44 @@ def test_chunks_and_resumption_change_no_bit():
     chunked = sj.solve(problem, KEY, callback=seen.append, callback_every=7)
     assert [int(s.epochs) for s in seen] == [*range(7, whole.epochs, 7), whole.epochs]
     stopped = sj.solve(problem, KEY, callback=lambda s: s.epochs >= 9, callback_every=3)
-    assert stopped.epochs == 9
+    assert (stopped.epochs, stopped.reason) == (9, "stopped")
     # The same state serves twice, so it was not used up.
     resumed = [sj.solve(problem, KEY, state=s.state) for s in (stopped, stopped, seen[0])]
     for other in (chunked, *resumed):
         np.testing.assert_array_equal(other.x, whole.x)
 
 
+@pytest.mark.parametrize(
+    ("gain", "maps", "lam"), [(1, MAPS, 0.3), (-1, MAPS, 0.01), (1, MAPS[::-1], 0.01)]
+)
+def test_the_state_of_a_changed_problem_is_only_a_warm_start(gain, maps, lam):
+    state = sj.solve(l2_problem(), KEY).state
+    changed = sj.mri.sense(gain * data(), maps, sj.SquaredNorm(lam), MASK)
+    solution = sj.solve(changed, KEY, state=state)
+    assert solution.converged
+    assert distance(solution.x, ridge(gain * data(), maps, lam)) < 3e-3
+
+
+@pytest.mark.filterwarnings("error")
+def test_vmap_without_jit_resumes_the_same_problem_and_restarts_another(quick_compilation):
+    A, b = normal(0, (40, 10), "f4"), normal(1, (40,), "f4")
+
+    def go_on(lam):
+        problem = lasso(A, b, 1.0).replace(g=sj.L1(lam))
+        return sj.solve(problem, KEY, state=first.state)
+
+    first = sj.solve(lasso(A, b, 1.0), KEY)
+    both = jax.vmap(go_on)(np.float32([1, 9]))
+    assert both.reason == ["converged"] * 2
+    np.testing.assert_array_equal(both.x[0], first.x)
+    assert distance(both.x[1], sj.solve(lasso(A, b, 9.0), KEY).x) < 6e-3
+
+
 def test_new_data_lambda_and_tol_compile_nothing():
     sj.solve(tv_problem(), KEY)
-    compiled = advance._cache_size()
+    compiled = advance_in_place._cache_size()
     sj.solve(sj.mri.sense(2 * data(), MAPS, sj.TotalVariation(1)), jax.random.key(1), 1e-2, 50)
-    assert advance._cache_size() == compiled
+    assert advance_in_place._cache_size() == compiled
 
 
 def test_jit_and_vmap_around_building_and_solving(quick_compilation):

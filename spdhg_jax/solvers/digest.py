@@ -1,0 +1,36 @@
+"""A checksum of a pytree, by which `solve` tells whether a state is of the problem at hand."""
+
+import re
+import zlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_ODD = 2654435761  # multiplying by it spreads the bits, and loses none
+
+
+@jax.jit
+def digest(tree: Any) -> Array:
+    """Of the structure, the static fields and every bit of the leaves. Integer sums are exact."""
+    leaves, structure = jax.tree.flatten(lax.stop_gradient(tree))
+    # Without its address, a function that is defined again counts as the same.
+    total = jnp.uint32(zlib.crc32(re.sub("0x[0-9a-f]+", "", str(structure)).encode()))
+    for leaf in leaves:
+        for part in (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,):
+            total = _scrambled(total) + _checksum(part)
+    return total
+
+
+def _checksum(array: Array) -> Array:
+    wide = array if array.dtype.itemsize >= 4 else array.astype(jnp.float32)
+    words = lax.bitcast_convert_type(wide, jnp.uint32)
+    # Each word is mixed with its place, so that moving one changes the sum too.
+    for axis in range(words.ndim):
+        words = _scrambled(words + lax.broadcasted_iota(jnp.uint32, words.shape, axis))
+    return words.sum(dtype=jnp.uint32)
+
+
+def _scrambled(words: Array) -> Array:
+    return (words ^ (words >> 15)) * jnp.uint32(_ODD)
