@@ -52,7 +52,6 @@ class Skipping(Functional):
 
 def with_skipping(problem: Problem, sampling: Sampling) -> Problem:
     """Only a wavelet prox gains: the inner solver of total variation needs every step it gets."""
-    draws = draws_of(sampling, problem)
-    if type(problem.g) is not WaveletL1 or draws is None:
+    if type(problem.g) is not WaveletL1 or (draws := draws_of(sampling, problem)) is None:
         return problem
     return problem.replace(g=Skipping(problem.g, min(_LONGEST_GAP, draws.shape[0])))
