@@ -107,16 +107,18 @@ def pdhg(
 
     The arguments are those of `spdhg`.
     """
-    options: dict[str, Any] = {"norms": norms, "tau": tau, "sigma": sigma, "x0": x0}
     return spdhg(
         problem,
         jax.random.key(0),
         epochs,
         gamma,
         sampling="full",
+        norms=norms,
+        tau=tau,
+        sigma=sigma,
+        x0=x0,
         state=state,
         history=history,
-        **options,
     )
 
 
