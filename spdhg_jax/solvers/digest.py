@@ -1,23 +1,28 @@
 """A checksum of a pytree, by which `solve` tells whether a state is of the problem at hand."""
 
-import re
 import zlib
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 _ODD = 2654435761  # multiplying by it spreads the bits, and loses none
 
 
-@jax.jit
 def digest(tree: Any) -> Array:
-    """Of the structure, the static fields and every bit of the leaves. Integer sums are exact."""
-    leaves, structure = jax.tree.flatten(lax.stop_gradient(tree))
-    # Without its address, a function that is defined again counts as the same.
-    total = jnp.uint32(zlib.crc32(re.sub("0x[0-9a-f]+", "", str(structure)).encode()))
-    for leaf in leaves:
+    """Of the structure, the static fields and every bit of the leaves. Integer sums are exact.
+
+    A function counts by its identity, since one that is defined again may close over other values.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    return _with_leaves(np.uint32(zlib.crc32(str(structure).encode())), leaves)
+
+
+@jax.jit
+def _with_leaves(total: Array, leaves: list[Array]) -> Array:
+    for leaf in lax.stop_gradient(leaves):
         for part in (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,):
             total = _scrambled(total) + _checksum(part)
     return total

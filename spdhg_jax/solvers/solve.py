@@ -129,7 +129,7 @@ def solve(
 
 
 def _go_on(
-    problem: Problem, sampling: Sampling, state: Progress, is_same: Array
+    problem: Problem, sampling: Sampling, state: Progress, is_same: Array | bool
 ) -> tuple[Problem, Progress]:
     """The duals, steps and distance of another problem would give a wrong x for converged."""
 

@@ -208,6 +208,14 @@ def test_the_state_of_a_changed_problem_is_only_a_warm_start(gain, maps, lam):
     assert distance(solution.x, ridge(gain * data(), maps, lam)) < 3e-3
 
 
+def test_a_function_that_closes_over_another_value_is_another_problem(quick_compilation):
+    def problem(gain):
+        return sj.Problem([(sj.LinearFunction(lambda x: gain * x, 3), sj.SquaredError(np.ones(3)))])
+
+    solution = sj.solve(problem(2.0), KEY, state=sj.solve(problem(1.0), KEY).state)
+    np.testing.assert_allclose(solution.x, 0.5, rtol=3e-3)
+
+
 @pytest.mark.filterwarnings("error")
 def test_vmap_without_jit_resumes_the_same_problem_and_restarts_another(quick_compilation):
     A, b = normal(0, (40, 10), "f4"), normal(1, (40,), "f4")
