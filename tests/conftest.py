@@ -3,11 +3,19 @@ import shutil
 import subprocess
 from pathlib import Path
 
-import pytest
-
-# The problems are small, and the cores serve several test processes.
+# The problems are small, and the cores serve several test processes. NumPy and JAX read these once.
 os.environ.setdefault("PJRT_NPROC", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import jax
+import numpy as np
+import pytest
+import scipy.io
+
+import spdhg_jax as sj
+from spdhg_jax import cli
+from spdhg_jax.cli import commands
+from tests.support import small_scan
 
 
 @pytest.fixture(scope="session")
@@ -41,8 +49,6 @@ def pytest_runtest_makereport():
 @pytest.fixture
 def float64():
     """Double precision for one test."""
-    import jax
-
     with jax.enable_x64():
         yield
 
@@ -50,8 +56,6 @@ def float64():
 @pytest.fixture
 def quick_compilation():
     """Unoptimised machine code for one test. On tiny arrays, compiling is most of the time."""
-    import jax
-
     before = jax.config.values["jax_disable_most_optimizations"]
     jax.config.update("jax_disable_most_optimizations", True)
     yield
@@ -77,3 +81,37 @@ def save_cfl():
         return stem.with_suffix(".cfl")
 
     return save
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """The working folder, which holds k.npy and maps.npy."""
+    monkeypatch.chdir(tmp_path)
+    kspace, maps = small_scan()
+    np.save("k.npy", kspace)
+    np.save("maps.npy", maps)
+    return tmp_path
+
+
+@pytest.fixture
+def spdhg(folder, capsys, monkeypatch):
+    """Runs the command in this process, without its process-wide settings."""
+    monkeypatch.setattr(commands, "set_up_jax", lambda *_, **__: None)
+
+    def run(line):
+        status = cli.main(line.split() if isinstance(line, str) else line)
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def example_files(tmp_path, monkeypatch, program):
+    """The working folder, with each file that a page may name."""
+    monkeypatch.chdir(tmp_path)
+    generator = program("ismrmrd_generate_cartesian_shepp_logan")
+    subprocess.run([generator, "-m", "32", "-C", "-o", "scan.h5"], check=True, capture_output=True)
+    kspace, maps = sj.io.read_scan("scan.h5").kspace, sj.mri.birdcage_maps(8, (32, 32))
+    np.save("kspace.npy", kspace)
+    np.save("maps.npy", maps)
+    scipy.io.savemat("scan.mat", {"data": kspace, "sens": maps, "pattern": np.ones((32, 32))})

@@ -3,6 +3,7 @@
 import importlib
 import pkgutil
 import re
+import shlex
 from unittest import mock
 
 import jax
@@ -114,3 +115,25 @@ def small_scan():
         np.stack([(x * y) % 5 + 1j * (x % 3 + 1), (x + y) % 4 + 1j]) * weight * (x % 4 != 1) / 8
     )
     return kspace.astype("c8"), maps.astype("c8")
+
+
+def code_blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def run_python_blocks(page):
+    """Runs a page's programs in one namespace, and counts them."""
+    blocks = [code for code in code_blocks(page, "python") if not code.startswith("# Needs a")]
+    namespace = {"__name__": __name__}
+    for code in blocks:
+        exec(compile(code, page.name, "exec"), namespace)
+    return len(blocks)
+
+
+def run_commands(page, spdhg):
+    """Runs a page's `spdhg` commands, and counts them."""
+    lines = [line for code in code_blocks(page, "sh") for line in code.splitlines()]
+    examples = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("spdhg ")]
+    for arguments in examples:
+        assert spdhg(arguments)[0] == 0, arguments
+    return len(examples)

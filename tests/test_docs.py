@@ -4,62 +4,32 @@ import ast
 import doctest
 import importlib
 import re
-import shlex
-import subprocess
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
-import scipy.io
 
 import spdhg_jax as sj
-from spdhg_jax import cli
 from spdhg_jax.cli import commands
+from tests.support import code_blocks, run_commands, run_python_blocks
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SOURCES = sorted(ROOT.glob("spdhg_jax/**/*.py"))
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
-
-
 def module_name(path):
     return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
 
 
-@pytest.fixture
-def example_files(tmp_path, monkeypatch, program):
-    """The working folder, with each file that a page may name."""
-    monkeypatch.chdir(tmp_path)
-    generator = program("ismrmrd_generate_cartesian_shepp_logan")
-    subprocess.run([generator, "-m", "32", "-C", "-o", "scan.h5"], check=True, capture_output=True)
-    kspace, maps = sj.io.read_scan("scan.h5").kspace, sj.mri.birdcage_maps(8, (32, 32))
-    np.save("kspace.npy", kspace)
-    np.save("maps.npy", maps)
-    scipy.io.savemat("scan.mat", {"data": kspace, "sens": maps, "pattern": np.ones((32, 32))})
-
-
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_blocks_run(page, request, quick_compilation):
-    runnable = [code for code in blocks(page, "python") if not code.startswith("# Needs a cluster")]
-    if any(name in code for code in runnable for name in ("scan.h5", "kspace.npy")):
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if code_blocks(p, "python")], ids=lambda page: page.name
+)
+def test_programs_and_commands_run(page, request, spdhg, quick_compilation):
+    if any(name in page.read_text() for name in ("scan.h5", "kspace.npy")):
         request.getfixturevalue("example_files")
-    namespace = {"__name__": __name__}
-    for code in runnable:
-        exec(compile(code, page.name, "exec"), namespace)
-
-
-def test_commands_run(example_files, monkeypatch, quick_compilation):
-    monkeypatch.setattr(commands, "set_up_jax", lambda *_, **__: None)
-    lines = [line for page in PAGES for code in blocks(page, "sh") for line in code.splitlines()]
-    examples = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("spdhg ")]
-    assert examples
-    for arguments in examples:
-        assert cli.main(arguments) == 0, arguments
+    assert run_python_blocks(page) + run_commands(page, spdhg)
 
 
 def test_docstring_examples(quick_compilation):
