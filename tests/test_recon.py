@@ -8,10 +8,11 @@ import pytest
 import scipy.io
 
 import spdhg_jax as sj
-from spdhg_jax.mri import mixing, stack
-from spdhg_jax.mri.gridding import gridded_centre
-from spdhg_jax.mri.schedule import schedule_for
-from spdhg_jax.solvers.adaptive import advance_in_place
+from spdhg_jax.mri.calibration import mixing
+from spdhg_jax.mri.calibration.gridding import gridded_centre
+from spdhg_jax.recon import stack
+from spdhg_jax.recon.schedule import schedule_for
+from spdhg_jax.solvers.adaptive.rounds import advance_in_place
 from tests.support import centred_fft, distance, normal
 
 SHAPE = (45, 38)

@@ -35,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _fail(message: str, status: int) -> int:
-    from spdhg_jax.io.text import printable
+    from spdhg_jax._core.text import printable
 
     print(f"spdhg: error: {printable(message, limit=2000)}", file=sys.stderr)
     return status

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import spdhg_jax as sj
-from spdhg_jax.recon import device_name
+from spdhg_jax.recon.run import device_name
 
 _SHAPE, _COILS, _LAM = (15, 12), 4, 0.05
 

@@ -9,9 +9,9 @@ import click
 
 from spdhg_jax import __version__, io
 from spdhg_jax.cli.process import set_up_jax, warn
-from spdhg_jax.io.domain import DOMAINS
+from spdhg_jax.io.arrays.domain import DOMAINS
+from spdhg_jax.io.arrays.trajectory import UNITS
 from spdhg_jax.io.outputs import check_outputs
-from spdhg_jax.io.trajectory import UNITS
 
 _READING = ("maps", "mask", "trajectory", "axes", "shape", "domain", "trajectory_units")
 

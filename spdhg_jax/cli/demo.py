@@ -9,9 +9,9 @@ from jax import Array
 from matplotlib.figure import Figure
 
 import spdhg_jax as sj
+from spdhg_jax._core.text import printable
 from spdhg_jax.io.outputs import check_output
 from spdhg_jax.io.paths import atomic_write
-from spdhg_jax.io.text import printable
 from spdhg_jax.mri.fourier import centred_ifft
 
 COILS, LAM, EPOCHS = 8, 0.004, 60

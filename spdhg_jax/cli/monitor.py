@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from spdhg_jax.cli.progress import ProgressBar
-from spdhg_jax.cli.saving import Saver
-from spdhg_jax.mri.monitor import Monitor, SliceResult
-from spdhg_jax.mri.preparation import Index, Preparation
+from spdhg_jax.recon.monitor import Monitor, SliceResult
+from spdhg_jax.recon.preparation import Index, Preparation
+from spdhg_jax.recon.saving import Saver
 
 
 class CommandMonitor(Monitor):

@@ -11,7 +11,7 @@ import warnings
 
 import platformdirs
 
-from spdhg_jax._cores import usable_cores
+from spdhg_jax._core.cores import usable_cores
 from spdhg_jax.errors import InputError
 
 _CACHE_BYTES = 256 * 2**20

@@ -2,8 +2,8 @@
 
 import math
 
-from spdhg_jax.mri.monitor import SliceResult
-from spdhg_jax.mri.preparation import Index, Preparation
+from spdhg_jax.recon.monitor import SliceResult
+from spdhg_jax.recon.preparation import Index, Preparation
 
 
 class ProgressBar:

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import jax
 
-from spdhg_jax import recon
+from spdhg_jax._core.text import counted, dimensions, printable
 from spdhg_jax.cli.monitor import CommandMonitor
 from spdhg_jax.cli.process import warn
 from spdhg_jax.cli.report import write_report
 from spdhg_jax.io import Scan
-from spdhg_jax.io.text import counted, dimensions, printable
-from spdhg_jax.mri.settings import Settings
+from spdhg_jax.recon import run as recon
+from spdhg_jax.recon.settings import Settings
 
 _FLOAT32_FLOOR = 1e-5  # about the least distance that rounding allows
 

@@ -11,8 +11,8 @@ import numpy as np
 from spdhg_jax import __version__
 from spdhg_jax.io import Scan
 from spdhg_jax.io.paths import atomic_write
-from spdhg_jax.mri.settings import Settings
-from spdhg_jax.recon import Reconstruction
+from spdhg_jax.recon.run import Reconstruction
+from spdhg_jax.recon.settings import Settings
 
 VERSION = 1
 _FLAGS = {"trajectory": "traj", "trajectory_units": "traj-units", "max_epochs": "epochs"}

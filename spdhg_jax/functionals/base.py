@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from spdhg_jax._pytree import Pytree
-from spdhg_jax._vectors import Vector, norm_squared, ratio, scale, subtract
+from spdhg_jax._core.pytree import Pytree
+from spdhg_jax._core.vectors import Vector, norm_squared, ratio, scale, subtract
 
 
 class Functional(Pytree):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from spdhg_jax._vectors import Vector, add, norm_squared, scale, subtract, zeros_like
+from spdhg_jax._core.vectors import Vector, add, norm_squared, scale, subtract, zeros_like
 from spdhg_jax.functionals.base import Functional
 from spdhg_jax.operators import Identity, Operator
 

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from spdhg_jax import _checks
-from spdhg_jax._vectors import AnyArray, Vector, abs_squared, norm_squared, total, zeros_like
+from spdhg_jax._core import checks
+from spdhg_jax._core.vectors import AnyArray, Vector, abs_squared, norm_squared, total, zeros_like
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals.base import Functional, indicator
 
@@ -42,7 +42,7 @@ class Box(Functional):
     def __post_init__(self) -> None:
         self._set(lower=_bound("lower", self.lower), upper=_bound("upper", self.upper))
         bounds = (self.lower, self.upper)
-        if _checks.is_concrete(bounds) and not np.all(np.less_equal(*bounds)):
+        if checks.is_concrete(bounds) and not np.all(np.less_equal(*bounds)):
             raise InputError("lower must not exceed upper, and neither may be NaN")
 
     def __call__(self, x: Array) -> Array:
@@ -73,7 +73,7 @@ class HalfSpaces(Functional):
     separable = True
 
     def __post_init__(self) -> None:
-        self._set(bounds=_checks.finite("bounds", self.bounds))
+        self._set(bounds=checks.finite("bounds", self.bounds))
 
     def __call__(self, y: Array) -> Array:
         return indicator(y.real - self.bounds, self.bounds)
@@ -91,7 +91,7 @@ class HalfSpaces(Functional):
 
 def _bound(name: str, value: ArrayLike) -> ArrayLike:
     """A real number or array, which may be infinite."""
-    if not _checks.is_concrete(value):
+    if not checks.is_concrete(value):
         return value
     array = np.asarray(value)
     if array.dtype.kind not in "biuf":

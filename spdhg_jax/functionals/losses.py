@@ -8,8 +8,8 @@ from jax import Array, lax
 from jax.scipy.special import kl_div, xlog1py
 from jax.typing import ArrayLike
 
-from spdhg_jax import _checks
-from spdhg_jax._vectors import AnyArray, ratio, safe_sqrt
+from spdhg_jax._core import checks
+from spdhg_jax._core.vectors import AnyArray, ratio, safe_sqrt
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals.base import Functional, indicator
 
@@ -26,9 +26,9 @@ class KullbackLeibler(Functional):
     separable = True
 
     def __post_init__(self) -> None:
-        self._set(counts=_checks.nonnegative("counts", self.counts))
-        self._set(background=_checks.nonnegative("background", self.background))
-        self._set(weight=_checks.positive("weight", self.weight))
+        self._set(counts=checks.nonnegative("counts", self.counts))
+        self._set(background=checks.nonnegative("background", self.background))
+        self._set(weight=checks.positive("weight", self.weight))
 
     def __call__(self, y: Array) -> Array:
         mean = y.real + self.background
@@ -79,9 +79,9 @@ class Hinge(Functional):
     separable = True
 
     def __post_init__(self) -> None:
-        self._set(labels=_checks.finite("labels", self.labels))
-        self._set(weight=_checks.nonnegative("weight", self.weight))
-        if _checks.is_concrete(self.labels) and np.any(np.abs(self.labels) != 1):
+        self._set(labels=checks.finite("labels", self.labels))
+        self._set(weight=checks.nonnegative("weight", self.weight))
+        if checks.is_concrete(self.labels) and np.any(np.abs(self.labels) != 1):
             raise InputError("labels must be -1 or 1; for labels of 0 and 1, pass 2 * labels - 1")
 
     def __call__(self, y: Array) -> Array:

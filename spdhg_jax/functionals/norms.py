@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from spdhg_jax import _checks
-from spdhg_jax._pytree import static
-from spdhg_jax._vectors import Vector, abs_squared, add, safe_sqrt, scale, total
+from spdhg_jax._core import checks
+from spdhg_jax._core.pytree import static
+from spdhg_jax._core.vectors import Vector, abs_squared, add, safe_sqrt, scale, total
 from spdhg_jax.functionals.base import Functional, indicator
 
 
@@ -18,7 +18,7 @@ class L1(Functional):
     separable = True
 
     def __post_init__(self) -> None:
-        self._set(weight=_checks.nonnegative("weight (λ)", self.weight))
+        self._set(weight=checks.nonnegative("weight (λ)", self.weight))
 
     def __call__(self, x: Vector) -> Array:
         return total(jax.tree.map(lambda leaf: self.weight * safe_sqrt(abs_squared(leaf)), x))
@@ -45,7 +45,7 @@ class GroupL1(Functional):
     axis: int = static(default=0)
 
     def __post_init__(self) -> None:
-        self._set(weight=_checks.nonnegative("weight (λ)", self.weight))
+        self._set(weight=checks.nonnegative("weight (λ)", self.weight))
 
     def __call__(self, x: Vector) -> Array:
         return jnp.sum(self.weight * safe_sqrt(self._squares(x)))

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from spdhg_jax import _checks
-from spdhg_jax._vectors import AnyArray, Vector, abs_squared, inner, ratio, scale, total
+from spdhg_jax._core import checks
+from spdhg_jax._core.vectors import AnyArray, Vector, abs_squared, inner, ratio, scale, total
 from spdhg_jax.functionals.base import Functional
 
 
@@ -17,7 +17,7 @@ class SquaredNorm(Functional):
     separable = True
 
     def __post_init__(self) -> None:
-        self._set(weight=_checks.nonnegative("weight (λ)", self.weight))
+        self._set(weight=checks.nonnegative("weight (λ)", self.weight))
 
     def __call__(self, x: Vector) -> Array:
         return total(scale(self.weight, jax.tree.map(abs_squared, x)))
@@ -43,8 +43,8 @@ class SquaredError(Functional):
     separable = True
 
     def __post_init__(self) -> None:
-        self._set(data=_checks.finite("data", self.data))
-        self._set(weight=_checks.nonnegative("weight", self.weight))
+        self._set(data=checks.finite("data", self.data))
+        self._set(weight=checks.nonnegative("weight", self.weight))
 
     def __call__(self, y: Array) -> Array:
         return jnp.sum(self.weight * abs_squared(y - self.data))

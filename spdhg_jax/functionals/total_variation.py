@@ -2,8 +2,8 @@
 
 from jax.typing import ArrayLike
 
-from spdhg_jax import _checks
-from spdhg_jax._pytree import static
+from spdhg_jax._core import checks
+from spdhg_jax._core.pytree import static
 from spdhg_jax.functionals.composite import Composite, Term
 from spdhg_jax.functionals.norms import L1, GroupL1
 from spdhg_jax.operators.base import whole_numbers
@@ -25,10 +25,10 @@ class TotalVariation(Composite):
     inner_steps: int = static(default=1, kw_only=True)
 
     def __post_init__(self) -> None:
-        self._set(weight=_checks.nonnegative("weight (λ)", self.weight))
+        self._set(weight=checks.nonnegative("weight (λ)", self.weight))
         self._set(axes=None if self.axes is None else whole_numbers("axes", self.axes))
-        _checks.one_of("boundary", self.boundary, BOUNDARIES)
-        _checks.whole_number("inner_steps", self.inner_steps)
+        checks.one_of("boundary", self.boundary, BOUNDARIES)
+        checks.whole_number("inner_steps", self.inner_steps)
 
     def terms(self, shape: tuple[int, ...]) -> tuple[Term, ...]:
         norm = GroupL1 if self.isotropic else L1

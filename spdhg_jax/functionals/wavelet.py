@@ -3,8 +3,8 @@
 from jax import Array
 from jax.typing import ArrayLike
 
-from spdhg_jax import _checks
-from spdhg_jax._pytree import static
+from spdhg_jax._core import checks
+from spdhg_jax._core.pytree import static
 from spdhg_jax.functionals.base import Functional
 from spdhg_jax.functionals.norms import L1
 from spdhg_jax.operators import Wavelet
@@ -20,7 +20,7 @@ class WaveletL1(Functional):
     axes: tuple[int, ...] | None = static(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        self._set(weight=_checks.nonnegative("weight (λ)", self.weight))
+        self._set(weight=checks.nonnegative("weight (λ)", self.weight))
         self._set(axes=None if self.axes is None else whole_numbers("axes", self.axes))
 
     def __call__(self, x: Array) -> Array:

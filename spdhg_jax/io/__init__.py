@@ -1,7 +1,7 @@
 """MRI files to NumPy records. Nothing here imports JAX or prints."""
 
-from spdhg_jax._scan import Scan
-from spdhg_jax.io.arrays import as_scan
+from spdhg_jax._core.scan import Scan
+from spdhg_jax.io.arrays.labelling import as_scan
 from spdhg_jax.io.read import read_scan
 from spdhg_jax.io.summary import describe
 

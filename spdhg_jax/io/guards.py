@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from spdhg_jax._core.text import dimensions, printable
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.text import dimensions, printable
 
 MAX_BYTES = 64 * 2**30
 MAX_SIDE = 8192

@@ -4,9 +4,9 @@ import os
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
+from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.paths import PathLike, bart_pair, source_files, suffix_of
-from spdhg_jax.io.text import printable
 
 ARRAY_SUFFIXES = (".npy", ".cfl", ".mat")
 IMAGE_SUFFIXES = (*ARRAY_SUFFIXES, ".nii", ".nii.gz", ".png")

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.text import printable
 
 PathLike = str | os.PathLike[str]
 

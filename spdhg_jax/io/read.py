@@ -6,17 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from spdhg_jax._scan import Scan
+from spdhg_jax._core.scan import Scan
+from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.arrays import labelled
+from spdhg_jax.io.arrays.labelling import labelled
+from spdhg_jax.io.arrays.layout import Stored
+from spdhg_jax.io.arrays.options import Options, completed
+from spdhg_jax.io.arrays.values import as_numbers, check_values
+from spdhg_jax.io.arrays.variables import choose, listing
 from spdhg_jax.io.formats import cfl, fastmri, hdf5, mat, mrd, npy, twix
 from spdhg_jax.io.guards import COPY_AGAIN, reading
-from spdhg_jax.io.layout import Stored
-from spdhg_jax.io.options import Options, completed
 from spdhg_jax.io.paths import BART_SUFFIXES, PathLike, locate, suffix_of
-from spdhg_jax.io.text import printable
-from spdhg_jax.io.values import as_numbers, check_values
-from spdhg_jax.io.variables import choose, listing
 
 SIGNATURES = {
     b"\x93NUMPY": "NumPy",

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from spdhg_jax._calibration_region import region_shape
-from spdhg_jax._scan import Scan, calibration_mask, sampling_mask
-from spdhg_jax.io.text import axis_list, counted, dimensions
+from spdhg_jax._core.calibration_region import region_shape
+from spdhg_jax._core.scan import Scan, calibration_mask, sampling_mask
+from spdhg_jax._core.text import axis_list, counted, dimensions
 
 
 def describe(scan: Scan) -> str:

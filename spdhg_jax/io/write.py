@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from spdhg_jax._scan import SPACE, STACK, Scan
+from spdhg_jax._core.scan import SPACE, STACK, Scan
+from spdhg_jax.io.arrays.layout import bart_axes, image_order, maps_order, rearrange, volume_order
 from spdhg_jax.io.formats import cfl, mat, nifti, npy, png
 from spdhg_jax.io.fourier import interpolate, resize
-from spdhg_jax.io.layout import bart_axes, image_order, maps_order, rearrange, volume_order
 from spdhg_jax.io.outputs import ARRAY_SUFFIXES, IMAGE_SUFFIXES, known_suffix
 from spdhg_jax.io.paths import PathLike
 

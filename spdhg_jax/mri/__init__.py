@@ -1,7 +1,7 @@
 """Parallel MRI: the problem, coil maps and simulation."""
 
+from spdhg_jax.mri.calibration.espirit import espirit
 from spdhg_jax.mri.coils import coil_operator
-from spdhg_jax.mri.espirit import espirit
 from spdhg_jax.mri.sense import sense
 from spdhg_jax.mri.simulation import birdcage_maps, brain, line_mask, random_mask, simulate
 

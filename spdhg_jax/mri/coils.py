@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from spdhg_jax import _checks
+from spdhg_jax._core import checks
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.fourier import CentredFourier
 from spdhg_jax.operators import Operator
@@ -12,7 +12,7 @@ from spdhg_jax.operators.windowed import Windowed
 
 def coil_operator(coil_map: Array, mask: Array) -> Operator:
     """S F C for one coil: an image to its centred k-space, zero where `mask` is."""
-    coil_map = _checks.finite("coil_map", coil_map)
+    coil_map = checks.finite("coil_map", coil_map)
     if jnp.shape(mask) != coil_map.shape:
         raise InputError(
             f"mask has shape {jnp.shape(mask)} and coil_map {coil_map.shape}; they must agree"

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spdhg_jax._pytree import static
-from spdhg_jax._vectors import scale
+from spdhg_jax._core.pytree import static
+from spdhg_jax._core.vectors import scale
 from spdhg_jax.operators import Operator
 
 # Samples are stored in one of a few capacities, so that a new mask seldom compiles anything.

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spdhg_jax._pytree import static
-from spdhg_jax._vectors import scale
+from spdhg_jax._core.pytree import static
+from spdhg_jax._core.vectors import scale
 from spdhg_jax.operators import Operator
 
 _ACCURATE = {"eps": 1e-5, "upsampfac": 2.0}

@@ -6,15 +6,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from spdhg_jax import _checks
-from spdhg_jax._vectors import AnyArray
+from spdhg_jax._core import checks
+from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional, SquaredError
 from spdhg_jax.mri.fourier import Layout, PackedFourier, choose_layout
 from spdhg_jax.mri.nonuniform import NonUniformFourier, preconditioned
 from spdhg_jax.operators.windowed import Windowed
-from spdhg_jax.solvers.blocks import Blocks
-from spdhg_jax.solvers.problem import Problem
+from spdhg_jax.problem.blocks import Blocks
+from spdhg_jax.problem.problem import Problem
 
 Fourier = PackedFourier | NonUniformFourier
 
@@ -51,7 +51,7 @@ def sense(
             "both must be (coil, *image_shape)"
         )
     mask = _sampled(kspace, mask)
-    layout = choose_layout([np.asarray(mask)]) if _checks.is_concrete(mask) else Layout()
+    layout = choose_layout([np.asarray(mask)]) if checks.is_concrete(mask) else Layout()
     fourier = PackedFourier.of(mask, layout)
     return coil_problem(pack(fourier, kspace), maps, g, fourier)
 
@@ -81,20 +81,20 @@ def _shared(fourier: Fourier) -> tuple[Fourier, ArrayLike]:
 
 
 def _checked(name: str, array: AnyArray) -> Array:
-    array = _checks.finite(name, array)
+    array = checks.finite(name, array)
     if jnp.ndim(array) < 2:
         raise InputError(f"{name} has shape {jnp.shape(array)}; for one coil, pass {name}[None]")
-    if _checks.is_concrete(array) and not any(coil.any() for coil in np.asarray(array)):
+    if checks.is_concrete(array) and not any(coil.any() for coil in np.asarray(array)):
         raise InputError(f"{name} is zero everywhere; check that it is the right array")
     return array
 
 
 def _sampled(kspace: AnyArray, mask: AnyArray | None) -> Array:
     """The mask on the whole grid, in NumPy when it is known."""
-    xp = np if _checks.is_concrete(kspace if mask is None else mask) else jnp
+    xp = np if checks.is_concrete(kspace if mask is None else mask) else jnp
     if mask is None:
         return xp.any(xp.asarray(kspace) != 0, axis=0)
-    sampled = xp.asarray(_checks.finite("mask", mask)) != 0
+    sampled = xp.asarray(checks.finite("mask", mask)) != 0
     try:
         sampled = xp.broadcast_to(sampled, (1, *kspace.shape[1:]))[0]
     except ValueError:
@@ -108,7 +108,7 @@ def _sampled(kspace: AnyArray, mask: AnyArray | None) -> Array:
 
 
 def _off_grid(kspace: AnyArray, maps: AnyArray, trajectory: AnyArray) -> NonUniformFourier:
-    trajectory = _checks.finite("trajectory", trajectory)
+    trajectory = checks.finite("trajectory", trajectory)
     coils, *samples = kspace.shape
     if jnp.iscomplexobj(trajectory) or jnp.shape(trajectory) not in [(*samples, 2), (*samples, 3)]:
         raise InputError(
@@ -121,7 +121,7 @@ def _off_grid(kspace: AnyArray, maps: AnyArray, trajectory: AnyArray) -> NonUnif
             f"maps has shape {maps.shape}; it must be {coils} coils of a {rank}D image"
         )
     shape = maps.shape[-rank:]
-    reach = np.abs(np.asarray(trajectory)) if _checks.is_concrete(trajectory) else np.zeros(())
+    reach = np.abs(np.asarray(trajectory)) if checks.is_concrete(trajectory) else np.zeros(())
     if np.any(reach > 0.505 * np.array(shape)):
         raise InputError(
             f"trajectory reaches {reach.max():g} cycles, past half the image's {shape} pixels; "

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spdhg_jax import _checks
-from spdhg_jax._vectors import AnyArray
+from spdhg_jax._core import checks
+from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.fourier import centred_fft
 
@@ -33,7 +33,7 @@ def birdcage_maps(coils: int, shape: tuple[int, ...], radius: float = 1.5) -> np
     `radius` is in half fields of view: the larger it is, the more alike the coils are. In 3D the
     ring lies across the last two axes, and the coils alternate between the ends of the first.
     """
-    _checks.whole_number("coils", coils)
+    checks.whole_number("coils", coils)
     if len(shape) not in (2, 3) or radius <= np.sqrt(2):
         raise InputError("birdcage_maps needs a 2D or 3D shape, and a radius above √2 to clear it")
     *z, y, x = np.ix_(*[((np.arange(n) - n // 2) / (n / 2)).astype(np.float32) for n in shape])
@@ -51,7 +51,7 @@ def birdcage_maps(coils: int, shape: tuple[int, ...], radius: float = 1.5) -> np
 def line_mask(shape: tuple[int, ...], every: int = 3, centre: int = 16) -> np.ndarray:
     """One position in `every` along the last axis and the `centre` middle ones, as whole lines."""
     offset = np.arange(shape[-1]) - shape[-1] // 2
-    lines = (offset % _checks.whole_number("every", every) == 0) | _middle(shape[-1], centre)
+    lines = (offset % checks.whole_number("every", every) == 0) | _middle(shape[-1], centre)
     return np.broadcast_to(lines, shape).copy()
 
 

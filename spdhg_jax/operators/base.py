@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from spdhg_jax._pytree import Pytree
-from spdhg_jax._vectors import Vector, safe_sqrt
+from spdhg_jax._core.pytree import Pytree
+from spdhg_jax._core.vectors import Vector, safe_sqrt
 from spdhg_jax.errors import InputError
 from spdhg_jax.operators.lanczos import SAFETY, largest_eigenvalue
 

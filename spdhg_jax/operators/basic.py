@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from spdhg_jax import _checks
-from spdhg_jax._pytree import static
-from spdhg_jax._vectors import EXACT, AnyArray, Vector, safe_sqrt
+from spdhg_jax._core import checks
+from spdhg_jax._core.pytree import static
+from spdhg_jax._core.vectors import EXACT, AnyArray, Vector, safe_sqrt
 from spdhg_jax.errors import InputError
 from spdhg_jax.operators.base import Operator, checked_shape, derived_adjoint, float_type
 
@@ -41,7 +41,7 @@ class Matrix(Operator):
     matrix: AnyArray
 
     def __post_init__(self) -> None:
-        self._set(matrix=_checks.finite("matrix", self.matrix))
+        self._set(matrix=checks.finite("matrix", self.matrix))
         if jnp.ndim(self.matrix) < 2:
             raise InputError(f"matrix needs rows and columns, not shape {jnp.shape(self.matrix)}")
 

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from spdhg_jax import _checks
-from spdhg_jax._pytree import static
-from spdhg_jax._vectors import add
+from spdhg_jax._core import checks
+from spdhg_jax._core.pytree import static
+from spdhg_jax._core.vectors import add
 from spdhg_jax.operators.base import Operator, checked_shape, chosen_axes
 
 BOUNDARIES = ("periodic", "neumann")
@@ -23,7 +23,7 @@ class Gradient(Operator):
     boundary: str = static(default="periodic", kw_only=True)
 
     def __post_init__(self) -> None:
-        _checks.one_of("boundary", self.boundary, BOUNDARIES)
+        checks.one_of("boundary", self.boundary, BOUNDARIES)
         shape = checked_shape(self.shape)
         self._set(shape=shape, axes=chosen_axes(self.axes, shape))
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from spdhg_jax._vectors import inner, norm, ratio, scale
+from spdhg_jax._core.vectors import inner, norm, ratio, scale
 
 STEPS = 80
 # The estimate comes from below. After k steps from a random start in d dimensions it is short by

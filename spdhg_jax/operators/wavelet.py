@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spdhg_jax import _checks
-from spdhg_jax._fusion import unfused
-from spdhg_jax._pytree import static
-from spdhg_jax._vectors import add, scale
+from spdhg_jax._core import checks
+from spdhg_jax._core.fusion import unfused
+from spdhg_jax._core.pytree import static
+from spdhg_jax._core.vectors import add, scale
 from spdhg_jax.errors import InputError
 from spdhg_jax.operators.base import Operator, chosen_axes
 
@@ -31,8 +31,8 @@ class Wavelet(Operator):
     axes: tuple[int, ...] | None = static(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        _checks.whole_number("levels", self.levels)
-        if _checks.whole_number("order", self.order) > _HIGHEST_ORDER:
+        checks.whole_number("levels", self.levels)
+        if checks.whole_number("order", self.order) > _HIGHEST_ORDER:
             raise InputError(f"order must be at most {_HIGHEST_ORDER}, not {self.order}")
         self._set(shape=tuple(self.shape), axes=chosen_axes(self.axes, self.shape))
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from spdhg_jax._pytree import static
-from spdhg_jax._vectors import abs_squared
+from spdhg_jax._core.pytree import static
+from spdhg_jax._core.vectors import abs_squared
 from spdhg_jax.operators.base import Operator
 
 

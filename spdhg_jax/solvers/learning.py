@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from spdhg_jax import _checks
-from spdhg_jax._pytree import Pytree
-from spdhg_jax._vectors import norm_squared, ratio
+from spdhg_jax._core import checks
+from spdhg_jax._core.pytree import Pytree
+from spdhg_jax._core.vectors import norm_squared, ratio
 from spdhg_jax.errors import InputError
-from spdhg_jax.solvers.sharding import row_count
+from spdhg_jax.problem.sharding import row_count
 
 
 class Learned(Pytree):
@@ -57,15 +57,15 @@ def learn(
     >>> round(float(jnp.exp(learned.parameters)), 2)
     2.0
     """
-    iterations = _checks.whole_number("iterations", iterations)
+    iterations = checks.whole_number("iterations", iterations)
     optimiser = _adam_for_logarithms(iterations) if optimiser is None else optimiser
     if not isinstance(optimiser, optax.GradientTransformation):
         raise InputError(f"optimiser must be one such as optax.adam(0.1), not {optimiser!r}")
     row_count("examples and truths", (examples, truths))
-    truths = jax.tree.map(lambda leaf: _checks.finite("truths", leaf), truths)
+    truths = jax.tree.map(lambda leaf: checks.finite("truths", leaf), truths)
     parameters = jax.tree.map(_inexact, parameters)
     learned = _learn(model, loss, optimiser, iterations, parameters, examples, truths)
-    if _checks.is_concrete(learned) and not all(
+    if checks.is_concrete(learned) and not all(
         jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(learned)
     ):
         raise InputError(
@@ -120,7 +120,7 @@ def _learn(
 
 
 def _inexact(parameter: Any) -> Array:
-    parameter = _checks.finite("parameters", parameter)
+    parameter = checks.finite("parameters", parameter)
     return jnp.asarray(parameter, jnp.result_type(parameter, 1.0))
 
 

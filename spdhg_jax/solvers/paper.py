@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from spdhg_jax import _checks
-from spdhg_jax._pytree import Pytree
+from spdhg_jax._core import checks
+from spdhg_jax._core.pytree import Pytree
 from spdhg_jax.errors import InputError
-from spdhg_jax.solvers.problem import Problem, objective
+from spdhg_jax.problem.problem import Problem, objective
 from spdhg_jax.solvers.sampling import Sampling, as_sampling
 from spdhg_jax.solvers.step import State, Steps, check_fit, init, run_epoch
 from spdhg_jax.solvers.step_sizes import own_steps, step_sizes
@@ -87,8 +87,8 @@ def spdhg(
             f"history must be True, False or a function of (problem, state), not {history!r}"
         )
     record = _objective if history is True else history or None
-    epochs = _checks.whole_number("epochs", epochs, least=0)
-    return _run(problem, steps, sampling, _checks.prng_key(key), state, epochs, record)
+    epochs = checks.whole_number("epochs", epochs, least=0)
+    return _run(problem, steps, sampling, checks.prng_key(key), state, epochs, record)
 
 
 def pdhg(

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spdhg_jax import _checks
-from spdhg_jax._pytree import Pytree, static
-from spdhg_jax._vectors import ratio, safe_sqrt
+from spdhg_jax._core import checks
+from spdhg_jax._core.pytree import Pytree, static
+from spdhg_jax._core.vectors import ratio, safe_sqrt
 from spdhg_jax.errors import InputError
-from spdhg_jax.solvers.norms import block_norms, joint_norm
-from spdhg_jax.solvers.problem import Problem, check_problem
-from spdhg_jax.solvers.shares import shares_of
+from spdhg_jax.problem.norms import block_norms, joint_norm
+from spdhg_jax.problem.problem import Problem, check_problem
+from spdhg_jax.problem.shares import shares_of
 
 __all__ = [
     "Cyclic",
@@ -75,7 +75,7 @@ class Weighted(Sampling):
     weights: Array
 
     def __post_init__(self) -> None:
-        self._set(weights=jnp.asarray(_checks.positive("weights", self.weights)))
+        self._set(weights=jnp.asarray(checks.positive("weights", self.weights)))
 
     def probabilities(self, norms: Array) -> Array:
         return _normalised(self.weights, norms)
@@ -106,7 +106,7 @@ class Cyclic(Sampling):
 
     def __post_init__(self) -> None:
         if self.stride != "herman-meyer":
-            _checks.whole_number('stride, unless it is "herman-meyer",', self.stride)
+            checks.whole_number('stride, unless it is "herman-meyer",', self.stride)
 
     def draw(self, key: Array, epoch: Array, probabilities: Array) -> Array:
         n = len(probabilities)
@@ -133,7 +133,7 @@ class FromFunction(Sampling):
         n = len(norms)
         with jax.ensure_compile_time_eval():
             first = jax.vmap(self.function)(jnp.arange(n, dtype=jnp.int32))
-        if _checks.is_concrete(first) and (
+        if checks.is_concrete(first) and (
             first.shape != (n,) or not np.isin(first, range(n)).all()
         ):
             raise InputError(f"function must give one block's number, from 0 to {n - 1}; use % {n}")
@@ -160,7 +160,7 @@ class Partition(Sampling):
                 raise InputError("groups must be lists of blocks, as in [[0, 2], [1]], or a size")
             self._set(groups=tuple(tuple(map(int, group)) for group in self.groups))
         else:
-            self._set(groups=_checks.whole_number("groups", self.groups))
+            self._set(groups=checks.whole_number("groups", self.groups))
 
     def norms(self, problem: Problem, margin: float | None = None) -> Array:
         members = (self._table(problem.count)[:, :, None] == np.arange(problem.count)).any(1)
@@ -191,7 +191,7 @@ class Subsets(Sampling):
     size: int = static()
 
     def __post_init__(self) -> None:
-        _checks.whole_number("size", self.size)
+        checks.whole_number("size", self.size)
 
     def norms(self, problem: Problem, margin: float | None = None) -> Array:
         if self.size > problem.count:
@@ -269,7 +269,7 @@ def as_sampling(sampling: Sampling | str, problem: Problem | None = None) -> Sam
         check_problem(problem)
     if isinstance(sampling, Sampling):
         return sampling
-    _checks.one_of("sampling, unless it is a Sampling,", sampling, list(_NAMED))
+    checks.one_of("sampling, unless it is a Sampling,", sampling, list(_NAMED))
     if problem is None or problem.mesh is None or sampling not in ("uniform", "shuffled"):
         return _NAMED[sampling]
     devices = problem.mesh.size

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from spdhg_jax import _checks
-from spdhg_jax._pytree import Pytree
-from spdhg_jax._vectors import Vector, add, scale, subtract
+from spdhg_jax._core import checks
+from spdhg_jax._core.pytree import Pytree
+from spdhg_jax._core.vectors import Vector, add, scale, subtract
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
-from spdhg_jax.solvers.blocks import Blocks
-from spdhg_jax.solvers.problem import Problem, as_primal, check_problem, in_precision
+from spdhg_jax.problem.blocks import Blocks
+from spdhg_jax.problem.problem import Problem, as_primal, check_problem, in_precision
+from spdhg_jax.problem.selection import Selection, check_selection, update_selected
+from spdhg_jax.problem.shares import zero_rows
 from spdhg_jax.solvers.sampling import Sampling
-from spdhg_jax.solvers.selection import Selection, check_selection, update_selected
-from spdhg_jax.solvers.shares import zero_rows
 
 
 class Steps(Pytree):
@@ -76,7 +76,7 @@ def init(problem: Problem, x0: ArrayLike | None = None) -> State:
     """The paper's start: x = x0 or 0, and y = z = z̄ = 0."""
     check_problem(problem)
     if x0 is not None:
-        x0 = _checks.finite("x0", x0)
+        x0 = checks.finite("x0", x0)
         if jnp.shape(x0) != problem.shape:
             raise InputError(f"x0 has shape {jnp.shape(x0)}, but x has shape {problem.shape}")
         if jnp.iscomplexobj(x0) and not jnp.issubdtype(problem.dtype, jnp.complexfloating):

@@ -6,10 +6,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from spdhg_jax import _checks
+from spdhg_jax._core import checks
 from spdhg_jax.errors import InputError
 from spdhg_jax.operators.lanczos import SAFETY
-from spdhg_jax.solvers.problem import Problem, in_precision
+from spdhg_jax.problem.problem import Problem, in_precision
 from spdhg_jax.solvers.sampling import Sampling, as_sampling
 from spdhg_jax.solvers.step import Steps
 
@@ -64,7 +64,7 @@ def nonzero(norms: Array) -> Array:
 
 def own_steps(problem: Problem, tau: ArrayLike, sigma: ArrayLike, sampling: Sampling) -> Steps:
     """A user's step sizes, refused if they are concrete and break the bound."""
-    tau, sigma = _one_positive("tau", tau), _checks.positive("sigma", sigma)
+    tau, sigma = _one_positive("tau", tau), checks.positive("sigma", sigma)
     norms = operator_norms(problem, sampling)
     p = sampling.probabilities(norms)
     steps = Steps(jnp.asarray(tau, norms.dtype), _per_block(problem, "sigma", sigma), p)
@@ -72,7 +72,7 @@ def own_steps(problem: Problem, tau: ArrayLike, sigma: ArrayLike, sampling: Samp
     def load(norms: Array) -> np.ndarray:
         return np.asarray(steps.tau * steps.sigma * norms**2)
 
-    if _checks.is_concrete((steps, norms)) and np.any(load(norms) >= p):
+    if checks.is_concrete((steps, norms)) and np.any(load(norms) >= p):
         # The bounds may be loose, so a refusal rests on the measured norms, without their margin.
         norms = _operator_norms(problem, sampling, 1.0)
         i = int(np.argmax(load(norms) / p))
@@ -86,7 +86,7 @@ def own_steps(problem: Problem, tau: ArrayLike, sigma: ArrayLike, sampling: Samp
 
 
 def _one_positive(name: str, value: ArrayLike) -> ArrayLike:
-    value = _checks.positive(name, value)
+    value = checks.positive(name, value)
     if jnp.ndim(value):
         raise InputError(
             f"{name} must be one number, not an array of shape {jnp.shape(value)}; "
@@ -96,7 +96,7 @@ def _one_positive(name: str, value: ArrayLike) -> ArrayLike:
 
 
 def _per_block(problem: Problem, name: str, values: ArrayLike) -> Array:
-    values = jnp.asarray(_checks.nonnegative(name, values), jnp.finfo(problem.dtype).dtype)
+    values = jnp.asarray(checks.nonnegative(name, values), jnp.finfo(problem.dtype).dtype)
     if values.shape not in ((), (problem.count,)):
         raise InputError(f"{name} has shape {values.shape}; give one number or {problem.count}")
     return jnp.broadcast_to(values, (problem.count,))

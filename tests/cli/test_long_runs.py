@@ -15,8 +15,8 @@ import pytest
 
 import spdhg_jax as sj
 from spdhg_jax.cli import monitor
-from spdhg_jax.mri import stack
-from spdhg_jax.mri.schedule import Schedule
+from spdhg_jax.recon import stack
+from spdhg_jax.recon.schedule import Schedule
 from tests.support import distance, small_scan
 
 RECON = "recon k.npy out.npy --maps maps.npy"

@@ -15,7 +15,7 @@ import pywt
 
 import spdhg_jax as sj
 from spdhg_jax.functionals.composite import Composite
-from spdhg_jax.solvers.skipping import Skipping
+from spdhg_jax.solvers.adaptive.methods.skipping import Skipping
 from tests.support import accelerator_faults, difference_matrices, normal, shipped_subclasses
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")

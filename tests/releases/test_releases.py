@@ -46,7 +46,7 @@ def spelled(parameter):
     if parameter.default is parameter.empty:
         return word
     is_object = callable(parameter.default) or parameter.default is dataclasses.MISSING
-    return f"{word}={'...' if is_object else repr(parameter.default)}"
+    return f"{word}={'...' if is_object else repr(parameter.default).replace(' ', '')}"
 
 
 @pytest.mark.quick

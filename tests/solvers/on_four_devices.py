@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
-from spdhg_jax import recon
-from spdhg_jax.mri.monitor import Monitor
-from spdhg_jax.mri.settings import Settings
+from spdhg_jax.recon import run as recon
+from spdhg_jax.recon.monitor import Monitor
+from spdhg_jax.recon.settings import Settings
 from spdhg_jax.solvers.sampling import as_sampling
 from tests.support import (
     coil_matrices,

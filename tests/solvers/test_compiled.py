@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
-from spdhg_jax.solvers import selection
+from spdhg_jax.problem import selection
 from spdhg_jax.solvers.step import run_epoch
 from tests.support import compiled_text, copies_in_loops, scan
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
-from spdhg_jax.solvers.rotation import find_rotations, rotated
+from spdhg_jax.solvers.adaptive.methods.rotation import find_rotations, rotated
 from tests.support import coil_matrices, distance, normal
 
 SHAPE = (15, 12)

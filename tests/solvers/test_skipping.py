@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
-from spdhg_jax.solvers.skipping import Skipping
+from spdhg_jax.solvers.adaptive.methods.skipping import Skipping
 from tests.support import distance, normal
 
 KEY, G = jax.random.key(0), sj.WaveletL1(3.0, levels=2)

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
-from spdhg_jax.solvers.adaptive import advance_in_place
-from spdhg_jax.solvers.balance import balanced, gamma_factor
-from spdhg_jax.solvers.movement import Movement
+from spdhg_jax.solvers.adaptive.balance import balanced, gamma_factor
+from spdhg_jax.solvers.adaptive.movement import Movement
+from spdhg_jax.solvers.adaptive.rounds import advance_in_place
 from tests.support import coil_matrices, difference_matrices, distance, normal
 
 KEY = jax.random.key(0)

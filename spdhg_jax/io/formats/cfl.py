@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.guards import check_length
 from spdhg_jax.io.paths import atomic_write, bart_pair
-from spdhg_jax.io.text import printable
 
 DTYPE = np.dtype("<c8")
 MAX_HEADER_BYTES = 2**20

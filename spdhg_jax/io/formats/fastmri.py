@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spdhg_jax._calibration_region import sampled_anywhere
-from spdhg_jax._scan import Geometry, Scan
+from spdhg_jax._core.calibration_region import sampled_anywhere
+from spdhg_jax._core.scan import Geometry, Scan
+from spdhg_jax.io.arrays.layout import rearrange
+from spdhg_jax.io.arrays.values import as_complex, as_numbers
 from spdhg_jax.io.formats import hdf5, mrd
 from spdhg_jax.io.fourier import remove_oversampling
-from spdhg_jax.io.layout import rearrange
-from spdhg_jax.io.values import as_complex, as_numbers
 
 if TYPE_CHECKING:
     import h5py

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from spdhg_jax.io.arrays.values import is_numeric
 from spdhg_jax.io.guards import check_size
-from spdhg_jax.io.values import is_numeric
 
 if TYPE_CHECKING:
     import h5py

@@ -11,12 +11,12 @@ from pathlib import Path
 
 import numpy as np
 
+from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
+from spdhg_jax.io.arrays.values import is_numeric
 from spdhg_jax.io.formats import hdf5
 from spdhg_jax.io.guards import check_length
 from spdhg_jax.io.paths import atomic_write
-from spdhg_jax.io.text import printable
-from spdhg_jax.io.values import is_numeric
 
 HEADER_BYTES = 128
 MAX_VARIABLE_BYTES = 2**31

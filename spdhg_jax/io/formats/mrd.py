@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spdhg_jax._scan import Scan
+from spdhg_jax._core.scan import Scan
+from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.assembly import assemble
-from spdhg_jax.io.encoding import Encoding, Space
 from spdhg_jax.io.formats import hdf5
-from spdhg_jax.io.readouts import READOUT_HEADER, Kind, Readouts, frame_numbers, unsupported
-from spdhg_jax.io.text import printable
+from spdhg_jax.io.scanner.assembly import assemble
+from spdhg_jax.io.scanner.encoding import Encoding, Space
+from spdhg_jax.io.scanner.readouts import READOUT_HEADER, Kind, Readouts, frame_numbers, unsupported
 
 if TYPE_CHECKING:
     from xml.etree.ElementTree import Element

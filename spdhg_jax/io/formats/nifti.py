@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from spdhg_jax._scan import Scan
+from spdhg_jax._core.scan import Scan
 from spdhg_jax.io.paths import atomic_write
 
 

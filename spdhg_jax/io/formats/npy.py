@@ -7,9 +7,9 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from spdhg_jax.errors import InputError
+from spdhg_jax.io.arrays.values import is_numeric
 from spdhg_jax.io.guards import check_length, check_size
 from spdhg_jax.io.paths import atomic_write
-from spdhg_jax.io.values import is_numeric
 
 PICKLED = "the array holds pickled objects, which are unsafe to load; save it as a numeric array"
 

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from spdhg_jax._scan import Scan
+from spdhg_jax._core.scan import Scan
+from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.assembly import assemble
-from spdhg_jax.io.encoding import Encoding, Space
 from spdhg_jax.io.formats.twix_blocks import Block, Flag, Measurement, measurements
-from spdhg_jax.io.readouts import READOUT_HEADER, Kind, Readouts, frame_numbers, unsupported
-from spdhg_jax.io.text import printable
+from spdhg_jax.io.scanner.assembly import assemble
+from spdhg_jax.io.scanner.encoding import Encoding, Space
+from spdhg_jax.io.scanner.readouts import READOUT_HEADER, Kind, Readouts, frame_numbers, unsupported
 
 READOUT_OVERSAMPLING = 2
 CARTESIAN, VOLUME = 1, 4  # of sKSpace.ucTrajectory and sKSpace.ucDimension

@@ -1,0 +1,1 @@
+"""What every layer shares: pytrees, vectors, checks and wording."""

@@ -1,0 +1,121 @@
+"""The record that every format becomes."""
+
+import mmap
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from spdhg_jax._core.calibration_region import sampled_anywhere
+
+STACK = ("frame", "slice")
+SPACE = ("z", "y", "x")
+READOUT = ("shot", "sample")
+UNNAMED = ""  # an axis of length 1 that means nothing, such as BART's unused dimensions
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """How the solver's grid becomes the image that a scanner's header asks for.
+
+    The grid is interpolated to `interpolated`, then cropped about its centre to `matrix`.
+    """
+
+    interpolated: tuple[int, ...]
+    matrix: tuple[int, ...]
+    voxel_size: tuple[float, ...] | None = None  # mm along z (or across slices), y and x
+    affine: np.ndarray | None = None  # from (x, y, z) indices to RAS millimetres
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scan:
+    """One scan's k-space, and whatever else is known about it.
+
+    Only `read_scan` and `as_scan` make one. `guesses`, `format`, `input_axes`, `volume_axes`,
+    `geometry` and `sources` are internal, and may change in any release.
+
+    Attributes:
+        kspace: Complex. Cartesian data are `(*stack, coil, *grid)`, centred at `N // 2` and zero
+            where not sampled. Other data are `(*stack, coil, shot, sample)`. It may be a
+            read-only view of a file.
+        axes: The names of the axes of `kspace`. The stack is "frame", "slice", both or neither.
+        image_shape: The grid that the solver works on.
+        mask: Boolean, broadcastable to `(*stack, *grid)`. None means sampled wherever any coil
+            is non-zero.
+        maps: Coil maps, broadcastable to `(*stack, set, coil, *image_shape)`.
+        calibration: Calibration k-space other than `kspace` itself, broadcastable to its shape.
+        noise: A noise scan, `(coil, sample)`.
+        trajectory: Broadcastable to `(*stack, shot, sample, ndim)`, in cycles per field of view,
+            with the coordinates in the order of the image's axes.
+        notes: How the input was read.
+        guesses: The notes on what was inferred, each with the flag that overrules it.
+        warnings: Signs that it was read wrongly, each with its remedy.
+        format: The name of the input's format.
+        input_axes: The input's axes in its own order, where that differs from `axes`.
+        volume_axes: The axes that BART's and NIfTI's first three dimensions hold, where those
+            are not the spatial axes in the input's order.
+        geometry: The reconstructed matrix and its place in the scanner, where the input has them.
+        sources: The files that it was read from.
+    """
+
+    kspace: np.ndarray
+    axes: tuple[str, ...]
+    image_shape: tuple[int, ...]
+    mask: np.ndarray | None = None
+    maps: np.ndarray | None = None
+    calibration: np.ndarray | None = None
+    noise: np.ndarray | None = None
+    trajectory: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
+    guesses: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    format: str = "array"
+    input_axes: tuple[str, ...] | None = None
+    volume_axes: tuple[str, ...] | None = None
+    geometry: Geometry | None = None
+    sources: tuple[Path, ...] = ()
+
+    @property
+    def stack_axes(self) -> tuple[str, ...]:
+        return self.axes[: self.axes.index("coil")]
+
+    @property
+    def stack_shape(self) -> tuple[int, ...]:
+        return self.kspace.shape[: len(self.stack_axes)]
+
+    @property
+    def coils(self) -> int:
+        return self.kspace.shape[len(self.stack_axes)]
+
+    @property
+    def image_axes(self) -> tuple[str, ...]:
+        return SPACE[-len(self.image_shape) :]
+
+
+def of_slice(array: np.ndarray, index: tuple[int, ...], rank: int) -> np.ndarray:
+    """One slice's part, with `rank` axes, of an array that broadcasts over the stack."""
+    array = np.expand_dims(array, tuple(range(len(index) + rank - array.ndim)))
+    return array[tuple(min(i, n - 1) for i, n in zip(index, array.shape, strict=False))]
+
+
+def sampling_mask(scan: Scan, index: tuple[int, ...]) -> np.ndarray:
+    """Where one slice is sampled."""
+    if scan.mask is None:
+        return sampled_anywhere(scan.kspace[index])
+    return np.broadcast_to(of_slice(scan.mask, index, len(scan.image_shape)), scan.image_shape)
+
+
+def calibration_mask(scan: Scan, index: tuple[int, ...], sampled: np.ndarray) -> np.ndarray:
+    """Where one slice has calibration data. `sampled`, its `sampling_mask`, saves a second pass."""
+    if scan.calibration is None:
+        return sampled
+    return sampled_anywhere(of_slice(scan.calibration, index, len(scan.image_shape) + 1))
+
+
+def release_pages(array: object) -> None:
+    """Hand back the memory of an array that maps a file. It is read again if it is used again."""
+    while isinstance(array, np.ndarray) and not isinstance(array.base, mmap.mmap):
+        array = array.base
+    # A writable mapping may hold changes that are nowhere else.
+    if isinstance(array, np.memmap) and array.mode == "r" and hasattr(mmap, "MADV_DONTNEED"):
+        array.base.madvise(mmap.MADV_DONTNEED)  # type: ignore[union-attr]

@@ -1,0 +1,1 @@
+"""From bare arrays to a scan: their axes, values and companions."""

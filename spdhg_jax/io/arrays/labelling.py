@@ -1,0 +1,95 @@
+"""From bare arrays to a scan."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from spdhg_jax._core.scan import READOUT, SPACE, STACK, UNNAMED, Scan
+from spdhg_jax._core.text import axis_list, dimensions, printable
+from spdhg_jax.io.arrays.axes import (
+    bart_kspace_axes,
+    coil_doubts,
+    given_axes,
+    infer_cartesian_axes,
+    parse_axes,
+)
+from spdhg_jax.io.arrays.domain import centred
+from spdhg_jax.io.arrays.layout import Stored, rearrange
+from spdhg_jax.io.arrays.options import Options, completed
+from spdhg_jax.io.arrays.trajectory import as_points, infer_readout_axes
+from spdhg_jax.io.arrays.values import (
+    as_complex,
+    as_numbers,
+    check_values,
+    has_parts_axis,
+    join_parts,
+)
+
+
+def as_scan(
+    kspace: np.ndarray,
+    *,
+    maps: np.ndarray | None = None,
+    mask: np.ndarray | None = None,
+    trajectory: np.ndarray | None = None,
+    axes: str | Sequence[str] | None = None,
+    shape: Sequence[int] | None = None,
+    domain: str = "kspace",
+    trajectory_units: str | None = None,
+) -> Scan:
+    """A scan from arrays in memory, which are never changed. See `read_scan` for the arguments."""
+
+    def stored(array: np.ndarray | None, role: str) -> Stored | None:
+        return None if array is None else Stored(as_numbers(array, role))
+
+    companions = stored(maps, "maps"), stored(mask, "mask"), stored(trajectory, "trajectory")
+    options = Options(*companions, axes, shape, domain, trajectory_units)
+    return completed(labelled(Stored(as_numbers(kspace, "k-space")), options), options)
+
+
+@np.errstate(all="ignore")  # the checks may overflow on absurd values, and must not print
+def labelled(stored: Stored, options: Options) -> Scan:
+    """Names the axes of a k-space array, and makes it centred k-space in the scan's order."""
+    array, cartesian = stored.array, options.trajectory is None
+    given = None if options.axes is None else parse_axes(options.axes)
+    notes = [f"k-space is the variable {printable(stored.name)}"] if stored.name else []
+    if has_parts_axis(array) and (given is None or len(given) < array.ndim):
+        array = join_parts(array)
+        notes.append("last axis read as real and imaginary parts")
+    array = as_complex(array)
+    check_values(array, "k-space")
+
+    volume_axes, guesses = None, []
+    if given is not None:
+        names = given_axes(array.shape, given, cartesian)
+    elif stored.is_bart:
+        names = bart_kspace_axes(array.shape, cartesian)
+        volume_axes = names[:3] if cartesian else None
+        notes.append(f"BART's dimensions {dimensions(array.shape)} read as {axis_list(names)}")
+    else:
+        if options.trajectory is None:
+            names = infer_cartesian_axes(array)
+        else:
+            names = infer_readout_axes(array.shape, as_points(options.trajectory, array.shape))
+        guesses.append(f"axes of {dimensions(array.shape)} inferred as {axis_list(names)} (--axes)")
+
+    # A volume of one partition is a 2D scan.
+    if "z" in names and array.shape[names.index("z")] == 1:
+        names = tuple(UNNAMED if name == "z" else name for name in names)
+    grid = [name for name in SPACE if name in names] if cartesian else READOUT
+    axes = (*(name for name in STACK if name in names), "coil", *grid)
+    kspace = rearrange(array, names, axes)
+    scan = Scan(
+        kspace=kspace,
+        axes=axes,
+        image_shape=kspace.shape[-len(grid) :] if cartesian else (),
+        notes=(*notes, *guesses),
+        guesses=tuple(guesses),
+        format=stored.format,
+        input_axes=names,
+        volume_axes=volume_axes,
+    )
+    if given is not None:
+        scan = replace(scan, warnings=tuple(coil_doubts(scan)))
+    return centred(scan, options.domain)

@@ -1,0 +1,63 @@
+"""Arrays whose axes have names, and the orders in which files keep those axes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from spdhg_jax._core.scan import READOUT, SPACE, UNNAMED, Scan
+
+BART_HIGHER_AXES = {3: "coil", 4: "set", 10: "frame", 13: "slice"}
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An array as its file keeps it."""
+
+    array: np.ndarray
+    format: str = "array"
+    name: str | None = None  # of the variable
+
+    @property
+    def is_bart(self) -> bool:
+        return self.format == "BART"
+
+
+def rearrange(array: np.ndarray, names: Sequence[str], wanted: Sequence[str]) -> np.ndarray:
+    """A view with the `wanted` axes. Axes of length 1 are dropped and added as needed."""
+    kept = [name for name in wanted if name != UNNAMED and name in names]
+    order = [names.index(name) for name in kept]
+    dropped = [axis for axis in range(array.ndim) if axis not in order]
+    array = array.transpose(dropped + order).squeeze(tuple(range(len(dropped))))
+    return np.expand_dims(array, [axis for axis, name in enumerate(wanted) if name not in kept])
+
+
+def bart_axes(first_three: Sequence[str], ndim: int = 16) -> tuple[str, ...]:
+    higher = (BART_HIGHER_AXES.get(axis, UNNAMED) for axis in range(3, ndim))
+    return (*first_three, *higher)[:ndim]
+
+
+def image_order(scan: Scan) -> tuple[str, ...]:
+    """The input's axes, coil included, with the image's in the place of shot and sample."""
+    names = scan.input_axes or scan.axes
+    if "sample" not in scan.axes:
+        return names
+    first = min(names.index(name) for name in READOUT if name in names)
+    spliced = (*names[:first], *scan.image_axes, *names[first:])
+    return tuple(name for name in spliced if name not in (*READOUT, UNNAMED))
+
+
+def maps_order(scan: Scan) -> tuple[str, ...]:
+    """The input's axes, with the sets of maps on the same side of the grid as the coils."""
+    names = image_order(scan)
+    if "coil" not in names:
+        return ("set", *names)
+    coil = names.index("coil")
+    place = coil if coil < names.index("x") else coil + 1
+    return (*names[:place], "set", *names[place:])
+
+
+def volume_order(scan: Scan) -> tuple[str, ...]:
+    """The axes in the first three dimensions of a BART or NIfTI file."""
+    names = scan.volume_axes or [name for name in image_order(scan) if name in SPACE]
+    return (*names, UNNAMED, UNNAMED)[:3]

@@ -1,0 +1,52 @@
+"""Chooses one array from a file that holds several."""
+
+from collections.abc import Callable, Collection, Mapping
+
+import numpy as np
+
+from spdhg_jax._core.text import dimensions, printable
+from spdhg_jax.errors import InputError
+from spdhg_jax.io.arrays.axes import long_sides
+from spdhg_jax.io.arrays.values import has_parts_axis, is_mask
+
+MAX_LISTED = 20
+
+
+def _is_complex_grid(array: np.ndarray) -> bool:
+    is_complex = array.dtype.kind in "cV" or has_parts_axis(array)
+    return is_complex and len(long_sides(array.shape)) >= 2
+
+
+def _is_trajectory(array: np.ndarray) -> bool:
+    sides = long_sides(array.shape)
+    if array.dtype.kind in "cV":
+        return 1 <= len(sides) <= 2
+    return len(sides) >= 2 and bool({sides[0], sides[-1]} & {2, 3})
+
+
+SUITS: dict[str, Callable[[np.ndarray], bool]] = {
+    "k-space": _is_complex_grid,
+    "maps": _is_complex_grid,
+    "mask": lambda array: array.dtype.kind != "V" and array.size > 1 and is_mask(array),
+    "trajectory": _is_trajectory,
+}
+
+
+def choose(arrays: Mapping[str, np.ndarray], role: str, taken: Collection[str]) -> str:
+    """The name of the only array that suits `role`, among those not `taken` for another."""
+    free = {name: array for name, array in arrays.items() if name not in taken}
+    if not free:
+        raise InputError(f"there is no numeric array for the {role}; save it as one")
+    candidates = {name: array for name, array in free.items() if SUITS[role](array)} or free
+    if len(candidates) > 1:
+        raise InputError(
+            f"several arrays could be the {role}: {listing(candidates)}; choose one with FILE:NAME"
+        )
+    return next(iter(candidates))
+
+
+def listing(arrays: Mapping[str, np.ndarray]) -> str:
+    entries = [f"{printable(name, 64)} ({dimensions(a.shape)})" for name, a in arrays.items()]
+    if len(entries) > MAX_LISTED:
+        entries[MAX_LISTED:] = [f"and {len(entries) - MAX_LISTED} more"]
+    return ", ".join(entries) or "no numeric array"

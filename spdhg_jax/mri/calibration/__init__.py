@@ -1,0 +1,1 @@
+"""Coil maps and the mixing of coils."""

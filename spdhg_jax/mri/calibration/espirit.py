@@ -1,0 +1,193 @@
+"""Coil maps by ESPIRiT (Uecker et al., Magnetic Resonance in Medicine 71, 2014).
+
+The patches of a fully sampled centre span a subspace. In image space the projection onto it is a
+small matrix at each pixel, and the maps are its eigenvectors with an eigenvalue near 1.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from spdhg_jax._core import checks
+from spdhg_jax._core.calibration_region import calibration_region, sampled_anywhere
+from spdhg_jax._core.vectors import EXACT, AnyArray, abs_squared, ratio, scale
+from spdhg_jax.errors import InputError
+from spdhg_jax.mri.calibration.grids import resample, without_holes
+
+LARGEST_REGION = 24
+_SMALLEST_REGION = 6
+_LARGEST_KERNEL = {2: 6, 3: 4}
+_FINEST_GRID = {2: 64, 3: 48}  # maps are smooth, so they are found on this and interpolated
+_SIGNAL_POWER = 1e-3  # of the strongest patch direction; weaker ones are noise
+_INSIDE_EIGENVALUE = 0.8
+_POWER_STEPS = 20
+
+Sizes = tuple[int, ...]
+
+
+def espirit(
+    kspace: AnyArray,
+    shape: tuple[int, ...] | None = None,
+    *,
+    sets: int = 1,
+    mask: AnyArray | None = None,
+) -> Array:
+    """Maps `(coil, *shape)` with unit root-sum-of-squares inside the object, and 0 outside.
+
+    Args:
+        kspace: `(coil, *grid)`, centred, in 2D or 3D. Its fully sampled centre is found from the
+            data. Under `jit` it cannot be, so pass a concrete `mask`, or that centre alone.
+        shape: The shape of the image, if not `grid`.
+        sets: 2 for an object that overlaps itself. The maps are then `(2, coil, *shape)`.
+        mask: Where k-space was sampled; by default, where any coil is not zero.
+    """
+    checks.one_of("sets", sets, (1, 2))
+    if jnp.ndim(kspace) not in (3, 4) or len(kspace) < sets:
+        raise InputError(
+            f"kspace has shape {jnp.shape(kspace)}; it must be (coil, y, x) or (coil, z, y, x), "
+            "with at least one coil for each set of maps"
+        )
+    grid = kspace.shape[1:]
+    if shape is not None and len(shape) != len(grid):
+        raise InputError(f"shape is {shape}, but kspace is {len(grid)}D; give a length an axis")
+    if not checks.is_concrete(mask):
+        raise InputError("mask decides a shape, so it cannot be traced; close over a NumPy array")
+    if mask is None:
+        mask = sampled_anywhere(np.asarray(kspace)) if checks.is_concrete(kspace) else np.ones(())
+    box = calibration_box(np.broadcast_to(np.asarray(mask) != 0, grid))
+    centre = checks.finite("kspace", kspace[:, *box])
+    region = centre.shape[1:]
+    # A third of the region leaves enough patches to tell the signal's subspace from the rest.
+    kernel = tuple(min(_LARGEST_KERNEL[len(grid)], n // 3 + 1) for n in region)
+    # Padded to one size, most regions share one compiled program.
+    shape = tuple(shape or grid)
+    padding = [
+        (0, max(min(LARGEST_REGION, n) - side, 0)) for n, side in zip(shape, region, strict=True)
+    ]
+    pad = np.pad if isinstance(centre, np.ndarray) else jnp.pad
+    return _espirit(pad(centre, [(0, 0), *padding]), region, kernel, shape, sets)
+
+
+def calibration_box(sampled: np.ndarray) -> tuple[slice, ...]:
+    """The part of the fully sampled centre that ESPIRiT takes."""
+    box = calibration_region(sampled, LARGEST_REGION)
+    sides = [side.stop - side.start for side in box]
+    if any(n < min(_SMALLEST_REGION, full) for n, full in zip(sides, sampled.shape, strict=True)):
+        size = "×".join(map(str, sides))
+        raise InputError(
+            f"no calibration region: the fully sampled centre is {size}, too small to estimate "
+            f"coil maps, which needs {_SMALLEST_REGION} a side; pass maps (--maps FILE)"
+        )
+    return box
+
+
+@jax.jit(static_argnames=("kernel", "shape", "sets"))
+def _espirit(centre: Array, region: Sizes, kernel: Sizes, shape: Sizes, sets: int) -> Array:
+    centre = scale(ratio(1, jnp.abs(centre).max()), centre.astype(jnp.result_type(centre, 1j)))
+    coils = len(centre)
+    spectrum = _projection_spectrum(_signal_subspace(centre, region, kernel))
+    flat = centre.reshape(coils, -1)
+    principal = jnp.linalg.eigh(jnp.matmul(flat, flat.conj().T, precision=EXACT))[1][:, ::-1]
+    grid = tuple(min(n, _FINEST_GRID[len(shape)]) for n in shape)
+
+    def maps_of_slab(wave: Array) -> tuple[Array, Array]:
+        matrices = jnp.tensordot(wave, spectrum, (0, 2), precision=EXACT)
+        for n, width in zip(grid[1:], spectrum.shape[3:], strict=True):
+            matrices = jnp.tensordot(matrices, _waves(n, width, wave), (2, 1), precision=EXACT)
+        return _top_eigenvectors(matrices, principal[:, :sets].T)
+
+    # On a CPU one slab at a time stays in the cache. An accelerator needs many to be busy.
+    entries = coils**2 * math.prod(grid[1:])
+    batch = None if jax.default_backend() == "cpu" else max(1, 2**24 // entries)
+    waves = _waves(grid[0], spectrum.shape[2], centre)
+    coarse, eigenvalues = lax.map(maps_of_slab, waves, batch_size=batch)
+
+    inside = resample(jnp.moveaxis(eigenvalues, 0, 1), shape) > _INSIDE_EIGENVALUE
+    inside = inside.at[0].set(without_holes(inside[0]))
+    coarse = jnp.moveaxis(coarse, 0, 2)
+    maps = [_unit_maps(coarse[s], inside[s]) for s in range(sets)]
+    return jnp.stack(maps) if sets > 1 else maps[0]
+
+
+def _unit_maps(coarse: Array, inside: Array) -> Array:
+    """The maps on the image's grid, made a coil at a time so that a volume's are never copied."""
+
+    def refine(power: Array, coil: Array) -> tuple[Array, Array]:
+        fine = resample(coil, inside.shape)
+        return power + abs_squared(fine), fine
+
+    power, maps = lax.scan(refine, jnp.zeros(inside.shape, coarse.real.dtype), coarse)
+    gain = jnp.where(inside, ratio(1, jnp.sqrt(power)), 0)
+    return lax.fori_loop(0, len(maps), lambda i, maps: maps.at[i].set(scale(gain, maps[i])), maps)
+
+
+def _signal_subspace(centre: Array, region: Sizes, kernel: Sizes) -> Array:
+    """An orthonormal basis `(vector, coil, *kernel)` of the patches, padded with zero vectors."""
+    patches = centre
+    for axis, width in enumerate(kernel, 1):
+        count = centre.shape[axis] - width + 1
+        shifts = [lax.slice_in_dim(patches, s, s + count, axis=axis) for s in range(width)]
+        patches = jnp.stack(shifts, -1)
+        fits = lax.broadcasted_iota(jnp.int32, patches.shape, axis) + width <= region[axis - 1]
+        patches = jnp.where(fits, patches, 0)
+    rows = jnp.moveaxis(patches, 0, len(kernel)).reshape(-1, len(centre) * math.prod(kernel))
+
+    # The smaller of the two Gram matrices has the same spectrum, and decomposes much sooner.
+    wide = rows.shape[0] < rows.shape[1]
+    factor = rows if wide else rows.T
+    power, vectors = jnp.linalg.eigh(jnp.matmul(factor, factor.conj().T, precision=EXACT))
+    is_signal = power > _SIGNAL_POWER * power[-1]
+    if wide:
+        basis = jnp.matmul(vectors.conj().T, rows, precision=EXACT)
+        basis = basis * lax.rsqrt(jnp.where(is_signal, power, 1))[:, None]
+    else:
+        basis = vectors.T
+    return jnp.where(is_signal[:, None], basis, 0).reshape(-1, len(centre), *kernel)
+
+
+def _projection_spectrum(basis: Array) -> Array:
+    """The Fourier coefficients `(coil, coil, *(2 · kernel − 1))` of the matrix at each pixel."""
+    coils, *kernel = basis.shape[1:]
+    flat = basis.reshape(len(basis), -1)
+    projection = jnp.matmul(flat.T, flat.conj(), precision=EXACT) / math.prod(kernel)
+    spectrum = projection.reshape(coils, *kernel, coils, *kernel)
+    for done, width in enumerate(kernel):
+        # Sum the pairs of positions (p, q) along this axis that share the difference p − q.
+        difference = np.subtract.outer(np.arange(width), np.arange(width))
+        pairs = (difference[..., None] == np.arange(1 - width, width)).astype(basis.dtype)
+        axes = ((1, len(kernel) - done + 2), (0, 1))
+        spectrum = jnp.tensordot(spectrum, pairs, axes, precision=EXACT)
+    return spectrum
+
+
+def _waves(pixels: int, frequencies: int, like: Array) -> np.ndarray:
+    """The centred inverse DFT from a few frequencies to many pixels, as a matrix."""
+    turns = np.outer(np.arange(pixels) - pixels // 2, np.arange(frequencies) - frequencies // 2)
+    return np.exp(2j * np.pi * turns / pixels).astype(like.dtype)
+
+
+def _top_eigenvectors(matrices: Array, start: Array) -> tuple[Array, Array]:
+    """Orthogonal iteration on `(coil, coil, *pixels)`, from the vectors `(set, coil)`.
+
+    Starting every pixel from the same vectors gives the maps a smooth phase.
+    """
+
+    def iterate(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        vectors: list[Array] = []
+        lengths = []
+        for v in carry[0]:
+            v = sum(matrices[:, coil] * v[coil] for coil in range(len(v)))
+            for earlier in vectors:
+                v = v - earlier * jnp.sum(earlier.conj() * v, 0)
+            lengths.append(jnp.sqrt(abs_squared(v).sum(0)))
+            vectors.append(scale(ratio(1, lengths[-1]), v))
+        return jnp.stack(vectors), jnp.stack(lengths)
+
+    pixels = matrices.shape[2:]
+    vectors = jnp.broadcast_to(
+        jnp.expand_dims(start, range(2, 2 + len(pixels))), start.shape + pixels
+    )
+    return lax.fori_loop(0, _POWER_STEPS, iterate, (vectors, jnp.zeros_like(vectors[:, 0].real)))

@@ -1,0 +1,146 @@
+"""Stacks of blocks f_i(A_i x) that share one shape."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from spdhg_jax._core import checks
+from spdhg_jax._core.pytree import Pytree, static
+from spdhg_jax._core.vectors import AnyArray
+from spdhg_jax.errors import InputError
+from spdhg_jax.functionals import Functional
+from spdhg_jax.functionals.composite import Composite, Sum
+from spdhg_jax.operators import Matrix, Operator
+
+
+class Blocks(Pytree):
+    """`count` blocks of one kind.
+
+    Every array in `operator` and `f` has a leading axis over the blocks. As in broadcasting,
+    scalars and arrays whose leading axis has length 1 are shared by all of them.
+    """
+
+    operator: Operator
+    f: Functional
+    count: int = static()
+
+    def __init__(self, operator: Operator, f: Functional, count: int | None = None) -> None:
+        _check_pair(operator, f)
+        lengths = {len(leaf) for leaf in jax.tree.leaves((operator, f)) if jnp.ndim(leaf)}
+        count = checks.whole_number("count", max(lengths, default=1) if count is None else count)
+        if lengths - {1, count}:
+            raise InputError(
+                f"the arrays of operator and f have leading axes of {sorted(lengths)}; "
+                f"give each the count of blocks, {count}, or 1 to share it"
+            )
+        self._set(operator=operator, f=f, count=count)
+
+    def __getitem__(self, i: ArrayLike) -> tuple[Operator, Functional]:
+        """A_i and f_i."""
+        return take((self.operator, self.f), i)
+
+    def __iter__(self) -> Iterator[tuple[Operator, Functional]]:
+        return (self[i] for i in range(self.count))
+
+
+def _check_pair(operator: Operator, f: Functional) -> None:
+    if not isinstance(operator, Operator) or not isinstance(f, Functional):
+        raise InputError(
+            f"blocks pair an Operator with a Functional, not {type(operator).__name__} with "
+            f"{type(f).__name__}; wrap an array in Matrix, and a function in LinearFunction"
+        )
+
+
+def take(stack: Any, i: ArrayLike) -> Any:
+    """Row i of every array in a pytree."""
+
+    def row(leaf: Array) -> Array:
+        if jnp.ndim(leaf) == 0:
+            return leaf
+        return leaf[0] if len(leaf) == 1 else lax.dynamic_index_in_dim(leaf, i, keepdims=False)
+
+    return jax.tree.map(row, stack)
+
+
+def stack_alike(entries: Iterable[Any]) -> tuple[Blocks, ...]:
+    """Blocks as they are, and each run of (operator, f) pairs of one shape as one stack."""
+
+    def kind(entry: Any) -> Any:
+        if isinstance(entry, Blocks):
+            return None
+        if not isinstance(entry, tuple | list) or len(entry) != 2:
+            raise InputError("blocks must be a list of (operator, f) pairs or of Blocks")
+        _check_pair(*entry)
+        return jax.tree.structure(entry), [jnp.shape(leaf) for leaf in jax.tree.leaves(entry)]
+
+    def stack(*leaves: Any) -> Any:
+        # Numbers are stacked even when equal, or a new weight would be a new shape to compile.
+        if len(leaves) == 1 and jnp.ndim(leaves[0]) == 0:
+            return leaves[0]
+        if jnp.ndim(leaves[0]) and all(leaf is leaves[0] for leaf in leaves):
+            return leaves[0][None]
+        return np.stack(leaves) if checks.is_concrete(leaves) else jnp.stack(leaves)
+
+    def spliced(entry: Any) -> Any:
+        """What `split_rows` returns counts as the stacks in it."""
+        several = isinstance(entry, tuple | list) and all(isinstance(e, Blocks) for e in entry)
+        return entry if several else [entry]
+
+    stacks: list[Blocks] = []
+    for shapes, group in itertools.groupby(itertools.chain(*map(spliced, entries)), kind):
+        run = list(group)
+        if shapes is None:
+            stacks += run
+        else:
+            operator, f = jax.tree.map(stack, *run)
+            stacks.append(Blocks(operator, f, len(run)))
+    return tuple(stacks)
+
+
+def split_rows(matrix: AnyArray, f: Functional, count: int) -> tuple[Blocks, ...]:
+    """f(matrix @ x) as `count` blocks of consecutive rows, for an f that is a sum over rows.
+
+    Each array in `f` is split with the rows. The blocks differ by at most one row, the longer
+    ones first.
+
+    >>> stacks = sj.split_rows(jnp.ones((10, 3)), sj.SquaredError(jnp.ones(10)), 4)
+    >>> [stack.operator.matrix.shape for stack in stacks]
+    [(2, 3, 3), (2, 2, 3)]
+    """
+    whole = Matrix(matrix)
+    _check_pair(whole, f)
+    rows = len(whole.matrix)
+    if checks.whole_number("count", count) > rows:
+        raise InputError(f"count is {count}, but the matrix has {rows} rows; ask for fewer blocks")
+    if not _is_sum_over_rows(f):
+        raise InputError(
+            f"f must be a sum over rows, and {type(f).__name__} is not; keep it in one block, "
+            "or if it is your own and is such a sum, set `separable = True` in its class"
+        )
+    if any(jnp.ndim(leaf) and len(leaf) != rows for leaf in jax.tree.leaves(f)):
+        raise InputError(f"each array in f needs one entry for each of the matrix's {rows} rows")
+
+    def cut(start: int, blocks: int, size: int) -> Blocks:
+        def rows_of(leaf: Array) -> Array:
+            if jnp.ndim(leaf) == 0:
+                return leaf
+            return leaf[start : start + blocks * size].reshape(blocks, size, *leaf.shape[1:])
+
+        return Blocks(jax.tree.map(rows_of, whole), jax.tree.map(rows_of, f), blocks)
+
+    size, longer = divmod(rows, count)
+    runs = [(0, longer, size + 1), (longer * (size + 1), count - longer, size)]
+    return tuple(cut(*run) for run in runs if run[1])
+
+
+def _is_sum_over_rows(f: Functional) -> bool:
+    if isinstance(f, Sum):
+        return all(map(_is_sum_over_rows, f.parts))
+    # An inner solver takes a step for each entry, though its operators couple the entries.
+    return f.separable and not isinstance(f, Composite)

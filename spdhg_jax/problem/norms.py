@@ -1,0 +1,54 @@
+"""Upper bounds on the norms of a problem's operators, alone and in groups.
+
+Given a `margin`, each norm is also measured, and is at most `margin` times the measurement.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from spdhg_jax._core.vectors import safe_sqrt, scale
+from spdhg_jax.functionals import Functional
+from spdhg_jax.operators import Operator
+from spdhg_jax.operators.lanczos import SAFETY, largest_eigenvalue
+from spdhg_jax.problem.problem import Problem, as_primal, map_blocks, sum_blocks
+
+
+def block_norms(problem: Problem, margin: float | None = None) -> Array:
+    """Each ‖A_i‖."""
+    x = jax.ShapeDtypeStruct(problem.shape, problem.dtype)
+
+    def bound(A: Operator, _: Functional) -> Array:
+        value = A.norm(problem.dtype).astype(jnp.finfo(problem.dtype).dtype)
+        if margin is not None:
+            largest = largest_eigenvalue(lambda v: as_primal(problem, A.adjoint(A(v))), x)
+            return jnp.minimum(value, margin * jnp.sqrt(largest))
+        return value
+
+    return map_blocks(problem, bound)
+
+
+def joint_norm(
+    problem: Problem, weights: Array | None = None, margin: float | None = None
+) -> Array:
+    """‖Σ weights_i A_iᴴA_i‖^½. That is ‖A‖ by default, and a group's norm for weights of 0 or 1."""
+    real = jnp.finfo(problem.dtype).dtype
+    w = jnp.ones(problem.count, real) if weights is None else weights.astype(real)
+
+    def gram(v: Array) -> Array:
+        return sum_blocks(
+            problem, lambda i, A, *_: scale(w[i], as_primal(problem, A.adjoint(A(v))))
+        )
+
+    bounds = []
+    if has_gram_bounds(problem):
+        diagonal = sum_blocks(problem, lambda i, A, *_: w[i] * jnp.asarray(A.gram_bound(), real))
+        bounds.append(safe_sqrt(jnp.max(diagonal)))
+    if margin is not None or not bounds:
+        x = jax.ShapeDtypeStruct(problem.shape, problem.dtype)
+        bounds.append((margin or SAFETY) * jnp.sqrt(largest_eigenvalue(gram, x)))
+    return jnp.min(jnp.stack(bounds))
+
+
+def has_gram_bounds(problem: Problem) -> bool:
+    return all(stack[0][0].gram_bound() is not None for stack in problem.blocks)

@@ -1,0 +1,191 @@
+"""The problem min_x Σ f_i(A_i x) + g(x)."""
+
+import itertools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+from jax.typing import DTypeLike
+
+from spdhg_jax._core import checks
+from spdhg_jax._core.pytree import Pytree, static
+from spdhg_jax._core.vectors import Vector, add, zeros_like
+from spdhg_jax.errors import InputError
+from spdhg_jax.functionals import Functional, Zero
+from spdhg_jax.functionals.composite import Composite
+from spdhg_jax.operators import Operator
+from spdhg_jax.operators.base import float_type
+from spdhg_jax.problem.blocks import Blocks, stack_alike, take
+from spdhg_jax.problem.shares import Share, on_shares
+
+
+class Problem(Pytree):
+    """min_x Σ f_i(A_i x) + g(x).
+
+    `blocks` lists `(operator, f)` pairs, `Blocks`, or both; the blocks are numbered in that
+    order. x is float32, or double or complex where an array of the problem is, or `dtype`.
+
+    >>> A, b = jnp.array([[1.0, 0.0], [0.0, 2.0]]), jnp.array([1.0, 2.0])
+    >>> problem = sj.Problem([(sj.Matrix(A), sj.SquaredError(b))], g=sj.L1(0.5))
+    >>> float(sj.objective(problem, jnp.ones(2)))
+    1.0
+    """
+
+    blocks: tuple[Blocks, ...]
+    g: Functional
+    shape: tuple[int, ...] = static()
+    dtype: jnp.dtype = static()
+    mesh: Mesh | None = static()
+    """The devices among which `shard_blocks` divided the blocks."""
+
+    def __init__(
+        self, blocks: Iterable[Any], g: Functional | None = None, *, dtype: DTypeLike | None = None
+    ) -> None:
+        entries = list(blocks) if _is_collection(blocks) else [blocks]
+        stacks = stack_alike(entries)
+        g = Zero() if g is None else g
+        if not stacks:
+            raise InputError("blocks is empty; give at least one (operator, f) pair")
+        if not isinstance(g, Functional):
+            raise InputError(f"g must be a Functional, such as TotalVariation(0.01), not {g!r}")
+        # Under `jit` the checks run once for each shape of problem, and nothing is computed.
+        x = _checked_x.eval_shape(stacks, g, _given_dtype(dtype), float_type((entries, g)))
+        self._set(blocks=stacks, g=g, shape=x.shape, dtype=x.dtype, mesh=None)
+
+    @property
+    def count(self) -> int:
+        """n, the number of blocks."""
+        return sum(stack.count for stack in self.blocks)
+
+
+def check_problem(problem: Problem) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"problem must be a Problem, not {type(problem).__name__}; "
+            "make one with Problem(blocks, g) or mri.sense(kspace, maps, g)"
+        )
+
+
+def _is_collection(blocks: Any) -> bool:
+    return isinstance(blocks, Iterable) and not isinstance(blocks, Blocks)
+
+
+def _given_dtype(dtype: DTypeLike | None) -> jnp.dtype | None:
+    if dtype is None:
+        return None
+    checks.one_of("dtype", jnp.dtype(dtype).name, ("float32", "float64", "complex64", "complex128"))
+    return jnp.result_type(dtype)
+
+
+@jax.jit(static_argnums=(2, 3))
+def _checked_x(
+    stacks: tuple[Blocks, ...], g: Functional, dtype: jnp.dtype | None, of_arrays: jnp.dtype
+) -> Array:
+    samples = [stack[0] for stack in stacks]
+    shapes = sorted({tuple(A.shape) for A, _ in samples})
+    if len(shapes) > 1:
+        raise InputError(f"the operators in blocks take x of shapes {shapes}; they must all agree")
+    declared = next(filter(None, [dtype, *(getattr(A, "dtype", None) for A, _ in samples)]), None)
+    x = jnp.zeros(shapes[0], declared or of_arrays)
+    if not declared and any(
+        jnp.iscomplexobj(leaf) for A, _ in samples for leaf in jax.tree.leaves(A(x))
+    ):
+        x = x.astype(jnp.result_type(x, jnp.complex64))
+    step = jnp.ones((), x.real.dtype)
+    for A, f in samples:
+        _check_fit("f", f, f.conjugate_prox, A(x), step)
+    _check_fit("g", g, lambda v, step: g.warm_prox(v, step, g.init(v))[0], x, step)
+    return x
+
+
+def _check_fit(name: str, f: Functional, prox: Callable, v: Vector, step: Array) -> None:
+    shapes = jax.tree.map(jnp.shape, v)
+    held = [jnp.shape(leaf) for leaf in jax.tree.leaves(f) if jnp.ndim(leaf)]
+    misfit = InputError(
+        f"{name}, a {type(f).__name__} with arrays of shapes {held}, does not fit its argument "
+        f"of shape {shapes}; make the shapes agree"
+    )
+    try:
+        result = prox(v, step)
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise misfit from error
+    if jax.tree.map(jnp.shape, result) != shapes:
+        raise misfit
+
+
+def in_precision(problem: Problem) -> Problem:
+    """The problem with every float an array of x's precision, so that no loop changes type."""
+    real = jnp.finfo(problem.dtype).dtype
+
+    def cast(leaf: Any) -> Array:
+        leaf = jnp.asarray(leaf)
+        if jnp.iscomplexobj(leaf):
+            return leaf.astype(jnp.result_type(real, jnp.complex64))
+        return leaf.astype(real) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    return jax.tree.map(cast, problem)
+
+
+def as_primal(problem: Problem, v: Array) -> Array:
+    """v in the space of x: the adjoint of a complex operator on a real x is its real part."""
+    return (v if jnp.iscomplexobj(problem.dtype.type(0)) else v.real).astype(problem.dtype)
+
+
+def map_blocks(problem: Problem, function: Callable[[Operator, Functional], Array]) -> Array:
+    """function(A_i, f_i) for each i, one block at a time."""
+
+    def over(share: Share) -> Array:
+        values = lax.map(lambda i: share.unless_padding(i, function(*share.stack[i])), share.rows)
+        zeros = jnp.zeros((problem.count, *values.shape[1:]), values.dtype)
+        return zeros.at[share.first + share.rows].set(values, mode="drop")
+
+    def on_device(shares: list[Share], _: None) -> tuple[None, Array]:
+        return None, add(*map(over, shares))
+
+    return on_shares(problem.blocks, problem.mesh, on_device)[1]
+
+
+def sum_blocks(
+    problem: Problem, function: Callable[..., Vector], y: tuple[Vector, ...] | None = None
+) -> Vector:
+    """Σ function(i, A_i, f_i, y_i), one block at a time, so that memory is that of one block."""
+
+    def over(share: Share, rows: Vector) -> Vector:
+        def term(i: Array) -> Vector:
+            value = function(share.first + i, *share.stack[i], take(rows, i))
+            return share.unless_padding(i, value)
+
+        zero = zeros_like(jax.eval_shape(term, share.rows[0]))
+        return lax.scan(lambda partial, i: (add(partial, term(i)), None), zero, share.rows)[0]
+
+    def on_device(shares: list[Share], y: tuple[Vector, ...] | None) -> tuple[None, Vector]:
+        return None, add(*map(over, shares, y or itertools.repeat(None)))
+
+    return on_shares(problem.blocks, problem.mesh, on_device, y)[1]
+
+
+@jax.jit
+def objective(problem: Problem, x: Array) -> Array:
+    """Σ f_i(A_i x) + g(x)."""
+    check_problem(problem)
+    if jnp.shape(x) != problem.shape:
+        raise InputError(f"x has shape {jnp.shape(x)}, but the problem's is {problem.shape}")
+    x = jnp.asarray(x, jnp.result_type(x, problem.dtype))
+    return sum_blocks(problem, lambda i, A, f, _: f(A(x))) + problem.g(x)
+
+
+def dualize(problem: Problem) -> Problem:
+    """The same problem with no inner solver: total variation, or a sum, in g becomes blocks.
+
+    Every prox is then exact, as the convergence theorem asks.
+    """
+    check_problem(problem)
+    if not isinstance(problem.g, Composite):
+        return problem
+    added = tuple(stack_alike([term])[0] for term in problem.g.terms(problem.shape))
+    return problem.replace(blocks=problem.blocks + added, g=Zero())

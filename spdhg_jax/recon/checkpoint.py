@@ -1,0 +1,79 @@
+"""Checkpoints: an `.npz` of plain arrays, with no pickle.
+
+Version 1 holds `version`, `fingerprint` (of the problem), and for each slice that has begun
+`<slice>/epochs`, `<slice>/distance`, perhaps `<slice>/image`, and perhaps `<slice>/state/<name>`
+for each array of the solver. `<slice>` is "slice" and then its indices in the stack, as in
+"slice.2.0".
+"""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spdhg_jax._core.text import printable
+from spdhg_jax.errors import InputError
+from spdhg_jax.io.guards import check_size
+from spdhg_jax.io.paths import PathLike, atomic_write
+
+VERSION = 1
+
+Slices = dict[tuple[int, ...], dict[str, Any]]
+"""For each slice: its epochs, distance, image and state. The last two may be None."""
+
+
+def write_checkpoint(path: PathLike, fingerprint: str, slices: Slices) -> None:
+    arrays: dict[str, Any] = {"version": VERSION, "fingerprint": fingerprint}
+    for index, fields in slices.items():
+        prefix = ".".join(["slice", *map(str, index)])
+        plain = {name: value for name, value in fields.items() if name != "state"}
+        state = {f"state/{name}": value for name, value in (fields["state"] or {}).items()}
+        arrays |= {
+            f"{prefix}/{n}": value for n, value in (plain | state).items() if value is not None
+        }
+    with atomic_write(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, **arrays)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def read_checkpoint(path: PathLike, fingerprint: str) -> Slices:
+    """The slices in a checkpoint, which must be of the problem with this fingerprint."""
+    remedy = "remove it, or name another file"
+    try:
+        with np.load(path, allow_pickle=False) as archive:
+            size = sum(entry.file_size for entry in archive.zip.infolist())
+            check_size([size], 1, Path(path).stat().st_size)
+            version, owner = int(archive["version"]), str(archive["fingerprint"])
+            slices = _slices(archive) if (version, owner) == (VERSION, fingerprint) else {}
+    except Exception as error:  # damaged bytes can raise anything
+        raise InputError(
+            f"{printable(path)} is not a checkpoint, or is damaged; {remedy}"
+        ) from error
+    if version != VERSION:
+        raise InputError(
+            f"{printable(path)} is a checkpoint of version {version}; upgrade spdhg_jax"
+        )
+    if owner != fingerprint:
+        raise InputError(
+            f"{printable(path)} is a checkpoint of another problem (other data or flags); {remedy}"
+        )
+    return slices
+
+
+def _slices(archive: Mapping[str, np.ndarray]) -> Slices:
+    slices: Slices = {}
+    for prefix in {key.split("/")[0] for key in archive if "/" in key}:
+        inside = f"{prefix}/state/"
+        state = {
+            key.removeprefix(inside): archive[key] for key in archive if key.startswith(inside)
+        }
+        slices[tuple(map(int, prefix.split(".")[1:]))] = {
+            "epochs": int(archive[f"{prefix}/epochs"]),
+            "distance": float(archive[f"{prefix}/distance"]),
+            "image": archive.get(f"{prefix}/image"),
+            "state": state or None,
+        }
+    return slices

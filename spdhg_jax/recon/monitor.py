@@ -1,0 +1,37 @@
+"""The hook through which the command shows progress, keeps checkpoints and stops a run."""
+
+import threading
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spdhg_jax.recon.preparation import Index, Preparation
+
+
+class SliceResult(NamedTuple):
+    epochs: int
+    distance: float
+    image: np.ndarray | None = None
+    """Once the slice has ended."""
+    state: dict[str, Any] | None = None
+    """The solver's arrays by name, to go on from. Copy them to keep them."""
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether only the image is left, so that to go further is to start again."""
+        return self.image is not None and self.state is None
+
+
+class Monitor:
+    """Follows a reconstruction. `update` is called from the solving threads."""
+
+    def __init__(self) -> None:
+        self.stop = threading.Event()
+
+    def begin(self, preparation: Preparation) -> Mapping[Index, SliceResult]:
+        """Returns the earlier results to go on from."""
+        return {}
+
+    def update(self, index: Index, result: SliceResult) -> None:
+        """Called after each chunk of epochs."""

@@ -1,0 +1,131 @@
+"""A raw scan to an image in one call."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from spdhg_jax import io
+from spdhg_jax.errors import InputError
+from spdhg_jax.io.outputs import check_outputs
+from spdhg_jax.io.paths import PathLike
+from spdhg_jax.io.write import arrange_image, write_image, write_maps
+from spdhg_jax.recon.monitor import Monitor
+from spdhg_jax.recon.preparation import Preparation, slice_name
+from spdhg_jax.recon.schedule import usable_devices
+from spdhg_jax.recon.settings import Settings
+from spdhg_jax.recon.stack import solve_stack
+
+
+@dataclass(frozen=True)
+class Reconstruction:
+    """What `reconstruct` made. Of several slices, the figures are those of the worst.
+
+    Attributes:
+        image: Complex, in the input's units, with the input's axes less the coil axis.
+        epochs: How many epochs it took.
+        converged: Whether `distance` came within `tol`.
+        distance: The estimated relative distance from the minimiser.
+        scale: What the data were divided by.
+        lam: The weight of each regulariser.
+        device: What it ran on.
+        warnings: Signs that the input was read wrongly, each with its remedy.
+    """
+
+    image: np.ndarray
+    epochs: int
+    converged: bool
+    distance: float
+    scale: float
+    lam: tuple[float, ...]
+    device: str
+    warnings: tuple[str, ...]
+
+
+def reconstruct(
+    scan: PathLike | np.ndarray | io.Scan,
+    output: PathLike | None = None,
+    *,
+    reg: str = Settings.reg,
+    lam: float | Sequence[float] | None = None,
+    scale: float | str = Settings.scale,
+    tol: float = Settings.tol,
+    max_epochs: int = Settings.max_epochs,
+    seed: int = Settings.seed,
+    map_sets: int = Settings.map_sets,
+    virtual_coils: int | None = None,
+    save_maps: PathLike | None = None,
+) -> Reconstruction:
+    """Read, calibrate, solve in single precision and write, as `spdhg recon` does.
+
+    Args:
+        scan: A file, a k-space array, or what `io.read_scan` or `io.as_scan` gives. Those two
+            also take maps, a mask, a trajectory and the names of the axes.
+        output: A file to write the image to, in the format of its suffix.
+        reg: "tv", "wavelet", "l2" or "none"; or several joined by "+".
+        lam: The weight, or one for each regulariser, on the data divided by `scale`.
+        scale: A number, or "auto" for the mean brightness of the zero-filled image.
+        tol: The relative distance from the minimiser at which to stop.
+        max_epochs: The epoch at which to give up.
+        seed: Decides the order of the coils.
+        map_sets: 2 for an object that is wider than the field of view.
+        virtual_coils: Compress the coils to this many.
+        save_maps: A file to write the coil maps to.
+
+    >>> maps = sj.mri.birdcage_maps(8, (56, 48))
+    >>> mask = sj.mri.line_mask((56, 48), every=2)
+    >>> kspace = sj.mri.simulate(jax.random.key(0), sj.mri.brain((56, 48)), maps, mask)
+    >>> sj.reconstruct(kspace).image.shape
+    (56, 48)
+    """
+    if not isinstance(output, str | os.PathLike | None):
+        raise InputError("output must be a path; to give maps, pass io.as_scan(kspace, maps=maps)")
+    settings = Settings(reg, lam, scale, tol, max_epochs, seed, map_sets, virtual_coils)
+    if isinstance(scan, str | os.PathLike):
+        scan = io.read_scan(scan)
+    elif not isinstance(scan, io.Scan):
+        scan = io.as_scan(np.asarray(scan))
+    check_outputs(scan.sources, image=output, maps=save_maps)
+    return run(scan, settings, output, save_maps, Monitor())
+
+
+def run(
+    scan: io.Scan,
+    settings: Settings,
+    output: PathLike | None,
+    save_maps: PathLike | None,
+    monitor: Monitor,
+) -> Reconstruction:
+    preparation = Preparation(scan, settings)
+    images, results = solve_stack(preparation, monitor)
+    if not any(result.epochs for result in results.values()):
+        raise KeyboardInterrupt  # stopped before there was anything to write
+    for index, result in results.items():
+        if np.isnan(result.distance):
+            raise InputError(
+                f"{slice_name(index)}the solve overflowed float32; "
+                "use scale (--scale) auto, and maps and λ of ordinary size"
+            )
+    distance = max(result.distance for result in results.values())
+    if output is not None:
+        write_image(output, images, scan)
+    if save_maps is not None:
+        write_maps(save_maps, preparation.physical_maps(), scan)
+    return Reconstruction(
+        arrange_image(images, scan),
+        max(result.epochs for result in results.values()),
+        distance <= settings.tol,
+        distance,
+        preparation.scale,
+        tuple(preparation.lams),
+        device_name(),
+        scan.warnings,
+    )
+
+
+def device_name() -> str:
+    device = usable_devices()[0]
+    return (
+        device.platform if device.platform == "cpu" else f"{device.platform} ({device.device_kind})"
+    )

@@ -1,0 +1,70 @@
+"""What a user may choose about a reconstruction, and the defaults."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from spdhg_jax._core import checks
+from spdhg_jax.errors import InputError
+from spdhg_jax.functionals import Functional, SquaredNorm, TotalVariation, WaveletL1, Zero
+
+# For data at the automatic scale. `python -m experiments.defaults` measures them.
+DEFAULT_LAMS = {"tv": 0.01, "wavelet": 0.007, "l2": 0.01, "none": 0.0}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `reconstruct`, which describes them."""
+
+    reg: str = "tv"
+    lam: float | Sequence[float] | None = None
+    scale: float | str = "auto"
+    tol: float = 1e-3
+    max_epochs: int = 2000
+    seed: int = 0
+    map_sets: int = 1
+    virtual_coils: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in self.regularisers:
+            checks.one_of("reg (--reg)", name, list(DEFAULT_LAMS))
+        if self.lam is not None:
+            checks.nonnegative("lam (--lam)", self.lam)
+            if np.size(self.lam) not in (1, len(self.regularisers)):
+                raise InputError(f"lam (--lam) needs one value, or one for each of {self.reg}")
+        if self.scale != "auto":
+            checks.positive("scale (--scale)", self.scale)
+        checks.nonnegative("tol (--tol)", self.tol)
+        checks.whole_number("max_epochs (--epochs)", self.max_epochs)
+        if checks.whole_number("seed (--seed)", self.seed, least=0) >= 2**32:
+            raise InputError("seed (--seed) must be less than 2³²")
+        checks.one_of("map_sets (--map-sets)", self.map_sets, (1, 2))
+        if self.virtual_coils is not None:
+            checks.whole_number("virtual_coils (--virtual-coils)", self.virtual_coils)
+
+    @property
+    def regularisers(self) -> list[str]:
+        return str(self.reg).split("+")
+
+    def lams(self, map_peak: float) -> list[float]:
+        """One λ a regulariser. The defaults follow maps whose root-sum-of-squares is not 1."""
+        names = self.regularisers
+        if self.lam is not None:
+            return np.broadcast_to(self.lam, len(names)).astype(float).tolist()
+        return [DEFAULT_LAMS[n] / len(names) * map_peak ** (2 if n == "l2" else 1) for n in names]
+
+
+def regulariser(names: list[str], lams: list[float], rank: int) -> Functional:
+    """g, on the last `rank` axes of x."""
+    axes = tuple(range(-rank, 0))
+    kinds = {
+        "tv": lambda lam: TotalVariation(lam, axes=axes),
+        "wavelet": lambda lam: WaveletL1(lam, axes=axes),
+        "l2": SquaredNorm,
+        "none": lambda _: Zero(),
+    }
+    parts = (kinds[name](lam) for name, lam in zip(names, lams, strict=True))  # type: ignore[operator]
+    return functools.reduce(operator.add, parts)

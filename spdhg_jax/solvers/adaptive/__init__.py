@@ -1,0 +1,1 @@
+"""All that `solve` adds to the paper's algorithm."""

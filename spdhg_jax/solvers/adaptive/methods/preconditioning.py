@@ -1,0 +1,77 @@
+"""The first steps of `solve`: as long as the bound allows, and in the problem's own units."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from spdhg_jax._core.vectors import ratio
+from spdhg_jax.functionals.base import typical_curvature
+from spdhg_jax.problem.blocks import Blocks
+from spdhg_jax.problem.norms import has_gram_bounds
+from spdhg_jax.problem.problem import Problem, map_blocks, sum_blocks
+from spdhg_jax.solvers.sampling import Sampling, draws_of
+from spdhg_jax.solvers.step import Steps
+from spdhg_jax.solvers.step_sizes import MARGIN, nonzero
+
+# σ_i over the curvature of f_i. Near 1, one visit takes y_i half-way to the gradient of f_i.
+_FIRST_DUAL_STEP = 0.8
+# Longer steps than this, where the operators see little, gain nothing and slow an inner solver.
+_WIDEST_TAU_RANGE = 3.0
+
+
+def first_steps(problem: Problem, sampling: Sampling) -> Steps:
+    """Steps that put every block, and where possible every entry of x, at the step bound."""
+    norms = sampling.norms(problem)
+    p = sampling.probabilities(norms)
+    # A block too faint for its σ to be held in a float gets a smaller one, which is safe.
+    norms = jnp.maximum(nonzero(norms), 1e-8 * norms.max())
+    sigma_times_tau = p / norms**2
+    tau = _natural_tau(problem, sigma_times_tau, p)
+    stretch = 1 / _load(problem, sampling, norms)
+    return Steps(MARGIN * tau * stretch, sigma_times_tau / tau, p)
+
+
+def observed(problem: Problem) -> Array:
+    """The entries of x that some operator may see, such as the pixels inside the coil maps."""
+    if not has_gram_bounds(problem):
+        return jnp.asarray(True)
+    seen = sum_blocks(problem, lambda i, A, *_: jnp.greater(A.gram_bound(), 0).astype(jnp.int32))
+    return (seen > 0) | (seen.max() == 0)
+
+
+def _natural_tau(problem: Problem, sigma_times_tau: Array, p: Array) -> Array:
+    """A τ from the curvature of the f_i, or else of g, so that it scales with the problem."""
+    curvatures = map_blocks(problem, lambda _, f: typical_curvature(f, p.dtype))
+    # The median is deaf to one dead or very strong block.
+    by_f = jnp.nanmedian(ratio(sigma_times_tau, _FIRST_DUAL_STEP * curvatures, jnp.nan))
+    by_g = ratio(p.mean(), typical_curvature(problem.g, p.dtype), jnp.nan)
+    by_rule = jnp.sqrt(jnp.min(sigma_times_tau / p))
+    return jnp.where(jnp.isfinite(by_f), by_f, jnp.where(jnp.isfinite(by_g), by_g, by_rule))
+
+
+def _load(problem: Problem, sampling: Sampling, norms: Array) -> Array:
+    """max_i d_i / ‖A_i‖² for each entry of x, where A_iᴴA_i ≤ diag(d_i); or else 1.
+
+    With one block a step, the bound still holds when each entry's τ is divided by this.
+    """
+    draws = draws_of(sampling, problem)
+    is_serial = draws is not None and draws.ndim == 1 and problem.mesh is None
+    if not (is_serial and problem.g.separable and has_gram_bounds(problem)):
+        return jnp.ones((), norms.dtype)
+
+    def over(stack: Blocks, norms: Array) -> Array:
+        def bound(i: ArrayLike) -> Array:
+            return jnp.asarray(stack[i][0].gram_bound(), norms.dtype)
+
+        def raise_to(load: Array, i: Array) -> tuple[Array, None]:
+            return jnp.maximum(load, bound(i) / norms[i] ** 2), None
+
+        zero = jnp.zeros_like(bound(0))
+        return lax.scan(raise_to, zero, jnp.arange(stack.count, dtype=jnp.int32))[0]
+
+    by_stack = lax.split(norms, [stack.count for stack in problem.blocks])
+    load = functools.reduce(jnp.maximum, map(over, problem.blocks, by_stack))
+    # Nothing damps an entry that no operator sees, and a long step would only make it swing.
+    return jnp.where(load > 0, jnp.maximum(load, 1 / _WIDEST_TAU_RANGE), 1)

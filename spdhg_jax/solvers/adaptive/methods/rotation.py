@@ -1,0 +1,125 @@
+"""Rotating blocks among themselves, so that all of them see every entry of x alike.
+
+For a unitary U, Σ ‖T(w_i x) − b_i‖² is the same function of x when the windows w and the data b
+become U w and U b. The step bound is not the same: it is set by the largest |w_i|² at each entry.
+One coil may hold most of a pixel's signal, where n rotated ones hold little more than 1 / n each.
+"""
+
+import math
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from spdhg_jax._core.vectors import EXACT, abs_squared, norm_squared, ratio, scale
+from spdhg_jax.functionals import SquaredError
+from spdhg_jax.operators.windowed import Windowed
+from spdhg_jax.problem.blocks import Blocks
+from spdhg_jax.problem.problem import Problem
+
+Rotations = tuple[Array | None, ...]
+"""One U for each stack of blocks, or None for a stack that stays as it is."""
+
+_SAMPLES = 512
+_MOMENTUM = 0.6
+# The steps of length 0 at the end leave U unitary to rounding.
+_STEP_LENGTHS = np.concatenate([np.linspace(0.3, 0, 20), np.zeros(2)])
+_FAINT = 0.2
+_ENOUGH_BLOCKS = 4
+
+
+def find_rotations(problem: Problem) -> Rotations:
+    def rotation_of(stack: Blocks) -> Array | None:
+        windows = _mixable_windows(stack)
+        # Rotating sharded blocks would gather them all on every device.
+        if windows is None or problem.mesh is not None:
+            return None
+        return _evening(windows, jnp.result_type(problem.dtype, jnp.complex64))
+
+    return tuple(map(rotation_of, problem.blocks))
+
+
+def rotated(problem: Problem, rotations: Rotations) -> Problem:
+    """The same objective, in other blocks."""
+
+    def turn(stack: Blocks, rotation: Array | None) -> Blocks:
+        if rotation is None:
+            return stack
+        A, f = cast(Windowed, stack.operator), cast(SquaredError, stack.f)
+        window, data = _rotate(rotation, (A.window, f.data))
+        return stack.replace(operator=A.replace(window=window), f=f.replace(data=data))
+
+    return problem.replace(blocks=tuple(map(turn, problem.blocks, rotations)))
+
+
+def _mixable_windows(stack: Blocks) -> Array | None:
+    """The windows of blocks that differ in their windows and data, and in nothing else."""
+    A, f = stack.operator, stack.f
+    if type(A) is not Windowed or type(f) is not SquaredError or stack.count == 1:
+        return None
+    own = [jnp.shape(leaf)[:1] == (stack.count,) for leaf in (A.window, f.data)]
+    rest = [jnp.shape(leaf)[:1] in ((), (1,)) for leaf in jax.tree.leaves((A.transform, f.weight))]
+    return A.window if all(own + rest) else None
+
+
+@jax.jit
+def _rotate(rotation: Array, stacks: tuple[Array, ...]) -> tuple[Array, ...]:
+    return tuple(jnp.tensordot(rotation, rows, 1, precision=EXACT) for rows in stacks)
+
+
+@jax.jit(static_argnums=1)
+def _evening(windows: Array, dtype: jnp.dtype) -> Array:
+    """A unitary U for which Σ |U w|⁶ is small, by gradient descent on a sample of the entries."""
+    count = len(windows)
+    samples = _on_lattice(lax.stop_gradient(windows)).astype(dtype)
+    samples = scale(ratio(1, jnp.abs(samples).max()), samples)
+
+    def descend(carry: tuple[Array, Array], length: Array) -> tuple[tuple[Array, Array], None]:
+        U, velocity = carry
+        V = U @ samples
+        slope = scale(abs_squared(V) ** 2, V) @ V.conj().T
+        turn = slope - slope.conj().T
+        # This norm is at least the spectral one, so no step is too long for `_nearer_unitary`.
+        velocity = _MOMENTUM * velocity + ratio(turn, norm_squared(turn @ turn) ** 0.25)
+        return (_nearer_unitary(_nearer_unitary(U - length * velocity @ U)), velocity), None
+
+    def unevenness(U: Array) -> Array:
+        return jnp.sum(abs_squared(U @ samples) ** 3)
+
+    start, identity = jnp.asarray(_generic_unitary(count), dtype), jnp.eye(count, dtype=dtype)
+    with jax.default_matmul_precision("highest"):
+        lengths = jnp.asarray(_STEP_LENGTHS, samples.real.dtype)
+        (U, _), _ = lax.scan(descend, (start, jnp.zeros_like(identity)), lengths)
+        is_better = unevenness(U) < unevenness(identity)
+    return jnp.where(is_better & _strong_ones_suffice(samples), U, identity)
+
+
+def _strong_ones_suffice(samples: Array) -> Array:
+    """Faint blocks that x depends on must keep their own σ_i.
+
+    Mixed into a few strong ones, they would act so slowly that `solve` would take x for settled.
+    """
+    strong = jnp.sum(abs_squared(samples).max(1) >= _FAINT**2)
+    return strong >= min(_ENOUGH_BLOCKS, len(samples) // 2 + 1)
+
+
+def _on_lattice(windows: Array) -> Array:
+    """`(block, sample)`. One spacing for all axes, so that their order does not matter."""
+    shape = windows.shape[1:]
+    rank = max(sum(length > 2 for length in shape), 1)
+    spacing = max(int((math.prod(shape) / _SAMPLES) ** (1 / rank)), 1)
+    lattice = [slice((length - 1) % spacing // 2, None, spacing) for length in shape]
+    return windows[:, *lattice].reshape(len(windows), -1)
+
+
+def _nearer_unitary(U: Array) -> Array:
+    """One Newton–Schulz step, which squares the error in UᴴU = I."""
+    return 1.5 * U - 0.5 * U @ U.conj().T @ U
+
+
+def _generic_unitary(count: int) -> np.ndarray:
+    """A fixed start that shares no symmetry with a ring of coils, as the DFT would."""
+    real, imaginary = np.random.default_rng(0).normal(size=(2, count, count))
+    return np.linalg.qr(real + 1j * imaginary)[0]
