@@ -57,7 +57,7 @@ def flat(tree):
 
 def shipped_subclasses(base):
     """Every subclass of `base` that the package defines, exported or not."""
-    for package in ("operators", "functionals", "solvers", "mri"):
+    for package in ("operators", "functionals", "problem", "solvers", "mri"):
         root = importlib.import_module(f"spdhg_jax.{package}")
         for module in pkgutil.walk_packages(root.__path__, f"{root.__name__}."):
             importlib.import_module(module.name)

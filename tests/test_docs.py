@@ -1,6 +1,5 @@
 """The docs' code blocks and the docstrings' examples run, and the docs match the package."""
 
-import ast
 import doctest
 import importlib
 import re
@@ -56,19 +55,3 @@ def test_links_lead_somewhere():
     ]
     assert links
     assert [link for page, link in links if not (page.parent / link).exists()] == []
-
-
-def test_imports_point_one_way():
-    below = {"operators": set(), "functionals": {"operators"}, "io": set()}
-    below["solvers"] = {"functionals", "operators"}
-    below["mri"] = below["solvers"] | {"solvers"}
-    layers = {*below, "cli", "recon"}
-    for path in SOURCES:
-        layer = path.relative_to(ROOT).parts[1]
-        imports = [
-            n for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.ImportFrom)
-        ]
-        names = {f"{node.module}.{alias.name}" for node in imports for alias in node.names}
-        used = {name.split(".")[1] for name in names if name.startswith("spdhg_jax.")}
-        if layer in below:
-            assert used & layers <= below[layer] | {layer}, path

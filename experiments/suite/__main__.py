@@ -80,7 +80,6 @@ def measure(case: Case) -> Row:
     target, target_error = find_target(problem, support)
     needed: dict[float, int] = {}
     stops: dict[float, tuple[int, float]] = {}
-    taus: list[float] = []
 
     def away(x: jax.Array) -> float:
         return distance(x, target, support)
@@ -93,13 +92,10 @@ def measure(case: Case) -> Row:
                 needed.setdefault(tol, int(now.epochs))
             if now.distance <= tol:
                 stops.setdefault(tol, (int(now.epochs), true))
-        if 1e-3 not in needed:
-            taus.append(float(now.state.steps.tau.min() / now.state.gamma))
         return len(needed) == len(stops) == len(TOLERANCES)
 
     sj.solve(problem, jax.random.key(0), 0.0, LONGEST, callback=watch, callback_every=1)
-    guess = 1 / (statistics.median(taus) * float(sj.operator_norms(problem).max()))
-    best = best_fixed(problem, away, 2.0 ** round(np.log2(guess)), 6 * needed[1e-3])
+    best = best_fixed(problem, away, case.first_gamma, 6 * needed[1e-3])
     return Row(case, target_error, *best, needed, stops)
 
 

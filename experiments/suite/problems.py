@@ -40,6 +40,8 @@ class Case(NamedTuple):
     held_out: bool
     build: Callable[[], tuple[sj.Problem, np.ndarray | bool]]
     """Gives the problem, and the pixels over which distance counts."""
+    first_gamma: float = 2.0
+    """Where the search for the best fixed γ starts."""
 
 
 def cases(folder: Path | None) -> list[Case]:
@@ -56,7 +58,7 @@ def cases(folder: Path | None) -> list[Case]:
     ]
     others = {"lasso": lasso, "svm": svm, "pet": pet}
     return mri + [
-        Case(name, False, functools.partial(_everywhere, module.make_problem))
+        Case(name, False, functools.partial(_everywhere, module.make_problem), 64.0)
         for name, module in others.items()
     ]
 

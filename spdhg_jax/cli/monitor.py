@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from spdhg_jax.cli.progress import ProgressBar
+from spdhg_jax.recon.checkpoint.saving import Saver
 from spdhg_jax.recon.monitor import Monitor, SliceResult
-from spdhg_jax.recon.preparation import Index, Preparation
-from spdhg_jax.recon.saving import Saver
+from spdhg_jax.recon.slices.plan import Plan
+from spdhg_jax.recon.slices.samples import Index
 
 
 class CommandMonitor(Monitor):
@@ -20,11 +21,11 @@ class CommandMonitor(Monitor):
         self._saver: Saver | None = None
         self._bar: ProgressBar | None = None
 
-    def begin(self, preparation: Preparation) -> Mapping[Index, SliceResult]:
+    def begin(self, plan: Plan) -> Mapping[Index, SliceResult]:
         if self._checkpoint is not None:
-            self._saver = Saver(self._checkpoint, preparation)
+            self._saver = Saver(self._checkpoint, plan)
         if sys.stderr.isatty():
-            self._bar = ProgressBar(preparation)
+            self._bar = ProgressBar(plan)
         earlier = dict(self._saver.latest) if self._saver else {}
         self.resumed_at = max((result.epochs for result in earlier.values()), default=0)
         return earlier

@@ -3,17 +3,18 @@
 import math
 
 from spdhg_jax.recon.monitor import SliceResult
-from spdhg_jax.recon.preparation import Index, Preparation
+from spdhg_jax.recon.slices.plan import Plan
+from spdhg_jax.recon.slices.samples import Index
 
 
 class ProgressBar:
-    def __init__(self, preparation: Preparation) -> None:
+    def __init__(self, plan: Plan) -> None:
         from tqdm import tqdm  # only here, so that a run without a terminal does not wait for it
 
-        self._settings = preparation.settings
+        self._settings = plan.settings
         self._shares: dict[Index, float] = {}
         layout = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
-        self._bar = tqdm(total=len(preparation.slices), bar_format=layout, leave=False)
+        self._bar = tqdm(total=len(plan.slices), bar_format=layout, leave=False)
 
     def update(self, index: Index, result: SliceResult) -> None:
         tol, share = self._settings.tol, result.epochs / self._settings.max_epochs

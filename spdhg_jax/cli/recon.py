@@ -51,9 +51,8 @@ def run_recon(
         monitor.close()
     seconds = time.perf_counter() - began
 
-    reason = "converged" if result.converged else "out of epochs"
-    if not result.converged and monitor.stop.is_set():
-        reason = "interrupted"
+    reason = "interrupted" if result.reason == "stopped" else result.reason
+    if reason == "interrupted":
         again = "; run the same command to resume" if outputs.checkpoint else ""
         warn(f"interrupted, so the output is the image so far{again}")
     elif not result.converged:
@@ -71,7 +70,8 @@ def run_recon(
         f"{printable(outputs.image)}: {size} from {coils}, {settings.reg} at "
         f"{lams}, {reason} at epoch {result.epochs}{resumed}, {seconds:.1f} s on {result.device}"
     )
-    print(summary, *scan.guesses, sep="; ")
+    stalled = ["fell back to the proven setting"] if result.fell_back else []
+    print(summary, *stalled, *scan.guesses, sep="; ")
 
 
 def _not_converged(distance: float, tol: float) -> str:

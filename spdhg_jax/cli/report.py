@@ -15,6 +15,7 @@ from spdhg_jax.recon.run import Reconstruction
 from spdhg_jax.recon.settings import Settings
 
 VERSION = 1
+_FIGURES = ("distance", "primal_residual", "dual_residual", "gap")
 _FLAGS = {"trajectory": "traj", "trajectory_units": "traj-units", "max_epochs": "epochs"}
 
 
@@ -34,7 +35,8 @@ def write_report(
         "converged": result.converged,
         "reason": reason,
         "epochs": result.epochs,
-        "distance": result.distance if math.isfinite(result.distance) else None,
+        **{name: _number(getattr(result, name)) for name in _FIGURES},
+        "fell_back": result.fell_back,
         "seconds": round(seconds, 3),
         "device": result.device,
         **options,
@@ -52,3 +54,8 @@ def write_report(
 def _flag(name: str, value: Any) -> str:
     text = ",".join(map(str, value)) if isinstance(value, tuple) else value
     return f"--{_FLAGS.get(name, name.replace('_', '-'))}={text}"
+
+
+def _number(value: float) -> float | None:
+    """JSON has no infinity and no NaN."""
+    return value if math.isfinite(value) else None

@@ -41,6 +41,7 @@ class SquaredError(Functional):
     data: AnyArray
     weight: ArrayLike = 1.0
     separable = True
+    data_field = "data"
 
     def __post_init__(self) -> None:
         self._set(data=checks.finite("data", self.data))

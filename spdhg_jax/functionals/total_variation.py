@@ -4,13 +4,14 @@ from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.pytree import static
-from spdhg_jax.functionals.composite import Composite, Term
+from spdhg_jax.functionals.base import Functional
+from spdhg_jax.functionals.inner_solver import Terms
 from spdhg_jax.functionals.norms import L1, GroupL1
 from spdhg_jax.operators.base import whole_numbers
 from spdhg_jax.operators.gradient import BOUNDARIES, Gradient
 
 
-class TotalVariation(Composite):
+class TotalVariation(Functional):
     """weight · Σ_pixels (Σ_axes |x − roll(x, 1, axis)|²)^½.
 
     `isotropic=False` sums the moduli instead. `boundary` and `axes` are those of `Gradient`.
@@ -23,6 +24,7 @@ class TotalVariation(Composite):
     boundary: str = static(default="periodic", kw_only=True)
     axes: tuple[int, ...] | None = static(default=None, kw_only=True)
     inner_steps: int = static(default=1, kw_only=True)
+    takes_step_array = True
 
     def __post_init__(self) -> None:
         self._set(weight=checks.nonnegative("weight (λ)", self.weight))
@@ -30,7 +32,7 @@ class TotalVariation(Composite):
         checks.one_of("boundary", self.boundary, BOUNDARIES)
         checks.whole_number("inner_steps", self.inner_steps)
 
-    def terms(self, shape: tuple[int, ...]) -> tuple[Term, ...]:
+    def linear_terms(self, shape: tuple[int, ...]) -> Terms:
         norm = GroupL1 if self.isotropic else L1
         return ((Gradient(shape, axes=self.axes, boundary=self.boundary), norm(self.weight)),)
 

@@ -18,6 +18,7 @@ class WaveletL1(Functional):
     order: int = static(default=2, kw_only=True)
     levels: int = static(default=3, kw_only=True)
     axes: tuple[int, ...] | None = static(default=None, kw_only=True)
+    prox_is_costly = True
 
     def __post_init__(self) -> None:
         self._set(weight=checks.nonnegative("weight (λ)", self.weight))

@@ -1,5 +1,7 @@
 """The parallel MRI problem Σ ‖S F C_i x − b_i‖² + g(x), with one block a coil."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +19,8 @@ from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.problem.problem import Problem
 
 Fourier = PackedFourier | NonUniformFourier
+
+_MOST_COILS = 128  # more than any scanner has
 
 
 def sense(
@@ -50,6 +54,7 @@ def sense(
             f"maps has shape {maps.shape} and kspace {kspace.shape}; "
             "both must be (coil, *image_shape)"
         )
+    _notice_coils_last(kspace)
     mask = _sampled(kspace, mask)
     layout = choose_layout([np.asarray(mask)]) if checks.is_concrete(mask) else Layout()
     fourier = PackedFourier.of(mask, layout)
@@ -87,6 +92,24 @@ def _checked(name: str, array: AnyArray) -> Array:
     if checks.is_concrete(array) and not any(coil.any() for coil in np.asarray(array)):
         raise InputError(f"{name} is zero everywhere; check that it is the right array")
     return array
+
+
+def _notice_coils_last(kspace: AnyArray) -> None:
+    """Along an axis of k-space the energy peaks in the middle, and over coils it does not."""
+    if kspace.ndim < 3 or kspace.shape[-1] >= min(kspace.shape[:-1]):
+        return
+    if checks.is_concrete(kspace):
+        peaks = np.array([np.abs(row).max() for row in np.asarray(kspace)])
+        is_central = abs(peaks.argmax() - len(peaks) // 2) <= len(peaks) // 8
+        is_grid = is_central and peaks.max() > 4 * np.median(peaks)
+    else:
+        is_grid = len(kspace) > _MOST_COILS
+    if is_grid:
+        warnings.warn(
+            f"kspace has shape {kspace.shape}, and its coils seem to be on the last axis; sense "
+            "takes them on the first, so pass np.moveaxis(kspace, -1, 0), and the maps likewise",
+            stacklevel=3,
+        )
 
 
 def _sampled(kspace: AnyArray, mask: AnyArray | None) -> Array:

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,31 @@ from spdhg_jax.operators.lanczos import SAFETY, largest_eigenvalue
 class Operator(Pytree):
     """A linear map from an array x to an array, or to a pytree of arrays.
 
-    A subclass gives `shape`, the shape of x, as a static field or a property, and `__call__`.
-    The rest has defaults.
+    A subclass gives `shape` and `__call__`. Its fields are the leaves of a pytree. All else is
+    optional, and opens a faster path.
+
+    Attributes:
+        shape: The shape of x, as a static field or a property.
+        window_field: The name of the field w, if A x = T(w · x) for a linear T. `solve` may then
+            mix the blocks that share T.
+
+    Examples:
+        >>> class Reverse(sj.Operator):
+        ...     shape: tuple = sj.static()
+        ...
+        ...     def __call__(self, x):
+        ...         return 2 * x[::-1]
+        >>> Reverse((3,)).adjoint(jnp.arange(3.0)).tolist()
+        [4.0, 2.0, 0.0]
     """
+
+    window_field: ClassVar[str | None] = None
+
+    def __init_subclass__(cls) -> None:
+        # What a parent promises of its own formula does not hold for a new one.
+        if "__call__" in vars(cls):
+            cls.window_field = vars(cls).get("window_field")
+        super().__init_subclass__()
 
     if TYPE_CHECKING:
 
@@ -28,6 +50,7 @@ class Operator(Pytree):
         def shape(self) -> tuple[int, ...]: ...
 
     def __call__(self, x: Array) -> Vector:
+        """A x."""
         raise NotImplementedError
 
     def adjoint(self, y: Vector) -> Array:

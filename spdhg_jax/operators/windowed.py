@@ -18,6 +18,7 @@ class Windowed(Operator):
     window: Array
     transform: Operator
     shape: tuple[int, ...] = static()
+    window_field = "window"
 
     def __call__(self, x: Array) -> Array:
         seen = self.window * x

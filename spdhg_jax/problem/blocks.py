@@ -15,7 +15,6 @@ from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
-from spdhg_jax.functionals.composite import Composite, Sum
 from spdhg_jax.operators import Matrix, Operator
 
 
@@ -118,7 +117,7 @@ def split_rows(matrix: AnyArray, f: Functional, count: int) -> tuple[Blocks, ...
     rows = len(whole.matrix)
     if checks.whole_number("count", count) > rows:
         raise InputError(f"count is {count}, but the matrix has {rows} rows; ask for fewer blocks")
-    if not _is_sum_over_rows(f):
+    if not f.separable:
         raise InputError(
             f"f must be a sum over rows, and {type(f).__name__} is not; keep it in one block, "
             "or if it is your own and is such a sum, set `separable = True` in its class"
@@ -137,10 +136,3 @@ def split_rows(matrix: AnyArray, f: Functional, count: int) -> tuple[Blocks, ...
     size, longer = divmod(rows, count)
     runs = [(0, longer, size + 1), (longer * (size + 1), count - longer, size)]
     return tuple(cut(*run) for run in runs if run[1])
-
-
-def _is_sum_over_rows(f: Functional) -> bool:
-    if isinstance(f, Sum):
-        return all(map(_is_sum_over_rows, f.parts))
-    # An inner solver takes a step for each entry, though its operators couple the entries.
-    return f.separable and not isinstance(f, Composite)

@@ -11,7 +11,8 @@ from spdhg_jax._core.vectors import safe_sqrt, scale
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
 from spdhg_jax.operators.lanczos import SAFETY, largest_eigenvalue
-from spdhg_jax.problem.problem import Problem, as_primal, map_blocks, sum_blocks
+from spdhg_jax.problem.problem import Problem, as_primal
+from spdhg_jax.problem.walks import map_blocks, sum_blocks
 
 
 def block_norms(problem: Problem, margin: float | None = None) -> Array:
@@ -52,3 +53,11 @@ def joint_norm(
 
 def has_gram_bounds(problem: Problem) -> bool:
     return all(stack[0][0].gram_bound() is not None for stack in problem.blocks)
+
+
+def observed(problem: Problem) -> Array:
+    """The entries of x that some operator may see, such as the pixels inside the coil maps."""
+    if not has_gram_bounds(problem):
+        return jnp.asarray(True)
+    seen = sum_blocks(problem, lambda i, A, *_: jnp.greater(A.gram_bound(), 0).astype(jnp.int32))
+    return (seen > 0) | (seen.max() == 0)

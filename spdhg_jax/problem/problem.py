@@ -1,25 +1,21 @@
 """The problem min_x Σ f_i(A_i x) + g(x)."""
 
-import itertools
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.pytree import Pytree, static
-from spdhg_jax._core.vectors import Vector, add, zeros_like
+from spdhg_jax._core.vectors import Vector
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional, Zero
-from spdhg_jax.functionals.composite import Composite
-from spdhg_jax.operators import Operator
 from spdhg_jax.operators.base import float_type
-from spdhg_jax.problem.blocks import Blocks, stack_alike, take
-from spdhg_jax.problem.shares import Share, on_shares
+from spdhg_jax.problem.blocks import Blocks, stack_alike
 
 
 class Problem(Pytree):
@@ -97,7 +93,7 @@ def _checked_x(
     step = jnp.ones((), x.real.dtype)
     for A, f in samples:
         _check_fit("f", f, f.conjugate_prox, A(x), step)
-    _check_fit("g", g, lambda v, step: g.warm_prox(v, step, g.init(v))[0], x, step)
+    _check_fit("g", g, lambda v, step: g.warm_prox(v, step, g.init(v, step))[0], x, step)
     return x
 
 
@@ -134,58 +130,3 @@ def in_precision(problem: Problem) -> Problem:
 def as_primal(problem: Problem, v: Array) -> Array:
     """v in the space of x: the adjoint of a complex operator on a real x is its real part."""
     return (v if jnp.iscomplexobj(problem.dtype.type(0)) else v.real).astype(problem.dtype)
-
-
-def map_blocks(problem: Problem, function: Callable[[Operator, Functional], Array]) -> Array:
-    """function(A_i, f_i) for each i, one block at a time."""
-
-    def over(share: Share) -> Array:
-        values = lax.map(lambda i: share.unless_padding(i, function(*share.stack[i])), share.rows)
-        zeros = jnp.zeros((problem.count, *values.shape[1:]), values.dtype)
-        return zeros.at[share.first + share.rows].set(values, mode="drop")
-
-    def on_device(shares: list[Share], _: None) -> tuple[None, Array]:
-        return None, add(*map(over, shares))
-
-    return on_shares(problem.blocks, problem.mesh, on_device)[1]
-
-
-def sum_blocks(
-    problem: Problem, function: Callable[..., Vector], y: tuple[Vector, ...] | None = None
-) -> Vector:
-    """Σ function(i, A_i, f_i, y_i), one block at a time, so that memory is that of one block."""
-
-    def over(share: Share, rows: Vector) -> Vector:
-        def term(i: Array) -> Vector:
-            value = function(share.first + i, *share.stack[i], take(rows, i))
-            return share.unless_padding(i, value)
-
-        zero = zeros_like(jax.eval_shape(term, share.rows[0]))
-        return lax.scan(lambda partial, i: (add(partial, term(i)), None), zero, share.rows)[0]
-
-    def on_device(shares: list[Share], y: tuple[Vector, ...] | None) -> tuple[None, Vector]:
-        return None, add(*map(over, shares, y or itertools.repeat(None)))
-
-    return on_shares(problem.blocks, problem.mesh, on_device, y)[1]
-
-
-@jax.jit
-def objective(problem: Problem, x: Array) -> Array:
-    """Σ f_i(A_i x) + g(x)."""
-    check_problem(problem)
-    if jnp.shape(x) != problem.shape:
-        raise InputError(f"x has shape {jnp.shape(x)}, but the problem's is {problem.shape}")
-    x = jnp.asarray(x, jnp.result_type(x, problem.dtype))
-    return sum_blocks(problem, lambda i, A, f, _: f(A(x))) + problem.g(x)
-
-
-def dualize(problem: Problem) -> Problem:
-    """The same problem with no inner solver: total variation, or a sum, in g becomes blocks.
-
-    Every prox is then exact, as the convergence theorem asks.
-    """
-    check_problem(problem)
-    if not isinstance(problem.g, Composite):
-        return problem
-    added = tuple(stack_alike([term])[0] for term in problem.g.terms(problem.shape))
-    return problem.replace(blocks=problem.blocks + added, g=Zero())

@@ -1,12 +1,14 @@
 """The hook through which the command shows progress, keeps checkpoints and stops a run."""
 
+import math
 import threading
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from spdhg_jax.recon.preparation import Index, Preparation
+from spdhg_jax.recon.slices.plan import Plan
+from spdhg_jax.recon.slices.samples import Index
 
 
 class SliceResult(NamedTuple):
@@ -16,6 +18,12 @@ class SliceResult(NamedTuple):
     """Once the slice has ended."""
     state: dict[str, Any] | None = None
     """The solver's arrays by name, to go on from. Copy them to keep them."""
+    # What the `Solution` said, once the slice has ended.
+    reason: str = "stopped"
+    fell_back: bool = False
+    primal_residual: float = math.nan
+    dual_residual: float = math.nan
+    gap: float = math.nan
 
     @property
     def is_finished(self) -> bool:
@@ -29,7 +37,7 @@ class Monitor:
     def __init__(self) -> None:
         self.stop = threading.Event()
 
-    def begin(self, preparation: Preparation) -> Mapping[Index, SliceResult]:
+    def begin(self, plan: Plan) -> Mapping[Index, SliceResult]:
         """Returns the earlier results to go on from."""
         return {}
 

@@ -1,8 +1,10 @@
 """A raw scan to an image in one call."""
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +14,10 @@ from spdhg_jax.io.outputs import check_outputs
 from spdhg_jax.io.paths import PathLike
 from spdhg_jax.io.write import arrange_image, write_image, write_maps
 from spdhg_jax.recon.monitor import Monitor
-from spdhg_jax.recon.preparation import Preparation, slice_name
 from spdhg_jax.recon.schedule import usable_devices
 from spdhg_jax.recon.settings import Settings
+from spdhg_jax.recon.slices.plan import make_plan
+from spdhg_jax.recon.slices.samples import slice_name
 from spdhg_jax.recon.stack import solve_stack
 
 
@@ -31,6 +34,16 @@ class Reconstruction:
         lam: The weight of each regulariser.
         device: What it ran on.
         warnings: Signs that the input was read wrongly, each with its remedy.
+        reason: Why it ended, as `Solution.reason` says.
+        fell_back: Whether the run stalled, and went on in the setting that the theorem covers.
+        primal_residual: That of the `Solution`, on the scaled data.
+        dual_residual: Likewise.
+        gap: Likewise. The last three are NaN where a checkpoint did not keep them.
+
+    Examples:
+        >>> result = sj.reconstruct(np.fft.fftshift(np.fft.fft2(sj.mri.brain((16, 12)))))
+        >>> result.reason, result.lam
+        ('converged', (0.01,))
     """
 
     image: np.ndarray
@@ -41,6 +54,11 @@ class Reconstruction:
     lam: tuple[float, ...]
     device: str
     warnings: tuple[str, ...]
+    reason: str = "converged"
+    fell_back: bool = False
+    primal_residual: float = math.nan
+    dual_residual: float = math.nan
+    gap: float = math.nan
 
 
 def reconstruct(
@@ -73,6 +91,7 @@ def reconstruct(
         virtual_coils: Compress the coils to this many.
         save_maps: A file to write the coil maps to.
 
+    Examples:
     >>> maps = sj.mri.birdcage_maps(8, (56, 48))
     >>> mask = sj.mri.line_mask((56, 48), every=2)
     >>> kspace = sj.mri.simulate(jax.random.key(0), sj.mri.brain((56, 48)), maps, mask)
@@ -97,8 +116,8 @@ def run(
     save_maps: PathLike | None,
     monitor: Monitor,
 ) -> Reconstruction:
-    preparation = Preparation(scan, settings)
-    images, results = solve_stack(preparation, monitor)
+    plan = make_plan(scan, settings)
+    images, results = solve_stack(plan, monitor)
     if not any(result.epochs for result in results.values()):
         raise KeyboardInterrupt  # stopped before there was anything to write
     for index, result in results.items():
@@ -107,20 +126,30 @@ def run(
                 f"{slice_name(index)}the solve overflowed float32; "
                 "use scale (--scale) auto, and maps and λ of ordinary size"
             )
-    distance = max(result.distance for result in results.values())
+    worst = max(results.values(), key=lambda result: result.distance)
+    converged = worst.distance <= settings.tol
     if output is not None:
         write_image(output, images, scan)
     if save_maps is not None:
-        write_maps(save_maps, preparation.physical_maps(), scan)
+        write_maps(save_maps, plan.maps.physical(plan.scale), scan)
+
+    def largest(field: str) -> Any:
+        return np.max([getattr(result, field) for result in results.values()]).item()
+
     return Reconstruction(
-        arrange_image(images, scan),
-        max(result.epochs for result in results.values()),
-        distance <= settings.tol,
-        distance,
-        preparation.scale,
-        tuple(preparation.lams),
-        device_name(),
-        scan.warnings,
+        image=arrange_image(images, scan),
+        epochs=largest("epochs"),
+        converged=converged,
+        distance=worst.distance,
+        scale=plan.scale,
+        lam=tuple(plan.lams),
+        device=device_name(),
+        warnings=scan.warnings,
+        reason="converged" if converged else "stopped" if monitor.stop.is_set() else worst.reason,
+        fell_back=largest("fell_back"),
+        primal_residual=largest("primal_residual"),
+        dual_residual=largest("dual_residual"),
+        gap=largest("gap"),
     )
 
 

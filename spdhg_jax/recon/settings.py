@@ -1,7 +1,5 @@
 """What a user may choose about a reconstruction, and the defaults."""
 
-import functools
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,10 +7,7 @@ import numpy as np
 
 from spdhg_jax._core import checks
 from spdhg_jax.errors import InputError
-from spdhg_jax.functionals import Functional, SquaredNorm, TotalVariation, WaveletL1, Zero
-
-# For data at the automatic scale. `python -m experiments.defaults` measures them.
-DEFAULT_LAMS = {"tv": 0.01, "wavelet": 0.007, "l2": 0.01, "none": 0.0}
+from spdhg_jax.recon.models import MODELS
 
 
 @dataclass(frozen=True)
@@ -30,7 +25,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name in self.regularisers:
-            checks.one_of("reg (--reg)", name, list(DEFAULT_LAMS))
+            checks.one_of("reg (--reg)", name, list(MODELS))
         if self.lam is not None:
             checks.nonnegative("lam (--lam)", self.lam)
             if np.size(self.lam) not in (1, len(self.regularisers)):
@@ -54,17 +49,5 @@ class Settings:
         names = self.regularisers
         if self.lam is not None:
             return np.broadcast_to(self.lam, len(names)).astype(float).tolist()
-        return [DEFAULT_LAMS[n] / len(names) * map_peak ** (2 if n == "l2" else 1) for n in names]
-
-
-def regulariser(names: list[str], lams: list[float], rank: int) -> Functional:
-    """g, on the last `rank` axes of x."""
-    axes = tuple(range(-rank, 0))
-    kinds = {
-        "tv": lambda lam: TotalVariation(lam, axes=axes),
-        "wavelet": lambda lam: WaveletL1(lam, axes=axes),
-        "l2": SquaredNorm,
-        "none": lambda _: Zero(),
-    }
-    parts = (kinds[name](lam) for name, lam in zip(names, lams, strict=True))  # type: ignore[operator]
-    return functools.reduce(operator.add, parts)
+        models = [MODELS[name] for name in names]
+        return [model.default_lam / len(models) * map_peak**model.degree for model in models]

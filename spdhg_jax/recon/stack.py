@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
+import operator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -10,30 +11,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spdhg_jax.problem.problem import Problem
+from spdhg_jax.recon.checkpoint.state import as_arrays, from_arrays
 from spdhg_jax.recon.monitor import Monitor, SliceResult
-from spdhg_jax.recon.preparation import Index, Preparation
 from spdhg_jax.recon.schedule import Schedule, schedule_for, usable_devices
-from spdhg_jax.solvers.adaptive.rounds import Progress, begin
-from spdhg_jax.solvers.adaptive.solve import run_until
-from spdhg_jax.solvers.adaptive.storage import as_arrays, from_arrays
+from spdhg_jax.recon.slices.plan import Plan
+from spdhg_jax.recon.slices.samples import Index
+from spdhg_jax.solvers.adaptive.driver import drive
+from spdhg_jax.solvers.adaptive.methods.base import Setting
+from spdhg_jax.solvers.adaptive.progress import Progress, begin
+from spdhg_jax.solvers.adaptive.solution import Solution
 
 _CHUNK_ENTRIES = 2**24  # of coil images, to visit between two looks at the progress
+_LONGEST_CHUNK = 50
 
-_run_batch = jax.jit(jax.vmap(run_until, (0, None, None, None, None, 0)))
 
-
-def solve_stack(
-    preparation: Preparation, monitor: Monitor
-) -> tuple[np.ndarray, dict[Index, SliceResult]]:
+def solve_stack(plan: Plan, monitor: Monitor) -> tuple[np.ndarray, dict[Index, SliceResult]]:
     """The images `(*stack, *image_shape)`, and how each slice that has data ended."""
-    scan, tol = preparation.scan, preparation.settings.tol
+    scan, tol = plan.scan, plan.settings.tol
     entries = scan.coils * math.prod(scan.image_shape)
     devices = usable_devices()
-    schedule = schedule_for(devices[0].platform, devices, len(preparation.slices), entries)
-    earlier = monitor.begin(preparation)
+    schedule = schedule_for(devices[0].platform, devices, len(plan.slices), entries)
+    earlier = monitor.begin(plan)
     images = np.zeros(scan.stack_shape + scan.image_shape, scan.kspace.dtype)
-    results = dict.fromkeys(preparation.slices, SliceResult(0, math.inf))
+    results = dict.fromkeys(plan.slices, SliceResult(0, math.inf))
 
     def report(index: Index, result: SliceResult) -> None:
         known = earlier.get(index)
@@ -42,10 +42,10 @@ def solve_stack(
             return
         monitor.update(index, result)
         if result.image is not None:
-            images[index], results[index] = result.image, SliceResult(*result[:2])
+            images[index], results[index] = result.image, result._replace(image=None, state=None)
 
     waiting = []
-    for index in preparation.slices:
+    for index in plan.slices:
         known = earlier.get(index)
         if known and known.image is not None:
             report(index, known)  # so that an interruption loses none of it
@@ -59,7 +59,7 @@ def solve_stack(
         try:
             with jax.default_device(None if device == jax.local_devices()[0] else device):
                 for batch in itertools.takewhile(lambda _: not monitor.stop.is_set(), batches):
-                    _solve_batch(preparation, schedule, batch, earlier, monitor, report)
+                    _solve_batch(plan, schedule, batch, earlier, monitor, report)
         except BaseException:
             monitor.stop.set()
             raise
@@ -74,43 +74,54 @@ def solve_stack(
 
 
 def _solve_batch(
-    preparation: Preparation,
+    plan: Plan,
     schedule: Schedule,
     batch: list[Index],
     earlier: Mapping[Index, SliceResult],
     monitor: Monitor,
     report: Callable[[Index, SliceResult], None],
 ) -> None:
-    settings, alone = preparation.settings, schedule.batch == 1
+    settings, alone = plan.settings, schedule.batch == 1
 
     def join(rows: list[Any]) -> Any:
         # A short last batch repeats a slice, and so has the shape that is compiled already.
         padded = rows + rows[-1:] * (schedule.batch - len(rows))
         return rows[0] if alone else jax.tree.map(lambda *leaves: jnp.stack(leaves), *padded)
 
-    def row(joined: Progress, i: int) -> Progress:
-        return joined if alone else jax.tree.map(lambda leaf: leaf[i], joined)
+    def rows(joined: Any) -> Iterator[tuple[Index, Any]]:
+        for i, index in enumerate(batch):
+            yield index, joined if alone else jax.tree.map(operator.itemgetter(i), joined)
 
-    def start(index: Index) -> tuple[Problem, Progress]:
+    def start(index: Index) -> tuple[Setting, Progress]:
         stored = earlier[index].state if index in earlier else None
         if stored is None:
-            return begin(preparation.problem(index), schedule.sampling)
-        return from_arrays(preparation.problem(index), schedule.sampling, stored)
+            return begin(plan.problem(index), schedule.sampling)
+        return from_arrays(plan.problem(index), schedule.sampling, stored)
 
-    problem, state = join(list(map(start, batch)))
-    key = jax.random.key(settings.seed)
-    run = run_until if alone else _run_batch
-    chunk = max(1, min(_CHUNK_ENTRIES // (problem.count * math.prod(problem.shape)), 50))
-    limit, ended = int(np.array(state.iterate.epoch).min()), False
-    while not ended:
-        limit = min((limit // chunk + 1) * chunk, settings.max_epochs)
-        state = run(problem, schedule.sampling, key, float(settings.tol), limit, state)
-        settled = not np.any(np.asarray(state.distance) > settings.tol)
-        ended = settled or limit == settings.max_epochs or monitor.stop.is_set()
-        for i, index in enumerate(batch):
-            now = row(state, i)
-            image = preparation.image(now.iterate.x, now.seen) if ended else None
-            report(
-                index,
-                SliceResult(int(now.iterate.epoch), float(now.distance), image, as_arrays(now)),
-            )
+    def watch(progress: Progress) -> bool:
+        for index, now in rows(progress):
+            epochs, distance = np.array(now.iterate.epoch), np.array(now.distance)
+            report(index, SliceResult(int(epochs), float(distance), state=as_arrays(now)))
+        return monitor.stop.is_set()
+
+    setting, progress = join(list(map(start, batch)))
+    entries = setting.problem.count * math.prod(setting.problem.shape)
+    chunk = max(1, min(_CHUNK_ENTRIES // entries, _LONGEST_CHUNK))
+    key, tol = jax.random.key(settings.seed), float(settings.tol)
+    solutions = drive(setting, progress, key, tol, settings.max_epochs, watch, chunk)
+    for index, solution in rows(solutions):
+        report(index, _result(plan, solution))
+
+
+def _result(plan: Plan, solution: Solution) -> SliceResult:
+    return SliceResult(
+        epochs=int(solution.epochs),
+        distance=float(solution.distance),
+        image=plan.image(solution.x, solution.state.seen),
+        state=as_arrays(solution.state),
+        reason=solution.reason,
+        fell_back=bool(solution.fell_back),
+        primal_residual=float(solution.primal_residual),
+        dual_residual=float(solution.dual_residual),
+        gap=float(solution.gap),
+    )

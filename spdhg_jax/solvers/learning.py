@@ -125,10 +125,12 @@ def _inexact(parameter: Any) -> Array:
 
 
 def _check_image(x: Any, truth: Any) -> None:
-    given, expected = jax.tree.map(jnp.shape, x), jax.tree.map(jnp.shape, truth)
-    if given != expected:
+    try:
+        chex.assert_trees_all_equal_shapes(x, truth)
+    except AssertionError as error:
+        given, expected = jax.tree.map(jnp.shape, x), jax.tree.map(jnp.shape, truth)
         found = f"shape {given}" if isinstance(x, Array) else f"a {type(x).__name__}"
         raise InputError(
             f"model returns {found}, but each of truths has shape {expected}; "
             "return the image, which is a run's x"
-        )
+        ) from error

@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 from spdhg_jax._core import checks
 from spdhg_jax._core.pytree import Pytree
 from spdhg_jax.errors import InputError
-from spdhg_jax.problem.problem import Problem, objective
+from spdhg_jax.problem.problem import Problem
+from spdhg_jax.problem.walks import objective
 from spdhg_jax.solvers.sampling import Sampling, as_sampling
 from spdhg_jax.solvers.step import State, Steps, check_fit, init, run_epoch
 from spdhg_jax.solvers.step_sizes import own_steps, step_sizes

@@ -88,28 +88,30 @@ def init(problem: Problem, x0: ArrayLike | None = None) -> State:
 def _init(problem: Problem, x0: Array | None) -> State:
     problem = in_precision(problem)
     zero = jnp.zeros(problem.shape, problem.dtype)
+    one = jnp.ones((), zero.real.dtype)
     x = zero if x0 is None else as_primal(problem, x0)
 
     def zero_duals(stack: Blocks) -> Vector:
         A, f = stack[0]
-        row = jax.eval_shape(lambda: f.conjugate_prox(A(x), jnp.ones((), x.real.dtype)))
+        row = jax.eval_shape(lambda: f.conjugate_prox(A(x), one))
         return jax.tree.map(lambda leaf: zero_rows(stack.count, leaf, problem.mesh), row)
 
     y = tuple(map(zero_duals, problem.blocks))
-    return State(x, y, zero, zero, problem.g.init(x), jnp.zeros((), jnp.int32))
+    return State(x, y, zero, zero, problem.g.init(x, one), jnp.zeros((), jnp.int32))
 
 
 def check_fit(state: Any, expected: Any, x0: ArrayLike | None) -> None:
     """Refuse to go on from a state that does not have the `expected` shapes."""
 
-    def layout(tree: Any) -> Any:
-        leaves, structure = jax.tree.flatten(tree)
-        return structure, [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
+    import chex  # only here, since it takes a third of a second to import
 
     if x0 is not None:
         raise InputError("x0 and state both say where to start; give only one")
-    if layout(state) != layout(expected):
+    try:
+        chex.assert_trees_all_equal_structs(state, expected)
+        chex.assert_trees_all_equal_shapes_and_dtypes(jax.eval_shape(lambda: state), expected)
+    except AssertionError as error:
         raise InputError(
             "state is not the `.state` of this solver on a problem of this kind and shape; "
             "pass that, or pass the earlier x as x0"
-        )
+        ) from error

@@ -11,8 +11,9 @@ from jax.typing import ArrayLike
 from spdhg_jax._core.vectors import Vector, add, inner, norm_squared, scale, subtract
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
-from spdhg_jax.problem.problem import Problem, as_primal, in_precision, sum_blocks
+from spdhg_jax.problem.problem import Problem, as_primal, in_precision
 from spdhg_jax.problem.selection import update_selected
+from spdhg_jax.problem.walks import sum_blocks
 from spdhg_jax.solvers.step import Steps
 
 __all__ = ["T", "V", "V_k", "bregman_distance"]

@@ -14,8 +14,8 @@ import pytest
 import pywt
 
 import spdhg_jax as sj
-from spdhg_jax.functionals.composite import Composite
-from spdhg_jax.solvers.adaptive.methods.skipping import Skipping
+from spdhg_jax.problem.dualizing import Exact
+from spdhg_jax.solvers.adaptive.methods.skipping import Skipped
 from tests.support import accelerator_faults, difference_matrices, normal, shipped_subclasses
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -103,7 +103,7 @@ def measured(name, dtype, per_entry=False):
         f, step = CASES[name].f, steps(per_entry)
         f = jax.tree.map(lambda leaf: np.asarray(leaf, float), f)
         # One shape of step, so that both kinds of step share a compiled program.
-        step = np.broadcast_to(step, SHAPE) if f.separable else step
+        step = np.broadcast_to(step, SHAPE) if f.takes_step_array else step
         return jax.device_get(measure(f, 2 * normal(4, SHAPE, dtype), step))
 
 
@@ -124,9 +124,9 @@ def cvxpy_prox(case, v, step):
 
 
 def test_no_functional_is_left_out():
-    # Skipping is a way to call another functional, and has tests of its own.
+    # These are ways to call another functional, and have tests of their own.
     covered = {type(case.f) for case in CASES.values()}
-    assert shipped_subclasses(sj.Functional) - {Composite, Skipping} == covered
+    assert shipped_subclasses(sj.Functional) - {Exact, Skipped} == covered
 
 
 @each_case
@@ -138,7 +138,7 @@ def test_prox_and_value_equal_cvxpy(name, dtype):
     assert at.value == pytest.approx(case.value(parts(at.prox)).value, rel=1e-10)
 
 
-@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.f.separable])
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.f.takes_step_array])
 def test_separable_prox_takes_a_step_for_each_entry(name):
     at = measured(name, np.complex128, per_entry=True)
     np.testing.assert_allclose(
@@ -154,7 +154,7 @@ def test_moreau_identity(name, dtype):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name, case in CASES.items() if not isinstance(case.f, Composite)]
+    "name", [name for name, case in CASES.items() if not case.f.linear_terms(SHAPE)]
 )
 @each_field
 def test_prox_meets_fenchel_young_with_equality(name, dtype):

@@ -117,3 +117,14 @@ def test_any_kind_of_array_is_taken(convert):
 def test_bad_input_names_the_argument(argument, value):
     with pytest.raises(sj.InputError, match=rf"^{argument} "):
         sj.mri.sense(**{"kspace": KSPACE, "maps": MAPS, argument: value})
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("coils", "shape"), [(4, (64, 48)), (32, (40, 36)), (3, (20, 24, 18))])
+def test_coils_on_the_last_axis_are_noticed(coils, shape):
+    ball = sum(np.ix_(*[np.linspace(-1, 1, n) ** 2 for n in shape])) < 0.6
+    maps = sj.mri.birdcage_maps(coils, shape)
+    kspace = np.asarray(sj.mri.simulate(jax.random.key(0), ball.astype("f4"), maps, True))
+    assert sj.mri.sense(kspace, maps).shape == shape
+    with pytest.raises(UserWarning, match="coils seem to be on the last axis"):
+        sj.mri.sense(np.moveaxis(kspace, 0, -1), np.moveaxis(maps, 0, -1))

@@ -107,3 +107,13 @@ def test_a_reports_flags_solve_the_model_that_it_did(release, name, run, spdhg):
     assert new.keys() >= old.keys()
     assert all(new[key] == old[key] for key in ("reg", "lam", "scale", "map_sets"))
     assert distance(np.load("new.npy"), np.load(f"{name}-minimiser.npy")) < 1e-3
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+def test_the_command_says_that_a_run_fell_back(release, spdhg):
+    shutil.copytree(release, ".", dirs_exist_ok=True)
+    run = json.loads(Path("runs.json").read_text())["fallen"]
+    flags = f"{run['flags']} --epochs {run['epochs']} --checkpoint fallen-checkpoint.npz"
+    assert "fell back" in spdhg(f"recon {run['input']} out.npy {flags} --report r.json")[1]
+    report = json.loads(Path("r.json").read_text())
+    assert report["fell_back"] and report["primal_residual"] > 0 and report["dual_residual"] > 0

@@ -3,11 +3,20 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
-from spdhg_jax.solvers.adaptive.methods.rotation import find_rotations, rotated
+from spdhg_jax.solvers.adaptive.methods.base import Setting
+from spdhg_jax.solvers.adaptive.methods.rotation import Rotation
 from tests.support import coil_matrices, distance, normal
 
 SHAPE = (15, 12)
 MASK = np.random.default_rng(0).random(SHAPE) < 0.6
+
+
+def find_rotations(problem):
+    return Rotation.set_up(Setting(problem, sj.sampling.Shuffled())).unitaries
+
+
+def rotated(problem, unitaries):
+    return Rotation(unitaries).apply(Setting(problem, sj.sampling.Shuffled())).problem
 
 
 def ring(coils, gains=1):
@@ -66,19 +75,12 @@ def test_only_blocks_that_share_all_else_are_rotated(differing):
     maps, data = ring(3), normal(1, (3, *SHAPE), "c8")
     masks = np.stack([np.roll(MASK, i * (differing == "masks"), 0) for i in range(3)])
     weights = np.float32([1, 4, 9] if differing == "weights" else [1, 1, 1])
-    (coils,) = sj.Problem(
-        [
-            (sj.mri.coil_operator(coil, mask), sj.SquaredError(b, weight))
-            for coil, mask, b, weight in zip(maps, masks, data, weights, strict=True)
-        ]
-    ).blocks
-    if differing != "masks":
-        shared = coils.operator.transform.replace(mask=MASK[None])
-        coils = coils.replace(operator=coils.operator.replace(transform=shared))
-    if differing != "weights":
-        coils = coils.replace(f=coils.f.replace(weight=1.0))
-    problem = sj.Problem(coils, sj.SquaredNorm(0.1))
-    assert (find_rotations(problem)[0] is not None) == (differing == "neither")
+    pairs = [
+        (sj.mri.coil_operator(coil, mask), sj.SquaredError(b, weight))
+        for coil, mask, b, weight in zip(maps, masks, data, weights, strict=True)
+    ]
+    problem = sj.Problem(pairs, sj.SquaredNorm(0.1))
+    assert np.array_equal(find_rotations(problem)[0], np.eye(3)) == (differing != "neither")
 
     blocks = [coil_matrices(coil[None], mask)[0] for coil, mask in zip(maps, masks, strict=True)]
     A, W = np.vstack(blocks), np.repeat(weights, MASK.size)

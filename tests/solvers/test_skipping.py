@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
-from spdhg_jax.solvers.adaptive.methods.skipping import Skipping
+from spdhg_jax.solvers.adaptive.methods.skipping import Skipped
 from tests.support import distance, normal
 
 KEY, G = jax.random.key(0), sj.WaveletL1(3.0, levels=2)
@@ -39,7 +39,7 @@ def test_the_fallback_takes_over_a_skipping_run(quick_compilation, minimiser):
 
 
 def test_the_prox_is_taken_on_one_step_in_so_many():
-    g, v = Skipping(sj.L1(1.0), 3), np.float32([5, -1])
+    g, v = Skipped(sj.L1(1.0), 3), np.float32([5, -1])
     state, seen = g.init(v), []
     for _ in range(4):
         x, state = g.warm_prox(v, 0.5, state)

@@ -162,7 +162,7 @@ def test_the_gap_and_residuals_are_those_of_the_dense_problem():
     primal = np.sum((A @ x - b) ** 2) + 3 * x @ x
     dual = -y @ b - y @ y / 4 - np.sum((A.T @ y) ** 2) / 12
     assert solution.gap == pytest.approx(primal - dual, rel=1e-3)
-    steps = balanced(solution.state.steps, solution.state.gamma)
+    steps = balanced(solution.state.methods["preconditioning"].steps, solution.state.gamma)
     stationarity = (A.T @ y + 6 * x) / (1 + 6 * steps.tau)
     assert solution.primal_residual == pytest.approx(np.linalg.norm(stationarity), rel=1e-3)
     mismatch = (A @ x - b - y / 2) / (1 + np.repeat(steps.sigma, 10) / 2)
@@ -171,9 +171,11 @@ def test_the_gap_and_residuals_are_those_of_the_dense_problem():
 
 def test_the_adapted_steps_keep_the_bound_with_a_tau_for_each_pixel():
     state = sj.solve(tv_problem(), KEY).state
-    steps = balanced(state.steps, state.gamma)
+    steps = balanced(state.methods["preconditioning"].steps, state.gamma)
     assert state.gamma != 1 and np.ptp(steps.tau) > 0
-    blocks = np.tensordot(state.rotations[0], np.stack(coil_matrices(MAPS, MASK)), 1)
+    blocks = np.tensordot(
+        state.methods["rotation"].unitaries[0], np.stack(coil_matrices(MAPS, MASK)), 1
+    )
     for A, sigma, p in zip(blocks, steps.sigma, steps.probabilities, strict=True):
         assert 0.5 * p < sigma * np.linalg.norm(A * np.sqrt(np.ravel(steps.tau)), 2) ** 2 < p
 

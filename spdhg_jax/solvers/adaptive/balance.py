@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 from spdhg_jax._core.vectors import ratio
 from spdhg_jax.functionals.base import Functional, typical_curvature
 from spdhg_jax.operators import Operator
-from spdhg_jax.problem.problem import Problem, map_blocks
+from spdhg_jax.problem.problem import Problem
+from spdhg_jax.problem.walks import map_blocks
 from spdhg_jax.solvers.adaptive.movement import Movement
 from spdhg_jax.solvers.step import Steps
 

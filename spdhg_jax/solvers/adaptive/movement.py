@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from spdhg_jax._core.vectors import Vector, abs_squared, norm_squared, ratio, scale, subtract
-from spdhg_jax.functionals.composite import InnerState
-from spdhg_jax.problem.problem import Problem, sum_blocks
+from spdhg_jax.functionals.inner_solver import InnerState
+from spdhg_jax.problem.problem import Problem
+from spdhg_jax.problem.walks import sum_blocks
 from spdhg_jax.solvers.step import State, Steps
 
 

@@ -1,1 +1,12 @@
-"""x"""
+"""The methods that `solve` applies before it runs, in this order."""
+
+from spdhg_jax.solvers.adaptive.methods.base import Method
+from spdhg_jax.solvers.adaptive.methods.preconditioning import Preconditioning
+from spdhg_jax.solvers.adaptive.methods.rotation import Rotation
+from spdhg_jax.solvers.adaptive.methods.skipping import Skipping
+
+METHODS: dict[str, type[Method]] = {
+    "rotation": Rotation,
+    "preconditioning": Preconditioning,
+    "skipping": Skipping,
+}

@@ -1,7 +1,9 @@
 """The first steps of `solve`: as long as the bound allows, and in the problem's own units."""
 
 import functools
+from typing import Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -10,7 +12,9 @@ from spdhg_jax._core.vectors import ratio
 from spdhg_jax.functionals.base import typical_curvature
 from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.problem.norms import has_gram_bounds
-from spdhg_jax.problem.problem import Problem, map_blocks, sum_blocks
+from spdhg_jax.problem.problem import Problem, in_precision
+from spdhg_jax.problem.walks import map_blocks
+from spdhg_jax.solvers.adaptive.methods.base import Method, Setting
 from spdhg_jax.solvers.sampling import Sampling, draws_of
 from spdhg_jax.solvers.step import Steps
 from spdhg_jax.solvers.step_sizes import MARGIN, nonzero
@@ -21,8 +25,21 @@ _FIRST_DUAL_STEP = 0.8
 _WIDEST_TAU_RANGE = 3.0
 
 
+class Preconditioning(Method):
+    steps: Steps
+
+    @classmethod
+    def set_up(cls, setting: Setting) -> Self:
+        return cls(first_steps(setting.problem, setting.sampling))
+
+    def apply(self, setting: Setting) -> Setting:
+        return setting.replace(steps=self.steps)
+
+
+@jax.jit
 def first_steps(problem: Problem, sampling: Sampling) -> Steps:
     """Steps that put every block, and where possible every entry of x, at the step bound."""
+    problem = in_precision(problem)
     norms = sampling.norms(problem)
     p = sampling.probabilities(norms)
     # A block too faint for its σ to be held in a float gets a smaller one, which is safe.
@@ -31,14 +48,6 @@ def first_steps(problem: Problem, sampling: Sampling) -> Steps:
     tau = _natural_tau(problem, sigma_times_tau, p)
     stretch = 1 / _load(problem, sampling, norms)
     return Steps(MARGIN * tau * stretch, sigma_times_tau / tau, p)
-
-
-def observed(problem: Problem) -> Array:
-    """The entries of x that some operator may see, such as the pixels inside the coil maps."""
-    if not has_gram_bounds(problem):
-        return jnp.asarray(True)
-    seen = sum_blocks(problem, lambda i, A, *_: jnp.greater(A.gram_bound(), 0).astype(jnp.int32))
-    return (seen > 0) | (seen.max() == 0)
 
 
 def _natural_tau(problem: Problem, sigma_times_tau: Array, p: Array) -> Array:
@@ -58,7 +67,7 @@ def _load(problem: Problem, sampling: Sampling, norms: Array) -> Array:
     """
     draws = draws_of(sampling, problem)
     is_serial = draws is not None and draws.ndim == 1 and problem.mesh is None
-    if not (is_serial and problem.g.separable and has_gram_bounds(problem)):
+    if not (is_serial and problem.g.takes_step_array and has_gram_bounds(problem)):
         return jnp.ones((), norms.dtype)
 
     def over(stack: Blocks, norms: Array) -> Array:

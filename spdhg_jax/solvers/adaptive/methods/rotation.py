@@ -6,7 +6,7 @@ One coil may hold most of a pixel's signal, where n rotated ones hold little mor
 """
 
 import math
-from typing import cast
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from spdhg_jax._core.vectors import EXACT, abs_squared, norm_squared, ratio, scale
-from spdhg_jax.functionals import SquaredError
-from spdhg_jax.operators.windowed import Windowed
 from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.problem.problem import Problem
-
-Rotations = tuple[Array | None, ...]
-"""One U for each stack of blocks, or None for a stack that stays as it is."""
+from spdhg_jax.solvers.adaptive.methods.base import Method, Setting
 
 _SAMPLES = 512
 _MOMENTUM = 0.6
@@ -28,40 +24,53 @@ _MOMENTUM = 0.6
 _STEP_LENGTHS = np.concatenate([np.linspace(0.3, 0, 20), np.zeros(2)])
 _FAINT = 0.2
 _ENOUGH_BLOCKS = 4
+_MOST_BLOCKS = 512  # the search costs the cube of their number
 
 
-def find_rotations(problem: Problem) -> Rotations:
-    def rotation_of(stack: Blocks) -> Array | None:
-        windows = _mixable_windows(stack)
-        # Rotating sharded blocks would gather them all on every device.
-        if windows is None or problem.mesh is not None:
-            return None
-        return _evening(windows, jnp.result_type(problem.dtype, jnp.complex64))
+class Rotation(Method):
+    unitaries: tuple[Array | None, ...]
+    """One U for each stack of blocks, or None for a stack that cannot be mixed."""
 
-    return tuple(map(rotation_of, problem.blocks))
+    @classmethod
+    def set_up(cls, setting: Setting) -> Self:
+        return cls(tuple(_unitary(setting.problem, stack) for stack in setting.problem.blocks))
 
-
-def rotated(problem: Problem, rotations: Rotations) -> Problem:
-    """The same objective, in other blocks."""
-
-    def turn(stack: Blocks, rotation: Array | None) -> Blocks:
-        if rotation is None:
-            return stack
-        A, f = cast(Windowed, stack.operator), cast(SquaredError, stack.f)
-        window, data = _rotate(rotation, (A.window, f.data))
-        return stack.replace(operator=A.replace(window=window), f=f.replace(data=data))
-
-    return problem.replace(blocks=tuple(map(turn, problem.blocks, rotations)))
+    def apply(self, setting: Setting) -> Setting:
+        blocks = tuple(map(_turned, setting.problem.blocks, self.unitaries))
+        return setting.replace(problem=setting.problem.replace(blocks=blocks))
 
 
-def _mixable_windows(stack: Blocks) -> Array | None:
-    """The windows of blocks that differ in their windows and data, and in nothing else."""
-    A, f = stack.operator, stack.f
-    if type(A) is not Windowed or type(f) is not SquaredError or stack.count == 1:
+def _unitary(problem: Problem, stack: Blocks) -> Array | None:
+    # Rotating sharded blocks would gather them all on every device.
+    if not (stack.operator.window_field and stack.f.data_field) or problem.mesh is not None:
         return None
-    own = [jnp.shape(leaf)[:1] == (stack.count,) for leaf in (A.window, f.data)]
-    rest = [jnp.shape(leaf)[:1] in ((), (1,)) for leaf in jax.tree.leaves((A.transform, f.weight))]
-    return A.window if all(own + rest) else None
+    windows, data = _mixed_arrays(stack)
+    if not 1 < stack.count <= _MOST_BLOCKS:
+        return None
+    if not jnp.shape(windows)[:1] == jnp.shape(data)[:1] == (stack.count,):
+        return None
+    rest = [leaf for leaf in jax.tree.leaves(_with_arrays(stack, None, None)) if jnp.ndim(leaf)]
+    unshared = [leaf for leaf in rest if len(leaf) > 1]
+    return _evening(windows, unshared, jnp.result_type(problem.dtype, windows))
+
+
+def _turned(stack: Blocks, unitary: Array | None) -> Blocks:
+    if unitary is None:
+        return stack
+    return _with_arrays(stack, *_rotate(unitary, _mixed_arrays(stack)))
+
+
+def _mixed_arrays(stack: Blocks) -> tuple[Array, Array]:
+    A, f = stack.operator, stack.f
+    return getattr(A, str(A.window_field)), getattr(f, str(f.data_field))
+
+
+def _with_arrays(stack: Blocks, windows: Any, data: Any) -> Blocks:
+    A, f = stack.operator, stack.f
+    return stack.replace(
+        operator=A.replace(**{str(A.window_field): windows}),
+        f=f.replace(**{str(f.data_field): data}),
+    )
 
 
 @jax.jit
@@ -69,9 +78,12 @@ def _rotate(rotation: Array, stacks: tuple[Array, ...]) -> tuple[Array, ...]:
     return tuple(jnp.tensordot(rotation, rows, 1, precision=EXACT) for rows in stacks)
 
 
-@jax.jit(static_argnums=1)
-def _evening(windows: Array, dtype: jnp.dtype) -> Array:
-    """A unitary U for which Σ |U w|⁶ is small, by gradient descent on a sample of the entries."""
+@jax.jit(static_argnums=2)
+def _evening(windows: Array, unshared: list[Array], dtype: jnp.dtype) -> Array:
+    """A unitary U for which Σ |U w|⁶ is small, by gradient descent on a sample of the entries.
+
+    It is the identity if the blocks differ in any of their `unshared` arrays, such as a mask.
+    """
     count = len(windows)
     samples = _on_lattice(lax.stop_gradient(windows)).astype(dtype)
     samples = scale(ratio(1, jnp.abs(samples).max()), samples)
@@ -88,12 +100,13 @@ def _evening(windows: Array, dtype: jnp.dtype) -> Array:
     def unevenness(U: Array) -> Array:
         return jnp.sum(abs_squared(U @ samples) ** 3)
 
-    start, identity = jnp.asarray(_generic_unitary(count), dtype), jnp.eye(count, dtype=dtype)
+    start, identity = _generic_unitary(count, dtype), jnp.eye(count, dtype=dtype)
     with jax.default_matmul_precision("highest"):
         lengths = jnp.asarray(_STEP_LENGTHS, samples.real.dtype)
         (U, _), _ = lax.scan(descend, (start, jnp.zeros_like(identity)), lengths)
         is_better = unevenness(U) < unevenness(identity)
-    return jnp.where(is_better & _strong_ones_suffice(samples), U, identity)
+    are_alike = jnp.array([jnp.all(rows == rows[:1]) for rows in unshared], bool).all()
+    return jnp.where(are_alike & is_better & _strong_ones_suffice(samples), U, identity)
 
 
 def _strong_ones_suffice(samples: Array) -> Array:
@@ -119,7 +132,8 @@ def _nearer_unitary(U: Array) -> Array:
     return 1.5 * U - 0.5 * U @ U.conj().T @ U
 
 
-def _generic_unitary(count: int) -> np.ndarray:
+def _generic_unitary(count: int, dtype: jnp.dtype) -> Array:
     """A fixed start that shares no symmetry with a ring of coils, as the DFT would."""
     real, imaginary = np.random.default_rng(0).normal(size=(2, count, count))
-    return np.linalg.qr(real + 1j * imaginary)[0]
+    entries = real + 1j * imaginary if jnp.issubdtype(dtype, jnp.complexfloating) else real
+    return jnp.asarray(np.linalg.qr(entries)[0], dtype)

@@ -12,9 +12,11 @@ from jax.typing import ArrayLike
 
 from spdhg_jax._core.pytree import static
 from spdhg_jax._core.vectors import scale
-from spdhg_jax.functionals import Functional, WaveletL1
-from spdhg_jax.problem.problem import Problem
-from spdhg_jax.solvers.sampling import Sampling, draws_of
+from spdhg_jax.functionals import Functional
+from spdhg_jax.functionals.base import has_own_solver
+from spdhg_jax.solvers.adaptive.methods.base import Method, Setting
+from spdhg_jax.solvers.sampling import draws_of
+from spdhg_jax.solvers.step import State
 
 # Longer gaps than this, or than an epoch, begin to cost epochs.
 _LONGEST_GAP = 4
@@ -25,14 +27,24 @@ class SkipState(NamedTuple):
     skipped: Array
 
 
-class Skipping(Functional):
+class Skipped(Functional):
     """g, with its prox taken on one step in `every`."""
 
     g: Functional
     every: int = static()
 
+    @property
+    def takes_step_array(self) -> bool:
+        return self.g.takes_step_array
+
     def __call__(self, x: Array) -> Array:
         return self.g(x)
+
+    def prox(self, v: Array, step: ArrayLike) -> Array:
+        return self.g.prox(v, step)
+
+    def curvature(self) -> ArrayLike:
+        return self.g.curvature()
 
     def init(self, x: Array, step: ArrayLike = 1.0) -> SkipState:
         return SkipState(jnp.zeros_like(x), jnp.zeros((), jnp.int32))
@@ -50,8 +62,19 @@ class Skipping(Functional):
         return x, SkipState(slope, skipped)
 
 
-def with_skipping(problem: Problem, sampling: Sampling) -> Problem:
-    """Only a wavelet prox gains: the inner solver of total variation needs every step it gets."""
-    if type(problem.g) is not WaveletL1 or (draws := draws_of(sampling, problem)) is None:
-        return problem
-    return problem.replace(g=Skipping(problem.g, min(_LONGEST_GAP, draws.shape[0])))
+class Skipping(Method):
+    """For a g whose prox is costly and exact. An inner solver needs every step that it gets."""
+
+    def apply(self, setting: Setting) -> Setting:
+        problem, g = setting.problem, setting.problem.g
+        if not g.prox_is_costly or has_own_solver(g) or g.linear_terms(problem.shape):
+            return setting
+        if (draws := draws_of(setting.sampling, problem)) is None:
+            return setting
+        skipped = Skipped(g, min(_LONGEST_GAP, draws.shape[0]))
+        return setting.replace(problem=problem.replace(g=skipped))
+
+    def map_back(self, setting: Setting, state: State) -> tuple[Setting, State]:
+        if not isinstance(g := setting.problem.g, Skipped):
+            return setting, state
+        return setting.replace(problem=setting.problem.replace(g=g.g)), state.replace(prox_state=())

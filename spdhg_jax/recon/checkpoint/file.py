@@ -3,7 +3,7 @@
 Version 1 holds `version`, `fingerprint` (of the problem), and for each slice that has begun
 `<slice>/epochs`, `<slice>/distance`, perhaps `<slice>/image`, and perhaps `<slice>/state/<name>`
 for each array of the solver. `<slice>` is "slice" and then its indices in the stack, as in
-"slice.2.0".
+"slice.2.0". A slice that has ended may also have `<slice>/<field>` for each of `_OUTCOME`.
 """
 
 import os
@@ -19,9 +19,10 @@ from spdhg_jax.io.guards import check_size
 from spdhg_jax.io.paths import PathLike, atomic_write
 
 VERSION = 1
+_OUTCOME = ("reason", "fell_back", "primal_residual", "dual_residual", "gap")
 
 Slices = dict[tuple[int, ...], dict[str, Any]]
-"""For each slice: its epochs, distance, image and state. The last two may be None."""
+"""For each slice: the fields of its `SliceResult`."""
 
 
 def write_checkpoint(path: PathLike, fingerprint: str, slices: Slices) -> None:
@@ -75,5 +76,5 @@ def _slices(archive: Mapping[str, np.ndarray]) -> Slices:
             "distance": float(archive[f"{prefix}/distance"]),
             "image": archive.get(f"{prefix}/image"),
             "state": state or None,
-        }
+        } | {n: archive[f"{prefix}/{n}"].item() for n in _OUTCOME if f"{prefix}/{n}" in archive}
     return slices

@@ -1,0 +1,59 @@
+"""Walks over a problem's blocks, one at a time and on every device; among them, the objective."""
+
+import itertools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from spdhg_jax._core.vectors import Vector, add, zeros_like
+from spdhg_jax.errors import InputError
+from spdhg_jax.functionals import Functional
+from spdhg_jax.operators import Operator
+from spdhg_jax.problem.blocks import take
+from spdhg_jax.problem.problem import Problem, check_problem
+from spdhg_jax.problem.shares import Share, on_shares
+
+
+def map_blocks(problem: Problem, function: Callable[[Operator, Functional], Array]) -> Array:
+    """function(A_i, f_i) for each i, one block at a time."""
+
+    def over(share: Share) -> Array:
+        values = lax.map(lambda i: share.unless_padding(i, function(*share.stack[i])), share.rows)
+        zeros = jnp.zeros((problem.count, *values.shape[1:]), values.dtype)
+        return zeros.at[share.first + share.rows].set(values, mode="drop")
+
+    def on_device(shares: list[Share], _: None) -> tuple[None, Array]:
+        return None, add(*map(over, shares))
+
+    return on_shares(problem.blocks, problem.mesh, on_device)[1]
+
+
+def sum_blocks(
+    problem: Problem, function: Callable[..., Vector], y: tuple[Vector, ...] | None = None
+) -> Vector:
+    """Σ function(i, A_i, f_i, y_i), one block at a time, so that memory is that of one block."""
+
+    def over(share: Share, rows: Vector) -> Vector:
+        def term(i: Array) -> Vector:
+            value = function(share.first + i, *share.stack[i], take(rows, i))
+            return share.unless_padding(i, value)
+
+        zero = zeros_like(jax.eval_shape(term, share.rows[0]))
+        return lax.scan(lambda partial, i: (add(partial, term(i)), None), zero, share.rows)[0]
+
+    def on_device(shares: list[Share], y: tuple[Vector, ...] | None) -> tuple[None, Vector]:
+        return None, add(*map(over, shares, y or itertools.repeat(None)))
+
+    return on_shares(problem.blocks, problem.mesh, on_device, y)[1]
+
+
+@jax.jit
+def objective(problem: Problem, x: Array) -> Array:
+    """Σ f_i(A_i x) + g(x)."""
+    check_problem(problem)
+    if jnp.shape(x) != problem.shape:
+        raise InputError(f"x has shape {jnp.shape(x)}, but the problem's is {problem.shape}")
+    x = jnp.asarray(x, jnp.result_type(x, problem.dtype))
+    return sum_blocks(problem, lambda i, A, f, _: f(A(x))) + problem.g(x)

@@ -1,0 +1,1 @@
+"""What `--checkpoint` stores, and when."""

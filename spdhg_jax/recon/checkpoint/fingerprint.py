@@ -1,0 +1,20 @@
+"""How a checkpoint knows the run that it belongs to."""
+
+import hashlib
+
+import numpy as np
+
+from spdhg_jax.recon.slices.plan import Plan
+
+
+def fingerprint(plan: Plan) -> str:
+    """A digest of everything that decides the iterates. When to stop is not part of it."""
+    scan, settings = plan.scan, plan.settings
+    choices = [settings.reg, plan.lams, settings.scale, settings.seed, plan.maps.sets]
+    digest = hashlib.sha256(repr([*choices, settings.virtual_coils, scan.image_shape]).encode())
+    for array in (scan.kspace, scan.mask, scan.maps, scan.calibration, scan.noise, scan.trajectory):
+        digest.update(repr(None if array is None else (array.shape, array.dtype.str)).encode())
+        if array is not None:
+            for plane in np.ndindex(array.shape[:-2]):
+                digest.update(np.ascontiguousarray(array[plane]).tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,83 @@
+"""The solver's progress as plain arrays by name: the schema of a checkpoint's `state`.
+
+The names here are stored in users' files. A field of `Progress` may be renamed, by changing only
+its place in the table. A name may not.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spdhg_jax.errors import InputError
+from spdhg_jax.problem.problem import Problem
+from spdhg_jax.solvers.adaptive.methods.base import Setting
+from spdhg_jax.solvers.adaptive.progress import Progress, begin, resume
+from spdhg_jax.solvers.sampling import Sampling
+
+# Each stored name, and its place in `Progress`. The arrays of a tuple add their positions to both.
+_PLACES = {
+    "iterate.x": "iterate.x",
+    "iterate.y": "iterate.y",
+    "iterate.z": "iterate.z",
+    "iterate.z_bar": "iterate.z_bar",
+    "iterate.epoch": "iterate.epoch",
+    "iterate.prox_state.duals": "iterate.prox_state.duals",
+    "iterate.prox_state.subgradient": "iterate.prox_state.subgradient",
+    "iterate.prox_state.headroom": "iterate.prox_state.headroom",
+    "iterate.prox_state.slope": "iterate.prox_state.slope",
+    "iterate.prox_state.skipped": "iterate.prox_state.skipped",
+    "rotations": "methods.rotation.unitaries",
+    "steps.tau": "methods.preconditioning.steps.tau",
+    "steps.sigma": "methods.preconditioning.steps.sigma",
+    "steps.probabilities": "methods.preconditioning.steps.probabilities",
+    "gamma": "gamma",
+    "seen": "seen",
+    "anchor.x": "anchor.x",
+    "anchor.z": "anchor.z",
+    "anchor.duals": "anchor.duals",
+    "anchor.epoch": "anchor.epoch",
+    "pace.speeds": "pace.speeds",
+    "pace.gammas": "pace.gammas",
+    "pace.epochs": "pace.epochs",
+    "pace.slowest": "pace.slowest",
+    "pace.slowest_epoch": "pace.slowest_epoch",
+    "distance": "distance",
+    "fell_back": "fell_back",
+}
+_NAMES = {place: name for name, place in _PLACES.items()}
+
+
+def as_arrays(progress: Progress) -> dict[str, Any]:
+    """Raises KeyError for a field that the schema lacks, so that none is stored by accident."""
+    arrays = {}
+    for path, leaf in jax.tree.leaves_with_path(progress):
+        whole = jax.tree_util.keystr(path, simple=True, separator=".")
+        place = whole.rstrip(".0123456789")
+        arrays[_NAMES[place] + whole.removeprefix(place)] = leaf
+    return arrays
+
+
+def from_arrays(
+    problem: Problem, sampling: Sampling, arrays: Mapping[str, Any]
+) -> tuple[Setting, Progress]:
+    """As `resume`. Of a run on another kind of device, whose sampling differs, only x is kept."""
+
+    def layout(named: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+        return {name: (a.shape, a.dtype) for name, a in named.items() if name.startswith(prefix)}
+
+    _, template = jax.eval_shape(begin, problem, sampling)
+    expected = as_arrays(template)
+    if layout(arrays, "iterate.x") != layout(expected, "iterate.x"):
+        raise InputError(
+            "the checkpoint's arrays do not fit this problem; remove it to start again"
+        )
+    probabilities = sampling.probabilities(jnp.ones(problem.count))
+    if layout(arrays) != layout(expected) or not np.allclose(
+        arrays["steps.probabilities"], probabilities
+    ):
+        return begin(problem, sampling, arrays["iterate.x"])
+    leaves = [arrays[name] for name in expected]
+    return resume(problem, sampling, jax.tree.unflatten(jax.tree.structure(template), leaves))

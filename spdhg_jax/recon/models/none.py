@@ -1,0 +1,6 @@
+"""Plain least squares."""
+
+import spdhg_jax as sj
+from spdhg_jax.recon.models.base import Model
+
+MODEL = Model("none", lambda lam, axes: sj.Zero(), default_lam=0.0)

@@ -1,0 +1,6 @@
+"""Total variation."""
+
+import spdhg_jax as sj
+from spdhg_jax.recon.models.base import Model
+
+MODEL = Model("tv", lambda lam, axes: sj.TotalVariation(lam, axes=axes), default_lam=0.01)

@@ -1,0 +1,1 @@
+"""From a scan to one problem a slice. What the slices share is worked out once."""

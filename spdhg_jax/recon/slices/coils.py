@@ -1,0 +1,38 @@
+"""The virtual coils that a scan is solved with: its own, whitened and perhaps compressed."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jax import Array
+
+from spdhg_jax._core.scan import Scan
+from spdhg_jax.mri.calibration import mixing
+from spdhg_jax.mri.sense import Fourier, pack
+from spdhg_jax.recon.slices.samples import Index, Samples
+
+_COMPRESSION_SAMPLES = 2**16  # of each slice; the strongest hold nearly all of the covariance
+
+
+class Coils:
+    """`mix` takes the scan's coils to the virtual ones. It is None if they are the same."""
+
+    def __init__(self, scan: Scan, samples: Samples, count: int | None) -> None:
+        self._scan, self._samples = scan, samples
+        self.mix = None if scan.noise is None else mixing.whitening(scan.noise)
+        if count is not None:
+            self.mix = mixing.compression(map(self._strongest, samples.slices), count, self.mix)
+
+    @property
+    def count(self) -> int:
+        return self._scan.coils if self.mix is None else len(self.mix)
+
+    def packed(self, index: Index, fourier: Fourier, divisor: float) -> Iterator[Array]:
+        """Each one's data as `fourier` gives them, in single precision, with a leading 1."""
+        for coil in mixing.mixed(self.mix, self._scan.kspace[index]):
+            ordered = self._samples.ordered(coil) if self._scan.trajectory is None else coil
+            yield pack(fourier, np.ascontiguousarray(ordered / divisor, np.complex64)[None])
+
+    def _strongest(self, index: Index) -> np.ndarray:
+        kspace = self._scan.kspace[index]
+        ranked = np.argsort(sum(map(np.abs, kspace)), axis=None)[-_COMPRESSION_SAMPLES:]
+        return kspace[:, *np.unravel_index(ranked, kspace.shape[1:])]
