@@ -56,6 +56,10 @@ class Scan:
             are not the spatial axes in the input's order.
         geometry: The reconstructed matrix and its place in the scanner, where the input has them.
         sources: The files that it was read from.
+
+    >>> scan = sj.io.as_scan(np.ones((3, 4, 32, 24), complex), axes="slice,coil,y,x")
+    >>> scan.stack_shape, scan.coils, scan.image_shape
+    ((3,), 4, (32, 24))
     """
 
     kspace: np.ndarray

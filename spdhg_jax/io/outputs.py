@@ -6,10 +6,11 @@ from pathlib import Path
 
 from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
+from spdhg_jax.io.formats.table import WRITERS
 from spdhg_jax.io.paths import PathLike, bart_pair, source_files, suffix_of
 
-ARRAY_SUFFIXES = (".npy", ".cfl", ".mat")
-IMAGE_SUFFIXES = (*ARRAY_SUFFIXES, ".nii", ".nii.gz", ".png")
+IMAGE_SUFFIXES = tuple(WRITERS)
+ARRAY_SUFFIXES = tuple(suffix for suffix, format in WRITERS.items() if format.keeps_phase)
 
 
 def check_output(

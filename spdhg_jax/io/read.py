@@ -1,10 +1,7 @@
 """From files to a scan."""
 
 import dataclasses
-from collections.abc import Callable, Collection, Sequence
-from pathlib import Path
-
-import numpy as np
+from collections.abc import Collection, Iterator, Sequence
 
 from spdhg_jax._core.scan import Scan
 from spdhg_jax._core.text import printable
@@ -14,23 +11,10 @@ from spdhg_jax.io.arrays.layout import Stored
 from spdhg_jax.io.arrays.options import Options, completed
 from spdhg_jax.io.arrays.values import as_numbers, check_values
 from spdhg_jax.io.arrays.variables import choose, listing
-from spdhg_jax.io.formats import cfl, fastmri, hdf5, mat, mrd, npy, twix
+from spdhg_jax.io.formats.contract import Format, Source
+from spdhg_jax.io.formats.table import FORMATS
 from spdhg_jax.io.guards import COPY_AGAIN, reading
-from spdhg_jax.io.paths import BART_SUFFIXES, PathLike, locate, suffix_of
-
-SIGNATURES = {
-    b"\x93NUMPY": "NumPy",
-    b"PK": "NumPy archive",
-    b"MATLAB": "MATLAB",
-    b"\x89HDF": "HDF5",
-}
-LONE_ARRAY_READERS: dict[str, Callable[[Path], np.ndarray]] = {"NumPy": npy.read, "BART": cfl.read}
-# Given a name, these read that variable alone.
-VARIABLE_READERS: dict[str, Callable[[Path, str | None], dict[str, np.ndarray]]] = {
-    "NumPy archive": npy.read_archive,
-    "MATLAB": mat.read,
-    "HDF5": hdf5.read,
-}
+from spdhg_jax.io.paths import PathLike, locate
 
 
 def read_scan(
@@ -58,54 +42,54 @@ def read_scan(
 
     Raises:
         InputError: If the input cannot be used.
+
+    >>> np.save("kspace.npy", np.ones((4, 32, 24), complex))
+    >>> scan = sj.io.read_scan("kspace.npy", axes="coil,y,x")
+    >>> scan.coils, scan.image_shape
+    (4, (32, 24))
     """
     specs = {"k-space": path, "maps": maps, "mask": mask, "trajectory": trajectory}
-    places = {role: locate(spec) for role, spec in specs.items() if spec is not None}
+    sources = {role: Source(*locate(spec)) for role, spec in specs.items() if spec is not None}
 
     def load(role: str) -> Stored:
-        file, name = places[role]
-        taken = [named for other, named in places.values() if named and other.samefile(file)]
-        with reading(file):
-            return _read_array(file, name, role, taken)
+        source = sources[role]
+        taken = [s.name for s in sources.values() if s.name and s.path.samefile(source.path)]
+        with reading(source.path):
+            return _read_array(source, role, taken)
 
-    given = {role: load(role) for role in places if role != "k-space"}
+    given = {role: load(role) for role in sources if role != "k-space"}
     companions = given.get("maps"), given.get("mask"), given.get("trajectory")
     options = Options(*companions, axes, shape, domain, trajectory_units)
-    file, name = places["k-space"]
-    with reading(file):
-        scan = _read_scanner_file(file, name, options)
+    with reading(sources["k-space"].path):
+        scan = _read_scanner_file(sources["k-space"], options)
     scan = completed(scan or labelled(load("k-space"), options), options)
-    return dataclasses.replace(scan, sources=tuple(file for file, _ in places.values()))
+    return dataclasses.replace(scan, sources=tuple(source.path for source in sources.values()))
 
 
-def _format_of(path: Path) -> str:
-    if suffix_of(path) in BART_SUFFIXES:
-        return "BART"
-    with path.open("rb") as file:
-        start = file.read(8)
-    if not start:
+def _formats_of(source: Source) -> Iterator[Format]:
+    """The formats that recognise a file, the most specific first. There is at least one."""
+    if not source.start:
         raise InputError(f"the file is empty; {COPY_AGAIN}")
-    for signature, format in SIGNATURES.items():
-        if start.startswith(signature):
-            return format
-    if suffix_of(path) == ".dat":
-        return "twix"
-    raise InputError(
-        "the file is corrupt or of an unknown format; use ISMRMRD or fastMRI .h5, Siemens .dat, "
-        "BART .cfl, MATLAB .mat (v5 or later), .npy or .npz"
-    )
+    is_known = False
+    for format in FORMATS:
+        if format.recognise(source):
+            if format.conversion:
+                raise InputError(f"this is {format.name}, which is not read; {format.conversion}")
+            is_known = True
+            yield format
+    if not is_known:
+        readable = (f for f in FORMATS if f.read_arrays or f.read_scan)
+        raise InputError(f"the file is of an unknown format; use {_listed(readable)}")
 
 
-def _read_scanner_file(path: Path, name: str | None, options: Options) -> Scan | None:
+def _listed(formats: Iterator[Format]) -> str:
+    return ", ".join(f"{format.name} ({format.suffixes[0]})" for format in formats)
+
+
+def _read_scanner_file(source: Source, options: Options) -> Scan | None:
     """The scan in a file that describes itself, or None if the file holds bare arrays."""
-    format, has_trajectory = _format_of(path), options.trajectory is not None
-    if format == "twix":
-        scan = twix.read(path, name, has_trajectory)
-    elif format == "HDF5" and (group := mrd.find_group(path, name)):
-        scan = mrd.read(path, group, has_trajectory, options.trajectory_units)
-    elif format == "HDF5" and not (options.axes or has_trajectory) and fastmri.holds(path, name):
-        scan = fastmri.read(path)
-    else:
+    format = next(_formats_of(source))
+    if not (scan := format.read_scan and format.read_scan(source, options)):
         return None
     if options.axes is not None or options.domain != "kspace":
         raise InputError(
@@ -115,22 +99,18 @@ def _read_scanner_file(path: Path, name: str | None, options: Options) -> Scan |
     return scan
 
 
-def _read_array(path: Path, name: str | None, role: str, taken: Collection[str]) -> Stored:
-    format = _format_of(path)
-    if format in LONE_ARRAY_READERS:
-        if name is not None:
-            raise InputError(f"the file holds one unnamed array; leave out :{printable(name)}")
-        return Stored(as_numbers(LONE_ARRAY_READERS[format](path), role), format)
-    if format not in VARIABLE_READERS:
-        raise InputError(f"a raw file cannot be the {role}; use .npy, .npz, .cfl, .mat or .h5")
-
-    read = VARIABLE_READERS[format]
-    arrays = read(path, name)
+def _read_array(source: Source, role: str, taken: Collection[str]) -> Stored:
+    format = next((f for f in _formats_of(source) if f.read_arrays), None)
+    if format is None or format.read_arrays is None:
+        choices = _listed(f for f in FORMATS if f.read_arrays)
+        raise InputError(f"a raw file cannot be the {role}; use {choices}")
+    variables, name = format.read_arrays(source.path), source.name
     if name is None:
-        name = choose(arrays, role, taken)
-    elif name not in arrays:
+        name = choose(variables, role, taken)
+    elif "" in variables:
+        raise InputError(f"the file holds one unnamed array; leave out :{printable(name)}")
+    elif name not in variables and (name := name.removeprefix("/")) not in variables:
         raise InputError(
-            f"there is no numeric array named {printable(name)}; "
-            f"choose from: {listing(read(path, None))}"
+            f"there is no numeric array named {printable(name)}; choose from: {listing(variables)}"
         )
-    return Stored(as_numbers(arrays[name], role), format, name)
+    return Stored(as_numbers(variables[name].load(), role), format.name, name or None)

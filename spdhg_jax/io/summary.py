@@ -10,7 +10,19 @@ from spdhg_jax._core.text import axis_list, counted, dimensions
 
 
 def describe(scan: Scan) -> str:
-    """A table of the scan's axes, matrix, coils, sampling and notes. It leaves out the warnings."""
+    """A table of the scan's axes, matrix, coils, sampling and notes. It leaves out the warnings.
+
+    Args:
+        scan: What `read_scan` or `as_scan` gives.
+
+    >>> print(sj.io.describe(sj.io.as_scan(np.ones((4, 32, 24), complex), axes="coil,y,x")))
+    format              array
+    axes                coil,y,x (4×32×24)
+    matrix              32×24
+    coils               4
+    acceleration        1.00 (100.0% sampled)
+    calibration region  32×24
+    """
     rows = [
         ("format", scan.format),
         ("axes", f"{axis_list(scan.axes)} ({dimensions(scan.kspace.shape)})"),

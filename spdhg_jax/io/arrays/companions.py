@@ -29,7 +29,8 @@ def with_maps(scan: Scan, stored: Stored) -> Scan:
     orders = [maps_order(scan), wanted, coils_last, ("set", *image_order(scan)), wanted[::-1]]
     required = ("coil", *scan.image_axes)
 
-    arrays = [join_parts(stored.array)] if has_parts_axis(stored.array) else []
+    has_parts = has_parts_axis(stored.array.shape, stored.array.dtype)
+    arrays = [join_parts(stored.array)] if has_parts else []
     for array in (*arrays, stored.array):
         readings = _readings(replace(stored, array=array), scan, orders)
         if (names := first_fit(array.shape, readings, sizes, required)) is not None:

@@ -38,7 +38,25 @@ def as_scan(
     domain: str = "kspace",
     trajectory_units: str | None = None,
 ) -> Scan:
-    """A scan from arrays in memory, which are never changed. See `read_scan` for the arguments."""
+    """A scan from arrays in memory, which are never changed.
+
+    Args:
+        kspace: The samples, with any order of axes.
+        maps: One or two sets of coil maps.
+        mask: The samples to keep.
+        trajectory: The positions of non-Cartesian samples.
+        axes: The names of the axes of `kspace`, such as "coil,y,x". Inferred by default.
+        shape: The matrix of a non-Cartesian image. Derived from the trajectory by default.
+        domain: "kspace", "image" for coil images, or "corner" for k-space centred at index 0.
+        trajectory_units: "cycles", "normalized" or "radians". Inferred by default.
+
+    Raises:
+        InputError: If the input cannot be used.
+
+    >>> scan = sj.io.as_scan(np.ones((32, 24, 4), complex), axes="y,x,coil")
+    >>> scan.axes, scan.kspace.shape
+    (('coil', 'y', 'x'), (4, 32, 24))
+    """
 
     def stored(array: np.ndarray | None, role: str) -> Stored | None:
         return None if array is None else Stored(as_numbers(array, role))
@@ -54,7 +72,7 @@ def labelled(stored: Stored, options: Options) -> Scan:
     array, cartesian = stored.array, options.trajectory is None
     given = None if options.axes is None else parse_axes(options.axes)
     notes = [f"k-space is the variable {printable(stored.name)}"] if stored.name else []
-    if has_parts_axis(array) and (given is None or len(given) < array.ndim):
+    if has_parts_axis(array.shape, array.dtype) and (given is None or len(given) < array.ndim):
         array = join_parts(array)
         notes.append("last axis read as real and imaginary parts")
     array = as_complex(array)

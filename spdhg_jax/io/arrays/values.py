@@ -24,9 +24,9 @@ def as_numbers(array: np.ndarray, role: str) -> np.ndarray:
     return array
 
 
-def has_parts_axis(array: np.ndarray) -> bool:
+def has_parts_axis(shape: tuple[int, ...], dtype: np.dtype) -> bool:
     """Whether the last axis can be the real and the imaginary part."""
-    return array.dtype.kind in "iuf" and array.ndim > 2 and array.shape[-1] == 2
+    return dtype.kind in "iuf" and len(shape) > 2 and shape[-1] == 2
 
 
 def join_parts(array: np.ndarray) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Chooses one array from a file that holds several."""
 
+import math
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,27 +14,44 @@ from spdhg_jax.io.arrays.values import has_parts_axis, is_mask
 MAX_LISTED = 20
 
 
-def _is_complex_grid(array: np.ndarray) -> bool:
-    is_complex = array.dtype.kind in "cV" or has_parts_axis(array)
-    return is_complex and len(long_sides(array.shape)) >= 2
+@dataclass(frozen=True)
+class Variable:
+    """An array in a file, known by its header until it is loaded."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    load: Callable[[], np.ndarray]
+
+    @classmethod
+    def of(cls, array: np.ndarray) -> "Variable":
+        return cls(array.shape, array.dtype, lambda: array)
 
 
-def _is_trajectory(array: np.ndarray) -> bool:
-    sides = long_sides(array.shape)
-    if array.dtype.kind in "cV":
+def _is_complex_grid(variable: Variable) -> bool:
+    is_complex = variable.dtype.kind in "cV" or has_parts_axis(variable.shape, variable.dtype)
+    return is_complex and len(long_sides(variable.shape)) >= 2
+
+
+def _is_mask(variable: Variable) -> bool:
+    return variable.dtype.kind != "V" and math.prod(variable.shape) > 1 and is_mask(variable.load())
+
+
+def _is_trajectory(variable: Variable) -> bool:
+    sides = long_sides(variable.shape)
+    if variable.dtype.kind in "cV":
         return 1 <= len(sides) <= 2
     return len(sides) >= 2 and bool({sides[0], sides[-1]} & {2, 3})
 
 
-SUITS: dict[str, Callable[[np.ndarray], bool]] = {
+SUITS: dict[str, Callable[[Variable], bool]] = {
     "k-space": _is_complex_grid,
     "maps": _is_complex_grid,
-    "mask": lambda array: array.dtype.kind != "V" and array.size > 1 and is_mask(array),
+    "mask": _is_mask,
     "trajectory": _is_trajectory,
 }
 
 
-def choose(arrays: Mapping[str, np.ndarray], role: str, taken: Collection[str]) -> str:
+def choose(arrays: Mapping[str, Variable], role: str, taken: Collection[str]) -> str:
     """The name of the only array that suits `role`, among those not `taken` for another."""
     free = {name: array for name, array in arrays.items() if name not in taken}
     if not free:
@@ -45,7 +64,7 @@ def choose(arrays: Mapping[str, np.ndarray], role: str, taken: Collection[str]) 
     return next(iter(candidates))
 
 
-def listing(arrays: Mapping[str, np.ndarray]) -> str:
+def listing(arrays: Mapping[str, Variable]) -> str:
     entries = [f"{printable(name, 64)} ({dimensions(a.shape)})" for name, a in arrays.items()]
     if len(entries) > MAX_LISTED:
         entries[MAX_LISTED:] = [f"and {len(entries) - MAX_LISTED} more"]

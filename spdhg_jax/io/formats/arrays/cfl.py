@@ -9,14 +9,21 @@ import numpy as np
 
 from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
+from spdhg_jax.io.arrays.layout import bart_axes, volume_order
+from spdhg_jax.io.arrays.variables import Variable
+from spdhg_jax.io.formats.contract import Format, Output, Source
 from spdhg_jax.io.guards import check_length
-from spdhg_jax.io.paths import atomic_write, bart_pair
+from spdhg_jax.io.paths import BART_SUFFIXES, atomic_write, bart_pair, suffix_of
 
 DTYPE = np.dtype("<c8")
 MAX_HEADER_BYTES = 2**20
 
 
-def read(path: Path) -> np.ndarray:
+def recognise(source: Source) -> bool:
+    return suffix_of(source.path) in BART_SUFFIXES
+
+
+def read(path: Path) -> dict[str, Variable]:
     """The array, less any trailing dimensions of length 1 after the first two."""
     data, header = bart_pair(path)
     for file in (data, header):
@@ -28,10 +35,11 @@ def read(path: Path) -> np.ndarray:
     while len(shape) > 2 and shape[-1] == 1:
         shape.pop()
     check_length(shape, DTYPE.itemsize, data.stat().st_size)
-    return np.memmap(data, DTYPE, "r", shape=tuple(shape), order="F")
+    return {"": Variable.of(np.memmap(data, DTYPE, "r", shape=tuple(shape), order="F"))}
 
 
-def write(path: Path, array: np.ndarray) -> None:
+def write(path: Path, output: Output) -> None:
+    array = output.arranged(bart_axes(volume_order(output.scan)))
     data, header = bart_pair(path)
     with atomic_write(header) as new_header, atomic_write(data) as new_data:
         new_header.write_bytes(f"# Dimensions\n{' '.join(map(str, array.shape))}\n".encode())
@@ -53,3 +61,6 @@ def _dimensions(header: Path) -> list[int]:
         f"{printable(header.name)} is not a BART header; it needs a line '# Dimensions' and then "
         "a line of positive whole numbers"
     )
+
+
+FORMAT = Format("BART", (".cfl",), recognise, read_arrays=read, write=write)

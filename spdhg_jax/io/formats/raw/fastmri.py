@@ -1,6 +1,5 @@
 """fastMRI files: `kspace` as (slice, [coil,] readout, phase), beside an ISMRMRD header."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,8 +7,11 @@ import numpy as np
 from spdhg_jax._core.calibration_region import sampled_anywhere
 from spdhg_jax._core.scan import Geometry, Scan
 from spdhg_jax.io.arrays.layout import rearrange
+from spdhg_jax.io.arrays.options import Options
 from spdhg_jax.io.arrays.values import as_complex, as_numbers
-from spdhg_jax.io.formats import hdf5, mrd
+from spdhg_jax.io.formats.arrays import hdf5
+from spdhg_jax.io.formats.contract import Format, Source
+from spdhg_jax.io.formats.raw import mrd
 from spdhg_jax.io.fourier import remove_oversampling
 
 if TYPE_CHECKING:
@@ -19,18 +21,22 @@ AXES = ("slice", "coil", "y", "x")
 COMPANIONS = ("ismrmrd_header", "reconstruction_rss", "reconstruction_esc")
 
 
-def holds(path: Path, name: str | None) -> bool:
-    with hdf5.open_file(path) as file:
+def recognise(source: Source) -> bool:
+    if not hdf5.recognise(source):
+        return False
+    with hdf5.open_file(source.path) as file:
         found = hdf5.datasets(file)
-        if name not in (None, "kspace") or "kspace" not in found:
+        if source.name not in (None, "kspace") or "kspace" not in found:
             return False
         kspace, has_companion = found["kspace"], any(key in found for key in COMPANIONS)
         is_complex = kspace.dtype.kind in "cV"
         return is_complex and (kspace.ndim == 4 or (kspace.ndim == 3 and has_companion))
 
 
-def read(path: Path) -> Scan:
-    with hdf5.open_file(path) as file:
+def read(source: Source, options: Options) -> Scan | None:
+    if options.axes or options.trajectory:
+        return None
+    with hdf5.open_file(source.path) as file:
         stored = file["kspace"]
         hdf5.check_dataset(stored)
         input_axes = AXES if stored.ndim == 4 else ("slice", "y", "x")
@@ -66,3 +72,6 @@ def _geometry(file: "h5py.File", encoded: tuple[int, ...]) -> Geometry:
     voxel_size = (thickness, readout, phase)
     is_known = all(0 < side < np.inf for side in voxel_size)
     return Geometry((matrix[0], encoded[1]), matrix, voxel_size if is_known else None)
+
+
+FORMAT = Format("fastMRI", (".h5",), recognise, read_scan=read)

@@ -7,6 +7,7 @@ some damaged files. The layout is that of MathWorks' "MAT-File Format".
 import struct
 import zlib
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,9 @@ import numpy as np
 from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.values import is_numeric
-from spdhg_jax.io.formats import hdf5
+from spdhg_jax.io.arrays.variables import Variable
+from spdhg_jax.io.formats.arrays import hdf5
+from spdhg_jax.io.formats.contract import Format, Output, Source
 from spdhg_jax.io.guards import check_length
 from spdhg_jax.io.paths import atomic_write
 
@@ -27,38 +30,47 @@ STRUCT_CLASS, DOUBLE_CLASS, NUMERIC_CLASSES = 2, 6, range(6, 16)
 COMPLEX_FLAG = 0x800
 
 
-def read(path: Path, only: str | None) -> dict[str, np.ndarray]:
+def recognise(source: Source) -> bool:
+    return source.start.startswith(b"MATLAB")
+
+
+def read(path: Path) -> dict[str, Variable]:
     """The numeric arrays by name. A field of a struct is named `struct.field`."""
     content = np.memmap(path, np.uint8, "r").data
     order = {b"IM": "<", b"MI": ">"}[bytes(content[126:HEADER_BYTES])]
     if struct.unpack_from(f"{order}H", content, 124) == (0x200,):
-        return _read_hdf5(path, only)
+        return _read_hdf5(path)
     arrays: dict[str, np.ndarray] = {}
     for kind, body in _elements(content[HEADER_BYTES:], order):
         if kind == COMPRESSED:
             kind, body = next(_elements(memoryview(zlib.decompress(body)), order))
         if kind != MATRIX:
             raise ValueError("not a variable")
-        arrays.update(_arrays(body, order, only))
-    return arrays
+        arrays.update(_arrays(body, order, None))
+    return {name: Variable.of(array) for name, array in arrays.items()}
 
 
-def write(path: Path, name: str, array: np.ndarray) -> None:
+def write(path: Path, output: Output) -> None:
     from scipy.io import savemat
 
+    array = output.arranged()
     if array.nbytes >= MAX_VARIABLE_BYTES:
         raise InputError(f"{printable(path)} would pass MATLAB's limit of 2 GiB; use .npy or .cfl")
     with atomic_write(path) as temporary, temporary.open("wb") as file:
-        savemat(file, {name: array})
+        savemat(file, {output.name: array})
 
 
-def _read_hdf5(path: Path, only: str | None) -> dict[str, np.ndarray]:
+def _read_hdf5(path: Path) -> dict[str, Variable]:
+    def load(name: str) -> np.ndarray:
+        return hdf5.load_from(path, name).T  # MATLAB is column-major
+
     with hdf5.open_file(path) as file:
-        named = {name.replace("/", "."): item for name, item in hdf5.datasets(file).items()}
         return {
-            name: hdf5.load(dataset).T  # MATLAB is column-major
-            for name, dataset in named.items()
-            if only in (None, name)
+            name.replace("/", "."): Variable(
+                dataset.shape[::-1], dataset.dtype, partial(load, name)
+            )
+            for name, dataset in hdf5.datasets(file).items()
+            if dataset.shape
             and not name.startswith("#")
             and is_numeric(dataset.dtype)
             and dataset.attrs.get("MATLAB_class") not in (b"char", "char")
@@ -112,3 +124,6 @@ def _numbers(kind: int, body: memoryview, order: str, shape: list[int]) -> np.nd
     dtype = np.dtype(order + STORAGE_TYPES[kind])
     check_length(shape, dtype.itemsize, len(body))
     return np.frombuffer(body, dtype).reshape(shape, order="F")
+
+
+FORMAT = Format("MATLAB", (".mat",), recognise, read_arrays=read, write=write)

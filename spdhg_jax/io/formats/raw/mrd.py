@@ -13,7 +13,9 @@ import numpy as np
 from spdhg_jax._core.scan import Scan
 from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.formats import hdf5
+from spdhg_jax.io.arrays.options import Options
+from spdhg_jax.io.formats.arrays import hdf5
+from spdhg_jax.io.formats.contract import Format, Source
 from spdhg_jax.io.scanner.assembly import assemble
 from spdhg_jax.io.scanner.encoding import Encoding, Space
 from spdhg_jax.io.scanner.readouts import READOUT_HEADER, Kind, Readouts, frame_numbers, unsupported
@@ -38,6 +40,10 @@ FRAME_COUNTERS = ("repetition", "contrast", "phase", "set")
 SEPARATE_CALIBRATION = {"separate": True, "external": True, "embedded": False, "interleaved": False}
 
 
+def recognise(source: Source) -> bool:
+    return hdf5.recognise(source) and find_group(source.path, source.name) is not None
+
+
 def find_group(path: Path, name: str | None) -> str | None:
     """The group that holds the scan, or None if the file, or what `name` picks, is not MRD."""
     with hdf5.open_file(path) as file:
@@ -54,8 +60,9 @@ def find_group(path: Path, name: str | None) -> str | None:
     return groups[0] if groups else None
 
 
-def read(path: Path, group: str, has_trajectory: bool, trajectory_units: str | None) -> Scan:
-    with hdf5.open_file(path) as file:
+def read(source: Source, options: Options) -> Scan:
+    group, has_trajectory = find_group(source.path, source.name), options.trajectory is not None
+    with hdf5.open_file(source.path) as file:
         if "xml" not in file[group]:
             raise InputError("the ISMRMRD header is missing; export the scan again with its header")
         root = parse_header(file[group]["xml"])
@@ -68,7 +75,7 @@ def read(path: Path, group: str, has_trajectory: bool, trajectory_units: str | N
         table = file[group]["data"]
         hdf5.check_dataset(table)
         readouts = _readouts(table, root, has_trajectory)
-        return assemble(readouts, encoding, "ISMRMRD", trajectory_units)
+        return assemble(readouts, encoding, FORMAT.name, options.trajectory_units)
 
 
 def parse_header(dataset: "h5py.Dataset") -> "Element":
@@ -179,3 +186,6 @@ def _centre(encoding: "Element") -> list[int]:
         int(_text(encoding, f"encodingLimits/kspace_encoding_step_{step}/center") or 0) or side // 2
         for step, side in zip((2, 1), matrix[:2], strict=True)
     ]
+
+
+FORMAT = Format("ISMRMRD", (".h5",), recognise, read_scan=read)

@@ -1,17 +1,22 @@
 """NIfTI-1 output. The header carries geometry and nothing else."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from spdhg_jax._core.scan import Scan
+from spdhg_jax._core.scan import SPACE, STACK
+from spdhg_jax.io.arrays.layout import volume_order
+from spdhg_jax.io.formats.contract import Format, Output
 from spdhg_jax.io.paths import atomic_write
 
 
-def write(path: Path, magnitude: np.ndarray, scan: Scan, axes: Sequence[str]) -> None:
+def write(path: Path, output: Output) -> None:
     import nibabel
 
+    scan = output.scan
+    space = [name for name in volume_order(scan) if name in SPACE]
+    axes = [*space, "slice", "frame"] if len(space) == 2 else [*space, *STACK]
+    magnitude = np.abs(output.arranged(axes))
     while magnitude.ndim > 3 and magnitude.shape[-1] == 1:
         magnitude = magnitude[..., 0]
     image = nibabel.Nifti1Image(magnitude.astype(np.float32), affine=None)
@@ -25,3 +30,6 @@ def write(path: Path, magnitude: np.ndarray, scan: Scan, axes: Sequence[str]) ->
             image.set_sform(scan.geometry.affine, code="scanner")
     with atomic_write(path) as temporary:
         image.to_filename(temporary)
+
+
+FORMAT = Format("NIfTI", (".nii", ".nii.gz"), write=write, keeps_phase=False)

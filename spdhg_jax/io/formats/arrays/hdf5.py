@@ -1,5 +1,6 @@
 """Plain arrays in an HDF5 file, and what the formats built on HDF5 share."""
 
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -7,10 +8,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spdhg_jax.io.arrays.values import is_numeric
+from spdhg_jax.io.arrays.variables import Variable
+from spdhg_jax.io.formats.contract import Format, Source
 from spdhg_jax.io.guards import check_size
 
 if TYPE_CHECKING:
     import h5py
+
+
+def recognise(source: Source) -> bool:
+    return source.start.startswith(b"\x89HDF")
 
 
 def open_file(path: Path) -> "h5py.File":
@@ -44,12 +51,17 @@ def load(dataset: "h5py.Dataset") -> np.ndarray:
     return np.asarray(dataset[()])
 
 
-def read(path: Path, only: str | None) -> dict[str, np.ndarray]:
+def load_from(path: Path, name: str) -> np.ndarray:
+    with open_file(path) as file:
+        return load(file[name])
+
+
+def read(path: Path) -> dict[str, Variable]:
     with open_file(path) as file:
         return {
-            only or name: load(dataset)
+            name: Variable(dataset.shape, dataset.dtype, partial(load_from, path, name))
             for name, dataset in datasets(file).items()
-            if only in (None, name, f"/{name}") and dataset.shape and is_numeric(dataset.dtype)
+            if dataset.shape and is_numeric(dataset.dtype)
         }
 
 
@@ -59,3 +71,6 @@ def _fields_overlap(dtype: np.dtype) -> bool:
     return any(_fields_overlap(field[0]) for field in fields) or any(
         field[1] + field[0].itemsize > following[1] for field, following in pairwise(fields)
     )
+
+
+FORMAT = Format("HDF5", (".h5",), recognise, read_arrays=read)

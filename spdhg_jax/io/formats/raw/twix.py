@@ -3,14 +3,16 @@
 import re
 from collections import defaultdict
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from spdhg_jax._core.scan import Scan
 from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.formats.twix_blocks import Block, Flag, Measurement, measurements
+from spdhg_jax.io.arrays.options import Options
+from spdhg_jax.io.formats.contract import Format, Source
+from spdhg_jax.io.formats.raw.twix_blocks import Block, Flag, Measurement, measurements
+from spdhg_jax.io.paths import suffix_of
 from spdhg_jax.io.scanner.assembly import assemble
 from spdhg_jax.io.scanner.encoding import Encoding, Space
 from spdhg_jax.io.scanner.readouts import READOUT_HEADER, Kind, Readouts, frame_numbers, unsupported
@@ -31,9 +33,14 @@ NUMBER = re.compile(r"^\s*(\S+)\s*=\s*(0x[0-9a-fA-F]+|-?[0-9.]+(?:e[-+]?[0-9]+)?
 EPI_SEQUENCE = re.compile(r"^\s*tSequenceFileName\s*=.*[\\%_](ep[23]d|ep_seg|epi\b|resolve)", re.M)
 
 
-def read(path: Path, name: str | None, has_trajectory: bool) -> Scan:
+def recognise(source: Source) -> bool:
+    return suffix_of(source.path) == ".dat"
+
+
+def read(source: Source, options: Options) -> Scan:
     """The last measurement, or the one that `name` numbers from 1."""
-    everything = measurements(np.memmap(path, np.uint8, "r").data)
+    name, has_trajectory = source.name, options.trajectory is not None
+    everything = measurements(np.memmap(source.path, np.uint8, "r").data)
     numbers = [str(number + 1) for number in range(len(everything))]
     if name not in (None, *numbers):
         raise InputError(
@@ -54,7 +61,7 @@ def read(path: Path, name: str | None, has_trajectory: bool) -> Scan:
         blocks += _adjustment_noise(earlier, coils=len(blocks[-1].samples))
     separate = SEPARATE_CALIBRATION.get(int(settings["sPat.ucRefScanMode"]))
     readouts = Readouts(_headers(blocks), lambda n: blocks[n].samples, None, separate)
-    scan = assemble(readouts, encoding, "Siemens twix")
+    scan = assemble(readouts, encoding, FORMAT.name)
     if len(everything) > 1:
         note = f"measurement {len(earlier) + 1} of {len(everything)} (FILE:NUMBER)"
         scan = replace(scan, notes=(note, *scan.notes))
@@ -150,3 +157,6 @@ def _directions(quaternions: np.ndarray) -> np.ndarray:
     turned = read_phase_slice + 2 * (scalar * twist + np.cross(vector, twist))
     is_set = np.any(quaternions, axis=1)[:, None, None]
     return -turned * is_set  # Siemens' k-space has the opposite sign to the inverse DFT's
+
+
+FORMAT = Format("Siemens twix", (".dat",), recognise, read_scan=read)

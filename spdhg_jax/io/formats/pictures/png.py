@@ -5,14 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
+from spdhg_jax.io.formats.contract import Format, Output
 from spdhg_jax.io.paths import atomic_write
 
 WHITE_PERCENTILE = 99.9  # so that a few bright pixels do not darken the rest
 
 
-def write(path: Path, magnitude: np.ndarray) -> None:
+def write(path: Path, output: Output) -> None:
     from PIL import Image
 
+    magnitude = np.abs(output.array)
     white = np.percentile(magnitude, WHITE_PERCENTILE) or magnitude.max() or 1
     grey = np.rint(255 * np.minimum(magnitude / white, 1)).astype(np.uint8)
     with atomic_write(path) as temporary:
@@ -25,3 +27,6 @@ def _montage(images: np.ndarray) -> np.ndarray:
     columns = math.ceil(math.sqrt(len(tiles)))
     tiles = np.pad(tiles, [(0, -len(tiles) % columns), (0, 0), (0, 0)])
     return tiles.reshape(-1, columns, height, width).swapaxes(1, 2).reshape(-1, columns * width)
+
+
+FORMAT = Format("PNG", (".png",), write=write, keeps_phase=False)

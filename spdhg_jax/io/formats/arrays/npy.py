@@ -1,0 +1,82 @@
+"""NumPy's .npy and .npz. Nothing is ever unpickled."""
+
+from functools import partial
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from numpy.lib import format as npy_format
+
+from spdhg_jax.errors import InputError
+from spdhg_jax.io.arrays.values import is_numeric
+from spdhg_jax.io.arrays.variables import Variable
+from spdhg_jax.io.formats.contract import Format, Output
+from spdhg_jax.io.guards import check_length, check_size
+from spdhg_jax.io.paths import atomic_write
+
+PICKLED = "the array holds pickled objects, which are unsafe to load; save it as a numeric array"
+
+
+def read(path: Path) -> dict[str, Variable]:
+    with path.open("rb") as file:
+        shape, dtype = _header(file)
+        if dtype.hasobject:
+            raise InputError(PICKLED)
+        check_length(shape, dtype.itemsize, path.stat().st_size - file.tell())
+    return {"": Variable.of(np.load(path, mmap_mode="r", allow_pickle=False))}
+
+
+def read_archive(path: Path) -> dict[str, Variable]:
+    import zipfile
+
+    def load(member: zipfile.ZipInfo) -> np.ndarray:
+        with zipfile.ZipFile(path) as archive, archive.open(member) as file:
+            shape, dtype = _header(file)
+            check_size(shape, dtype.itemsize, path.stat().st_size)
+            check_length(shape, dtype.itemsize, member.file_size - file.tell())
+            file.seek(0)
+            return npy_format.read_array(file, allow_pickle=False)
+
+    variables, pickled = {}, False
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.infolist():
+            if not member.filename.endswith(".npy"):
+                continue
+            with archive.open(member) as file:
+                shape, dtype = _header(file)
+            pickled |= dtype.hasobject
+            if is_numeric(dtype):
+                name = member.filename.removesuffix(".npy")
+                variables[name] = Variable(shape, dtype, partial(load, member))
+    if pickled and not variables:
+        raise InputError(PICKLED)
+    return variables
+
+
+def write(path: Path, output: Output) -> None:
+    with atomic_write(path) as temporary:
+        np.save(temporary, output.arranged(), allow_pickle=False)
+
+
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    is_first_version = npy_format.read_magic(file) == (1, 0)
+    parse = (
+        npy_format.read_array_header_1_0 if is_first_version else npy_format.read_array_header_2_0
+    )
+    shape, _, dtype = parse(file)
+    return shape, dtype
+
+
+FORMAT = Format(
+    "NumPy",
+    (".npy",),
+    lambda source: source.start.startswith(b"\x93NUMPY"),
+    read_arrays=read,
+    write=write,
+)
+ARCHIVE_FORMAT = Format(
+    "NumPy archive",
+    (".npz",),
+    lambda source: source.start.startswith(b"PK"),
+    read_arrays=read_archive,
+)

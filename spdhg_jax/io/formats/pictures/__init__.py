@@ -1,0 +1,1 @@
+"""Formats that hold the magnitude of an image, and are only written."""

@@ -1,0 +1,1 @@
+"""Formats of raw scanner data, which describe their own layout."""

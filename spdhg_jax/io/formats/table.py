@@ -1,0 +1,21 @@
+"""Every format, in the order in which a file is tried against them."""
+
+from spdhg_jax.io.formats.arrays import cfl, hdf5, mat, npy
+from spdhg_jax.io.formats.pictures import nifti, png
+from spdhg_jax.io.formats.raw import fastmri, mrd, twix
+
+# A format comes before any that it is built on, as those inside HDF5 files do.
+FORMATS = (
+    cfl.FORMAT,
+    npy.FORMAT,
+    npy.ARCHIVE_FORMAT,
+    mat.FORMAT,
+    mrd.FORMAT,
+    fastmri.FORMAT,
+    hdf5.FORMAT,
+    twix.FORMAT,
+    nifti.FORMAT,
+    png.FORMAT,
+)
+
+WRITERS = {suffix: format for format in FORMATS if format.write for suffix in format.suffixes}
