@@ -2,11 +2,13 @@
 
 import doctest
 import importlib
+import inspect
 import re
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import spdhg_jax as sj
@@ -14,7 +16,7 @@ from spdhg_jax.cli import commands
 from tests.support import code_blocks, run_commands, run_python_blocks
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 SOURCES = sorted(ROOT.glob("spdhg_jax/**/*.py"))
 
 
@@ -31,9 +33,24 @@ def test_programs_and_commands_run(page, request, spdhg, quick_compilation):
     assert run_python_blocks(page) + run_commands(page, spdhg)
 
 
-def test_docstring_examples(quick_compilation):
+def public_objects():
+    modules = (sj, sj.mri, sj.io, sj.sampling, sj.theory)
+    objects = {name: getattr(module, name) for module in modules for name in module.__all__}
+    return {name: value for name, value in objects.items() if not inspect.ismodule(value)}
+
+
+@pytest.mark.quick
+def test_every_public_docstring_has_each_argument_and_an_example():
+    for name, value in public_objects().items():
+        arguments = [] if value is sj.InputError else inspect.signature(value).parameters
+        described = re.findall(r"^ +(\w+): ", value.__doc__, re.MULTILINE)
+        assert {a for a in arguments if a[0] != "_"} <= set(described), name
+        assert ">>>" in value.__doc__, name
+
+
+def test_docstring_examples(folder, quick_compilation):
     names = [module_name(path) for path in SOURCES if ">>>" in path.read_text()]
-    shared = {"sj": sj, "jax": jax, "jnp": jnp}
+    shared = {"sj": sj, "jax": jax, "jnp": jnp, "np": np}
     results = [doctest.testmod(importlib.import_module(name), extraglobs=shared) for name in names]
     assert all(result.attempted and not result.failed for result in results)
 

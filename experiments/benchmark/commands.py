@@ -70,10 +70,10 @@ def slice_rows(brain: scans.Slice, repeats: int) -> list[Row]:
         return measure.spread(np.subtract(times[name], times["import"]).tolist(), " s")
 
     return [
-        ("A bare `import jax`", measure.spread(times["import"], " s"), ""),
-        ("One slice with maps, the first time", f"{cold:.3g} s", ""),
-        ("One slice with maps, again, beyond `import jax`", beyond("given"), "≤ 1 s"),
-        ("One slice with calibration, again, beyond `import jax`", beyond("estimated"), "≤ 1 s"),
+        ("A bare `import jax`", measure.spread(times["import"], " s")),
+        ("One slice with maps, the first time", f"{cold:.3g} s"),
+        ("One slice with maps, again, beyond `import jax`", beyond("given")),
+        ("One slice with calibration, again, beyond `import jax`", beyond("estimated")),
     ]
 
 
@@ -88,13 +88,13 @@ def stack_rows(brain: scans.Slice, repeats: int, count: int = 32) -> list[Row]:
     times = measure.interleaved(runs, repeats)
     growth = (peaks["80"] - peaks["8"]) / (72 * brain.kspace.nbytes / 1e6)
     rows = [
-        (f"{count} slices with calibration", measure.spread(times[str(count)], " s"), ""),
-        ("80 slices over 8: time", measure.spread(measure.ratios(times, "80", "8")), "≤ 11×"),
-        ("80 slices over 8: added memory over added input", f"{growth:.2f}×", "≤ 2×"),
+        (f"{count} slices with calibration", measure.spread(times[str(count)], " s")),
+        ("80 slices over 8: time", measure.spread(measure.ratios(times, "80", "8"))),
+        ("80 slices over 8: added memory over added input", f"{growth:.2f}×"),
     ]
     if "bart" in times:
         ratio = measure.spread(measure.ratios(times, "bart", str(count)))
-        rows.insert(1, (f"Tuned `ecalib` and `pics` over ours, {count} slices", ratio, "≥ 8×"))
+        rows.insert(1, (f"Tuned `ecalib` and `pics` over ours, {count} slices", ratio))
     return rows
 
 
@@ -131,10 +131,6 @@ def volume_rows() -> list[Row]:
     )()
     name = "192×192×96 with 12 coils and calibration, the first time"
     return [
-        (name, f"{seconds:.0f} s", ""),
-        (
-            "Its peak memory over its dense k-space",
-            f"{peaks[0] * 1e6 / kspace.nbytes:.2f}×",
-            "≤ 6×",
-        ),
+        (name, f"{seconds:.0f} s"),
+        ("Its peak memory over its dense k-space", f"{peaks[0] * 1e6 / kspace.nbytes:.2f}×"),
     ]

@@ -22,7 +22,7 @@ def table(results: dict[str, Any]) -> str:
             first = [case, f"{race['goal']:g}"] if number == 0 else ["", ""]
             lines.append(f"| {' | '.join([*first, record['name'], *_cells(record, times)])} |")
     if results["rows"]:
-        lines += ["", "| Measure | Result | Target |", "|---|---|---|"]
+        lines += ["", "| Measure | Result |", "|---|---|"]
         lines += [f"| {' | '.join(row)} |" for rows in results["rows"].values() for row in rows]
     return "\n".join([*lines, "", results["machine"], ""])
 

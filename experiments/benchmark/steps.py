@@ -10,8 +10,8 @@ import spdhg_jax as sj
 from experiments import scans
 from experiments.benchmark import measure
 
-Row = tuple[str, str, str]
-"""What was measured, the figure, and the target."""
+Row = tuple[str, str]
+"""What was measured, and the figure."""
 
 
 def step_rows(brain: scans.Slice, repeats: int) -> list[Row]:
@@ -44,18 +44,14 @@ def step_rows(brain: scans.Slice, repeats: int) -> list[Row]:
         return f"{_compiled_bytes(problems[name]) / _compiled_bytes(problems['8 coils']):.3g}×"
 
     return [
-        ("A step over its FFT pair, L2", ratio("l2", "fft"), "≤ 1.3×"),
-        ("A step over its FFT pair, TV", ratio("tv", "fft"), "≤ 1.7×"),
-        (
-            "A step with whole lines over one with a 2D mask, L2",
-            ratio("lines", "scattered"),
-            "≤ 0.5×",
-        ),
-        ("A step with 32 coils over one with 8", ratio("32 coils", "8 coils"), "< 1.33×"),
-        ("An epoch with 10× the coils", ratio("80 coils", "8 coils", 10), "≤ 13×"),
-        ("An epoch with 9.8× the pixels", ratio("large", "8 coils"), "≤ 13×"),
-        ("The solver's arrays with 10× the coils", memory("80 coils"), "≤ 11×"),
-        ("The solver's arrays with 9.8× the pixels", memory("large"), "≤ 11×"),
+        ("A step over its FFT pair, L2", ratio("l2", "fft")),
+        ("A step over its FFT pair, TV", ratio("tv", "fft")),
+        ("A step with whole lines over one with a 2D mask, L2", ratio("lines", "scattered")),
+        ("A step with 32 coils over one with 8", ratio("32 coils", "8 coils")),
+        ("An epoch with 10× the coils", ratio("80 coils", "8 coils", 10)),
+        ("An epoch with 9.8× the pixels", ratio("large", "8 coils")),
+        ("The solver's arrays with 10× the coils", memory("80 coils")),
+        ("The solver's arrays with 9.8× the pixels", memory("large")),
     ]
 
 

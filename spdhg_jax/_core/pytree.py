@@ -7,7 +7,22 @@ import jax
 
 
 def static(*, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:
-    """Mark a field as part of the compiled program: hashable, and a new value compiles again."""
+    """Mark a field as part of the compiled program: hashable, and a new value compiles again.
+
+    Args:
+        default: The field's default value, if it has one.
+        kw_only: Whether it must be given by keyword.
+
+    Examples:
+        >>> class Shift(sj.Operator):
+        ...     shape: tuple = sj.static()
+        ...     by: int = sj.static(default=1)
+        ...
+        ...     def __call__(self, x):
+        ...         return jnp.roll(x, self.by)
+        >>> jax.tree.leaves(Shift((3,)))
+        []
+    """
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 

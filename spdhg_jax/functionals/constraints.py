@@ -15,7 +15,12 @@ from spdhg_jax.functionals.base import Functional, indicator
 
 
 class Zero(Functional):
-    """0 everywhere: no constraint and no regulariser."""
+    """0 everywhere: no constraint and no regulariser.
+
+    Examples:
+        >>> float(sj.Zero()(jnp.ones(3)))
+        0.0
+    """
 
     separable = True
 
@@ -33,7 +38,16 @@ class Zero(Functional):
 
 
 class Box(Functional):
-    """lower ≤ x ≤ upper. The real and imaginary parts of a complex x are each bounded."""
+    """lower ≤ x ≤ upper. The real and imaginary parts of a complex x are each bounded.
+
+    Args:
+        lower: One number, or an array that broadcasts against x. It may be −∞.
+        upper: Likewise. Where it equals `lower`, the box is an equality.
+
+    Examples:
+        >>> sj.Box(0.0, 1.0).prox(jnp.array([-1.0, 0.5, 2.0]), 1.0).tolist()
+        [0.0, 0.5, 1.0]
+    """
 
     lower: ArrayLike = -np.inf
     upper: ArrayLike = np.inf
@@ -67,7 +81,15 @@ class Box(Functional):
 
 
 class HalfSpaces(Functional):
-    """Re y ≤ bounds. With a matrix A in front, the constraints A x ≤ bounds."""
+    """Re y ≤ bounds. With a matrix A in front, the constraints A x ≤ bounds.
+
+    Args:
+        bounds: One finite bound for each entry of y.
+
+    Examples:
+        >>> float(sj.HalfSpaces(jnp.ones(2))(jnp.array([0.0, 2.0])))
+        inf
+    """
 
     bounds: AnyArray
     separable = True

@@ -18,6 +18,15 @@ class KullbackLeibler(Functional):
     """weight · Σ m − counts + counts · log(counts / m), with the mean m = y + background.
 
     This is the negative Poisson log-likelihood, up to a constant.
+
+    Args:
+        counts: The measured counts, 0 or more.
+        weight: More than 0.
+        background: The known mean of the counts that y does not explain.
+
+    Examples:
+        >>> float(sj.KullbackLeibler(jnp.array([3.0]), background=1.0)(jnp.array([2.0])))
+        0.0
     """
 
     counts: AnyArray
@@ -72,7 +81,16 @@ def _positive_root(u: Array, c: ArrayLike) -> Array:
 
 
 class Hinge(Functional):
-    """Σ weight · max(0, 1 − labels · y), for labels of −1 and 1."""
+    """Σ weight · max(0, 1 − labels · y), for labels of −1 and 1.
+
+    Args:
+        labels: One for each entry of y.
+        weight: 0 or more: one number, or one for each label.
+
+    Examples:
+        >>> float(sj.Hinge(jnp.array([1.0, -1.0]))(jnp.array([2.0, 0.5])))
+        1.5
+    """
 
     labels: AnyArray
     weight: ArrayLike = 1.0

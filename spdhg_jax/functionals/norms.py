@@ -12,7 +12,15 @@ from spdhg_jax.functionals.base import Functional, indicator
 
 
 class L1(Functional):
-    """Σ weight · |x|, with the modulus of complex entries."""
+    """Σ weight · |x|, with the modulus of complex entries.
+
+    Args:
+        weight: λ ≥ 0: one number, or an array that broadcasts against x.
+
+    Examples:
+        >>> sj.L1(1.0).prox(jnp.array([3.0, 0.5]), 1.0).round(3).tolist()
+        [2.0, 0.0]
+    """
 
     weight: ArrayLike = 1.0
     separable = True
@@ -39,6 +47,14 @@ class GroupL1(Functional):
     """Σ weight · ‖group‖₂.
 
     A group runs along `axis` of an array, or across a tuple of arrays such as a gradient.
+
+    Args:
+        weight: λ ≥ 0: one number, or an array that broadcasts against the groups.
+        axis: The axis along which the groups of an array run.
+
+    Examples:
+        >>> float(sj.GroupL1(2.0)(jnp.array([[3.0], [4.0]])))
+        10.0
     """
 
     weight: ArrayLike = 1.0

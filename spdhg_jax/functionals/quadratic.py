@@ -11,7 +11,15 @@ from spdhg_jax.functionals.base import Functional
 
 
 class SquaredNorm(Functional):
-    """weight · ‖x‖²."""
+    """weight · ‖x‖².
+
+    Args:
+        weight: λ ≥ 0: one number, or an array that broadcasts against x.
+
+    Examples:
+        >>> float(sj.SquaredNorm(2.0)(jnp.array([3.0, 4.0])))
+        50.0
+    """
 
     weight: ArrayLike = 1.0
     separable = True
@@ -36,7 +44,16 @@ class SquaredNorm(Functional):
 
 
 class SquaredError(Functional):
-    """Σ weight · |y − data|², with one weight or a weight for each entry."""
+    """Σ weight · |y − data|², with one weight or a weight for each entry.
+
+    Args:
+        data: The measurements, shaped like y.
+        weight: 0 or more. An entry with weight 0 counts as not measured.
+
+    Examples:
+        >>> float(sj.SquaredError(jnp.array([1.0, 2.0]))(jnp.zeros(2)))
+        5.0
+    """
 
     data: AnyArray
     weight: ArrayLike = 1.0

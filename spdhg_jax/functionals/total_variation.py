@@ -14,9 +14,19 @@ from spdhg_jax.operators.gradient import BOUNDARIES, Gradient
 class TotalVariation(Functional):
     """weight · Σ_pixels (Σ_axes |x − roll(x, 1, axis)|²)^½.
 
-    `isotropic=False` sums the moduli instead. `boundary` and `axes` are those of `Gradient`.
-    As g, each prox is `inner_steps` steps of an inner solver that goes on where the last prox
-    stopped; `dualize` turns it into an exact dual block.
+    As g, its prox is an inner solver that goes on where the last prox stopped. `dualize` turns it
+    into an exact block.
+
+    Args:
+        weight: λ ≥ 0: one number, or one for each pixel.
+        isotropic: False sums the moduli of the differences instead.
+        boundary: "periodic", or "neumann" for no difference across the edge.
+        axes: The axes to take differences along; by default all.
+        inner_steps: How many steps the inner solver takes for each prox.
+
+    Examples:
+        >>> float(sj.TotalVariation(boundary="neumann")(jnp.array([0.0, 0.0, 3.0, 3.0])))
+        3.0
     """
 
     weight: ArrayLike = 1.0

@@ -12,7 +12,18 @@ from spdhg_jax.operators.base import whole_numbers
 
 
 class WaveletL1(Functional):
-    """weight · ‖W x‖₁, over all coefficients of `Wavelet`. W is orthogonal: the prox is exact."""
+    """weight · ‖W x‖₁, over all coefficients of `Wavelet`. W is orthogonal: the prox is exact.
+
+    Args:
+        weight: λ ≥ 0.
+        order: The number of vanishing moments, from 1 (Haar) to 10.
+        levels: How many times the coarse band is split.
+        axes: The axes to transform; by default all.
+
+    Examples:
+        >>> round(float(sj.WaveletL1(order=1, levels=2)(jnp.ones(4))), 3)
+        2.0
+    """
 
     weight: ArrayLike = 1.0
     order: int = static(default=2, kw_only=True)

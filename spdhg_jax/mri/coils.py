@@ -11,7 +11,17 @@ from spdhg_jax.operators.windowed import Windowed
 
 
 def coil_operator(coil_map: Array, mask: Array) -> Operator:
-    """S F C for one coil: an image to its centred k-space, zero where `mask` is."""
+    """S F C for one coil: an image to its centred k-space, zero where `mask` is.
+
+    Args:
+        coil_map: The coil's sensitivity, shaped like the image.
+        mask: Where k-space was sampled, of the same shape.
+
+    Examples:
+        >>> A = sj.mri.coil_operator(jnp.ones((2, 2)), jnp.ones((2, 2)))
+        >>> abs(A(jnp.ones((2, 2)))).tolist()
+        [[0.0, 0.0], [0.0, 2.0]]
+    """
     coil_map = checks.finite("coil_map", coil_map)
     if jnp.shape(mask) != coil_map.shape:
         raise InputError(

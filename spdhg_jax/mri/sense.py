@@ -42,6 +42,13 @@ def sense(
             are fastest along the first axis of the image.
         trajectory: For a non-Cartesian scan, `(*samples, 2 or 3)` in cycles per field of view,
             in the order of the image's axes. `kspace` is then `(coil, *samples)`.
+
+    Examples:
+        >>> maps = sj.mri.birdcage_maps(4, (24, 20))
+        >>> mask = sj.mri.line_mask((24, 20), every=2, centre=10)
+        >>> kspace = sj.mri.simulate(jax.random.key(0), sj.mri.brain((24, 20)), maps, mask)
+        >>> sj.mri.sense(kspace, maps, sj.TotalVariation(0.01)).count
+        4
     """
     kspace, maps = _checked("kspace", kspace), _checked("maps", maps)
     if trajectory is not None:

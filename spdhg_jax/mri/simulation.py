@@ -17,6 +17,13 @@ def brain(shape: tuple[int, ...] = (224, 192)) -> np.ndarray:
     """The shipped T1 slice (BrainWeb; Cocosco et al., 1997), in float32 with a peak of 1.
 
     Its 217×181 pixels are padded to 224×192, which suits the FFT, and then resampled to `shape`.
+
+    Args:
+        shape: Rows and columns.
+
+    Examples:
+        >>> float(sj.mri.brain((56, 48)).max())
+        1.0
     """
     from PIL import Image  # only here, so that importing the solver stays light
 
@@ -32,6 +39,15 @@ def birdcage_maps(coils: int, shape: tuple[int, ...], radius: float = 1.5) -> np
 
     `radius` is in half fields of view: the larger it is, the more alike the coils are. In 3D the
     ring lies across the last two axes, and the coils alternate between the ends of the first.
+
+    Args:
+        coils: How many.
+        shape: That of a 2D or 3D image.
+        radius: That of the ring; more than √2.
+
+    Examples:
+        >>> sj.mri.birdcage_maps(8, (56, 48)).shape
+        (8, 56, 48)
     """
     checks.whole_number("coils", coils)
     if len(shape) not in (2, 3) or radius <= np.sqrt(2):
@@ -49,14 +65,35 @@ def birdcage_maps(coils: int, shape: tuple[int, ...], radius: float = 1.5) -> np
 
 
 def line_mask(shape: tuple[int, ...], every: int = 3, centre: int = 16) -> np.ndarray:
-    """One position in `every` along the last axis and the `centre` middle ones, as whole lines."""
+    """One position in `every` along the last axis and the `centre` middle ones, as whole lines.
+
+    Args:
+        shape: That of the image.
+        every: The spacing of the lines.
+        centre: How many lines in the middle are all sampled.
+
+    Examples:
+        >>> sj.mri.line_mask((1, 9), every=4, centre=3).astype(int).tolist()
+        [[1, 0, 0, 1, 1, 1, 0, 0, 1]]
+    """
     offset = np.arange(shape[-1]) - shape[-1] // 2
     lines = (offset % checks.whole_number("every", every) == 0) | _middle(shape[-1], centre)
     return np.broadcast_to(lines, shape).copy()
 
 
 def random_mask(key: Array, shape: tuple[int, ...], fraction: float, centre: int = 16) -> Array:
-    """Each location with probability `fraction`, and a middle square of side `centre`."""
+    """Each location with probability `fraction`, and a middle square of side `centre`.
+
+    Args:
+        key: Decides the locations.
+        shape: That of the image.
+        fraction: The chance that a location outside the square is sampled.
+        centre: The side of the square.
+
+    Examples:
+        >>> int(sj.mri.random_mask(jax.random.key(0), (8, 8), fraction=0.0, centre=2).sum())
+        4
+    """
     middle = np.all(np.meshgrid(*[_middle(n, centre) for n in shape], indexing="ij"), axis=0)
     return (jax.random.uniform(key, shape, jnp.float32) < fraction) | middle
 
@@ -65,7 +102,22 @@ def random_mask(key: Array, shape: tuple[int, ...], fraction: float, centre: int
 def simulate(
     key: Array, image: AnyArray, maps: AnyArray, mask: AnyArray, noise: float = 0.01
 ) -> Array:
-    """k-space `(coil, *shape)`, with complex Gaussian noise of deviation `noise` · max |image|."""
+    """k-space `(coil, *shape)`, with complex Gaussian noise of deviation `noise` · max |image|.
+
+    Args:
+        key: Decides the noise.
+        image: The object, 2D or 3D.
+        maps: `(coil, *shape)`.
+        mask: Where k-space is sampled. It is 0 elsewhere.
+        noise: The deviation, as a share of the image's peak.
+
+    Examples:
+        >>> maps = sj.mri.birdcage_maps(4, (24, 20))
+        >>> mask = sj.mri.line_mask((24, 20), every=2, centre=10)
+        >>> kspace = sj.mri.simulate(jax.random.key(0), sj.mri.brain((24, 20)), maps, mask)
+        >>> kspace.shape
+        (4, 24, 20)
+    """
     clean = centred_fft(jnp.multiply(maps, image), tuple(range(1, maps.ndim)))
     # Drawn in single precision, so that one key is one scan in either precision.
     draws = jax.random.normal(key, clean.shape, jnp.complex64)

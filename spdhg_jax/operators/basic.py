@@ -18,7 +18,15 @@ _LARGEST_EXACT_NORM = 512
 
 
 class Identity(Operator):
-    """x ↦ x."""
+    """x ↦ x.
+
+    Args:
+        shape: The shape of x.
+
+    Examples:
+        >>> float(sj.Identity((2, 3)).norm())
+        1.0
+    """
 
     shape: tuple[int, ...] = static()
 
@@ -36,7 +44,15 @@ class Identity(Operator):
 
 
 class Matrix(Operator):
-    """x ↦ matrix @ x."""
+    """x ↦ matrix @ x.
+
+    Args:
+        matrix: Rows by columns, real or complex. In `Blocks`, a stack of them.
+
+    Examples:
+        >>> sj.Matrix(jnp.array([[1.0, 2.0]])).adjoint(jnp.ones(1)).tolist()
+        [1.0, 2.0]
+    """
 
     matrix: AnyArray
 
@@ -72,13 +88,17 @@ class Matrix(Operator):
 class LinearFunction(Operator):
     """x ↦ function(x), or function(x, parameters), with the adjoint derived by JAX.
 
-    Put arrays in `parameters`: they stay arguments of the compiled program, and can differ from
-    block to block. `dtype` is that of x, and is needed only when one of x and the result is real
-    and the other complex.
+    Args:
+        function: Linear in x, and written in JAX.
+        shape: The shape of x.
+        parameters: The function's arrays. Here they stay arguments of the compiled program, and
+            can differ from block to block.
+        dtype: That of x. Needed only when one of x and the result is real and the other complex.
 
-    >>> running_sum = sj.LinearFunction(jnp.cumsum, shape=(3,))
-    >>> running_sum.adjoint(jnp.ones(3)).tolist()
-    [3.0, 2.0, 1.0]
+    Examples:
+        >>> running_sum = sj.LinearFunction(jnp.cumsum, shape=(3,))
+        >>> running_sum.adjoint(jnp.ones(3)).tolist()
+        [3.0, 2.0, 1.0]
     """
 
     function: Callable[..., Vector] = static()

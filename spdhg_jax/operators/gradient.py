@@ -16,6 +16,15 @@ class Gradient(Operator):
 
     With `boundary="neumann"` the difference that wraps around is 0. The result is a tuple with
     one array an axis, for which XLA makes much faster code than for one stacked array.
+
+    Args:
+        shape: The shape of x.
+        axes: The axes to take differences along; by default all.
+        boundary: "periodic" or "neumann".
+
+    Examples:
+        >>> sj.Gradient((3,))(jnp.array([1.0, 2.0, 4.0]))[0].tolist()
+        [-3.0, 1.0, 2.0]
     """
 
     shape: tuple[int, ...] = static()

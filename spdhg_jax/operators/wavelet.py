@@ -23,6 +23,17 @@ class Wavelet(Operator):
     The result is `(coarse, details)`: the coarsest band, and one tuple of detail bands a level,
     finest first. Where a length is odd, its last sample joins the coarse band as it is, so the
     transform is orthogonal at every size.
+
+    Args:
+        shape: The shape of x.
+        order: The number of vanishing moments, from 1 (Haar) to 10.
+        levels: How many times the coarse band is split.
+        axes: The axes to transform; by default all.
+
+    Examples:
+        >>> W = sj.Wavelet((5,))
+        >>> bool(jnp.allclose(W.adjoint(W(jnp.ones(5))), 1))
+        True
     """
 
     shape: tuple[int, ...] = static()

@@ -23,6 +23,16 @@ class Blocks(Pytree):
 
     Every array in `operator` and `f` has a leading axis over the blocks. As in broadcasting,
     scalars and arrays whose leading axis has length 1 are shared by all of them.
+
+    Args:
+        operator: The A_i, with stacked arrays.
+        f: The f_i, likewise.
+        count: The number of blocks; by default the length of the leading axes.
+
+    Examples:
+        >>> blocks = sj.Blocks(sj.Matrix(jnp.ones((5, 2, 3))), sj.SquaredError(jnp.ones((5, 2))))
+        >>> blocks.count, blocks[0][0].matrix.shape
+        (5, (2, 3))
     """
 
     operator: Operator
@@ -108,9 +118,15 @@ def split_rows(matrix: AnyArray, f: Functional, count: int) -> tuple[Blocks, ...
     Each array in `f` is split with the rows. The blocks differ by at most one row, the longer
     ones first.
 
-    >>> stacks = sj.split_rows(jnp.ones((10, 3)), sj.SquaredError(jnp.ones(10)), 4)
-    >>> [stack.operator.matrix.shape for stack in stacks]
-    [(2, 3, 3), (2, 2, 3)]
+    Args:
+        matrix: Rows by columns.
+        f: A `separable` functional, whose arrays have one entry a row.
+        count: The number of blocks.
+
+    Examples:
+        >>> stacks = sj.split_rows(jnp.ones((10, 3)), sj.SquaredError(jnp.ones(10)), 4)
+        >>> [stack.operator.matrix.shape for stack in stacks]
+        [(2, 3, 3), (2, 2, 3)]
     """
     whole = Matrix(matrix)
     _check_pair(whole, f)

@@ -21,13 +21,16 @@ from spdhg_jax.problem.blocks import Blocks, stack_alike
 class Problem(Pytree):
     """min_x Σ f_i(A_i x) + g(x).
 
-    `blocks` lists `(operator, f)` pairs, `Blocks`, or both; the blocks are numbered in that
-    order. x is float32, or double or complex where an array of the problem is, or `dtype`.
+    Args:
+        blocks: `(operator, f)` pairs, `Blocks`, or both. The blocks are numbered in this order.
+        g: The functional of x itself; 0 by default.
+        dtype: That of x. By default float32, or double or complex where an array of the problem is.
 
-    >>> A, b = jnp.array([[1.0, 0.0], [0.0, 2.0]]), jnp.array([1.0, 2.0])
-    >>> problem = sj.Problem([(sj.Matrix(A), sj.SquaredError(b))], g=sj.L1(0.5))
-    >>> float(sj.objective(problem, jnp.ones(2)))
-    1.0
+    Examples:
+        >>> A, b = jnp.array([[1.0, 0.0], [0.0, 2.0]]), jnp.array([1.0, 2.0])
+        >>> problem = sj.Problem([(sj.Matrix(A), sj.SquaredError(b))], g=sj.L1(0.5))
+        >>> problem.count, problem.shape
+        (1, (2,))
     """
 
     blocks: tuple[Blocks, ...]

@@ -24,9 +24,14 @@ def shard_blocks(problem: Problem, devices: Devices = None) -> Problem:
     samplings "uniform" and "shuffled" then update one block on every device at each step, and one
     all-reduce joins the updates.
 
-    >>> problem = sj.Problem(sj.split_rows(jnp.eye(4), sj.SquaredError(jnp.arange(4.0)), 4))
-    >>> sj.spdhg(sj.shard_blocks(problem), jax.random.key(0), 200).x.round(2).tolist()
-    [0.0, 1.0, 2.0, 3.0]
+    Args:
+        problem: One that is not sharded yet.
+        devices: A list of devices or a `Mesh`; by default all.
+
+    Examples:
+        >>> problem = sj.Problem(sj.split_rows(jnp.eye(4), sj.SquaredError(jnp.arange(4.0)), 4))
+        >>> sj.spdhg(sj.shard_blocks(problem), jax.random.key(0), 200).x.round(2).tolist()
+        [0.0, 1.0, 2.0, 3.0]
     """
     check_problem(problem)
     if problem.mesh is not None:
@@ -46,10 +51,16 @@ def shard_batch(
     Each takes `batch_size` of its rows at once: by default one on a CPU, where that is faster,
     and all of them on an accelerator, which one small problem cannot fill.
 
-    >>> def solve(b):
-    ...     return sj.pdhg(sj.Problem([(sj.Identity((1,)), sj.SquaredError(b))])).x
-    >>> sj.shard_batch(solve)(jnp.array([[1.0], [2.0], [3.0]])).round(2).tolist()
-    [[1.0], [2.0], [3.0]]
+    Args:
+        function: Of one row of each argument.
+        devices: A list of devices or a `Mesh`; by default all.
+        batch_size: How many rows a device takes at once.
+
+    Examples:
+        >>> def solve(b):
+        ...     return sj.pdhg(sj.Problem([(sj.Identity((1,)), sj.SquaredError(b))])).x
+        >>> sj.shard_batch(solve)(jnp.array([[1.0], [2.0], [3.0]])).round(2).tolist()
+        [[1.0], [2.0], [3.0]]
     """
     mesh = _mesh(devices)
     if batch_size is not None:

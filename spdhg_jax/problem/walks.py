@@ -51,7 +51,17 @@ def sum_blocks(
 
 @jax.jit
 def objective(problem: Problem, x: Array) -> Array:
-    """Σ f_i(A_i x) + g(x)."""
+    """Σ f_i(A_i x) + g(x).
+
+    Args:
+        problem: What to minimise.
+        x: Where to take the value.
+
+    Examples:
+        >>> problem = sj.Problem(sj.split_rows(2 * jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2))
+        >>> float(sj.objective(problem, jnp.zeros(2)))
+        2.0
+    """
     check_problem(problem)
     if jnp.shape(x) != problem.shape:
         raise InputError(f"x has shape {jnp.shape(x)}, but the problem's is {problem.shape}")

@@ -92,11 +92,11 @@ def reconstruct(
         save_maps: A file to write the coil maps to.
 
     Examples:
-    >>> maps = sj.mri.birdcage_maps(8, (56, 48))
-    >>> mask = sj.mri.line_mask((56, 48), every=2)
-    >>> kspace = sj.mri.simulate(jax.random.key(0), sj.mri.brain((56, 48)), maps, mask)
-    >>> sj.reconstruct(kspace).image.shape
-    (56, 48)
+        >>> maps = sj.mri.birdcage_maps(8, (56, 48))
+        >>> mask = sj.mri.line_mask((56, 48), every=2)
+        >>> kspace = sj.mri.simulate(jax.random.key(0), sj.mri.brain((56, 48)), maps, mask)
+        >>> sj.reconstruct(kspace).image.shape
+        (56, 48)
     """
     if not isinstance(output, str | os.PathLike | None):
         raise InputError("output must be a path; to give maps, pass io.as_scan(kspace, maps=maps)")

@@ -18,11 +18,20 @@ from spdhg_jax.problem.sharding import row_count
 
 
 class Learned(Pytree):
-    """What `learn` found."""
+    """What `learn` found.
+
+    Attributes:
+        parameters: The last ones.
+        losses: The mean loss before each iteration.
+
+    Examples:
+        >>> learned = sj.learn(lambda gain, b: gain * b, 0.0, jnp.ones((1, 2)), jnp.ones((1, 2)))
+        >>> round(float(learned.parameters), 2), learned.losses.shape
+        (1.0, (50,))
+    """
 
     parameters: Any
     losses: Array
-    """The mean loss before each iteration."""
 
 
 def relative_squared_error(x: Array, truth: Array) -> Array:
@@ -50,12 +59,13 @@ def learn(
         iterations: How many steps it takes, each on all the examples.
         loss: By default ‖x − truth‖² / ‖truth‖².
 
-    >>> def shrink(log_lam, b):
-    ...     blocks = [(sj.Identity(b.shape), sj.SquaredError(b))]
-    ...     return sj.pdhg(sj.Problem(blocks, sj.SquaredNorm(jnp.exp(log_lam))), 20).x
-    >>> learned = sj.learn(shrink, 0.0, examples=jnp.full((1, 4), 3.0), truths=jnp.ones((1, 4)))
-    >>> round(float(jnp.exp(learned.parameters)), 2)
-    2.0
+    Examples:
+        >>> def shrink(log_lam, b):
+        ...     blocks = [(sj.Identity(b.shape), sj.SquaredError(b))]
+        ...     return sj.pdhg(sj.Problem(blocks, sj.SquaredNorm(jnp.exp(log_lam))), 20).x
+        >>> learned = sj.learn(shrink, 0.0, examples=jnp.full((1, 4), 3.0), truths=jnp.ones((1, 4)))
+        >>> round(float(jnp.exp(learned.parameters)), 2)
+        2.0
     """
     iterations = checks.whole_number("iterations", iterations)
     optimiser = _adam_for_logarithms(iterations) if optimiser is None else optimiser

@@ -22,7 +22,18 @@ Record = Callable[[Problem, State], Any]
 
 
 class Run(Pytree):
-    """The last state of a run, and what `history` recorded after each epoch."""
+    """The last state of a run, and what `history` recorded after each epoch.
+
+    Attributes:
+        state: To pass to `spdhg` or `pdhg`, to go on. Its x and epoch are also `x` and `epochs`.
+        history: One row an epoch, or None.
+
+    Examples:
+        >>> problem = sj.Problem(sj.split_rows(2 * jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2))
+        >>> run = sj.pdhg(problem, epochs=3, history=True)
+        >>> int(run.epochs), run.history.shape
+        (3, (3,))
+    """
 
     state: State
     history: Any
@@ -66,9 +77,10 @@ def spdhg(
         history: True to record the objective after each epoch, or a function of
             `(problem, state)` to record its result.
 
-    >>> problem = sj.Problem(sj.split_rows(jnp.eye(4), sj.SquaredError(jnp.arange(4.0)), 2))
-    >>> sj.spdhg(problem, jax.random.key(0), epochs=100).x.round(2).tolist()
-    [0.0, 1.0, 2.0, 3.0]
+    Examples:
+        >>> problem = sj.Problem(sj.split_rows(jnp.eye(4), sj.SquaredError(jnp.arange(4.0)), 2))
+        >>> sj.spdhg(problem, jax.random.key(0), epochs=100).x.round(2).tolist()
+        [0.0, 1.0, 2.0, 3.0]
     """
     sampling = as_sampling(sampling, problem)
     if tau is None and sigma is None:
@@ -106,7 +118,22 @@ def pdhg(
 ) -> Run:
     """PDHG with dual extrapolation: σ = γ / ‖A‖, τ = 0.99 / (γ ‖A‖), and one step an epoch.
 
-    The arguments are those of `spdhg`.
+    Args:
+        problem: What to minimise.
+        epochs: How many more steps to take, each on every block.
+        gamma: The balance γ.
+        norms: The result of `operator_norms(problem, "full")`, if it is at hand.
+        tau: With `sigma`, your own step sizes in place of the rule's.
+        sigma: One number, or one for each block.
+        x0: The first x; 0 by default.
+        state: The `state` of an earlier run, to go on from.
+        history: True to record the objective after each epoch, or a function of
+            `(problem, state)` to record its result.
+
+    Examples:
+        >>> problem = sj.Problem(sj.split_rows(2 * jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2))
+        >>> sj.pdhg(problem).x.round(3).tolist()
+        [0.5, 0.5]
     """
     return spdhg(
         problem,

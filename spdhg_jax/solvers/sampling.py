@@ -39,6 +39,14 @@ class Sampling(Pytree):
     """The base class. Its defaults suit one block a step, each as often as the others.
 
     Your own gives `draw`, and perhaps `probabilities`. `norms` is internal.
+
+    Examples:
+        >>> class Backwards(sj.sampling.Sampling):
+        ...     def draw(self, key, epoch, probabilities):
+        ...         return jnp.arange(len(probabilities))[::-1]
+        >>> problem = sj.Problem(sj.split_rows(2 * jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2))
+        >>> sj.solve(problem, jax.random.key(0), sampling=Backwards()).reason
+        'converged'
     """
 
     def norms(self, problem: Problem, margin: float | None = None) -> Array:
@@ -55,7 +63,13 @@ class Sampling(Pytree):
 
 
 class Uniform(Sampling):
-    """The paper's sampling: one block a step, independently and uniformly."""
+    """The paper's sampling: one block a step, independently and uniformly.
+
+    Examples:
+        >>> p = jnp.full(4, 0.25)
+        >>> sj.sampling.Uniform().draw(jax.random.key(0), 0, p).shape
+        (4,)
+    """
 
     def draw(self, key: Array, epoch: Array, probabilities: Array) -> Array:
         n = len(probabilities)
@@ -63,14 +77,28 @@ class Uniform(Sampling):
 
 
 class Shuffled(Sampling):
-    """Each block once an epoch, in a new order. Often faster, but outside the theorem."""
+    """Each block once an epoch, in a new order. Often faster, but outside the theorem.
+
+    Examples:
+        >>> p = jnp.full(4, 0.25)
+        >>> sorted(sj.sampling.Shuffled().draw(jax.random.key(0), 0, p).tolist())
+        [0, 1, 2, 3]
+    """
 
     def draw(self, key: Array, epoch: Array, probabilities: Array) -> Array:
         return _permutation(key, len(probabilities))
 
 
 class Weighted(Sampling):
-    """One block a step, independently, with probabilities in proportion to `weights`."""
+    """One block a step, independently, with probabilities in proportion to `weights`.
+
+    Args:
+        weights: One positive number for each block.
+
+    Examples:
+        >>> sj.sampling.Weighted(jnp.array([1.0, 3.0])).probabilities(jnp.ones(2)).tolist()
+        [0.25, 0.75]
+    """
 
     weights: Array
 
@@ -85,7 +113,12 @@ class Weighted(Sampling):
 
 
 class Importance(Sampling):
-    """One block a step, independently, with p_i in proportion to ‖A_i‖."""
+    """One block a step, independently, with p_i in proportion to ‖A_i‖.
+
+    Examples:
+        >>> sj.sampling.Importance().probabilities(jnp.array([1.0, 3.0])).tolist()
+        [0.25, 0.75]
+    """
 
     def probabilities(self, norms: Array) -> Array:
         # The floor keeps p_i > 0 for a block whose operator is zero.
@@ -100,6 +133,14 @@ class Cyclic(Sampling):
 
     By default 0, 1, 2, …; with a `stride`, 0, stride, 2·stride, …, 1, 1 + stride, …; and with
     `stride="herman-meyer"`, the order that keeps neighbouring blocks far apart in time.
+
+    Args:
+        stride: A whole number, or "herman-meyer".
+
+    Examples:
+        >>> p = jnp.full(4, 0.25)
+        >>> sj.sampling.Cyclic(2).draw(jax.random.key(0), 0, p).tolist()
+        [0, 2, 1, 3]
     """
 
     stride: int | str = static(default=1)
@@ -117,9 +158,16 @@ class Cyclic(Sampling):
 
 
 class FromFunction(Sampling):
-    """Step k selects block `function(k)`, a JAX function. Outside the theorem.
+    """Step k selects block `function(k)`. Outside the theorem.
 
-    `weights` say how often it selects each block, if not equally often.
+    Args:
+        function: From the step's number to a block's, in JAX.
+        weights: How often it selects each block, if not equally often.
+
+    Examples:
+        >>> p = jnp.full(4, 0.25)
+        >>> sj.sampling.FromFunction(lambda k: 3 * k % 4).draw(jax.random.key(0), 0, p).tolist()
+        [0, 3, 2, 1]
     """
 
     function: Callable[[Array], Array] = static()
@@ -147,8 +195,14 @@ class FromFunction(Sampling):
 class Partition(Sampling):
     """A fixed group of blocks a step, under `vmap`.
 
-    `groups` lists the groups, or is their size b: blocks far apart in number then go together.
-    They are drawn independently, or with `shuffled` each once an epoch.
+    Args:
+        groups: The groups, or their size: blocks far apart in number then go together.
+        shuffled: Each group once an epoch, in place of independent draws.
+
+    Examples:
+        >>> p = jnp.full(4, 0.25)
+        >>> sorted(sj.sampling.Partition(2, shuffled=True).draw(jax.random.key(0), 0, p).tolist())
+        [[0, 2], [1, 3]]
     """
 
     groups: int | Sequence[Sequence[int]] = static()
@@ -186,7 +240,16 @@ class Partition(Sampling):
 
 
 class Subsets(Sampling):
-    """`size` blocks a step, under `vmap`, with every subset equally likely."""
+    """`size` blocks a step, under `vmap`, with every subset equally likely.
+
+    Args:
+        size: How many blocks a step selects.
+
+    Examples:
+        >>> p = jnp.full(4, 0.25)
+        >>> sj.sampling.Subsets(2).draw(jax.random.key(0), 0, p).shape
+        (2, 2)
+    """
 
     size: int = static()
 
@@ -210,7 +273,12 @@ class Subsets(Sampling):
 
 
 class Full(Sampling):
-    """Every block at every step, under `vmap`: PDHG."""
+    """Every block at every step, under `vmap`: PDHG.
+
+    Examples:
+        >>> sj.sampling.Full().probabilities(jnp.ones(2)).tolist()
+        [1.0, 1.0]
+    """
 
     def norms(self, problem: Problem, margin: float | None = None) -> Array:
         return jnp.full(problem.count, joint_norm(problem, margin=margin))

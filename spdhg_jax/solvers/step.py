@@ -21,7 +21,18 @@ from spdhg_jax.solvers.sampling import Sampling
 
 
 class Steps(Pytree):
-    """The step sizes τ and σ_i, and the probabilities p_i that they were made for."""
+    """The step sizes τ and σ_i, and the probabilities p_i that they were made for.
+
+    Attributes:
+        tau: The step of x.
+        sigma: The step of each block's y.
+        probabilities: The chance that a step selects each block.
+
+    Examples:
+        >>> problem = sj.Problem(sj.split_rows(2 * jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2))
+        >>> sj.step_sizes(problem).probabilities.tolist()
+        [0.5, 0.5]
+    """
 
     tau: Array
     sigma: Array
@@ -29,7 +40,22 @@ class Steps(Pytree):
 
 
 class State(Pytree):
-    """An iterate. `y` has one entry for each stack of blocks, and z = Aᴴy."""
+    """An iterate.
+
+    Attributes:
+        x: The primal variable.
+        y: The dual variables, one entry for each stack of blocks.
+        z: Aᴴy.
+        z_bar: z, extrapolated along the last step's change.
+        prox_state: That of g's inner solver. For a g with `linear_terms`, such as total variation,
+            its `duals` holds one dual variable a term.
+        epoch: How many epochs have run.
+
+    Examples:
+        >>> problem = sj.Problem(sj.split_rows(2 * jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2))
+        >>> [y.shape for y in sj.init(problem).y]
+        [(2, 1)]
+    """
 
     x: Array
     y: tuple[Vector, ...]
@@ -40,7 +66,19 @@ class State(Pytree):
 
 
 def step(problem: Problem, steps: Steps, state: State, selection: Selection) -> State:
-    """Update x, and then the selected blocks: a block's number, several, or None for all."""
+    """Update x, and then the selected blocks: a block's number, several, or None for all.
+
+    Args:
+        problem: What to minimise.
+        steps: Within the bound τ σ_i ‖A_i‖² < p_i, as `step_sizes` gives them.
+        state: From `init` or the last step.
+        selection: The blocks to update.
+
+    Examples:
+        >>> problem = sj.Problem(sj.split_rows(2 * jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2))
+        >>> sj.step(problem, sj.step_sizes(problem), sj.init(problem), 0).y[0].any(1).tolist()
+        [True, False]
+    """
     check_selection(selection, problem.count)
     problem = in_precision(problem)
     tau, sigma, p = steps.tau, jnp.asarray(steps.sigma), jnp.asarray(steps.probabilities)
@@ -73,7 +111,17 @@ def run_epoch(
 
 
 def init(problem: Problem, x0: ArrayLike | None = None) -> State:
-    """The paper's start: x = x0 or 0, and y = z = z̄ = 0."""
+    """The paper's start: x = x0 or 0, and y = z = z̄ = 0.
+
+    Args:
+        problem: What to minimise.
+        x0: The first x.
+
+    Examples:
+        >>> problem = sj.Problem(sj.split_rows(2 * jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2))
+        >>> sj.init(problem).x.tolist()
+        [0.0, 0.0]
+    """
     check_problem(problem)
     if x0 is not None:
         x0 = checks.finite("x0", x0)

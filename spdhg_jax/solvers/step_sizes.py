@@ -23,6 +23,16 @@ def operator_norms(
 
     They are deterministic upper bounds. `tight` brings them within 1% of the true norms where a
     closed form is looser, for the cost of 80 epochs.
+
+    Args:
+        problem: What to minimise.
+        sampling: A `Sampling` or its name.
+        tight: Also measure the norms that have a closed form.
+
+    Examples:
+        >>> problem = sj.Problem(sj.split_rows(2 * jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2))
+        >>> sj.operator_norms(problem).round(3).tolist()
+        [2.0, 2.0]
     """
     return _operator_norms(problem, as_sampling(sampling, problem), SAFETY if tight else None)
 
@@ -41,7 +51,16 @@ def step_sizes(
 ) -> Steps:
     """The paper's rule: σ_i = γ p_i / ‖A_i‖ and τ = 0.99 / (γ max ‖A_i‖).
 
-    `norms` saves computing `operator_norms` again.
+    Args:
+        problem: What to minimise.
+        gamma: The balance γ. A larger one lengthens σ and shortens τ.
+        sampling: A `Sampling` or its name.
+        norms: The result of `operator_norms`, if it is at hand.
+
+    Examples:
+        >>> problem = sj.Problem(sj.split_rows(2 * jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2))
+        >>> round(float(sj.step_sizes(problem).tau), 3)
+        0.495
     """
     sampling = as_sampling(sampling, problem)
     norms = (

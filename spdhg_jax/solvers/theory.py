@@ -23,7 +23,19 @@ Point = tuple[Array, tuple[Vector, ...]]
 
 @jax.jit
 def V(problem: Problem, steps: Steps, w: Point) -> Array:
-    """V(x, y) = ‖x‖² / τ + 2 ⟨Q A x, y⟩ + ⟨Q S⁻¹ y, y⟩."""
+    """V(x, y) = ‖x‖² / τ + 2 ⟨Q A x, y⟩ + ⟨Q S⁻¹ y, y⟩.
+
+    Args:
+        problem: One whose proxes are exact.
+        steps: τ, σ_i and p_i.
+        w: The point (x, y).
+
+    Examples:
+        >>> problem = sj.Problem([(sj.Identity((1,)), sj.SquaredError(jnp.ones(1)))])
+        >>> w = jnp.ones(1), (jnp.zeros((1, 1)),)
+        >>> round(float(sj.theory.V(problem, sj.step_sizes(problem), w)), 2)
+        1.01
+    """
     x, y = w
     coupling = sum_blocks(problem, lambda i, A, _, y: inner(A(x), y) / steps.probabilities[i], y)
     return norm_squared(x) / steps.tau + 2 * coupling + _dual_norm_squared(problem, steps, y)
@@ -36,6 +48,18 @@ def V_k(problem: Problem, steps: Steps, w: Point, last_change: tuple[Vector, ...
     For a saddle point ŵ, the descent inequality is
     Vᵏ(wᵏ − ŵ) ≥ E[Vᵏ⁺¹(wᵏ⁺¹ − ŵ)] + V(xᵏ⁺¹ − xᵏ, yᵏ − yᵏ⁻¹), with E over the next selection.
     It holds for any steps. The bound τ σ_i ‖A_i‖² < p_i is what keeps its terms non-negative.
+
+    Args:
+        problem: One whose proxes are exact.
+        steps: τ, σ_i and p_i.
+        w: The point (x, y).
+        last_change: yᵏ − yᵏ⁻¹, laid out like y.
+
+    Examples:
+        >>> problem = sj.Problem([(sj.Identity((1,)), sj.SquaredError(jnp.ones(1)))])
+        >>> w = jnp.ones(1), (jnp.zeros((1, 1)),)
+        >>> round(float(sj.theory.V_k(problem, sj.step_sizes(problem), w, w[1])), 2)
+        1.01
     """
     x, y = w
     return V(problem, steps, (-x, last_change)) + _dual_norm_squared(problem, steps, y)
@@ -47,10 +71,17 @@ def T(problem: Problem, steps: Steps, w: Point, j: ArrayLike) -> Point:
 
     The saddle points are the points that every T_j fixes.
 
-    >>> problem = sj.Problem([(sj.Identity((1,)), sj.SquaredError(jnp.ones(1)))])
-    >>> saddle = jnp.ones(1), (jnp.zeros((1, 1)),)
-    >>> sj.theory.T(problem, sj.step_sizes(problem), saddle, 0)[0].tolist()
-    [1.0]
+    Args:
+        problem: One whose proxes are exact.
+        steps: τ, σ_i and p_i.
+        w: The point (x, y).
+        j: The block's number.
+
+    Examples:
+        >>> problem = sj.Problem([(sj.Identity((1,)), sj.SquaredError(jnp.ones(1)))])
+        >>> saddle = jnp.ones(1), (jnp.zeros((1, 1)),)
+        >>> sj.theory.T(problem, sj.step_sizes(problem), saddle, 0)[0].tolist()
+        [1.0]
     """
     problem = in_precision(problem)
     x, y = w
@@ -70,6 +101,17 @@ def bregman_distance(problem: Problem, w: Point, saddle: Point) -> Array:
     """D_g(x, x̂) + D_f*(y, ŷ), with the subgradients −Aᴴŷ and A x̂ at the saddle point (x̂, ŷ).
 
     D_h(u, v) = h(u) − h(v) − ⟨q, u − v⟩. It can be 0 at a point that is no saddle point.
+
+    Args:
+        problem: One whose proxes are exact.
+        w: The point (x, y).
+        saddle: The saddle point (x̂, ŷ).
+
+    Examples:
+        >>> problem = sj.Problem([(sj.Identity((1,)), sj.SquaredError(jnp.ones(1)))])
+        >>> w = jnp.ones(1), (jnp.zeros((1, 1)),)
+        >>> float(sj.theory.bregman_distance(problem, w, w))
+        0.0
     """
     (x, y), (x_hat, y_hat) = w, saddle
 

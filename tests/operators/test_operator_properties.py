@@ -15,7 +15,7 @@ from spdhg_jax.mri.nonuniform import NonUniformFourier
 from spdhg_jax.operators.windowed import Windowed
 from tests.support import accelerator_faults, flat, normal, shipped_subclasses
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("quick_compilation")]
 
 SHAPE = (5, 6)
 MASK = np.random.default_rng(0).random(SHAPE) < 0.5

@@ -43,6 +43,13 @@ def espirit(
         shape: The shape of the image, if not `grid`.
         sets: 2 for an object that overlaps itself. The maps are then `(2, coil, *shape)`.
         mask: Where k-space was sampled; by default, where any coil is not zero.
+
+    Examples:
+        >>> maps = sj.mri.birdcage_maps(4, (24, 20))
+        >>> mask = sj.mri.line_mask((24, 20), every=2, centre=10)
+        >>> kspace = sj.mri.simulate(jax.random.key(0), sj.mri.brain((24, 20)), maps, mask)
+        >>> sj.mri.espirit(kspace).shape
+        (4, 24, 20)
     """
     checks.one_of("sets", sets, (1, 2))
     if jnp.ndim(kspace) not in (3, 4) or len(kspace) < sets:

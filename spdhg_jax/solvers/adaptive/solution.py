@@ -32,6 +32,12 @@ class Solution(Pytree):
             and dual problems; with a norm or total variation as g, y does so only in the limit.
         fell_back: Whether the run stalled, and went on in the setting that the theorem covers.
         state: To pass to `solve`, to go on.
+
+    Examples:
+        >>> problem = sj.Problem(sj.split_rows(2 * jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2))
+        >>> solution = sj.solve(problem, jax.random.key(0))
+        >>> solution.reason, bool(solution.distance <= 1e-3)
+        ('converged', True)
     """
 
     x: Array

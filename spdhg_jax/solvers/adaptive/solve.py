@@ -47,10 +47,11 @@ def solve(
             Returning a true value ends the run there. Not for use under `jit` or `vmap`.
         callback_every: The length of a chunk. It does not change the iterates.
 
-    >>> problem = sj.Problem(sj.split_rows(jnp.eye(4), sj.SquaredError(jnp.arange(4.0)), 2))
-    >>> solution = sj.solve(problem, jax.random.key(0), tol=1e-4)
-    >>> solution.reason, solution.x.round(2).tolist()
-    ('converged', [0.0, 1.0, 2.0, 3.0])
+    Examples:
+        >>> problem = sj.Problem(sj.split_rows(jnp.eye(4), sj.SquaredError(jnp.arange(4.0)), 2))
+        >>> solution = sj.solve(problem, jax.random.key(0), tol=1e-4)
+        >>> solution.reason, solution.x.round(2).tolist()
+        ('converged', [0.0, 1.0, 2.0, 3.0])
     """
     sampling, key = as_sampling(sampling, problem), checks.prng_key(key)
     tol = checks.nonnegative("tol", tol)

@@ -1,0 +1,69 @@
+"""python -m experiments.examples [DIR]: runs each example, and draws its result."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import spdhg_jax as sj
+from experiments.examples import constraints, denoising, lasso, pet, svm
+from experiments.examples.drawing import show_images
+
+
+def draw_lasso(figure: Figure) -> None:
+    plot = figure.subplots()
+    plot.stem(np.asarray(lasso.main()), markerfmt=".", basefmt="0.6")
+    plot.set(xlabel="Feature", ylabel="Coefficient")
+
+
+def draw_denoising(figure: Figure) -> None:
+    show_images(figure, {"Noisy": denoising.make_data(), "Denoised": denoising.main()})
+
+
+def draw_pet(figure: Figure) -> None:
+    show_images(figure, {"Truth": sj.mri.brain(pet.SHAPE), "From Poisson counts": pet.main()})
+
+
+def draw_svm(figure: Figure) -> None:
+    samples, labels = svm.make_data()
+    scores, plot = np.asarray(samples @ svm.main()), figure.subplots()
+    for label in (-1, 1):
+        plot.hist(scores[labels == label], 40, alpha=0.6, label=f"Label {label}")
+    plot.set(xlabel="⟨sample, x⟩", ylabel="Samples")
+    plot.legend(frameon=False)
+
+
+def draw_constraints(figure: Figure) -> None:
+    normals, bounds, point = constraints.make_data()
+    plot = figure.subplots()
+    for name, x in {"The given point": point, "The solution": constraints.main()}.items():
+        plot.hist(np.asarray(normals @ x - bounds), 60, alpha=0.6, label=name)
+    plot.axvline(0, color="0.3", lw=0.8)
+    plot.set(xlabel="A x − bounds", ylabel="Constraints")
+    plot.legend(frameon=False)
+
+
+PICTURES: dict[str, Callable[[Figure], None]] = {
+    "lasso": draw_lasso,
+    "denoising": draw_denoising,
+    "pet": draw_pet,
+    "svm": draw_svm,
+    "constraints": draw_constraints,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, nargs="?", default="docs/images")
+    parser.add_argument("--only", nargs="+", choices=PICTURES, default=PICTURES)
+    arguments = parser.parse_args()
+    for name in arguments.only:
+        figure = Figure(figsize=(7, 2.8), layout="constrained")
+        PICTURES[name](figure)
+        figure.savefig(arguments.folder / f"example_{name}.png", dpi=100)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,43 @@
+site_name: spdhg_jax
+site_dir: build/site
+strict: true
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+hooks:
+  - docs/hooks.py
+exclude_docs: |
+  hooks.py
+  __pycache__/
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+nav:
+  - Start: index.md
+  - your-own-problem.md
+  - examples.md
+  - method.md
+  - mri-files.md
+  - devices-and-gradients.md
+  - speed.md
+  - paper-figures.md
+  - api.md
+  - reference.md
+  - architecture.md
+  - contributing.md
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            filters: ["!^_"]
