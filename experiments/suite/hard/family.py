@@ -1,0 +1,93 @@
+"""The list of hard problems, and where `solve` stops on each."""
+
+import itertools
+import zlib
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import spdhg_jax as sj
+from experiments.scans import distance
+from experiments.suite.hard import images, regressions
+from experiments.suite.hard.case import Hard
+
+TOLERANCES = (1e-2, 1e-3, 1e-4)
+
+_DESIGNS = [
+    *itertools.product(["condition", "one faint direction"], [10, 60, 250, 1e3]),
+    *itertools.product(["twin features", "mean"], [10, 100]),
+    *itertools.product(["one column"], [0.01, 30, 1e3]),
+    *itertools.product(["columns", "rows", "rows and columns"], [1e2, 1e4]),
+]
+_FAMILIES: list[tuple[Callable[..., Hard], list[tuple]]] = [
+    (regressions.least_squares, _DESIGNS),
+    (regressions.lasso, [(*design, share) for design in _DESIGNS for share in (1e-1, 1e-3)]),
+    (regressions.svm, [*itertools.product([1, 30, 1e3], [0, 3], [0.1, 10])]),
+    (
+        regressions.equalities,
+        [
+            (goal, *design)
+            for goal in ("least norm", "sparsest", "best fit")
+            for design in [("condition", 1), ("condition", 100), ("rows", 1e4), ("columns", 1e2)]
+        ],
+    ),
+    (
+        regressions.warm,
+        [
+            (model, *start)
+            for model in ("ridge", "lasso")
+            for start in [*itertools.product(["near"], [0.5, 1.1, 2]), ("far", 1e2), ("far", 1e6)]
+        ],
+    ),
+    (images.pet, [*itertools.product([1, 10, 100], [0.3, 2, 10])]),
+    (images.ct, [*itertools.product([4, 8], [1e-3, 1e-2, 0.1, 1])]),
+    (images.inpainting, [*itertools.product(["pixels", "hole"], [1, 200], [1e-3, 0.1])]),
+    (images.denoising, [*itertools.product([1, 2], [0.3, 1, 3, 10, 30])]),
+]
+
+
+class Case(NamedTuple):
+    name: str
+    held_out: bool
+    build: Callable[[], Hard]
+
+
+class Stop(NamedTuple):
+    reason: str
+    epochs: int
+    distance: float
+    """The true one."""
+
+
+def cases(seed: int = 0) -> Iterator[Case]:
+    """Every third is held out: no rule of `solve` was chosen on it. Another seed is new numbers."""
+    recipes = [(make, arguments) for make, grid in _FAMILIES for arguments in grid]
+    for number, (make, arguments) in enumerate(recipes):
+        words = [a if isinstance(a, str) else f"{a:g}" for a in arguments]
+        name = f"{make.__name__}: {', '.join(words)}"
+
+        def build(make: Callable = make, arguments: tuple = arguments, name: str = name) -> Hard:
+            return make(np.random.default_rng([seed, zlib.crc32(name.encode())]), *arguments)
+
+        yield Case(name, number % 3 == 2, build)
+
+
+def stops(hard: Hard, minimiser: np.ndarray) -> dict[float, Stop]:
+    """Where `solve` ends for each tol, on its defaults."""
+
+    def stop(tol: float) -> Stop:
+        solution = sj.solve(hard.problem, jax.random.key(0), tol, x0=hard.x0)
+        return Stop(solution.reason, int(solution.epochs), distance(solution.x, minimiser))
+
+    return {tol: stop(tol) for tol in TOLERANCES}
+
+
+def summary(rows: list[dict[float, Stop]]) -> Iterator[str]:
+    for tol in TOLERANCES:
+        away = np.array([r[tol].distance / tol for r in rows if r[tol].reason == "converged"])
+        yield (
+            f"tol {tol:g}: {len(away)} of {len(rows)} converged; {np.sum(away > 3)} beyond 3 × tol, "
+            f"{np.sum(away > 10)} beyond 10 × tol; worst {away.max(initial=0):.1f} × tol"
+        )
