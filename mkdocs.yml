@@ -28,6 +28,8 @@ nav:
   - architecture.md
   - contributing.md
 markdown_extensions:
+  - toc:
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}
   - pymdownx.highlight
   - pymdownx.superfences
 plugins:
@@ -36,8 +38,9 @@ plugins:
       handlers:
         python:
           options:
-            heading_level: 3
-            show_root_heading: true
+            heading_level: 4
+            show_root_toc_entry: false
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             show_source: false
             show_bases: false
             filters: ["!^_"]

@@ -48,7 +48,16 @@ def reference() -> str:
         lines.append(f"## sj{prefix}")
         for name in module.__all__:
             if not inspect.ismodule(value := getattr(module, name)):
-                options = f"heading: sj{prefix}.{name}, toc_label: {name}"
-                options += ", members: false" * (name not in BASE_CLASSES)
-                lines.append(f"::: {value.__module__}.{name}\n    options: {{{options}}}")
+                members = "" if name in BASE_CLASSES else "\n    options: {members: false}"
+                lines += [f"### {name}", f"```python\nsj{prefix}.{name}{arguments(value)}\n```"]
+                lines.append(f"::: {value.__module__}.{name}{members}")
     return "\n\n".join(lines)
+
+
+def arguments(value: Any) -> str:
+    """The signature without its types. Only the live object knows a pytree's fields."""
+    if isinstance(value, type) and issubclass(value, Exception):
+        return ""
+    public = [p for p in inspect.signature(value).parameters.values() if p.name[0] != "_"]
+    text = str(inspect.Signature([p.replace(annotation=p.empty) for p in public]))
+    return re.sub("<[^>]*>", "...", text)
