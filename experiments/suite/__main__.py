@@ -1,4 +1,4 @@
-"""python -m experiments.suite [--data DIR] [--only TEXT]: prints one row a problem."""
+"""python -m experiments.suite [--data DIR] [--family hard] [--only TEXT]: one row a problem."""
 
 import argparse
 import statistics
@@ -16,6 +16,7 @@ from experiments.suite.problems import Case, cases
 TOLERANCES = (1e-2, 1e-3, 1e-4)
 LONGEST = 3200
 CHUNK = 8
+PARTS = {"Used to choose the rule": False, "Held out (*)": True}
 
 Distance = Callable[[jax.Array], float]
 
@@ -104,7 +105,7 @@ def format_row(row: Row) -> str:
         if tol not in row.stops:
             return "never"
         epochs, true = row.stops[tol]
-        return f"{true / tol:.1f}, {epochs / row.needed.get(tol, LONGEST):.1f}"
+        return f"{epochs}: {true / tol:.1f}, {epochs / row.needed.get(tol, LONGEST):.1f}"
 
     cells = [
         row.case.name + " *" * row.case.held_out,
@@ -117,22 +118,48 @@ def format_row(row: Row) -> str:
     return f"| {' | '.join(cells)} |"
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="the folder of real scans")
-    parser.add_argument("--only", default="", help="run the problems whose names hold this text")
-    arguments = parser.parse_args()
+def print_everyday(folder: Path | None, only: str) -> None:
+    """A `tol` column has the epoch of the stop, then its distance and epochs over those needed."""
     print("| Problem | Best fixed | `solve` | Ratio | tol 1e-2 | tol 1e-3 | tol 1e-4 | Target |")
     print("|---" * 8 + "|")
     rows = []
-    for case in cases(arguments.data):
-        if arguments.only in case.name:
+    for case in cases(folder):
+        if only in case.name:
             rows.append(measure(case))
             print(format_row(rows[-1]), flush=True)
-    for name, held_out in (("Used to choose the rule", False), ("Held out (*)", True)):
+    for name, held_out in PARTS.items():
         if ratios := [row.ratio for row in rows if row.case.held_out == held_out]:
             mean = statistics.geometric_mean(ratios)
             print(f"\n{name}: geometric mean {mean:.2f}, worst {max(ratios):.2f}")
+
+
+def print_hard(seed: int, only: str) -> None:
+    """A `tol` column has the reason, the epochs, and the true distance over `tol`."""
+    from experiments.suite.hard import family  # only here, since it needs CVXPY
+
+    print("| Problem | tol 1e-2 | tol 1e-3 | tol 1e-4 |\n|---|---|---|---|")
+    rows: dict[bool, list] = {False: [], True: []}
+    for case in family.cases(seed):
+        if only in case.name:
+            hard = case.build()
+            rows[case.held_out].append(stops := family.stops(hard, hard.minimiser()))
+            cells = (f"{s.reason}, {s.epochs}: {s.distance / tol:.1f}" for tol, s in stops.items())
+            print(f"| {case.name}{' *' * case.held_out} | {' | '.join(cells)} |", flush=True)
+    for name, held_out in PARTS.items():
+        print(f"\n{name}:", *family.summary(rows[held_out]), sep="\n")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="the folder of real scans")
+    parser.add_argument("--family", choices=["everyday", "hard"], default="everyday")
+    parser.add_argument("--seed", type=int, default=0, help="draws the hard problems' numbers")
+    parser.add_argument("--only", default="", help="run the problems whose names hold this text")
+    arguments = parser.parse_args()
+    if arguments.family == "hard":
+        print_hard(arguments.seed, arguments.only)
+    else:
+        print_everyday(arguments.data, arguments.only)
 
 
 if __name__ == "__main__":

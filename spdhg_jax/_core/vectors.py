@@ -37,8 +37,22 @@ def subtract(u: Vector, v: Vector) -> Vector:
     return jax.tree.map(jnp.subtract, u, v)
 
 
+def where(condition: ArrayLike, u: Vector, v: Vector) -> Vector:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), u, v)
+
+
 def zeros_like(v: Vector) -> Vector:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), v)
+
+
+def noise_like(key: Array, v: Vector) -> Vector:
+    """Standard normal entries."""
+    leaves, structure = jax.tree.flatten(v)
+    keys = jax.random.split(key, len(leaves))
+    draws = [
+        jax.random.normal(k, leaf.shape, leaf.dtype) for k, leaf in zip(keys, leaves, strict=True)
+    ]
+    return jax.tree.unflatten(structure, draws)
 
 
 def total(v: Vector) -> Array:
@@ -80,3 +94,9 @@ def ratio(numerator: ArrayLike, denominator: ArrayLike, otherwise: ArrayLike = 0
     """numerator / denominator where the denominator is not 0, with finite derivatives."""
     zero = jnp.equal(denominator, 0)
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
+
+
+def vanishing(like: Vector) -> Array:
+    """A step too short to matter, whose square and inverse still fit the precision of `like`."""
+    limits = jnp.finfo(jnp.result_type(*jax.tree.leaves(like)))
+    return jnp.asarray(float(limits.tiny) ** 0.45, limits.dtype)

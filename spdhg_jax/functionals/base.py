@@ -23,6 +23,8 @@ class Functional(Pytree):
         separable: f is a sum over the entries of x, and its proxes take a step for each entry.
         data_field: The name of the field b, if f(y) = Σ weight · |y − b|². `solve` may then mix
             the blocks.
+        is_quadratic: f is a separable quadratic, whose `curvature` is exact.
+        is_constraint: f is 0 or ∞. In a sum, every iterate then meets it exactly.
         prox_is_costly: The prox costs more than a block's operator, so `solve` takes it on only
             some of the steps.
 
@@ -41,12 +43,15 @@ class Functional(Pytree):
     """
 
     data_field: ClassVar[str | None] = None
+    is_quadratic: ClassVar[bool] = False
+    is_constraint: ClassVar[bool] = False
     prox_is_costly: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         # What a parent promises of its own formula does not hold for a new one.
         if vars(cls).keys() & {"__call__", "prox", "conjugate_prox"}:
-            cls.data_field = vars(cls).get("data_field")
+            for promise in ("data_field", "is_quadratic", "is_constraint"):
+                setattr(cls, promise, vars(cls).get(promise, getattr(Functional, promise)))
         super().__init_subclass__()
 
     @property
@@ -71,10 +76,7 @@ class Functional(Pytree):
         if self._overrides("conjugate_prox"):
             return subtract(v, scale(step, self.conjugate_prox(scale(1 / step, v), 1 / step)))
         if (terms := self._terms_at(v)) is not None:
-            count, state = inner_solver.COLD_STEPS, inner_solver.first_state(terms, v, step)
-            return inner_solver.settle(
-                lambda state: inner_solver.improve(terms, v, step, state, count), v, state
-            )
+            return inner_solver.solve(terms, v, step)
         if self._overrides("warm_prox"):
             return inner_solver.settle(lambda s: self.warm_prox(v, step, s), v, self.init(v, step))
         raise NotImplementedError(f"{type(self).__name__} needs a prox method")
@@ -115,7 +117,9 @@ class Functional(Pytree):
 
     def __add__(self, other: "Functional") -> "Functional":
         """The functional f + other."""
-        return Sum((self, other)) if isinstance(other, Functional) else NotImplemented
+        if not isinstance(other, Functional):
+            return NotImplemented
+        return Sum(tuple(p for f in (self, other) for p in (f.parts if type(f) is Sum else [f])))
 
     def _terms_at(self, x: Vector) -> Terms | None:
         return self.linear_terms(x.shape) if self._overrides("linear_terms") else None
@@ -146,6 +150,19 @@ class Sum(Functional):
 
     def curvature(self) -> ArrayLike:
         return add(*(part.curvature() for part in self.parts))
+
+    def prox(self, v: Vector, step: ArrayLike) -> Vector:
+        """A quadratic part only moves v and shortens the step, so it needs no inner solver."""
+        rest = []
+        for part in self.parts:
+            fits = self.takes_step_array or jnp.ndim(part.curvature()) == 0
+            if part.is_quadratic and fits:
+                v, step = part.prox(v, step), step / (1 + step * jnp.asarray(part.curvature()))
+            else:
+                rest.append(part)
+        if len(rest) > 1:
+            return inner_solver.solve(Sum(tuple(rest)).linear_terms(v.shape), v, step)
+        return rest[0].prox(v, step) if rest else v
 
 
 def has_own_solver(f: Functional) -> bool:

@@ -52,6 +52,7 @@ class Box(Functional):
     lower: ArrayLike = -np.inf
     upper: ArrayLike = np.inf
     separable = True
+    is_constraint = True
 
     def __post_init__(self) -> None:
         self._set(lower=_bound("lower", self.lower), upper=_bound("upper", self.upper))
@@ -93,6 +94,7 @@ class HalfSpaces(Functional):
 
     bounds: AnyArray
     separable = True
+    is_constraint = True
 
     def __post_init__(self) -> None:
         self._set(bounds=checks.finite("bounds", self.bounds))

@@ -23,6 +23,7 @@ class SquaredNorm(Functional):
 
     weight: ArrayLike = 1.0
     separable = True
+    is_quadratic = True
 
     def __post_init__(self) -> None:
         self._set(weight=checks.nonnegative("weight (λ)", self.weight))
@@ -58,6 +59,7 @@ class SquaredError(Functional):
     data: AnyArray
     weight: ArrayLike = 1.0
     separable = True
+    is_quadratic = True
     data_field = "data"
 
     def __post_init__(self) -> None:

@@ -64,6 +64,10 @@ class Operator(Pytree):
         """A number, or an array like x, d with AᴴA ≤ diag(d). None if there is no closed form."""
         return None
 
+    def squared_entries(self) -> "Operator | None":
+        """The operator with entries |A_jk|². Without it, `solve` probes A to scale it."""
+        return None
+
     def norm(self, dtype: DTypeLike | None = None) -> Array:
         """A deterministic upper bound on ‖A‖, over x of this dtype."""
         bound = self.gram_bound()

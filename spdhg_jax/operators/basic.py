@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.pytree import static
-from spdhg_jax._core.vectors import EXACT, AnyArray, Vector, safe_sqrt
+from spdhg_jax._core.vectors import EXACT, AnyArray, Vector, abs_squared, safe_sqrt
 from spdhg_jax.errors import InputError
 from spdhg_jax.operators.base import Operator, checked_shape, derived_adjoint, float_type
 
@@ -75,6 +75,9 @@ class Matrix(Operator):
 
     def adjoint(self, y: Array) -> Array:
         return jnp.matmul(y.conj(), self.matrix, precision=EXACT).conj()
+
+    def squared_entries(self) -> "Matrix":
+        return self.replace(matrix=abs_squared(self.matrix))
 
     def norm(self, dtype: DTypeLike | None = None) -> Array:
         rows, columns = self.matrix.shape

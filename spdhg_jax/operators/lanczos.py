@@ -13,6 +13,7 @@ STEPS = 80
 # more than a fraction ε with probability at most 1.65 √d exp(−√ε (2k − 1)), whatever the spectrum
 # (Kuczyński and Woźniakowski, 1992). For this margin on the norm, that is 4e-10 √d.
 SAFETY = 1.01
+_ROUNDINGS = 30  # a part of a vector below so many roundings is taken for noise
 
 
 def largest_eigenvalue(gram: Callable[[Array], Array], like: jax.ShapeDtypeStruct) -> Array:
@@ -34,3 +35,36 @@ def largest_eigenvalue(gram: Callable[[Array], Array], like: jax.ShapeDtypeStruc
     _, (alphas, betas) = lax.scan(extend, carry, length=STEPS)
     tridiagonal = jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)
     return unit * jnp.linalg.eigvalsh(tridiagonal)[-1]
+
+
+def least_eigenvalue(gram: Callable[[Array], Array], start: Array, wanted: Array) -> Array:
+    """An estimate, from above, of the least eigenvalue whose vector is part of `start`.
+
+    It ends early once conjugate gradients would have solved gram(v) = start, since no small
+    eigenvalue is then left unseen. Infinite if `start` is 0.
+    """
+    start = scale(ratio(1, norm(start)), start)
+    real = start.real.dtype
+    faintest = (_ROUNDINGS * jnp.finfo(real).eps) ** 2
+
+    def extend(carry: tuple) -> tuple:
+        k, previous, current, alphas, betas, pivot, residual = carry
+        beta = betas[k - 1]
+        w = gram(current) - scale(beta, previous)
+        alpha = inner(current, w)
+        w = w - scale(alpha, current)
+        length, pivot = norm(w), alpha - beta * (beta / pivot)
+        rows = alphas.at[k].set(alpha), betas.at[k].set(length)
+        residual = residual * ratio(length, jnp.abs(pivot), 1)
+        return k + 1, current, scale(ratio(1, length), w), *rows, pivot, residual
+
+    def unsolved(carry: tuple) -> Array:
+        return wanted & (carry[0] < STEPS) & (carry[-1] ** 2 > faintest)
+
+    zeros, one = jnp.zeros(STEPS, real), jnp.ones((), real)
+    first = 0, jnp.zeros_like(start), start, zeros, zeros, one, one
+    count, _, _, alphas, betas, _, _ = lax.while_loop(unsolved, extend, first)
+    betas = jnp.where(jnp.arange(1, STEPS) < count, betas[:-1], 0)
+    values, vectors = jnp.linalg.eigh(jnp.diag(alphas) + jnp.diag(betas, 1) + jnp.diag(betas, -1))
+    is_part = (vectors[0] ** 2 > faintest) & start.any()
+    return jnp.where(is_part, jnp.maximum(values, 0), jnp.inf).min()

@@ -12,7 +12,7 @@ from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
 from spdhg_jax.problem.blocks import take
-from spdhg_jax.problem.problem import Problem, check_problem
+from spdhg_jax.problem.problem import Problem, as_primal, check_problem
 from spdhg_jax.problem.shares import Share, on_shares
 
 
@@ -49,6 +49,29 @@ def sum_blocks(
     return on_shares(problem.blocks, problem.mesh, on_device, y)[1]
 
 
+def map_rows(
+    problem: Problem, function: Callable[..., Vector], y: tuple[Vector, ...]
+) -> tuple[Vector, ...]:
+    """function(i, A_i, f_i, y_i) for each i, one block at a time, stacked as y is."""
+
+    def over(share: Share, rows: Vector) -> Vector:
+        def row(i: Array) -> Vector:
+            value = function(share.first + i, *share.stack[i], take(rows, i))
+            return share.unless_padding(i, value)
+
+        return lax.map(row, share.rows)
+
+    def on_device(shares: list[Share], y: tuple[Vector, ...]) -> tuple[tuple[Vector, ...], None]:
+        return tuple(map(over, shares, y)), None
+
+    return on_shares(problem.blocks, problem.mesh, on_device, y)[0]
+
+
+def adjoint_of(problem: Problem, y: tuple[Vector, ...]) -> Array:
+    """Aᴴy."""
+    return sum_blocks(problem, lambda _, A, f, row: as_primal(problem, A.adjoint(row)), y)
+
+
 @jax.jit
 def objective(problem: Problem, x: Array) -> Array:
     """Σ f_i(A_i x) + g(x).
@@ -67,3 +90,11 @@ def objective(problem: Problem, x: Array) -> Array:
         raise InputError(f"x has shape {jnp.shape(x)}, but the problem's is {problem.shape}")
     x = jnp.asarray(x, jnp.result_type(x, problem.dtype))
     return sum_blocks(problem, lambda i, A, f, _: f(A(x))) + problem.g(x)
+
+
+def objective_at_zero(problem: Problem) -> Array:
+    """`objective`, without calling an operator."""
+    x = jnp.zeros(problem.shape, problem.dtype)
+    return sum_blocks(problem, lambda i, A, f, _: f(zeros_like(jax.eval_shape(A, x)))) + problem.g(
+        x
+    )

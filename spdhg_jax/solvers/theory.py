@@ -13,7 +13,7 @@ from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
 from spdhg_jax.problem.problem import Problem, as_primal, in_precision
 from spdhg_jax.problem.selection import update_selected
-from spdhg_jax.problem.walks import sum_blocks
+from spdhg_jax.problem.walks import adjoint_of, sum_blocks
 from spdhg_jax.solvers.step import Steps
 
 __all__ = ["T", "V", "V_k", "bregman_distance"]
@@ -92,7 +92,7 @@ def T(problem: Problem, steps: Steps, w: Point, j: ArrayLike) -> Point:
         return y_new, (1 + 1 / p[i]) * A.adjoint(subtract(y_new, y))
 
     y_new, extrapolation = update_selected(problem, update, y, j)
-    z_bar = as_primal(problem, _adjoint(problem, y) + extrapolation)
+    z_bar = as_primal(problem, adjoint_of(problem, y) + extrapolation)
     return problem.g.prox(x - tau * z_bar, tau), y_new
 
 
@@ -118,12 +118,8 @@ def bregman_distance(problem: Problem, w: Point, saddle: Point) -> Array:
     def dual_part(y: tuple[Vector, ...]) -> Array:
         return sum_blocks(problem, lambda _, A, f, y: f.conjugate(y) - inner(A(x_hat), y), y)
 
-    primal = problem.g(x) - problem.g(x_hat) + inner(_adjoint(problem, y_hat), x - x_hat)
+    primal = problem.g(x) - problem.g(x_hat) + inner(adjoint_of(problem, y_hat), x - x_hat)
     return primal + dual_part(y) - dual_part(y_hat)
-
-
-def _adjoint(problem: Problem, y: tuple[Vector, ...]) -> Array:
-    return sum_blocks(problem, lambda _, A, f, y: A.adjoint(y), y)
 
 
 def _dual_norm_squared(problem: Problem, steps: Steps, y: tuple[Vector, ...]) -> Array:

@@ -15,6 +15,7 @@ import pywt
 
 import spdhg_jax as sj
 from spdhg_jax.problem.dualizing import Exact
+from spdhg_jax.solvers.adaptive.methods.scaling import ScaledFunctional
 from spdhg_jax.solvers.adaptive.methods.skipping import Skipped
 from tests.support import accelerator_faults, difference_matrices, normal, shipped_subclasses
 
@@ -126,7 +127,7 @@ def cvxpy_prox(case, v, step):
 def test_no_functional_is_left_out():
     # These are ways to call another functional, and have tests of their own.
     covered = {type(case.f) for case in CASES.values()}
-    assert shipped_subclasses(sj.Functional) - {Exact, Skipped} == covered
+    assert shipped_subclasses(sj.Functional) - {Exact, ScaledFunctional, Skipped} == covered
 
 
 @each_case

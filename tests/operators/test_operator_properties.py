@@ -13,6 +13,7 @@ import spdhg_jax as sj
 from spdhg_jax.mri.fourier import CentredFourier, Layout, PackedFourier
 from spdhg_jax.mri.nonuniform import NonUniformFourier
 from spdhg_jax.operators.windowed import Windowed
+from spdhg_jax.solvers.adaptive.methods.scaling import ScaledOperator
 from tests.support import accelerator_faults, flat, normal, shipped_subclasses
 
 pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("quick_compilation")]
@@ -36,6 +37,9 @@ CASES = {
     "fourier on listed lines": lambda dtype: PackedFourier.of(LINES, Layout(1, 27)),
     "fourier off the grid": lambda dtype: NonUniformFourier(
         normal(4, (2, 9), dtype).real, abs(normal(5, (9,), dtype)), None, SHAPE
+    ),
+    "scaled": lambda dtype: ScaledOperator(
+        sj.Matrix(normal(0, (4, 7), dtype)), *(abs(normal(n, (n,), dtype)) for n in (4, 7))
     ),
     "coil": lambda dtype: sj.mri.coil_operator(normal(2, SHAPE, dtype), MASK),
     "coil with two sets": lambda dtype: Windowed(

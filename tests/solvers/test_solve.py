@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
-from spdhg_jax.solvers.adaptive.balance import balanced, gamma_factor
-from spdhg_jax.solvers.adaptive.movement import Movement
+from spdhg_jax.solvers.adaptive.review.balance import balanced, next_gamma
 from spdhg_jax.solvers.adaptive.rounds import advance_in_place
 from tests.support import coil_matrices, difference_matrices, distance, normal
 
@@ -68,7 +67,7 @@ def test_running_out_of_epochs_is_not_convergence():
 
 def test_a_tol_below_float32_is_never_reported_as_reached():
     solution = sj.solve(l2_problem(), KEY, tol=1e-9, max_epochs=1500)
-    assert solution.reason == "out of epochs"
+    assert solution.reason == "at the limit of precision" and solution.epochs < 1500
     assert distance(solution.x, ridge(data(), MAPS, 0.01)) < 1e-4
 
 
@@ -181,8 +180,7 @@ def test_the_adapted_steps_keep_the_bound_with_a_tau_for_each_pixel():
 
 
 def test_the_adaptation_dies_away():
-    lopsided = Movement(*jnp.float32([0, 1, 0, 0, 1, 8]))
-    factors = [gamma_factor(lopsided, jnp.int32(epoch)) for epoch in (10, 10**4, 10**6)]
+    factors = [next_gamma(jnp.float32(1), 2.0, epoch, 0.0) for epoch in (10, 10**4, 10**6)]
     assert factors[0] > 1.9 and factors[1] < 1.02 and factors[2] < 1.00001
 
 

@@ -45,6 +45,7 @@ _FAMILIES: list[tuple[Callable[..., Hard], list[tuple]]] = [
     (images.ct, [*itertools.product([4, 8], [1e-3, 1e-2, 0.1, 1])]),
     (images.inpainting, [*itertools.product(["pixels", "hole"], [1, 200], [1e-3, 0.1])]),
     (images.denoising, [*itertools.product([1, 2], [0.3, 1, 3, 10, 30])]),
+    (regressions.linear_programme, [(12,), (24,), (60,)]),
 ]
 
 
@@ -88,6 +89,7 @@ def summary(rows: list[dict[float, Stop]]) -> Iterator[str]:
     for tol in TOLERANCES:
         away = np.array([r[tol].distance / tol for r in rows if r[tol].reason == "converged"])
         yield (
-            f"tol {tol:g}: {len(away)} of {len(rows)} converged; {np.sum(away > 3)} beyond 3 × tol, "
-            f"{np.sum(away > 10)} beyond 10 × tol; worst {away.max(initial=0):.1f} × tol"
+            f"tol {tol:g}: {len(away)} of {len(rows)} converged; "
+            f"{np.sum(away > 3)} beyond 3 × tol, {np.sum(away > 10)} beyond 10 × tol; "
+            f"worst {away.max(initial=0):.1f} × tol"
         )

@@ -97,6 +97,14 @@ def equalities(rng: Generator, goal: str, kind: str, size: float) -> Hard:
     return Hard(problem, lambda: argmin(x, cost, subject_to))
 
 
+def linear_programme(rng: Generator, rows: int) -> Hard:
+    """The least Σ x with x ≥ 0 and A x ≥ b."""
+    A, b = single(rng.random((rows, 10)) ** 2), single(0.5 + rng.random(rows))
+    x = cp.Variable(10, nonneg=True)
+    problem = sj.Problem(sj.split_rows(-A, sj.HalfSpaces(-b), 6), sj.L1(1.0) + sj.Box(0.0))
+    return Hard(problem, lambda: argmin(x, cp.sum(x), [A.astype(float) @ x >= b]))
+
+
 def warm(rng: Generator, model: str, start: str, size: float) -> Hard:
     """From the answer for `size` times the weight ("near"), or from noise that large ("far")."""
     A = design(rng, "condition", 100)

@@ -1,9 +1,10 @@
 """Checkpoints: an `.npz` of plain arrays, with no pickle.
 
-Version 1 holds `version`, `fingerprint` (of the problem), and for each slice that has begun
+It holds `version`, `fingerprint` (of the problem), and for each slice that has begun
 `<slice>/epochs`, `<slice>/distance`, perhaps `<slice>/image`, and perhaps `<slice>/state/<name>`
 for each array of the solver. `<slice>` is "slice" and then its indices in the stack, as in
 "slice.2.0". A slice that has ended may also have `<slice>/<field>` for each of `_OUTCOME`.
+Versions 1 and 2 differ only in the solver's arrays, which `state.py` lists and migrates.
 """
 
 import os
@@ -18,7 +19,7 @@ from spdhg_jax.errors import InputError
 from spdhg_jax.io.guards import check_size
 from spdhg_jax.io.paths import PathLike, atomic_write
 
-VERSION = 1
+VERSION = 2
 _OUTCOME = ("reason", "fell_back", "primal_residual", "dual_residual", "gap")
 
 Slices = dict[tuple[int, ...], dict[str, Any]]
@@ -48,12 +49,12 @@ def read_checkpoint(path: PathLike, fingerprint: str) -> Slices:
             size = sum(entry.file_size for entry in archive.zip.infolist())
             check_size([size], 1, Path(path).stat().st_size)
             version, owner = int(archive["version"]), str(archive["fingerprint"])
-            slices = _slices(archive) if (version, owner) == (VERSION, fingerprint) else {}
+            slices = _slices(archive) if version <= VERSION and owner == fingerprint else {}
     except Exception as error:  # damaged bytes can raise anything
         raise InputError(
             f"{printable(path)} is not a checkpoint, or is damaged; {remedy}"
         ) from error
-    if version != VERSION:
+    if version > VERSION:
         raise InputError(
             f"{printable(path)} is a checkpoint of version {version}; upgrade spdhg_jax"
         )

@@ -14,8 +14,9 @@ import numpy as np
 from spdhg_jax.errors import InputError
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.solvers.adaptive.methods.base import Setting
-from spdhg_jax.solvers.adaptive.progress import Progress, begin, resume
+from spdhg_jax.solvers.adaptive.progress import Progress, begin, resume, unreviewed
 from spdhg_jax.solvers.sampling import Sampling
+from spdhg_jax.solvers.step import State
 
 # Each stored name, and its place in `Progress`. The arrays of a tuple add their positions to both.
 _PLACES = {
@@ -47,7 +48,27 @@ _PLACES = {
     "distance": "distance",
     "fell_back": "fell_back",
 }
-_NAMES = {place: name for name, place in _PLACES.items()}
+_SINCE_VERSION_2 = {
+    "pace.slowest_gamma": "pace.slowest_gamma",
+    "evidence.apparent": "evidence.apparent",
+    "evidence.residual": "evidence.residual",
+    "evidence.speed": "evidence.speed",
+    "evidence.known_rate": "evidence.known_rate",
+    "measured.rate": "measured.rate",
+    "measured.gamma": "measured.gamma",
+    "measured.epoch": "measured.epoch",
+    "best.x": "best.x",
+    "best.value": "best.value",
+    "best.distance": "best.distance",
+    "agenda.audit": "agenda.audit",
+    "agenda.examination": "agenda.examination",
+    "agenda.audited_size": "agenda.audited_size",
+    "agenda.examined_sizes": "agenda.examined_sizes",
+    "agenda.examined_epoch": "agenda.examined_epoch",
+    "agenda.sizes": "agenda.sizes",
+    "verdict": "verdict",
+}
+_NAMES = {place: name for name, place in (_PLACES | _SINCE_VERSION_2).items()}
 
 
 def as_arrays(progress: Progress) -> dict[str, Any]:
@@ -74,6 +95,8 @@ def from_arrays(
         raise InputError(
             "the checkpoint's arrays do not fit this problem; remove it to start again"
         )
+    if _SINCE_VERSION_2.keys().isdisjoint(arrays):
+        arrays = _from_version_1(arrays)
     probabilities = sampling.probabilities(jnp.ones(problem.count))
     if layout(arrays) != layout(expected) or not np.allclose(
         arrays["steps.probabilities"], probabilities
@@ -81,3 +104,16 @@ def from_arrays(
         return begin(problem, sampling, arrays["iterate.x"])
     leaves = [arrays[name] for name in expected]
     return resume(problem, sampling, jax.tree.unflatten(jax.tree.structure(template), leaves))
+
+
+def _from_version_1(arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """Its iterate, steps and pace go on. It had gathered no evidence, and kept no best point."""
+    if "gamma" not in arrays:
+        return dict(arrays)
+    x, gamma = arrays["iterate.x"], arrays["gamma"]
+    iterate = State(x, (), x, x, (), arrays["iterate.epoch"])
+    blank = as_arrays(unreviewed(iterate, {}, gamma, jnp.asarray(True), np.inf))
+    return {name: blank[name] for name in _SINCE_VERSION_2} | {
+        "pace.slowest_gamma": gamma,
+        **arrays,
+    }

@@ -1,18 +1,52 @@
 """The state of a run of `solve`: how it begins, and how it goes on."""
 
+from enum import IntEnum
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from spdhg_jax._core.pytree import Pytree
 from spdhg_jax.problem.norms import observed
 from spdhg_jax.problem.problem import Problem, in_precision
-from spdhg_jax.solvers.adaptive import movement, stopping
-from spdhg_jax.solvers.adaptive.balance import useful_gammas
+from spdhg_jax.problem.walks import objective, objective_at_zero
 from spdhg_jax.solvers.adaptive.methods import METHODS
 from spdhg_jax.solvers.adaptive.methods.base import Method, Setting
+from spdhg_jax.solvers.adaptive.review import movement, stopping
+from spdhg_jax.solvers.adaptive.review.balance import least_gamma
 from spdhg_jax.solvers.sampling import Sampling
 from spdhg_jax.solvers.step import State, init
+
+
+class Verdict(IntEnum):
+    """Why a run cannot go on."""
+
+    NONE = 0
+    PRECISION = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+
+
+class Best(NamedTuple):
+    """The point with the lowest objective, of the start and those that were audited."""
+
+    x: Array
+    value: Array
+    distance: Array
+
+
+class Agenda(NamedTuple):
+    """The work that is too costly for every review, and what decides when it is due."""
+
+    audit: Array
+    examination: Array
+    audited_size: Array
+    examined_sizes: Array
+    examined_epoch: Array
+    sizes: Array
+    """The squared lengths of x and y, in the norm of the first steps."""
 
 
 class Progress(Pytree):
@@ -26,6 +60,11 @@ class Progress(Pytree):
     seen: Array
     anchor: movement.Anchor
     pace: stopping.Pace
+    evidence: stopping.Evidence
+    measured: stopping.Measurement
+    best: Best
+    agenda: Agenda
+    verdict: Array
     distance: Array
     """The latest estimate; NaN once the iterates have diverged."""
     fell_back: Array
@@ -68,15 +107,29 @@ def copied(progress: Progress) -> Progress:
 def _first_progress(setting: Setting, methods: dict[str, Method], x0: Array | None) -> Progress:
     iterate, problem = init(setting.problem, x0), in_precision(setting.problem)
     iterate = iterate.replace(prox_state=problem.g.init(iterate.x, setting.steps.tau))
-    useful = useful_gammas(problem, setting.steps)
-    gamma = jnp.clip(1, useful.least, useful.drifting).astype(setting.steps.sigma.dtype)
+    gamma = jnp.maximum(least_gamma(problem, setting.steps), 1)
+    value = objective_at_zero(problem) if x0 is None else objective(problem, iterate.x)
+    return unreviewed(iterate, jax.tree.map(jnp.copy, methods), gamma, observed(problem), value)
+
+
+def unreviewed(
+    iterate: State, methods: dict[str, Method], gamma: Array, seen: Array, value: ArrayLike
+) -> Progress:
+    """Progress from an iterate of which only the objective's `value` is known."""
+    zero, no = jnp.zeros_like(gamma), jnp.asarray(False)
+    sizes = jnp.zeros(2, gamma.dtype)
     return Progress(
         iterate=iterate,
-        methods=jax.tree.map(jnp.copy, methods),
+        methods=methods,
         gamma=gamma,
-        seen=observed(problem),
+        seen=seen,
         anchor=movement.anchor_at(iterate),
         pace=stopping.first_pace(gamma.dtype),
-        distance=jnp.inf * gamma,
-        fell_back=jnp.asarray(False),
+        evidence=stopping.Evidence(zero + jnp.inf, zero, zero, zero),
+        measured=stopping.Measurement(zero, gamma, zero),
+        best=Best(iterate.x, jnp.asarray(value, gamma.dtype), zero + jnp.inf),
+        agenda=Agenda(no, no, zero, sizes, zero, sizes),
+        verdict=jnp.int32(Verdict.NONE),
+        distance=zero + jnp.inf,
+        fell_back=no,
     )

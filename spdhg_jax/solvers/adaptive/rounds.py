@@ -1,101 +1,95 @@
-"""The compiled loop of `solve`: epochs of SPDHG, with a review every so often."""
+"""The compiled loop of `solve`: rounds of epochs, each with a review that calls no operator."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from spdhg_jax._core.vectors import zeros_like
-from spdhg_jax.problem.problem import Problem, in_precision
-from spdhg_jax.solvers.adaptive import movement, stopping
-from spdhg_jax.solvers.adaptive.balance import GammaRange, balanced, next_gamma, useful_gammas
 from spdhg_jax.solvers.adaptive.methods.base import Setting
-from spdhg_jax.solvers.adaptive.methods.fallback import Fallback
-from spdhg_jax.solvers.adaptive.progress import Progress
-from spdhg_jax.solvers.step import State, Steps, run_epoch
+from spdhg_jax.solvers.adaptive.progress import Progress, Verdict
+from spdhg_jax.solvers.adaptive.review import balance, movement, stopping
+from spdhg_jax.solvers.step import State, run_epoch
 
-_REVIEWED = ("gamma", "anchor", "pace", "distance", "fell_back")
+_REVIEWED = ("gamma", "anchor", "pace", "evidence", "agenda", "verdict", "distance", "fell_back")
 _DIVERGING = 0.1  # the share of x that still moves in a round, after a stall
+_ALWAYS_AUDITED = 100  # from this epoch on, an audit is a small part of a round
+_AUDITED_CHANGE = 1e4  # in the iterate's squared length; rounding at the larger size then shows
+
+
+def is_running(now: Progress, tol: ArrayLike, limit: ArrayLike) -> Array:
+    # A tol of 0 asks for every epoch, though they can gain nothing more.
+    can_gain = (now.verdict == Verdict.NONE) | ((now.verdict == Verdict.PRECISION) & (tol == 0))
+    return (now.iterate.epoch < limit) & (now.distance > tol) & can_gain
 
 
 def advance(setting: Setting, key: Array, tol: Array, limit: Array, progress: Progress) -> Progress:
-    """Run until the estimated distance is within `tol`, or until epoch `limit`, or a stall."""
-    return _run_rounds(setting, key, tol, limit, progress, proven=False)
+    """Run until the end, or until the run stalls or needs an audit."""
+    problem, sampling = setting.problem, setting.sampling
+    least = balance.least_gamma(problem, setting.steps)
+
+    def running(now: Progress) -> Array:
+        goes_on = ~now.agenda.audit & (now.fell_back == progress.fell_back)
+        return is_running(now, tol, limit) & goes_on
+
+    def one_round(now: Progress) -> Progress:
+        steps = balance.balanced(setting.steps, now.gamma)
+
+        def epoch(_: Array, iterate: State) -> State:
+            return run_epoch(problem, steps, sampling, key, iterate)
+
+        due = now.anchor.epoch + round_length(now.anchor.epoch)
+        iterate = lax.fori_loop(now.iterate.epoch, jnp.minimum(due, limit), epoch, now.iterate)
+        now = now.replace(iterate=iterate)
+        # A round that `limit` cuts short is reviewed when a later call completes it.
+        unchanged = {name: getattr(now, name) for name in _REVIEWED}
+        changes = lax.cond(
+            iterate.epoch == due, lambda: _review(setting, least, now), lambda: unchanged
+        )
+        return now.replace(**changes)
+
+    return lax.while_loop(running, one_round, progress)
 
 
 advance_in_place = jax.jit(advance, donate_argnames="progress")
 """This uses up `progress`: the result takes over its memory."""
 
 
-@jax.jit
-def advance_proven(
-    setting: Setting, key: Array, tol: Array, limit: Array, progress: Progress
-) -> Progress:
-    """`advance`, for a run that has stalled."""
-    fallback = Fallback.set_up(setting)
-    now = lax.cond(jnp.isnan(progress.distance), _from_zero, lambda _, p: p, setting, progress)
-    now = now.replace(iterate=fallback.take_over(now.iterate))
-    exact = fallback.apply(setting)
-    now = _run_rounds(exact, key, tol, limit, now, proven=True)
-    return now.replace(iterate=fallback.map_back(exact, now.iterate)[1])
+def round_length(epoch: Array) -> Array:
+    """Rounds lengthen with the run, so that slow movement stands out from the sampling's noise."""
+    return jnp.maximum(2, epoch // 8)
 
 
-def _from_zero(setting: Setting, now: Progress) -> Progress:
-    """Iterates that have diverged are a worse start than 0."""
-    iterate = zeros_like(now.iterate).replace(epoch=now.iterate.epoch)
-    prox_state = in_precision(setting.problem).g.init(iterate.x, setting.steps.tau)
-    iterate = iterate.replace(prox_state=prox_state)
-    return now.replace(
-        iterate=iterate,
-        gamma=jnp.ones_like(now.gamma),
-        anchor=movement.anchor_at(iterate),
-        pace=stopping.first_pace(now.gamma.dtype),
-        distance=jnp.full_like(now.distance, jnp.inf),
-    )
-
-
-def _run_rounds(
-    setting: Setting, key: Array, tol: Array, limit: Array, progress: Progress, proven: bool
-) -> Progress:
-    problem, sampling = setting.problem, setting.sampling
-    useful = useful_gammas(problem, setting.steps)
-
-    def running(now: Progress) -> Array:
-        return (now.iterate.epoch < limit) & (now.distance > tol) & (now.fell_back == proven)
-
-    def one_round(now: Progress) -> Progress:
-        steps = balanced(setting.steps, now.gamma)
-
-        def epoch(_: Array, iterate: State) -> State:
-            return run_epoch(problem, steps, sampling, key, iterate)
-
-        # Rounds lengthen with the run, so that slow movement stands out from the sampling's noise.
-        due = now.anchor.epoch + jnp.maximum(2, now.anchor.epoch // 8)
-        iterate = lax.fori_loop(now.iterate.epoch, jnp.minimum(due, limit), epoch, now.iterate)
-        now = now.replace(iterate=iterate)
-        # A round that `limit` cuts short is reviewed when a later call completes it.
-        unchanged = {name: getattr(now, name) for name in _REVIEWED}
-        is_due = iterate.epoch == due
-        changes = lax.cond(is_due, lambda: _review(problem, steps, useful, now), lambda: unchanged)
-        return now.replace(**changes)
-
-    return lax.while_loop(running, one_round, progress)
-
-
-def _review(problem: Problem, steps: Steps, useful: GammaRange, now: Progress) -> dict[str, Any]:
-    start, end = now.anchor.epoch, now.iterate.epoch
+def _review(setting: Setting, least: Array, now: Progress) -> dict[str, Any]:
+    problem, steps = setting.problem, balance.balanced(setting.steps, now.gamma)
     moved = movement.measure(problem, steps, now.iterate, now.anchor, now.seen)
-    pace = stopping.record(now.pace, moved.relative, now.gamma, start, end)
-    stalls = stopping.has_stalled(pace) & ~now.fell_back
-    lost = ~jnp.isfinite(moved.relative) | (stalls & (moved.relative > _DIVERGING))
-    # With γ past both its first value and this ceiling, x moves slowly because its steps are short.
-    held_back = jnp.maximum(now.gamma / jnp.maximum(useful.drifting, 1), 1)
-    distance = held_back * stopping.distance_left(pace, moved.relative)
+    pace = stopping.record(now.pace, moved, now.gamma)
+    evidence = stopping.gather(problem, steps, pace, moved)
+    in_doubt = stopping.is_doubtful(evidence, now.measured, pace)
+    must_measure = in_doubt & stopping.is_stale(now.measured, moved.end)
+
+    # An x that rests while in doubt may only have steps too short to survive rounding.
+    is_still = stopping.x_rests(moved) & stopping.y_rests(moved)
+    when_still = jnp.where(in_doubt & ~must_measure, 1 / balance.LARGEST_FACTOR, 1)
+    factor = jnp.where(is_still, when_still, balance.gamma_factor(moved))
+
+    stalls = stopping.has_stalled(pace) & ~stopping.x_rests(moved) & ~now.fell_back
+    runs_away = stalls & (moved.speed * (moved.end - moved.start) > _DIVERGING)
+    is_lost = runs_away | ~jnp.isfinite(moved.speed)
+
+    sizes = moved.sizes * jnp.stack([1 / now.gamma, now.gamma])
+    audited = jnp.where(now.agenda.audited_size > 0, now.agenda.audited_size, sizes.sum())
+    has_changed = jnp.abs(jnp.log(sizes.sum() / audited)) > jnp.log(_AUDITED_CHANGE)
+    audit = (must_measure | has_changed | (moved.end >= _ALWAYS_AUDITED)) & ~is_lost
+    distance = stopping.distance_left(evidence, now.measured, pace)
     return {
-        "gamma": next_gamma(useful, now.gamma, moved, end),
+        "gamma": balance.next_gamma(now.gamma, factor, moved.end, least),
         "anchor": movement.anchor_at(now.iterate),
         "pace": pace,
-        "distance": jnp.where(lost, jnp.nan, distance),
-        "fell_back": now.fell_back | stalls,
+        "evidence": evidence,
+        "agenda": now.agenda._replace(audit=audit, audited_size=audited, sizes=sizes),
+        "verdict": jnp.int32(jnp.where(is_still & ~in_doubt, Verdict.PRECISION, Verdict.NONE)),
+        "distance": jnp.where(is_lost, jnp.nan, distance),
+        "fell_back": now.fell_back | stalls | is_lost,
     }

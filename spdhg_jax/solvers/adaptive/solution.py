@@ -7,22 +7,27 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from spdhg_jax._core.pytree import Pytree, static
-from spdhg_jax._core.vectors import Vector, add, norm, norm_squared, scale, subtract
+from spdhg_jax._core.vectors import Vector, add, norm, norm_squared, scale, subtract, where
 from spdhg_jax.functionals import Functional
+from spdhg_jax.functionals.inner_solver import within_constraints
 from spdhg_jax.operators import Operator
 from spdhg_jax.problem.problem import Problem, in_precision
 from spdhg_jax.problem.walks import sum_blocks
-from spdhg_jax.solvers.adaptive.balance import balanced
 from spdhg_jax.solvers.adaptive.methods.base import Setting
-from spdhg_jax.solvers.adaptive.progress import Progress, mapped_back
+from spdhg_jax.solvers.adaptive.progress import Progress, Verdict, mapped_back
+from spdhg_jax.solvers.adaptive.review.balance import balanced
 from spdhg_jax.solvers.step import State, Steps
+
+_ROUNDINGS = 100  # by which two sums of the objective may differ
+_REACH = 3.0  # times the estimated distance, as `solve` promises
 
 
 class Solution(Pytree):
     """What `solve` found.
 
     Attributes:
-        x: The last iterate.
+        x: The last iterate; or, if the run ended short of `tol` and had been at a better point,
+            that one. The residuals and the gap are always those of the last iterate.
         epochs: How many epochs it took, those before a resumption included.
         converged: Whether `distance` came within `tol`.
         distance: The estimate of ‖x − x*‖ / ‖x*‖, over the entries that the operators see.
@@ -49,6 +54,7 @@ class Solution(Pytree):
     gap: Array
     fell_back: Array
     state: Progress
+    _verdict: ArrayLike = Verdict.NONE
     _stopped: bool = static(default=False)
 
     @property
@@ -58,13 +64,22 @@ class Solution(Pytree):
 
     @property
     def reason(self) -> str:
-        """Why it ended: "converged", "out of epochs", "stopped" by the callback, or "not finite".
+        """Why it ended. A batch gives a list. Not for use under `jit`.
 
-        A batch gives a list. Not for use under `jit`.
+        One of "converged", "out of epochs", "stopped" by the callback, "infeasible", "unbounded",
+        "at the limit of precision" and "not finite".
         """
-        unfinished = np.where(self._stopped, "stopped", "out of epochs")
-        otherwise = np.where(self.finite, unfinished, "not finite")
-        return np.where(self.converged, "converged", otherwise).tolist()
+        verdict = np.asarray(self._verdict)
+        reasons = {
+            "converged": self.converged,
+            "not finite": np.isnan(self.distance),
+            "infeasible": verdict == Verdict.INFEASIBLE,
+            "unbounded": verdict == Verdict.UNBOUNDED,
+            "stopped": self._stopped,
+            "at the limit of precision": verdict == Verdict.PRECISION,
+        }
+        holds = [np.asarray(condition) for condition in reasons.values()]
+        return np.select(holds, list(reasons), "out of epochs").tolist()
 
 
 def summarise(setting: Setting, tol: ArrayLike, now: Progress) -> Solution:
@@ -76,9 +91,15 @@ def summarise(setting: Setting, tol: ArrayLike, now: Progress) -> Solution:
 def _summarise(setting: Setting, tol: Array, now: Progress) -> Solution:
     setting, iterate = mapped_back(setting, now)
     distance = jnp.where(jnp.isfinite(iterate.x).all(), now.distance, jnp.nan)
-    primal, dual, gap = _optimality(setting.problem, balanced(setting.steps, now.gamma), iterate)
+    problem = in_precision(setting.problem)
+    primal, dual, value, gap = _optimality(problem, balanced(setting.steps, now.gamma), iterate)
+    x, distance = where(
+        _was_better(now, value) & (distance > tol),
+        (now.best.x, jnp.where(now.best.distance > tol, now.best.distance, distance)),
+        (iterate.x, distance),
+    )
     return Solution(
-        x=iterate.x,
+        x=within_constraints(problem.g.linear_terms(problem.shape) or (), x),
         epochs=iterate.epoch,
         converged=distance <= tol,
         distance=distance,
@@ -87,20 +108,32 @@ def _summarise(setting: Setting, tol: Array, now: Progress) -> Solution:
         gap=gap,
         fell_back=now.fell_back,
         state=None,  # type: ignore[arg-type]
+        _verdict=now.verdict,
     )
 
 
-def _optimality(problem: Problem, steps: Steps, state: State) -> tuple[Array, Array, Array]:
-    """The residuals of −Aᴴy ∈ ∂g(x) and of A x ∈ ∂f*(y), and the duality gap."""
-    problem = in_precision(problem)
+def _was_better(now: Progress, value: Array) -> Array:
+    """Whether the best point has a clearly lower objective, and lies where the minimiser may.
+
+    A steep term can give a far point a lower objective than a near one, so that is not enough.
+    """
+    x, best = now.iterate.x, now.best
+    is_lower = best.value < value - _ROUNDINGS * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    reach = _REACH * jnp.minimum(now.distance, now.pace.speeds.max() * now.iterate.epoch)
+    return is_lower & jnp.isfinite(value) & (norm(subtract(best.x, x)) <= reach * norm(x))
+
+
+def _optimality(problem: Problem, steps: Steps, state: State) -> tuple[Array, ...]:
+    """The residuals of −Aᴴy ∈ ∂g(x) and of A x ∈ ∂f*(y), the objective, and the duality gap."""
     x, g, tau = state.x, problem.g, steps.tau
 
-    def of_block(i: Array, A: Operator, f: Functional, y: Vector) -> tuple[Array, Array]:
+    def of_block(i: Array, A: Operator, f: Functional, y: Vector) -> tuple[Array, ...]:
         Ax, sigma = A(x), steps.sigma[i]
         change = subtract(f.conjugate_prox(add(y, scale(sigma, Ax)), sigma), y)
-        return norm_squared(scale(1 / sigma, change)), f(Ax) + f.conjugate(y)
+        return norm_squared(scale(1 / sigma, change)), f(Ax), f.conjugate(y)
 
-    dual_squared, block_gaps = sum_blocks(problem, of_block, state.y)
+    dual_squared, values, conjugates = sum_blocks(problem, of_block, state.y)
     x_next, _ = g.warm_prox(x - scale(tau, state.z), tau, state.prox_state)
-    gap = block_gaps + g(x) + g.conjugate(-state.z)
-    return norm(scale(1 / tau, x_next - x)), jnp.sqrt(dual_squared), gap
+    value = values + g(x)
+    gap = value + conjugates + g.conjugate(-state.z)
+    return norm(scale(1 / tau, x_next - x)), jnp.sqrt(dual_squared), value, gap

@@ -3,10 +3,12 @@
 from spdhg_jax.solvers.adaptive.methods.base import Method
 from spdhg_jax.solvers.adaptive.methods.preconditioning import Preconditioning
 from spdhg_jax.solvers.adaptive.methods.rotation import Rotation
+from spdhg_jax.solvers.adaptive.methods.scaling import Scaling
 from spdhg_jax.solvers.adaptive.methods.skipping import Skipping
 
 METHODS: dict[str, type[Method]] = {
     "rotation": Rotation,
+    "scaling": Scaling,
     "preconditioning": Preconditioning,
     "skipping": Skipping,
 }

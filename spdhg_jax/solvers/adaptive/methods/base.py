@@ -2,6 +2,8 @@
 
 from typing import Self
 
+from jax import Array
+
 from spdhg_jax._core.pytree import Pytree
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.solvers.sampling import Sampling
@@ -13,6 +15,8 @@ class Setting(Pytree):
 
     problem: Problem
     sampling: Sampling
+    columns: Array | None = None
+    """A factor on τ for each entry of x."""
     steps: Steps = None  # type: ignore[assignment]  # until a method chooses them
 
 

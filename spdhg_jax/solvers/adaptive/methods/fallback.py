@@ -7,7 +7,7 @@ from spdhg_jax.problem.dualizing import dualize
 from spdhg_jax.problem.problem import in_precision
 from spdhg_jax.solvers.adaptive.methods.base import Method, Setting
 from spdhg_jax.solvers.adaptive.methods.preconditioning import first_steps
-from spdhg_jax.solvers.adaptive.movement import all_duals
+from spdhg_jax.solvers.adaptive.review.movement import all_duals
 from spdhg_jax.solvers.sampling import as_sampling
 from spdhg_jax.solvers.step import State
 
@@ -23,8 +23,8 @@ class Fallback(Method):
 
     def apply(self, setting: Setting) -> Setting:
         exact = in_precision(dualize(setting.problem))
-        sampling = as_sampling("uniform", exact)
-        return Setting(exact, sampling, first_steps(exact, sampling))
+        setting = Setting(exact, as_sampling("uniform", exact), setting.columns)
+        return setting.replace(steps=first_steps(setting))
 
     def take_over(self, state: State) -> State:
         problem = self.before.problem

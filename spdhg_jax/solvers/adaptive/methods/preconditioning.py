@@ -15,6 +15,7 @@ from spdhg_jax.problem.norms import has_gram_bounds
 from spdhg_jax.problem.problem import Problem, in_precision
 from spdhg_jax.problem.walks import map_blocks
 from spdhg_jax.solvers.adaptive.methods.base import Method, Setting
+from spdhg_jax.solvers.adaptive.methods.scaling import with_columns
 from spdhg_jax.solvers.sampling import Sampling, draws_of
 from spdhg_jax.solvers.step import Steps
 from spdhg_jax.solvers.step_sizes import MARGIN, nonzero
@@ -23,6 +24,7 @@ from spdhg_jax.solvers.step_sizes import MARGIN, nonzero
 _FIRST_DUAL_STEP = 0.8
 # Longer steps than this, where the operators see little, gain nothing and slow an inner solver.
 _WIDEST_TAU_RANGE = 3.0
+_OTHER_UNITS = 1e-2  # an entry with less of the largest load than this is not merely in the shade
 
 
 class Preconditioning(Method):
@@ -30,23 +32,26 @@ class Preconditioning(Method):
 
     @classmethod
     def set_up(cls, setting: Setting) -> Self:
-        return cls(first_steps(setting.problem, setting.sampling))
+        return cls(first_steps(setting))
 
     def apply(self, setting: Setting) -> Setting:
         return setting.replace(steps=self.steps)
 
 
 @jax.jit
-def first_steps(problem: Problem, sampling: Sampling) -> Steps:
+def first_steps(setting: Setting) -> Steps:
     """Steps that put every block, and where possible every entry of x, at the step bound."""
-    problem = in_precision(problem)
+    problem, sampling = (
+        with_columns(in_precision(setting.problem), setting.columns),
+        setting.sampling,
+    )
     norms = sampling.norms(problem)
     p = sampling.probabilities(norms)
     # A block too faint for its σ to be held in a float gets a smaller one, which is safe.
     norms = jnp.maximum(nonzero(norms), 1e-8 * norms.max())
     sigma_times_tau = p / norms**2
     tau = _natural_tau(problem, sigma_times_tau, p)
-    stretch = 1 / _load(problem, sampling, norms)
+    stretch = 1 / _load(problem, sampling, norms) if setting.columns is None else setting.columns
     return Steps(MARGIN * tau * stretch, sigma_times_tau / tau, p)
 
 
@@ -83,4 +88,7 @@ def _load(problem: Problem, sampling: Sampling, norms: Array) -> Array:
     by_stack = lax.split(norms, [stack.count for stack in problem.blocks])
     load = functools.reduce(jnp.maximum, map(over, problem.blocks, by_stack))
     # Nothing damps an entry that no operator sees, and a long step would only make it swing.
-    return jnp.where(load > 0, jnp.maximum(load, 1 / _WIDEST_TAU_RANGE), 1)
+    least = 1 / _WIDEST_TAU_RANGE
+    if not problem.g.linear_terms(problem.shape):
+        least = least * jnp.clip(load / _OTHER_UNITS, jnp.finfo(load.dtype).eps ** 2, 1)
+    return jnp.where(load > 0, jnp.maximum(load, least), 1)

@@ -1,0 +1,1 @@
+"""What `solve` measures and decides between rounds. docs/method.md explains each rule."""
