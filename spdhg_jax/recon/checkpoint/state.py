@@ -66,6 +66,7 @@ _SINCE_VERSION_2 = {
     "agenda.examined_sizes": "agenda.examined_sizes",
     "agenda.examined_epoch": "agenda.examined_epoch",
     "agenda.sizes": "agenda.sizes",
+    "anchor.heading": "anchor.heading",
     "verdict": "verdict",
 }
 _NAMES = {place: name for name, place in (_PLACES | _SINCE_VERSION_2).items()}

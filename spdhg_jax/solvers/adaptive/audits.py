@@ -29,8 +29,10 @@ def audit(setting: Setting, now: Progress) -> Progress:
     problem, agenda, gamma = in_precision(setting.problem), now.agenda, now.pace.gammas[-1]
     epoch = now.iterate.epoch.astype(gamma.dtype)
 
-    drift = subtract(adjoint_of(problem, now.iterate.y), now.iterate.z)
-    iterate = now.iterate.replace(z=add(now.iterate.z, drift), z_bar=add(now.iterate.z_bar, drift))
+    # The anchor is the iterate, unless the review has restarted it from a mean.
+    x, y = now.anchor.x, now.anchor.duals[: len(problem.blocks)]
+    z, extrapolation = adjoint_of(problem, y), subtract(now.iterate.z_bar, now.iterate.z)
+    iterate = now.iterate.replace(x=x, y=y, z=z, z_bar=add(z, extrapolation))
 
     in_doubt = stopping.is_doubtful(now.evidence, now.measured, now.pace)
     wanted = agenda.audit & in_doubt & stopping.is_stale(now.measured, epoch)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from spdhg_jax._core.vectors import where
 from spdhg_jax.solvers.adaptive.methods.base import Setting
 from spdhg_jax.solvers.adaptive.progress import Progress, Verdict
 from spdhg_jax.solvers.adaptive.review import balance, movement, stopping
@@ -83,9 +84,13 @@ def _review(setting: Setting, least: Array, now: Progress) -> dict[str, Any]:
     has_changed = jnp.abs(jnp.log(sizes.sum() / audited)) > jnp.log(_AUDITED_CHANGE)
     audit = (must_measure | has_changed | (moved.end >= _ALWAYS_AUDITED)) & ~is_lost
     distance = stopping.distance_left(evidence, now.measured, pace)
+    anchor = movement.anchor_at(now.iterate, now.anchor)
+    restarts = (moved.end >= _ALWAYS_AUDITED) & balance.circles(moved)
     return {
         "gamma": balance.next_gamma(now.gamma, factor, moved.end, least),
-        "anchor": movement.anchor_at(now.iterate),
+        "anchor": where(
+            restarts, movement.halfway(anchor, now.anchor, len(problem.blocks)), anchor
+        ),
         "pace": pace,
         "evidence": evidence,
         "agenda": now.agenda._replace(audit=audit, audited_size=audited, sizes=sizes),

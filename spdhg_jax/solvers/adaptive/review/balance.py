@@ -54,6 +54,11 @@ def gamma_factor(moved: Movement) -> Array:
     return jnp.maximum(_for_y(moved), _for_inner_duals(moved)) / _for_x(moved)
 
 
+def circles(moved: Movement) -> Array:
+    """Whether x swings about the minimiser with too little damping to stop within a round."""
+    return moved.turns_back & (moved.damping * (moved.end - moved.start) < 1)
+
+
 def _for_x(moved: Movement) -> Array:
     """x has momentum, which a longer τ multiplies. So γ sinks only as far as y still damps it."""
     wanted = ratio(moved.primal, moved.dual + moved.inner, jnp.where(moved.primal > 0, jnp.inf, 1))

@@ -6,7 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spdhg_jax._core.vectors import Vector, abs_squared, norm_squared, ratio, scale, subtract, total
+from spdhg_jax._core.vectors import (
+    Vector,
+    abs_squared,
+    add,
+    norm_squared,
+    ratio,
+    scale,
+    subtract,
+    total,
+    zeros_like,
+)
+from spdhg_jax._core.vectors import inner as dot
 from spdhg_jax.functionals import Functional
 from spdhg_jax.functionals.inner_solver import InnerState
 from spdhg_jax.operators import Operator
@@ -22,6 +33,8 @@ class Anchor(NamedTuple):
     z: Array
     duals: tuple[Vector, ...]
     epoch: Array
+    heading: Array
+    """The change in x over the round before."""
 
 
 class Movement(NamedTuple):
@@ -41,6 +54,8 @@ class Movement(NamedTuple):
     """How fast y forgets its past, an epoch. 0 if no f_i has curvature."""
     secant_rate: Array
     """How fast an error would die, an epoch, if g's curvature were its slope over the size of x."""
+    turns_back: Array
+    """Whether x has moved against its heading."""
     sizes: Array
     """The squared lengths of x and of y, in the norm that the steps define."""
     steps: Array
@@ -55,8 +70,15 @@ def all_duals(state: State) -> tuple[Vector, ...]:
     return state.y + jax.tree.map(lambda leaf: leaf[None], inner)
 
 
-def anchor_at(state: State) -> Anchor:
-    return Anchor(state.x, state.z, all_duals(state), state.epoch)
+def anchor_at(state: State, before: Anchor | None = None) -> Anchor:
+    heading = zeros_like(state.x) if before is None else subtract(state.x, before.x)
+    return Anchor(state.x, state.z, all_duals(state), state.epoch, heading)
+
+
+def halfway(anchor: Anchor, before: Anchor, stacks: int) -> Anchor:
+    """The mean of two anchors, in x and in the blocks' duals."""
+    x, z, y = scale(0.5, add(*((a.x, a.z, a.duals[:stacks]) for a in (anchor, before))))
+    return anchor._replace(x=x, z=z, duals=y + anchor.duals[stacks:])
 
 
 def measure(problem: Problem, steps: Steps, state: State, anchor: Anchor, seen: Array) -> Movement:
@@ -93,6 +115,7 @@ def measure(problem: Problem, steps: Steps, state: State, anchor: Anchor, seen: 
         frequency=count * jnp.sqrt(ratio(jnp.sum(tau * abs_squared(push)), primal, jnp.inf)),
         damping=-jnp.log1p(-jnp.minimum(ratio(forgotten, dual), 1 - jnp.finfo(tau.dtype).eps)),
         secant_rate=count * jnp.sqrt(ratio(jnp.sum(tau * abs_squared(state.z)), x_size)),
+        turns_back=dot(scale(1 / tau, state.x - anchor.x), anchor.heading) < 0,
         sizes=jnp.stack([x_size, y_size]),
         steps=count,
         start=start,
