@@ -5,6 +5,8 @@ from typing import Any, Self, dataclass_transform
 
 import jax
 
+from spdhg_jax._core.exporting import exportable
+
 
 def static(*, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:
     """Mark a field as part of the compiled program: hashable, and a new value compiles again.
@@ -47,6 +49,7 @@ class Pytree:
             return self
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        exportable(cls)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed. The new values are not checked."""

@@ -41,6 +41,18 @@ def where(condition: ArrayLike, u: Vector, v: Vector) -> Vector:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), u, v)
 
 
+def conjugated(v: Vector) -> Vector:
+    return jax.tree.map(jnp.conj, v)
+
+
+def dtype_of(v: Vector) -> jnp.dtype:
+    return jnp.result_type(*jax.tree.leaves(v))
+
+
+def largest(v: Vector) -> Array:
+    return jnp.max(jnp.stack([jnp.max(jnp.asarray(leaf)) for leaf in jax.tree.leaves(v)]))
+
+
 def zeros_like(v: Vector) -> Vector:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), v)
 
@@ -98,5 +110,5 @@ def ratio(numerator: ArrayLike, denominator: ArrayLike, otherwise: ArrayLike = 0
 
 def vanishing(like: Vector) -> Array:
     """A step too short to matter, whose square and inverse still fit the precision of `like`."""
-    limits = jnp.finfo(jnp.result_type(*jax.tree.leaves(like)))
+    limits = jnp.finfo(dtype_of(like))
     return jnp.asarray(float(limits.tiny) ** 0.45, limits.dtype)

@@ -2,9 +2,12 @@
 
 from spdhg_jax.functionals.base import Functional
 from spdhg_jax.functionals.constraints import Box, HalfSpaces, Zero
-from spdhg_jax.functionals.losses import Hinge, KullbackLeibler
+from spdhg_jax.functionals.generalized_variation import TotalGeneralizedVariation
+from spdhg_jax.functionals.losses import Hinge, Huber, KullbackLeibler, Logistic
 from spdhg_jax.functionals.norms import L1, GroupL1
+from spdhg_jax.functionals.nuclear_norm import NuclearNorm
 from spdhg_jax.functionals.quadratic import SquaredError, SquaredNorm
+from spdhg_jax.functionals.shifted import Shifted
 from spdhg_jax.functionals.total_variation import TotalVariation
 from spdhg_jax.functionals.wavelet import WaveletL1
 
@@ -15,9 +18,14 @@ __all__ = [
     "GroupL1",
     "HalfSpaces",
     "Hinge",
+    "Huber",
     "KullbackLeibler",
+    "Logistic",
+    "NuclearNorm",
+    "Shifted",
     "SquaredError",
     "SquaredNorm",
+    "TotalGeneralizedVariation",
     "TotalVariation",
     "WaveletL1",
     "Zero",

@@ -12,10 +12,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from spdhg_jax._core.exporting import exportable
+from spdhg_jax._core.shapes import zeros
 from spdhg_jax._core.vectors import (
     Vector,
     add,
+    dtype_of,
     inner,
+    largest,
     norm_squared,
     scale,
     subtract,
@@ -23,6 +27,7 @@ from spdhg_jax._core.vectors import (
     zeros_like,
 )
 from spdhg_jax.operators import Identity, Operator
+from spdhg_jax.operators.base import float_type
 
 Terms = tuple[tuple[Operator, Any], ...]
 """Pairs (K, h) of an operator and a functional."""
@@ -30,6 +35,7 @@ Terms = tuple[tuple[Operator, Any], ...]
 _MOST_STEPS = 20_000  # of a prox from a cold start
 
 
+@exportable
 class InnerState(NamedTuple):
     duals: tuple[Vector, ...]
     """One p_k for each term."""
@@ -37,34 +43,54 @@ class InnerState(NamedTuple):
     """Σ K_kᴴ p_k."""
     headroom: Array
     """With a step for each entry: the longest among an entry's neighbours, over its own."""
+    hidden: tuple[Any, ...]
+    """For each term, the unknowns that its h hides, if any."""
 
 
-def first_state(terms: Terms, x: Array, step: ArrayLike) -> InnerState:
+def first_state(terms: Terms, x: Vector, step: ArrayLike) -> InnerState:
     duals = zeros_like(tuple(K(x) for K, _ in terms))
-    step = jnp.asarray(step, x.real.dtype)
+    step = _real(step, x)
     around = [jnp.roll(step, 1, axis) for axis in range(step.ndim)]
-    return InnerState(duals, zeros_like(x), functools.reduce(jnp.maximum, around, step) / step)
+    headroom = functools.reduce(jnp.maximum, around, step) / step
+    hidden = tuple(h._hidden(p) for (_, h), p in zip(terms, duals, strict=True))
+    return InnerState(duals, zeros_like(x), headroom, hidden)
+
+
+def value(terms: Terms, x: Vector, state: InnerState) -> Array:
+    return add(*(h._hidden_value(K(x), w) for (K, h), w in zip(terms, state.hidden, strict=True)))
+
+
+def hides_unknowns(terms: Terms) -> bool:
+    """Whether the prox of some h is itself an iteration."""
+
+    def hidden() -> list:
+        return [h._hidden(K(zeros(K.shape, float_type(K)))) for K, h in terms]
+
+    return bool(jax.tree.leaves(jax.eval_shape(hidden)))
 
 
 def improve(
-    terms: Terms, v: Array, step: ArrayLike, state: InnerState, count: int
+    terms: Terms, v: Vector, step: ArrayLike, state: InnerState, count: int
 ) -> tuple[Array, InnerState]:
     """The prox after `count` more inner steps."""
-    step = jnp.asarray(step, v.real.dtype)
+    step = _real(step, v)
     ascend = functools.partial(_ascend, terms, v, step)
 
     def accelerate(carry: tuple, k: Array) -> tuple[tuple, None]:
         before, (_, now) = carry
         return (now, ascend(_extrapolated(before, now, k))), None
 
-    if count == 1:
+    if count == 1 or hides_unknowns(terms):
         return ascend(state)
     return lax.scan(accelerate, (state, (v, state)), jnp.arange(count, dtype=step.dtype))[0][1]
 
 
-def solve(terms: Terms, v: Array, step: ArrayLike) -> Array:
+def solve(terms: Terms, v: Vector, step: ArrayLike) -> Array:
     """The prox from a cold start, run until the duals rest. x alone can rest while they move."""
-    step = jnp.asarray(step, v.real.dtype)
+    step = _real(step, v)
+    if hides_unknowns(terms):  # they make a saddle point of it, on which momentum diverges
+        ascend = functools.partial(_ascend, terms, v, step)
+        return within_constraints(terms, settle(ascend, v, first_state(terms, v, step))[0])
 
     def accelerate(carry: tuple) -> tuple:
         count, k, before, now, _, _ = carry
@@ -88,8 +114,10 @@ def solve(terms: Terms, v: Array, step: ArrayLike) -> Array:
     return within_constraints(terms, x)
 
 
-def settle(warm_prox: Callable[[Any], tuple[Array, Any]], v: Array, state: Any) -> Array:
-    """Call someone else's inner solver on its own state, until that and x both rest."""
+def settle(
+    warm_prox: Callable[[Any], tuple[Vector, Any]], v: Vector, state: Any, most: int = _MOST_STEPS
+) -> tuple[Vector, Any]:
+    """Call an inner solver on its own state, until that and x both rest."""
 
     def again(carry: tuple) -> tuple:
         count, before, _ = carry
@@ -102,53 +130,63 @@ def settle(warm_prox: Callable[[Any], tuple[Array, Any]], v: Array, state: Any) 
         return count + 1, now, jnp.stack(moves).any()
 
     start = 0, (v, state), True
-    return lax.while_loop(lambda carry: carry[-1] & (carry[0] < _MOST_STEPS), again, start)[1][0]
+    return lax.while_loop(lambda carry: carry[-1] & (carry[0] < most), again, start)[1]
 
 
-def within_constraints(terms: Terms, x: Array) -> Array:
+def within_constraints(terms: Terms, x: Vector) -> Vector:
     """x, moved into the domain of each term that acts on x itself.
 
     A prox with a vanishing step is that projection. It leaves all else as it is.
     """
-    plain = [h for K, h in terms if isinstance(K, Identity)]
+    plain = [h for K, h in terms if acts_on_x(K)]
     for h in sorted(plain, key=lambda h: h.is_constraint):
         if not (h.is_quadratic or h.prox_is_costly):
             inside = h.prox(x, vanishing(x))
-            x = jnp.where(jnp.isfinite(inside), inside, x)
+            x = jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(new), new, old), inside, x)
     return x
 
 
-def _ascend(terms: Terms, v: Array, step: Array, state: InnerState) -> tuple[Array, InnerState]:
-    """One gradient step on the duals. That of the `_direct` term is then solved for exactly."""
-    direct, duals = _direct(terms), list(state.duals)
+def _ascend(terms: Terms, v: Vector, step: Array, state: InnerState) -> tuple[Array, InnerState]:
+    """One gradient step on the duals. That of the direct term is then solved for exactly."""
+    direct, duals, hidden = direct_term(terms), list(state.duals), list(state.hidden)
     others = [k for k in range(len(terms)) if k != direct]
-    longest = step * state.headroom if state.headroom.ndim else jnp.max(step)
 
     def primal(pull: Array) -> Array:
-        u = v - scale(step, pull)
+        u = subtract(v, scale(step, pull))
         return u if direct is None else terms[direct][1].prox(u, step)
 
-    x = primal(state.subgradient if direct is None else state.subgradient - duals[direct])
+    x = primal(state.subgradient if direct is None else subtract(state.subgradient, duals[direct]))
     pull = []
     for k in others:
         K, h = terms[k]
+        longest = step * state.headroom if state.headroom.ndim and K.is_local else jnp.max(step)
         rate = 1 / (len(others) * longest * _squared_norm(K, v))
-        duals[k] = h.conjugate_prox(add(duals[k], scale(rate, K(x))), rate)
+        duals[k], hidden[k] = h._hidden_step(add(duals[k], scale(rate, K(x))), rate, hidden[k])
         pull.append(K.adjoint(duals[k]))
     subgradient = add(*pull)
     x = primal(subgradient)
     if direct is not None:
-        duals[direct] = terms[direct][1].conjugate_prox(scale(1 / step, v) - subgradient, 1 / step)
-        subgradient = subgradient + duals[direct]
-    return x, state._replace(duals=tuple(duals), subgradient=subgradient)
+        rest = subtract(scale(1 / step, v), subgradient)
+        duals[direct] = terms[direct][1].conjugate_prox(rest, 1 / step)
+        subgradient = add(subgradient, duals[direct])
+    return x, state._replace(duals=tuple(duals), subgradient=subgradient, hidden=tuple(hidden))
 
 
-def _direct(terms: Terms) -> int | None:
+def acts_on_x(K: Operator) -> bool:
+    return isinstance(K, Identity)
+
+
+def on_x(shape: Any, h: Any) -> tuple[Operator, Any]:
+    """The term h(x)."""
+    return Identity(shape), h
+
+
+def direct_term(terms: Terms) -> int | None:
     """The term whose own prox comes last, so that x has its structure exactly.
 
     That is a constraint if there is one, and else a term with a kink, such as an L1 norm.
     """
-    plain = [k for k, (K, h) in enumerate(terms) if isinstance(K, Identity) and not h.is_quadratic]
+    plain = [k for k, (K, h) in enumerate(terms) if acts_on_x(K) and not h.is_quadratic]
     ranked = sorted(plain, key=lambda k: not terms[k][1].is_constraint)
     return ranked[0] if ranked and len(terms) > 1 else None
 
@@ -162,6 +200,10 @@ def _exceeds_rounding(change: Vector, whole: Vector) -> Array:
     return norm_squared(change) > jnp.finfo(size.dtype).eps ** 2 * size
 
 
-def _squared_norm(K: Operator, like: Array) -> Array:
+def _squared_norm(K: Operator, like: Vector) -> Array:
     bound = K.gram_bound()
-    return K.norm(like.dtype) ** 2 if bound is None else jnp.max(jnp.asarray(bound))
+    return _real(K.norm(dtype_of(like)) ** 2 if bound is None else largest(bound), like)
+
+
+def _real(step: ArrayLike, like: Vector) -> Array:
+    return jnp.asarray(step, jnp.finfo(dtype_of(like)).dtype)

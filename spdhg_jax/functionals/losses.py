@@ -1,17 +1,62 @@
-"""Data terms for counts and for labels. Of a complex argument they see the real part."""
+"""Data terms for outliers, counts and labels. The last two see only the real part of y."""
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import kl_div, xlog1py
+from jax.scipy.special import kl_div, xlog1py, xlogy
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.vectors import AnyArray, ratio, safe_sqrt
+from spdhg_jax._core.vectors import AnyArray, abs_squared, inner, ratio, safe_sqrt, scale
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals.base import Functional, indicator
+from spdhg_jax.functionals.norms import into_ball
+
+_MOST_NEWTON_STEPS = 100  # each gains at least about 1 in a margin, so this covers any step size
+
+
+class Huber(Functional):
+    """Σ of |r|² / 2 where |r| ≤ width, and else of width · (|r| − width / 2), with r = y − data.
+
+    Args:
+        data: The measurements, shaped like y, real or complex.
+        width: More than 0: the residual beyond which a measurement counts as an outlier.
+
+    Examples:
+        >>> float(sj.Huber(jnp.zeros(2), 1.0)(jnp.array([1.0, 10.0])))
+        10.0
+    """
+
+    data: AnyArray
+    width: ArrayLike
+    separable = True
+
+    def __post_init__(self) -> None:
+        self._set(data=checks.finite("data", self.data), width=checks.positive("width", self.width))
+
+    def __call__(self, y: Array) -> Array:
+        square = abs_squared(y - self.data)
+        beyond = self.width * (safe_sqrt(square) - self.width / 2)
+        return jnp.sum(jnp.where(square <= jnp.square(self.width), square / 2, beyond))
+
+    def prox(self, v: Array, step: ArrayLike) -> Array:
+        return v - scale(step, self._clipped(scale(1 / (1 + step), v - self.data)))
+
+    def conjugate_prox(self, v: Array, step: ArrayLike) -> Array:
+        return self._clipped(scale(1 / (1 + step), v - scale(step, self.data)))
+
+    def conjugate(self, y: Array) -> Array:
+        inside = indicator(jnp.abs(y) - self.width, self.width)
+        return inner(y, self.data) + jnp.sum(abs_squared(y)) / 2 + inside
+
+    def curvature(self) -> float:
+        return 1.0
+
+    def _clipped(self, r: Array) -> Array:
+        return scale(into_ball(abs_squared(r), self.width), r)
 
 
 class KullbackLeibler(Functional):
@@ -95,12 +140,11 @@ class Hinge(Functional):
     labels: AnyArray
     weight: ArrayLike = 1.0
     separable = True
+    weight_field = "weight"
 
     def __post_init__(self) -> None:
-        self._set(labels=checks.finite("labels", self.labels))
+        self._set(labels=_signs(self.labels))
         self._set(weight=checks.nonnegative("weight", self.weight))
-        if checks.is_concrete(self.labels) and np.any(np.abs(self.labels) != 1):
-            raise InputError("labels must be -1 or 1; for labels of 0 and 1, pass 2 * labels - 1")
 
     def __call__(self, y: Array) -> Array:
         return jnp.sum(self.weight * jnp.maximum(0, 1 - self.labels * y.real))
@@ -117,3 +161,76 @@ class Hinge(Functional):
     def curvature(self) -> Array:
         # The slope changes by the weight, across a margin of about 1.
         return jnp.mean(self.weight)
+
+
+class Logistic(Functional):
+    """Σ log(1 + exp(−labels · y)), for labels of −1 and 1.
+
+    Args:
+        labels: One for each entry of y.
+
+    Examples:
+        >>> round(float(sj.Logistic(jnp.array([1.0, -1.0]))(jnp.zeros(2))), 3)
+        1.386
+    """
+
+    labels: AnyArray
+    separable = True
+
+    def __post_init__(self) -> None:
+        self._set(labels=_signs(self.labels))
+
+    def __call__(self, y: Array) -> Array:
+        return jnp.sum(jax.nn.softplus(-self.labels * y.real))
+
+    def prox(self, v: Array, step: ArrayLike) -> Array:
+        real = _margin(v.real * self.labels / step, 1 / step) * self.labels
+        return lax.complex(real, v.imag) if jnp.iscomplexobj(v) else real
+
+    def conjugate_prox(self, v: Array, step: ArrayLike) -> Array:
+        doubt = jax.nn.sigmoid(-_margin(v.real * self.labels, step))
+        return jnp.asarray(-self.labels * doubt, v.dtype)
+
+    def conjugate(self, y: Array) -> Array:
+        doubt = -self.labels * y.real
+        inside = jnp.clip(doubt, 0, 1)
+        excess = jnp.maximum(jnp.abs(doubt - inside), jnp.abs(y.imag))
+        return jnp.sum(xlogy(inside, inside) + xlog1py(1 - inside, -inside)) + indicator(
+            excess, 1.0
+        )
+
+    def curvature(self) -> float:
+        # It is 1/4 on the boundary between the classes, and most samples lie further out.
+        return 0.1
+
+
+def _margin(a: Array, slope: ArrayLike) -> Array:
+    """The u with slope · u = a + sigmoid(−u)."""
+    # Mirrored to u ≥ 0 the equation is concave, so Newton's steps never pass the root.
+    sign = jnp.where(a < -0.5, -1, 1).astype(a.dtype)
+    a = jnp.where(a < -0.5, -1 - a, a)
+
+    def newton(u: Array, a: Array, slope: ArrayLike) -> Array:
+        tail = jax.nn.sigmoid(-u)
+        return u + (a + tail - slope * u) / lax.stop_gradient(slope + tail * (1 - tail))
+
+    def rising(carry: tuple) -> Array:
+        count, before, u = carry
+        return (count < _MOST_NEWTON_STEPS) & jnp.any(
+            u - before > jnp.finfo(u.dtype).eps ** 0.5 * (1 + u)
+        )
+
+    fixed = lax.stop_gradient((a, slope))
+    start = jnp.maximum(fixed[0] / fixed[1], 0)
+    root = lax.while_loop(
+        rising, lambda c: (c[0] + 1, c[2], newton(c[2], *fixed)), (1, start, newton(start, *fixed))
+    )[2]
+    # One more step, outside the loop, has the root's own derivative.
+    return sign * newton(root, a, slope)
+
+
+def _signs(labels: AnyArray) -> AnyArray:
+    labels = checks.finite("labels", labels)
+    if checks.is_concrete(labels) and np.any(np.abs(labels) != 1):
+        raise InputError("labels must be -1 or 1; for labels of 0 and 1, pass 2 * labels - 1")
+    return labels

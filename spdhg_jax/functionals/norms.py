@@ -24,6 +24,7 @@ class L1(Functional):
 
     weight: ArrayLike = 1.0
     separable = True
+    weight_field = "weight"
 
     def __post_init__(self) -> None:
         self._set(weight=checks.nonnegative("weight (λ)", self.weight))
@@ -33,10 +34,10 @@ class L1(Functional):
 
     def prox(self, v: Vector, step: ArrayLike) -> Vector:
         radius = step * self.weight
-        return jax.tree.map(lambda leaf: scale(1 - _into_ball(abs_squared(leaf), radius), leaf), v)
+        return jax.tree.map(lambda leaf: scale(1 - into_ball(abs_squared(leaf), radius), leaf), v)
 
     def conjugate_prox(self, v: Vector, step: ArrayLike) -> Vector:
-        return jax.tree.map(lambda leaf: scale(_into_ball(abs_squared(leaf), self.weight), leaf), v)
+        return jax.tree.map(lambda leaf: scale(into_ball(abs_squared(leaf), self.weight), leaf), v)
 
     def conjugate(self, y: Vector) -> Array:
         excess = jax.tree.map(lambda leaf: jnp.abs(leaf) - self.weight, y)
@@ -59,6 +60,7 @@ class GroupL1(Functional):
 
     weight: ArrayLike = 1.0
     axis: int = static(default=0)
+    weight_field = "weight"
 
     def __post_init__(self) -> None:
         self._set(weight=checks.nonnegative("weight (λ)", self.weight))
@@ -67,10 +69,10 @@ class GroupL1(Functional):
         return jnp.sum(self.weight * safe_sqrt(self._squares(x)))
 
     def prox(self, v: Vector, step: ArrayLike) -> Vector:
-        return scale(1 - _into_ball(self._squares(v), step * self.weight), v)
+        return scale(1 - into_ball(self._squares(v), step * self.weight), v)
 
     def conjugate_prox(self, v: Vector, step: ArrayLike) -> Vector:
-        return scale(_into_ball(self._squares(v), self.weight), v)
+        return scale(into_ball(self._squares(v), self.weight), v)
 
     def conjugate(self, y: Vector) -> Array:
         return indicator(jnp.sqrt(self._squares(y)) - self.weight, self.weight)
@@ -81,7 +83,7 @@ class GroupL1(Functional):
         return jnp.sum(abs_squared(x), self.axis, keepdims=True)
 
 
-def _into_ball(square: Array, radius: ArrayLike) -> Array:
+def into_ball(square: Array, radius: ArrayLike) -> Array:
     """The factor that projects a vector of this squared length onto a ball about 0."""
     limit = jnp.square(radius)
     # Inside the ball, any positive stand-in below the limit gives 1, and keeps gradients finite at

@@ -24,6 +24,7 @@ class SquaredNorm(Functional):
     weight: ArrayLike = 1.0
     separable = True
     is_quadratic = True
+    weight_field = "weight"
 
     def __post_init__(self) -> None:
         self._set(weight=checks.nonnegative("weight (λ)", self.weight))
@@ -61,6 +62,7 @@ class SquaredError(Functional):
     separable = True
     is_quadratic = True
     data_field = "data"
+    weight_field = "weight"
 
     def __post_init__(self) -> None:
         self._set(data=checks.finite("data", self.data))

@@ -4,10 +4,10 @@ from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.pytree import static
+from spdhg_jax._core.shapes import whole_numbers
 from spdhg_jax.functionals.base import Functional
 from spdhg_jax.functionals.inner_solver import Terms
 from spdhg_jax.functionals.norms import L1, GroupL1
-from spdhg_jax.operators.base import whole_numbers
 from spdhg_jax.operators.gradient import BOUNDARIES, Gradient
 
 
@@ -35,6 +35,7 @@ class TotalVariation(Functional):
     axes: tuple[int, ...] | None = static(default=None, kw_only=True)
     inner_steps: int = static(default=1, kw_only=True)
     takes_step_array = True
+    weight_field = "weight"
 
     def __post_init__(self) -> None:
         self._set(weight=checks.nonnegative("weight (λ)", self.weight))

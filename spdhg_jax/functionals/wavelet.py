@@ -5,10 +5,10 @@ from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.pytree import static
+from spdhg_jax._core.shapes import whole_numbers
 from spdhg_jax.functionals.base import Functional
 from spdhg_jax.functionals.norms import L1
 from spdhg_jax.operators import Wavelet
-from spdhg_jax.operators.base import whole_numbers
 
 
 class WaveletL1(Functional):
@@ -30,6 +30,7 @@ class WaveletL1(Functional):
     levels: int = static(default=3, kw_only=True)
     axes: tuple[int, ...] | None = static(default=None, kw_only=True)
     prox_is_costly = True
+    weight_field = "weight"
 
     def __post_init__(self) -> None:
         self._set(weight=checks.nonnegative("weight (λ)", self.weight))

@@ -27,4 +27,4 @@ def coil_operator(coil_map: Array, mask: Array) -> Operator:
         raise InputError(
             f"mask has shape {jnp.shape(mask)} and coil_map {coil_map.shape}; they must agree"
         )
-    return Windowed(coil_map, CentredFourier(mask != 0, coil_map.shape), coil_map.shape)
+    return Windowed(coil_map, CentredFourier(mask != 0, coil_map.shape))

@@ -70,12 +70,12 @@ def sense(
 
 def coil_problem(data: Array, maps: AnyArray, g: Functional | None, fourier: Fourier) -> Problem:
     """One block a coil, all of which share `fourier`. `data` is packed already."""
-    if maps.ndim > 1 + len(fourier.shape):
+    if has_sets := maps.ndim > 1 + len(fourier.shape):
         maps = maps.swapaxes(0, 1)
     shared, weight = _shared(fourier)
     # Past the constructor, which would check the data a second time.
     f = SquaredError(np.zeros(())).replace(data=data, weight=weight)
-    return Problem(Blocks(Windowed(jax.device_put(maps), shared, maps.shape[1:]), f), g)
+    return Problem(Blocks(Windowed(jax.device_put(maps), shared, has_sets), f), g)
 
 
 @jax.jit

@@ -1,5 +1,6 @@
-"""The identity, a dense matrix, and a user's own linear function."""
+"""The identity, a matrix, and a user's own linear function."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +10,11 @@ from jax.typing import DTypeLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.pytree import static
-from spdhg_jax._core.vectors import EXACT, AnyArray, Vector, abs_squared, safe_sqrt
+from spdhg_jax._core.shapes import Shape, checked_shape
+from spdhg_jax._core.vectors import EXACT, AnyArray, Vector, safe_sqrt
 from spdhg_jax.errors import InputError
-from spdhg_jax.operators.base import Operator, checked_shape, derived_adjoint, float_type
+from spdhg_jax.operators.base import Operator, derived_adjoint, float_type
+from spdhg_jax.operators.sparse import Entries, as_entries
 
 # Past this many rows and columns, Lanczos is cheaper than a full eigendecomposition.
 _LARGEST_EXACT_NORM = 512
@@ -28,15 +31,16 @@ class Identity(Operator):
         1.0
     """
 
-    shape: tuple[int, ...] = static()
+    shape: Shape = static()
+    is_local = True
 
     def __post_init__(self) -> None:
         self._set(shape=checked_shape(self.shape))
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Vector) -> Vector:
         return x
 
-    def adjoint(self, y: Array) -> Array:
+    def adjoint(self, y: Vector) -> Vector:
         return y
 
     def gram_bound(self) -> float:
@@ -47,23 +51,33 @@ class Matrix(Operator):
     """x ↦ matrix @ x.
 
     Args:
-        matrix: Rows by columns, real or complex. In `Blocks`, a stack of them.
+        matrix: Rows by columns, real or complex: an array, a SciPy sparse matrix or a BCOO. A
+            sparse one is never made dense. In `Blocks`, a stack of arrays.
+        shape: That of x, if it is not a vector. The matrix then acts on `x.ravel()`.
 
     Examples:
         >>> sj.Matrix(jnp.array([[1.0, 2.0]])).adjoint(jnp.ones(1)).tolist()
         [1.0, 2.0]
     """
 
-    matrix: AnyArray
+    matrix: AnyArray | Entries
+    shape: tuple[int, ...] = static(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        self._set(matrix=checks.finite("matrix", self.matrix))
-        if jnp.ndim(self.matrix) < 2:
-            raise InputError(f"matrix needs rows and columns, not shape {jnp.shape(self.matrix)}")
+        matrix = as_entries(self.matrix) or checks.finite("matrix", self.matrix)
+        if not isinstance(matrix, Entries) and jnp.ndim(matrix) < 2:
+            raise InputError(f"matrix needs rows and columns, not shape {jnp.shape(matrix)}")
+        columns = matrix.shape[-1]
+        shape = (columns,) if self.shape is None else checked_shape(self.shape)
+        if math.prod(shape) != columns:
+            raise InputError(f"shape {shape} does not have one entry for each of {columns} columns")
+        self._set(matrix=matrix, shape=shape)
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.matrix.shape[-1:]
+    def replace(self, **changes: Any) -> "Matrix":
+        copy = super().replace(**changes)
+        if math.prod(copy.shape) != copy.matrix.shape[-1]:
+            copy._set(shape=copy.matrix.shape[-1:])
+        return copy
 
     def __call__(self, x: Array) -> Array:
         if self.matrix.ndim != 2:
@@ -71,17 +85,29 @@ class Matrix(Operator):
                 f"matrix has shape {self.matrix.shape} in one block, which needs rows and columns; "
                 "Blocks takes a stack of matrices, and a pair takes one"
             )
+        x = jnp.ravel(x) if len(self.shape) != 1 else x
+        if isinstance(self.matrix, Entries):
+            return self.matrix.times(x)
         return jnp.matmul(self.matrix, x, precision=EXACT)
 
     def adjoint(self, y: Array) -> Array:
-        return jnp.matmul(y.conj(), self.matrix, precision=EXACT).conj()
+        if isinstance(self.matrix, Entries):
+            x = self.matrix.T.times(y.conj()).conj()
+        else:
+            x = jnp.matmul(y.conj(), self.matrix, precision=EXACT).conj()
+        return x.reshape(self.shape) if len(self.shape) != 1 else x
 
-    def squared_entries(self) -> "Matrix":
-        return self.replace(matrix=abs_squared(self.matrix))
+    def magnitudes(self, power: int) -> "Matrix":
+        def raised(values: AnyArray) -> Array:
+            return jnp.abs(jnp.asarray(values, float_type(values))) ** power
+
+        if isinstance(self.matrix, Entries):
+            return self.replace(matrix=self.matrix.replace(values=raised(self.matrix.values)))
+        return self.replace(matrix=raised(self.matrix))
 
     def norm(self, dtype: DTypeLike | None = None) -> Array:
         rows, columns = self.matrix.shape
-        if min(rows, columns) > _LARGEST_EXACT_NORM:
+        if isinstance(self.matrix, Entries) or min(rows, columns) > _LARGEST_EXACT_NORM:
             return super().norm(dtype)
         wide = jnp.asarray(self.matrix if rows <= columns else self.matrix.T, float_type(self))
         largest = jnp.linalg.eigvalsh(jnp.matmul(wide, wide.conj().T, precision=EXACT))[-1]
@@ -93,7 +119,7 @@ class LinearFunction(Operator):
 
     Args:
         function: Linear in x, and written in JAX.
-        shape: The shape of x.
+        shape: The shape of x. For several unknowns, a pytree of shapes.
         parameters: The function's arrays. Here they stay arguments of the compiled program, and
             can differ from block to block.
         dtype: That of x. Needed only when one of x and the result is real and the other complex.
@@ -105,7 +131,7 @@ class LinearFunction(Operator):
     """
 
     function: Callable[..., Vector] = static()
-    shape: tuple[int, ...] = static()
+    shape: Shape = static()
     parameters: Any = None
     dtype: DTypeLike | None = static(default=None, kw_only=True)
 
@@ -114,10 +140,10 @@ class LinearFunction(Operator):
             raise InputError("function must be callable; for an array, use Matrix")
         self._set(shape=checked_shape(self.shape))
 
-    def __call__(self, x: Array) -> Vector:
+    def __call__(self, x: Vector) -> Vector:
         return self.function(x) if self.parameters is None else self.function(x, self.parameters)
 
-    def adjoint(self, y: Vector) -> Array:
+    def adjoint(self, y: Vector) -> Vector:
         return super().adjoint(y) if self.dtype is None else derived_adjoint(self, y, self.dtype)
 
     def norm(self, dtype: DTypeLike | None = None) -> Array:

@@ -5,8 +5,9 @@ from jax import Array, lax
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.pytree import static
+from spdhg_jax._core.shapes import checked_shape, chosen_axes
 from spdhg_jax._core.vectors import add
-from spdhg_jax.operators.base import Operator, checked_shape, chosen_axes
+from spdhg_jax.operators.base import Operator
 
 BOUNDARIES = ("periodic", "neumann")
 
@@ -30,6 +31,7 @@ class Gradient(Operator):
     shape: tuple[int, ...] = static()
     axes: tuple[int, ...] | None = static(default=None, kw_only=True)
     boundary: str = static(default="periodic", kw_only=True)
+    is_local = True
 
     def __post_init__(self) -> None:
         checks.one_of("boundary", self.boundary, BOUNDARIES)
@@ -42,6 +44,10 @@ class Gradient(Operator):
     def adjoint(self, y: tuple[Array, ...]) -> Array:
         trimmed = {axis: self._trim(d, axis) for axis, d in zip(self._axes, y, strict=True)}
         return add(*(d - jnp.roll(d, -1, axis) for axis, d in trimmed.items()))
+
+    def inside(self, differences: tuple[Array, ...]) -> tuple[Array, ...]:
+        """The differences, with 0 for those that the boundary leaves out."""
+        return tuple(map(self._trim, differences, self._axes))
 
     def gram_bound(self) -> float:
         return 4.0 * len(self._axes)

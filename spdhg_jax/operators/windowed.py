@@ -1,39 +1,111 @@
-"""An operator that sees x through a window, as a coil does."""
+"""Operators that see x through a window, as a coil does."""
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
+from spdhg_jax._core import checks
 from spdhg_jax._core.pytree import static
-from spdhg_jax._core.vectors import abs_squared
+from spdhg_jax._core.shapes import checked_shape
+from spdhg_jax._core.vectors import AnyArray, abs_squared
+from spdhg_jax.errors import InputError
 from spdhg_jax.operators.base import Operator
+
+
+class Diagonal(Operator):
+    """x ↦ entries · x, entry by entry.
+
+    Args:
+        entries: Shaped like x, real or complex. In `Blocks`, a stack of them.
+
+    Examples:
+        >>> A = sj.Gradient((3,)) @ sj.Diagonal(jnp.array([1.0, 2.0, 3.0]))
+        >>> (A @ jnp.ones(3))[0].tolist(), float(A.norm())
+        ([-2.0, 1.0, 1.0], 6.0)
+    """
+
+    entries: AnyArray
+    window_field = "entries"
+    is_local = True
+
+    def __post_init__(self) -> None:
+        self._set(entries=checks.finite("entries", self.entries))
+        if jnp.ndim(self.entries) == 0:
+            raise InputError("entries must be an array shaped like x; for one number, write c * A")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.entries.shape
+
+    @property
+    def H(self) -> Operator:
+        return self.replace(entries=self.entries.conj())
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.multiply(self.entries, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return jnp.conj(self.entries) * y
+
+    def gram_bound(self) -> Array:
+        return abs_squared(1.0 * self.entries)
+
+    def magnitudes(self, power: int) -> Operator:
+        return self.replace(entries=jnp.abs(1.0 * self.entries) ** power)
+
+    def _followed_by(self, outer: Operator) -> Operator:
+        if isinstance(outer, Diagonal):
+            return self.replace(entries=outer.entries * self.entries)
+        if isinstance(outer, Windowed) and not outer.has_sets:
+            return outer.replace(window=outer.window * self.entries)
+        return Windowed(self.entries, outer)
+
+    def _times(self, factor: ArrayLike) -> Operator:
+        return self.replace(entries=factor * self.entries)
 
 
 class Windowed(Operator):
     """x ↦ transform(window · x).
 
-    x may have one more leading axis than the transform takes, such as an image for each set of
-    coil maps. The product is then summed over that axis.
+    With `has_sets`, x has one more leading axis than the transform takes, such as an image for each
+    set of coil maps. The product is then summed over that axis.
     """
 
-    window: Array
+    window: AnyArray
     transform: Operator
-    shape: tuple[int, ...] = static()
+    has_sets: bool = static(default=False)
     window_field = "window"
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.window.shape
+
     def __call__(self, x: Array) -> Array:
+        if not self.has_sets and self.shape != checked_shape(self.transform.shape):
+            raise InputError(
+                f"A @ B: B gives shape {self.shape}, but A takes {self.transform.shape}"
+            )
         seen = self.window * x
-        return self.transform(seen.sum(0) if self._has_sets else seen)
+        return self.transform(seen.sum(0) if self.has_sets else seen)
 
     def adjoint(self, y: Array) -> Array:
         return self.window.conj() * self.transform.adjoint(y)
 
-    def gram_bound(self) -> Array:
+    def gram_bound(self) -> Array | None:
+        if (bound := self.transform.gram_bound()) is None:
+            return None
         power = abs_squared(self.window)
-        if self._has_sets:
+        if self.has_sets:
             # Cauchy–Schwarz over the sets that see this pixel.
             power = jnp.where(power > 0, power.sum(0), 0)
-        return power * jnp.asarray(self.transform.gram_bound())
+        return power * jnp.asarray(bound)
 
-    @property
-    def _has_sets(self) -> bool:
-        return len(self.shape) > len(self.transform.shape)
+    def magnitudes(self, power: int) -> Operator | None:
+        inner = self.transform.magnitudes(power)
+        return inner and self.replace(window=jnp.abs(self.window) ** power, transform=inner)
+
+    def _followed_by(self, outer: Operator) -> Operator:
+        return self.replace(transform=outer @ self.transform)
+
+    def _times(self, factor: ArrayLike) -> Operator:
+        return self.replace(transform=factor * self.transform)

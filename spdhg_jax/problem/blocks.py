@@ -1,5 +1,6 @@
 """Stacks of blocks f_i(A_i x) that share one shape."""
 
+import functools
 import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -12,10 +13,13 @@ from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.pytree import Pytree, static
-from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Matrix, Operator
+from spdhg_jax.operators.sparse import Entries
+
+# A new stack begins where padding would more than double the entries, by more than a little.
+_MOST_PADDING, _FREE_PADDING = 2, 10_000
 
 
 class Blocks(Pytree):
@@ -102,7 +106,7 @@ def stack_alike(entries: Iterable[Any]) -> tuple[Blocks, ...]:
         return entry if several else [entry]
 
     stacks: list[Blocks] = []
-    for shapes, group in itertools.groupby(itertools.chain(*map(spliced, entries)), kind):
+    for shapes, group in itertools.groupby(_evened(itertools.chain(*map(spliced, entries))), kind):
         run = list(group)
         if shapes is None:
             stacks += run
@@ -112,25 +116,65 @@ def stack_alike(entries: Iterable[Any]) -> tuple[Blocks, ...]:
     return tuple(stacks)
 
 
-def split_rows(matrix: AnyArray, f: Functional, count: int) -> tuple[Blocks, ...]:
+def _evened(entries: Iterable[Any]) -> Iterator[Any]:
+    """Pads the sparse matrices of neighbouring pairs to one length, so that they can be stacked."""
+
+    def is_sparse(node: Any) -> bool:
+        return isinstance(node, Entries)
+
+    def lengths(entry: Any) -> list[int]:
+        nodes = [] if isinstance(entry, Blocks) else jax.tree.leaves(entry, is_sparse)
+        return [len(node.values) for node in nodes if is_sparse(node)]
+
+    def padded(run: list[Any]) -> Iterator[Any]:
+        longest = np.max([lengths(entry) for entry in run], axis=0).tolist()
+        for entry in run:
+            counts = iter(longest)
+            yield jax.tree.map(
+                lambda node, counts=counts: node.padded(next(counts)) if is_sparse(node) else node,
+                entry,
+                is_leaf=is_sparse,
+            )
+
+    for structure, group in itertools.groupby(
+        entries, lambda e: (jax.tree.structure(e),) * bool(lengths(e))
+    ):
+        if not structure:
+            yield from group
+            continue
+        run: list[Any] = []
+        total = longest = 0
+        for entry in group:
+            size = sum(lengths(entry))
+            if max(longest, size) * (len(run) + 1) > _MOST_PADDING * (total + size) + _FREE_PADDING:
+                yield from padded(run)
+                run, total, longest = [], 0, 0
+            run, total, longest = [*run, entry], total + size, max(longest, size)
+        yield from padded(run)
+
+
+def split_rows(
+    matrix: Any, f: Functional, count: int, *, shape: tuple[int, ...] | None = None
+) -> tuple[Blocks, ...]:
     """f(matrix @ x) as `count` blocks of consecutive rows, for an f that is a sum over rows.
 
     Each array in `f` is split with the rows. The blocks differ by at most one row, the longer
     ones first.
 
     Args:
-        matrix: Rows by columns.
+        matrix: Rows by columns, dense or sparse, as `Matrix` takes it.
         f: A `separable` functional, whose arrays have one entry a row.
         count: The number of blocks.
+        shape: That of x, if it is not a vector.
 
     Examples:
         >>> stacks = sj.split_rows(jnp.ones((10, 3)), sj.SquaredError(jnp.ones(10)), 4)
         >>> [stack.operator.matrix.shape for stack in stacks]
         [(2, 3, 3), (2, 2, 3)]
     """
-    whole = Matrix(matrix)
+    whole = Matrix(matrix, shape=shape)  # type: ignore[arg-type]
     _check_pair(whole, f)
-    rows = len(whole.matrix)
+    rows = whole.matrix.shape[0]
     if checks.whole_number("count", count) > rows:
         raise InputError(f"count is {count}, but the matrix has {rows} rows; ask for fewer blocks")
     if not f.separable:
@@ -150,5 +194,17 @@ def split_rows(matrix: AnyArray, f: Functional, count: int) -> tuple[Blocks, ...
         return Blocks(jax.tree.map(rows_of, whole), jax.tree.map(rows_of, f), blocks)
 
     size, longer = divmod(rows, count)
+    if isinstance(whole.matrix, Entries):
+        edges = np.cumsum([0] + [size + 1] * longer + [size] * (count - longer))
+        return stack_alike(
+            (whole.replace(matrix=part), jax.tree.map(functools.partial(_between, *ends), f))
+            for part, ends in zip(whole.matrix.cut(edges), itertools.pairwise(edges), strict=True)
+        )
     runs = [(0, longer, size + 1), (longer * (size + 1), count - longer, size)]
     return tuple(cut(*run) for run in runs if run[1])
+
+
+def _between(first: int, last: int, leaf: Any) -> Any:
+    if jnp.ndim(leaf) == 0:
+        return leaf
+    return (np.asarray(leaf) if checks.is_concrete(leaf) else leaf)[first:last]

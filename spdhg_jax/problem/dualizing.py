@@ -6,17 +6,22 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from spdhg_jax._core.vectors import Vector
-from spdhg_jax.functionals import Functional, Zero
-from spdhg_jax.functionals.base import has_own_solver
+from spdhg_jax.functionals import Zero
+from spdhg_jax.functionals.base import Wrapper
+from spdhg_jax.functionals.inner_solver import Terms, hides_unknowns, settle
 from spdhg_jax.problem.blocks import stack_alike
 from spdhg_jax.problem.problem import Problem, check_problem
+
+_INNER_STEPS = 20  # they go on from the last prox, so their error vanishes as x settles
 
 
 def dualize(problem: Problem) -> Problem:
     """The same problem with no inner solver, as the convergence theorem asks.
 
     Each term h(K x) of g, as in total variation or a sum, becomes a block (K, h). A g with a
-    `warm_prox` of its own and no such terms has its exact `prox` called instead.
+    `warm_prox` of its own and no such terms has its exact `prox` called instead. One that has no
+    closed-form prox either, such as total generalised variation, keeps its inner solver, and takes
+    20 steps of it for each prox.
 
     Args:
         problem: Any problem. One whose g needs no inner solver is returned as it is.
@@ -27,32 +32,32 @@ def dualize(problem: Problem) -> Problem:
         2
     """
     check_problem(problem)
-    if terms := problem.g.linear_terms(problem.shape):
+    if terms := block_terms(problem):
         added = tuple(stack_alike([term])[0] for term in terms)
         return problem.replace(blocks=problem.blocks + added, g=Zero())
-    return problem.replace(g=Exact(problem.g)) if has_own_solver(problem.g) else problem
+    is_inexact = problem.g.has_own_solver or problem.g.linear_terms(problem.shape)
+    return problem.replace(g=Exact(problem.g)) if is_inexact else problem
 
 
-class Exact(Functional):
-    """g, with its exact prox in the place of its inner solver, whose state lies idle."""
+def block_terms(problem: Problem) -> Terms | None:
+    """The terms of g that `dualize` makes blocks of."""
+    terms = problem.g.linear_terms(problem.shape)
+    return None if not terms or hides_unknowns(terms) else terms
 
-    g: Functional
 
-    @property
-    def takes_step_array(self) -> bool:
-        return self.g.takes_step_array
+class Exact(Wrapper):
+    """f, with a closed-form prox in the place of its inner solver, or else with many steps."""
 
-    def __call__(self, x: Vector) -> Array:
-        return self.g(x)
+    has_own_solver = False
 
-    def prox(self, v: Vector, step: ArrayLike) -> Vector:
-        return self.g.prox(v, step)
+    def init(self, x: Vector, step: ArrayLike = 1.0) -> Any:
+        return self.f.init(x, step)
 
-    def conjugate(self, y: Vector) -> Array:
-        return self.g.conjugate(y)
+    def warm_prox(self, v: Vector, step: ArrayLike, state: Any) -> tuple[Vector, Any]:
+        has_prox = self.f._overrides("prox") or self.f._overrides("conjugate_prox")
+        if has_prox and not self.f._terms_at(v):
+            return self.f.prox(v, step), state
+        return settle(lambda state: self.f.warm_prox(v, step, state), v, state, _INNER_STEPS)
 
-    def curvature(self) -> ArrayLike:
-        return self.g.curvature()
-
-    def init(self, x: Array, step: ArrayLike = 1.0) -> Any:
-        return self.g.init(x, step)
+    def _warm_value(self, x: Vector, state: Any) -> Array:
+        return self.f._warm_value(x, state)

@@ -3,21 +3,21 @@
 Given a `margin`, each norm is also measured, and is at most `margin` times the measurement.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from spdhg_jax._core.shapes import placeholders
 from spdhg_jax._core.vectors import safe_sqrt, scale
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
-from spdhg_jax.operators.lanczos import SAFETY, largest_eigenvalue
+from spdhg_jax.operators.spectrum import SAFETY, largest_eigenvalue
 from spdhg_jax.problem.problem import Problem, as_primal
 from spdhg_jax.problem.walks import map_blocks, sum_blocks
 
 
 def block_norms(problem: Problem, margin: float | None = None) -> Array:
     """Each ‖A_i‖."""
-    x = jax.ShapeDtypeStruct(problem.shape, problem.dtype)
+    x = placeholders(problem.shape, problem.dtype)
 
     def bound(A: Operator, _: Functional) -> Array:
         value = A.norm(problem.dtype).astype(jnp.finfo(problem.dtype).dtype)
@@ -46,7 +46,7 @@ def joint_norm(
         diagonal = sum_blocks(problem, lambda i, A, *_: w[i] * jnp.asarray(A.gram_bound(), real))
         bounds.append(safe_sqrt(jnp.max(diagonal)))
     if margin is not None or not bounds:
-        x = jax.ShapeDtypeStruct(problem.shape, problem.dtype)
+        x = placeholders(problem.shape, problem.dtype)
         bounds.append((margin or SAFETY) * jnp.sqrt(largest_eigenvalue(gram, x)))
     return jnp.min(jnp.stack(bounds))
 

@@ -1,5 +1,6 @@
 """The problem min_x Σ f_i(A_i x) + g(x)."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -11,10 +12,12 @@ from jax.typing import DTypeLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.pytree import Pytree, static
-from spdhg_jax._core.vectors import Vector
+from spdhg_jax._core.shapes import Shape, checked_shape, is_shape, shape_of, zeros
+from spdhg_jax._core.vectors import Vector, dtype_of
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional, Zero
-from spdhg_jax.operators.base import float_type
+from spdhg_jax.functionals.separate import Separate
+from spdhg_jax.operators.base import applied, declared_dtype, float_type
 from spdhg_jax.problem.blocks import Blocks, stack_alike
 
 
@@ -23,7 +26,8 @@ class Problem(Pytree):
 
     Args:
         blocks: `(operator, f)` pairs, `Blocks`, or both. The blocks are numbered in this order.
-        g: The functional of x itself; 0 by default.
+        g: The functional of x itself; 0 by default. If the operators take a pytree of unknowns, a
+            matching pytree of functionals.
         dtype: That of x. By default float32, or double or complex where an array of the problem is.
 
     Examples:
@@ -35,24 +39,27 @@ class Problem(Pytree):
 
     blocks: tuple[Blocks, ...]
     g: Functional
-    shape: tuple[int, ...] = static()
+    shape: Shape = static()
     dtype: jnp.dtype = static()
     mesh: Mesh | None = static()
     """The devices among which `shard_blocks` divided the blocks."""
 
     def __init__(
-        self, blocks: Iterable[Any], g: Functional | None = None, *, dtype: DTypeLike | None = None
+        self, blocks: Iterable[Any], g: Any = None, *, dtype: DTypeLike | None = None
     ) -> None:
         entries = list(blocks) if _is_collection(blocks) else [blocks]
         stacks = stack_alike(entries)
         g = Zero() if g is None else g
         if not stacks:
             raise InputError("blocks is empty; give at least one (operator, f) pair")
+        shape = shape_of(_zero_x.eval_shape(stacks[0]))
+        if not is_shape(shape) and not isinstance(g, Separate):
+            g = Separate.of(g, shape)
         if not isinstance(g, Functional):
             raise InputError(f"g must be a Functional, such as TotalVariation(0.01), not {g!r}")
         # Under `jit` the checks run once for each shape of problem, and nothing is computed.
         x = _checked_x.eval_shape(stacks, g, _given_dtype(dtype), float_type((entries, g)))
-        self._set(blocks=stacks, g=g, shape=x.shape, dtype=x.dtype, mesh=None)
+        self._set(blocks=stacks, g=g, shape=shape, dtype=dtype_of(x), mesh=None)
 
     @property
     def count(self) -> int:
@@ -79,21 +86,27 @@ def _given_dtype(dtype: DTypeLike | None) -> jnp.dtype | None:
     return jnp.result_type(dtype)
 
 
+@jax.jit
+def _zero_x(stack: Blocks) -> Vector:
+    return zeros(checked_shape(stack[0][0].shape), jnp.float32)
+
+
 @jax.jit(static_argnums=(2, 3))
 def _checked_x(
     stacks: tuple[Blocks, ...], g: Functional, dtype: jnp.dtype | None, of_arrays: jnp.dtype
-) -> Array:
+) -> Vector:
     samples = [stack[0] for stack in stacks]
-    shapes = sorted({tuple(A.shape) for A, _ in samples})
-    if len(shapes) > 1:
-        raise InputError(f"the operators in blocks take x of shapes {shapes}; they must all agree")
-    declared = next(filter(None, [dtype, *(getattr(A, "dtype", None) for A, _ in samples)]), None)
-    x = jnp.zeros(shapes[0], declared or of_arrays)
-    if not declared and any(
-        jnp.iscomplexobj(leaf) for A, _ in samples for leaf in jax.tree.leaves(A(x))
-    ):
-        x = x.astype(jnp.result_type(x, jnp.complex64))
-    step = jnp.ones((), x.real.dtype)
+    shapes = [checked_shape(A.shape) for A, _ in samples]
+    if other := next((shape for shape in shapes if shape != shapes[0]), None):
+        raise InputError(
+            f"the operators in blocks take x of shapes {shapes[0]} and {other}; they must all agree"
+        )
+    declared = next(filter(None, [dtype, *(declared_dtype(A) for A, _ in samples)]), None)
+    x = zeros(shapes[0], declared or of_arrays)
+    images = [applied(A, x) for A, _ in samples]
+    if not declared and any(map(jnp.iscomplexobj, jax.tree.leaves(images))):
+        x = zeros(shapes[0], jnp.result_type(of_arrays, jnp.complex64))
+    step = jnp.ones((), jnp.finfo(dtype_of(x)).dtype)
     for A, f in samples:
         _check_fit("f", f, f.conjugate_prox, A(x), step)
     _check_fit("g", g, lambda v, step: g.warm_prox(v, step, g.init(v, step))[0], x, step)
@@ -111,7 +124,7 @@ def _check_fit(name: str, f: Functional, prox: Callable, v: Vector, step: Array)
         result = prox(v, step)
     except InputError:
         raise
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, AttributeError) as error:
         raise misfit from error
     if jax.tree.map(jnp.shape, result) != shapes:
         raise misfit
@@ -130,6 +143,20 @@ def in_precision(problem: Problem) -> Problem:
     return jax.tree.map(cast, problem)
 
 
-def as_primal(problem: Problem, v: Array) -> Array:
+def as_primal(problem: Problem, v: Vector) -> Vector:
     """v in the space of x: the adjoint of a complex operator on a real x is its real part."""
-    return (v if jnp.iscomplexobj(problem.dtype.type(0)) else v.real).astype(problem.dtype)
+    is_complex = jnp.issubdtype(problem.dtype, jnp.complexfloating)
+    return jax.tree.map(lambda leaf: (leaf if is_complex else leaf.real).astype(problem.dtype), v)
+
+
+def checked_start(problem: Problem, x0: Vector) -> Vector:
+    # One unknown may be given as nested lists.
+    check = functools.partial(checks.finite, "x0")
+    x0 = check(x0) if is_shape(problem.shape) else jax.tree.map(check, x0)
+    if shape_of(x0) != problem.shape:
+        raise InputError(f"x0 has shape {shape_of(x0)}, but x has shape {problem.shape}")
+    if jnp.issubdtype(dtype_of(x0), jnp.complexfloating) > jnp.issubdtype(
+        problem.dtype, jnp.complexfloating
+    ):
+        raise InputError("x0 is complex, but this problem's x is real; pass x0.real")
+    return x0

@@ -2,11 +2,13 @@
 
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from spdhg_jax._core.shapes import shape_of
 from spdhg_jax._core.vectors import Vector, add, zeros_like
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
@@ -73,7 +75,7 @@ def adjoint_of(problem: Problem, y: tuple[Vector, ...]) -> Array:
 
 
 @jax.jit
-def objective(problem: Problem, x: Array) -> Array:
+def objective(problem: Problem, x: Vector) -> Array:
     """Σ f_i(A_i x) + g(x).
 
     Args:
@@ -86,15 +88,19 @@ def objective(problem: Problem, x: Array) -> Array:
         2.0
     """
     check_problem(problem)
-    if jnp.shape(x) != problem.shape:
-        raise InputError(f"x has shape {jnp.shape(x)}, but the problem's is {problem.shape}")
-    x = jnp.asarray(x, jnp.result_type(x, problem.dtype))
+    if shape_of(x) != problem.shape:
+        raise InputError(f"x has shape {shape_of(x)}, but the problem's is {problem.shape}")
+    x = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, problem.dtype)), x)
     return sum_blocks(problem, lambda i, A, f, _: f(A(x))) + problem.g(x)
 
 
-def objective_at_zero(problem: Problem) -> Array:
-    """`objective`, without calling an operator."""
+def warm_objective(problem: Problem, x: Array, prox_state: Any) -> Array:
+    """`objective`, or a bound from above where g's value would take an iteration of its own."""
+    return sum_blocks(problem, lambda i, A, f, _: f(A(x))) + problem.g._warm_value(x, prox_state)
+
+
+def objective_at_zero(problem: Problem, prox_state: Any) -> Array:
+    """`warm_objective`, without calling an operator."""
     x = jnp.zeros(problem.shape, problem.dtype)
-    return sum_blocks(problem, lambda i, A, f, _: f(zeros_like(jax.eval_shape(A, x)))) + problem.g(
-        x
-    )
+    blocks = sum_blocks(problem, lambda i, A, f, _: f(zeros_like(jax.eval_shape(A, x))))
+    return blocks + problem.g._warm_value(x, prox_state)

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.pytree import Pytree
-from spdhg_jax._core.vectors import norm_squared, ratio
+from spdhg_jax._core.vectors import norm_squared, ratio, subtract
 from spdhg_jax.errors import InputError
 from spdhg_jax.problem.sharding import row_count
 
@@ -35,7 +35,7 @@ class Learned(Pytree):
 
 
 def relative_squared_error(x: Array, truth: Array) -> Array:
-    return ratio(norm_squared(x - truth), norm_squared(truth))
+    return ratio(norm_squared(subtract(x, truth)), norm_squared(truth))
 
 
 def learn(
@@ -51,7 +51,7 @@ def learn(
     """Minimise the mean of `loss(model(parameters, example), truth)` over the parameters.
 
     Args:
-        model: Builds a problem and runs `spdhg` or `pdhg` on it.
+        model: Builds a problem and runs `solve`, `spdhg` or `pdhg` on it.
         parameters: Where to start; any pytree. Learn log λ, so that λ stays positive.
         examples: A pytree of arrays with one row an example, such as `(kspace, maps)`.
         truths: The image of each example, from its fully sampled scan.
@@ -79,8 +79,9 @@ def learn(
         jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(learned)
     ):
         raise InputError(
-            "learning reached NaN or infinity; check that examples are finite, learn the logarithm "
-            "of a weight that must stay positive, or lower the optimiser's learning rate"
+            "learning reached NaN or infinity; check that examples are finite and that solve "
+            "converges, learn the logarithm of a weight that must stay positive, or lower the "
+            "optimiser's learning rate"
         )
     return learned
 

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from spdhg_jax._core import checks
 from spdhg_jax._core.pytree import Pytree
+from spdhg_jax._core.shapes import zeros
 from spdhg_jax._core.vectors import Vector, add, scale, subtract
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
 from spdhg_jax.problem.blocks import Blocks
-from spdhg_jax.problem.problem import Problem, as_primal, check_problem, in_precision
+from spdhg_jax.problem.problem import Problem, as_primal, check_problem, checked_start, in_precision
 from spdhg_jax.problem.selection import Selection, check_selection, update_selected
 from spdhg_jax.problem.shares import zero_rows
 from spdhg_jax.solvers.sampling import Sampling
@@ -57,10 +57,10 @@ class State(Pytree):
         [(2, 1)]
     """
 
-    x: Array
+    x: Vector
     y: tuple[Vector, ...]
-    z: Array
-    z_bar: Array
+    z: Vector
+    z_bar: Vector
     prox_state: Any
     epoch: Array
 
@@ -81,9 +81,14 @@ def step(problem: Problem, steps: Steps, state: State, selection: Selection) -> 
     """
     check_selection(selection, problem.count)
     problem = in_precision(problem)
-    tau, sigma, p = steps.tau, jnp.asarray(steps.sigma), jnp.asarray(steps.probabilities)
+    g, tau, sigma, p = (
+        problem.g,
+        steps.tau,
+        jnp.asarray(steps.sigma),
+        jnp.asarray(steps.probabilities),
+    )
 
-    x, prox_state = problem.g.warm_prox(state.x - scale(tau, state.z_bar), tau, state.prox_state)
+    x, prox_state = g.warm_prox(subtract(state.x, scale(tau, state.z_bar)), tau, state.prox_state)
 
     def update_block(i: Array, A: Operator, f: Functional, y: Vector) -> tuple[Vector, Any]:
         y_new = f.conjugate_prox(add(y, scale(sigma[i], A(x))), sigma[i])
@@ -91,8 +96,8 @@ def step(problem: Problem, steps: Steps, state: State, selection: Selection) -> 
         return y_new, (delta, scale(1 / p[i], delta))
 
     y, (delta, delta_over_p) = update_selected(problem, update_block, state.y, selection)
-    z = state.z + delta
-    z_bar = z + delta_over_p
+    z = add(state.z, delta)
+    z_bar = add(z, delta_over_p)
     return State(x, y, z, z_bar, prox_state, state.epoch)
 
 
@@ -110,7 +115,7 @@ def run_epoch(
     return state.replace(epoch=state.epoch + 1)
 
 
-def init(problem: Problem, x0: ArrayLike | None = None) -> State:
+def init(problem: Problem, x0: Vector | None = None) -> State:
     """The paper's start: x = x0 or 0, and y = z = z̄ = 0.
 
     Args:
@@ -123,20 +128,14 @@ def init(problem: Problem, x0: ArrayLike | None = None) -> State:
         [0.0, 0.0]
     """
     check_problem(problem)
-    if x0 is not None:
-        x0 = checks.finite("x0", x0)
-        if jnp.shape(x0) != problem.shape:
-            raise InputError(f"x0 has shape {jnp.shape(x0)}, but x has shape {problem.shape}")
-        if jnp.iscomplexobj(x0) and not jnp.issubdtype(problem.dtype, jnp.complexfloating):
-            raise InputError("x0 is complex, but this problem's x is real; pass x0.real")
-    return _init(problem, x0)
+    return _init(problem, None if x0 is None else checked_start(problem, x0))
 
 
 @jax.jit
 def _init(problem: Problem, x0: Array | None) -> State:
     problem = in_precision(problem)
-    zero = jnp.zeros(problem.shape, problem.dtype)
-    one = jnp.ones((), zero.real.dtype)
+    zero = zeros(problem.shape, problem.dtype)
+    one = jnp.ones((), jnp.finfo(problem.dtype).dtype)
     x = zero if x0 is None else as_primal(problem, x0)
 
     def zero_duals(stack: Blocks) -> Vector:

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
 from spdhg_jax.errors import InputError
-from spdhg_jax.operators.lanczos import SAFETY
+from spdhg_jax.operators.spectrum import SAFETY
 from spdhg_jax.problem.problem import Problem, in_precision
 from spdhg_jax.solvers.sampling import Sampling, as_sampling
 from spdhg_jax.solvers.step import Steps

@@ -62,7 +62,7 @@ def V_k(problem: Problem, steps: Steps, w: Point, last_change: tuple[Vector, ...
         1.01
     """
     x, y = w
-    return V(problem, steps, (-x, last_change)) + _dual_norm_squared(problem, steps, y)
+    return V(problem, steps, (scale(-1, x), last_change)) + _dual_norm_squared(problem, steps, y)
 
 
 @jax.jit
@@ -89,11 +89,11 @@ def T(problem: Problem, steps: Steps, w: Point, j: ArrayLike) -> Point:
 
     def update(i: Array, A: Operator, f: Functional, y: Vector) -> tuple[Vector, Array]:
         y_new = f.conjugate_prox(add(y, scale(sigma[i], A(x))), sigma[i])
-        return y_new, (1 + 1 / p[i]) * A.adjoint(subtract(y_new, y))
+        return y_new, scale(1 + 1 / p[i], A.adjoint(subtract(y_new, y)))
 
     y_new, extrapolation = update_selected(problem, update, y, j)
-    z_bar = as_primal(problem, adjoint_of(problem, y) + extrapolation)
-    return problem.g.prox(x - tau * z_bar, tau), y_new
+    z_bar = as_primal(problem, add(adjoint_of(problem, y), extrapolation))
+    return problem.g.prox(subtract(x, scale(tau, z_bar)), tau), y_new
 
 
 @jax.jit
@@ -118,7 +118,7 @@ def bregman_distance(problem: Problem, w: Point, saddle: Point) -> Array:
     def dual_part(y: tuple[Vector, ...]) -> Array:
         return sum_blocks(problem, lambda _, A, f, y: f.conjugate(y) - inner(A(x_hat), y), y)
 
-    primal = problem.g(x) - problem.g(x_hat) + inner(adjoint_of(problem, y_hat), x - x_hat)
+    primal = problem.g(x) - problem.g(x_hat) + inner(adjoint_of(problem, y_hat), subtract(x, x_hat))
     return primal + dual_part(y) - dual_part(y_hat)
 
 

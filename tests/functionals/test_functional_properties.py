@@ -14,7 +14,12 @@ import pytest
 import pywt
 
 import spdhg_jax as sj
+from spdhg_jax.functionals.base import Wrapper
+from spdhg_jax.functionals.generalized_variation import BeyondSlope
+from spdhg_jax.functionals.separate import Separate
 from spdhg_jax.problem.dualizing import Exact
+from spdhg_jax.solvers.adaptive.derivative import LinearisedBlock, LinearisedG
+from spdhg_jax.solvers.adaptive.methods.flattening import FlatFunctional
 from spdhg_jax.solvers.adaptive.methods.scaling import ScaledFunctional
 from spdhg_jax.solvers.adaptive.methods.skipping import Skipped
 from tests.support import accelerator_faults, difference_matrices, normal, shipped_subclasses
@@ -40,6 +45,23 @@ def lengths(x, *matrices):
 
 def squares(x, centre=0):
     return cp.square(x[0] - centre) + cp.square(x[1])
+
+
+def generalised(x, differences, ratio):
+    """With variables of its own, over which it is still to be minimised."""
+    (Dy, Dx), first, second = differences, [], []
+    for part in x:
+        u, v = cp.Variable(SIZE), cp.Variable(SIZE)
+        first += [Dy @ part - cp.multiply(Dy.any(1), u), Dx @ part - cp.multiply(Dx.any(1), v)]
+        second += [Dy @ u, Dx @ v, (Dx @ u + Dy @ v) / 2**0.5]
+    first, second = (cp.sum(cp.norm(cp.vstack(rows), axis=0)) for rows in (first, second))
+    return first + ratio * second
+
+
+def nuclear_norm(x):
+    """A complex matrix has each singular value of this real one once, where that has it twice."""
+    real, imaginary = (cp.reshape(part, SHAPE, "C") for part in x)
+    return cp.normNuc(cp.bmat([[real, -imaginary], [imaginary, real]])) / 2
 
 
 class Case(NamedTuple):
@@ -74,6 +96,29 @@ CASES = {
         lambda x: 0.4 * sum(cp.sum(lengths(x, D)) for D in NEUMANN),
     ),
     "wavelet l1": Case(sj.WaveletL1(0.9, levels=1), lambda x: 0.9 * cp.sum(lengths(x, WAVELET))),
+    "huber": Case(
+        sj.Huber(DATA, 0.7), lambda x: cp.sum(cp.huber(lengths([x[0] - b, x[1]]), 0.7)) / 2
+    ),
+    "logistic": Case(
+        sj.Logistic(LABELS), lambda x: cp.sum(cp.logistic(-cp.multiply(labels, x[0])))
+    ),
+    "weighted": Case(
+        9 * sj.Logistic(LABELS), lambda x: 9 * cp.sum(cp.logistic(-cp.multiply(labels, x[0])))
+    ),
+    "shifted": Case(sj.Shifted(sj.L1(WEIGHTS), DATA), lambda x: w @ lengths([x[0] - b, x[1]])),
+    "shifted and weighted total variation": Case(
+        2 * sj.Shifted(sj.TotalVariation(0.2), DATA),
+        lambda x: 0.4 * cp.sum(lengths([x[0] - b, x[1]], *PERIODIC)),
+    ),
+    "nuclear norm": Case(sj.NuclearNorm(3.0), lambda x: 3 * nuclear_norm(x)),
+    "generalised variation": Case(
+        sj.TotalGeneralizedVariation(0.4, ratio=0.7), lambda x: 0.4 * generalised(x, PERIODIC, 0.7)
+    ),
+    "neumann generalised variation in a box": Case(
+        sj.TotalGeneralizedVariation(0.4, boundary="neumann") + sj.Box(-1.0),
+        lambda x: 0.4 * generalised(x, NEUMANN, 2),
+        lambda x: [part >= -1 for part in x],
+    ),
     "sum": Case(
         sj.TotalVariation(0.2, axes=1) + sj.L1(0.3),
         lambda x: cp.sum(0.2 * lengths(x, PERIODIC[1]) + 0.3 * lengths(x)),
@@ -125,9 +170,12 @@ def cvxpy_prox(case, v, step):
 
 
 def test_no_functional_is_left_out():
-    # These are ways to call another functional, and have tests of their own.
+    # These are tested through the solver, which alone uses them.
+    internal = {Exact, FlatFunctional, LinearisedBlock, LinearisedG, ScaledFunctional, Skipped}
+    # A term of TGV; the g of several unknowns, in test_unknowns.py; and a base class.
+    elsewhere = {BeyondSlope, Separate, Wrapper}
     covered = {type(case.f) for case in CASES.values()}
-    assert shipped_subclasses(sj.Functional) - {Exact, ScaledFunctional, Skipped} == covered
+    assert shipped_subclasses(sj.Functional) - internal - elsewhere == covered
 
 
 @each_case
@@ -136,7 +184,13 @@ def test_prox_and_value_equal_cvxpy(name, dtype):
     case, at = CASES[name], measured(name, dtype)
     assert at.prox.dtype == at.dual.dtype == dtype
     np.testing.assert_allclose(parts(at.prox), cvxpy_prox(case, at.v, STEP), atol=5e-4)
-    assert at.value == pytest.approx(case.value(parts(at.prox)).value, rel=1e-10)
+    value = case.value(parts(at.prox))
+    if value.variables():
+        assert at.value == pytest.approx(
+            cp.Problem(cp.Minimize(value)).solve(cp.CLARABEL), rel=1e-4
+        )
+    else:
+        assert at.value == pytest.approx(value.value, rel=1e-10)
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.f.takes_step_array])

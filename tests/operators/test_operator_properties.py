@@ -7,12 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from jax.flatten_util import ravel_pytree
 
 import spdhg_jax as sj
+from experiments.projector import projector
+from spdhg_jax.functionals.generalized_variation import SharedGradient
+from spdhg_jax.functionals.separate import Pick
 from spdhg_jax.mri.fourier import CentredFourier, Layout, PackedFourier
 from spdhg_jax.mri.nonuniform import NonUniformFourier
 from spdhg_jax.operators.windowed import Windowed
+from spdhg_jax.solvers.adaptive.methods.flattening import FlatOperator
 from spdhg_jax.solvers.adaptive.methods.scaling import ScaledOperator
 from tests.support import accelerator_faults, flat, normal, shipped_subclasses
 
@@ -38,12 +43,24 @@ CASES = {
     "fourier off the grid": lambda dtype: NonUniformFourier(
         normal(4, (2, 9), dtype).real, abs(normal(5, (9,), dtype)), None, SHAPE
     ),
+    "sparse matrix": lambda dtype: sj.Matrix(
+        scipy.sparse.csr_array(normal(0, SHAPE, dtype) * MASK)
+    ),
+    "sparse projector": lambda dtype: sj.Matrix(projector(4, 3), shape=(4, 4)),
+    "diagonal": lambda dtype: sj.Diagonal(normal(1, SHAPE, dtype)),
+    "composition": lambda dtype: sj.Diagonal(MASK) @ CentredFourier(~LINES, SHAPE),
+    "through a window": lambda dtype: sj.Gradient(SHAPE) @ sj.Diagonal(normal(1, SHAPE, dtype)),
+    "sum": lambda dtype: sj.Diagonal(normal(1, SHAPE, dtype)) + sj.Identity(SHAPE),
+    "multiple": lambda dtype: (2 - 1j) * sj.Gradient(SHAPE),
+    "adjoint": lambda dtype: sj.Matrix(normal(0, (4, 7), dtype)).H,
+    "shared gradient": lambda dtype: SharedGradient(SHAPE),
+    "flat": lambda dtype: FlatOperator(Pick((SHAPE, (2,)), 0, jax.tree.structure((0, 0)))),
     "scaled": lambda dtype: ScaledOperator(
         sj.Matrix(normal(0, (4, 7), dtype)), *(abs(normal(n, (n,), dtype)) for n in (4, 7))
     ),
     "coil": lambda dtype: sj.mri.coil_operator(normal(2, SHAPE, dtype), MASK),
     "coil with two sets": lambda dtype: Windowed(
-        normal(3, (2, *SHAPE), dtype), CentredFourier(MASK, SHAPE), (2, *SHAPE)
+        normal(3, (2, *SHAPE), dtype), CentredFourier(MASK, SHAPE), has_sets=True
     ),
 }
 each_case = pytest.mark.parametrize("name", CASES)
@@ -75,7 +92,8 @@ def measured(name):
 
 
 def test_no_operator_is_left_out():
-    assert shipped_subclasses(sj.Operator) == {type(make(np.complex64)) for make in CASES.values()}
+    covered = {type(make(np.complex64)) for make in CASES.values()}
+    assert shipped_subclasses(sj.Operator) == covered | {Pick}  # which is inside "flat"
 
 
 @each_case
@@ -99,6 +117,14 @@ def test_bounds_hold_for_the_true_norm(name):
     if A.gram_bound is not None:
         diagonal = np.diag(np.broadcast_to(np.ravel(A.gram_bound), A.x.shape))
         assert np.linalg.eigvalsh(diagonal - A.matrix.conj().T @ A.matrix).min() > -1e-12
+
+
+@each_case
+def test_magnitudes_are_those_of_the_entries(name):
+    A = CASES[name](np.complex64)
+    if (squares := A.magnitudes(2)) is not None:
+        row_sums = np.sum(abs(measured(name).matrix) ** 2, 1)
+        np.testing.assert_allclose(flat(squares(jnp.ones(A.shape))), row_sums, rtol=1e-5)
 
 
 @each_case

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from spdhg_jax._core.vectors import add, subtract, where
 from spdhg_jax.problem.problem import in_precision
-from spdhg_jax.problem.walks import adjoint_of, objective
+from spdhg_jax.problem.walks import adjoint_of, warm_objective
 from spdhg_jax.solvers.adaptive.methods.base import Setting
 from spdhg_jax.solvers.adaptive.methods.fallback import Fallback
 from spdhg_jax.solvers.adaptive.progress import Best, Progress, Verdict
@@ -41,7 +41,8 @@ def audit(setting: Setting, now: Progress) -> Progress:
     measured = where(wanted, stopping.Measurement(rate, gamma, epoch), now.measured)
     distance = stopping.distance_left(now.evidence, measured, now.pace)
 
-    here = Best(iterate.x, objective(problem, iterate.x).astype(gamma.dtype), distance)
+    value = warm_objective(problem, x, iterate.prox_state).astype(gamma.dtype)
+    here = Best(iterate.x, value, distance)
     is_time = epoch >= 2 * agenda.examined_epoch
     has_grown = (agenda.sizes > _SUSPECT_GROWTH * agenda.examined_sizes).any()
     agenda = agenda._replace(

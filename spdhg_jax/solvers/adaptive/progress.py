@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from spdhg_jax._core.exporting import exportable
 from spdhg_jax._core.pytree import Pytree
+from spdhg_jax._core.vectors import Vector
 from spdhg_jax.problem.norms import observed
 from spdhg_jax.problem.problem import Problem, in_precision
-from spdhg_jax.problem.walks import objective, objective_at_zero
+from spdhg_jax.problem.walks import objective_at_zero, warm_objective
 from spdhg_jax.solvers.adaptive.methods import METHODS
 from spdhg_jax.solvers.adaptive.methods.base import Method, Setting
 from spdhg_jax.solvers.adaptive.review import movement, stopping
@@ -29,6 +31,7 @@ class Verdict(IntEnum):
     UNBOUNDED = 3
 
 
+@exportable
 class Best(NamedTuple):
     """The point with the lowest objective, of the start and those that were audited."""
 
@@ -37,6 +40,7 @@ class Best(NamedTuple):
     distance: Array
 
 
+@exportable
 class Agenda(NamedTuple):
     """The work that is too costly for every review, and what decides when it is due."""
 
@@ -73,22 +77,33 @@ class Progress(Pytree):
 
 
 def begin(
-    problem: Problem, sampling: Sampling, x0: Array | None = None
+    problem: Problem, sampling: Sampling, x0: Vector | None = None
 ) -> tuple[Setting, Progress]:
     """The setting to run in, and the progress at epoch 0."""
     setting, methods = Setting(problem, sampling), {}
     for name, kind in METHODS.items():
         methods[name] = kind.set_up(setting)
-        setting = methods[name].apply(setting)
+        setting, x0 = methods[name].apply(setting), x0 if x0 is None else methods[name].inward(x0)
     return setting, _first_progress(setting, methods, x0)
 
 
 def resume(problem: Problem, sampling: Sampling, progress: Progress) -> tuple[Setting, Progress]:
     """As `begin`, from a copy of `progress`, which the run may then use up."""
+    return applied(problem, sampling, progress.methods), copied(progress)
+
+
+def applied(problem: Problem, sampling: Sampling, methods: dict[str, Method]) -> Setting:
     setting = Setting(problem, sampling)
     for name in METHODS:
-        setting = progress.methods[name].apply(setting)
-    return setting, copied(progress)
+        setting = methods[name].apply(setting)
+    return setting
+
+
+def outward(x: Array, methods: dict[str, Method]) -> Vector:
+    """An x of the setting, as the user's problem has it."""
+    for name in reversed(METHODS):
+        x = methods[name].outward(x)
+    return x
 
 
 def mapped_back(setting: Setting, progress: Progress) -> tuple[Setting, State]:
@@ -108,7 +123,8 @@ def _first_progress(setting: Setting, methods: dict[str, Method], x0: Array | No
     iterate, problem = init(setting.problem, x0), in_precision(setting.problem)
     iterate = iterate.replace(prox_state=problem.g.init(iterate.x, setting.steps.tau))
     gamma = jnp.maximum(least_gamma(problem, setting.steps), 1)
-    value = objective_at_zero(problem) if x0 is None else objective(problem, iterate.x)
+    x, state = iterate.x, iterate.prox_state
+    value = objective_at_zero(problem, state) if x0 is None else warm_objective(problem, x, state)
     return unreviewed(iterate, jax.tree.map(jnp.copy, methods), gamma, observed(problem), value)
 
 

@@ -85,12 +85,11 @@ def _review(setting: Setting, least: Array, now: Progress) -> dict[str, Any]:
     audit = (must_measure | has_changed | (moved.end >= _ALWAYS_AUDITED)) & ~is_lost
     distance = stopping.distance_left(evidence, now.measured, pace)
     anchor = movement.anchor_at(now.iterate, now.anchor)
+    mean = movement.halfway(anchor, now.anchor, len(problem.blocks))
     restarts = (moved.end >= _ALWAYS_AUDITED) & balance.circles(moved)
     return {
         "gamma": balance.next_gamma(now.gamma, factor, moved.end, least),
-        "anchor": where(
-            restarts, movement.halfway(anchor, now.anchor, len(problem.blocks)), anchor
-        ),
+        "anchor": where(restarts, mean, anchor),
         "pace": pace,
         "evidence": evidence,
         "agenda": now.agenda._replace(audit=audit, audited_size=audited, sizes=sizes),

@@ -14,7 +14,7 @@ from spdhg_jax.operators import Operator
 from spdhg_jax.problem.problem import Problem, in_precision
 from spdhg_jax.problem.walks import sum_blocks
 from spdhg_jax.solvers.adaptive.methods.base import Setting
-from spdhg_jax.solvers.adaptive.progress import Progress, Verdict, mapped_back
+from spdhg_jax.solvers.adaptive.progress import Progress, Verdict, mapped_back, outward
 from spdhg_jax.solvers.adaptive.review.balance import balanced
 from spdhg_jax.solvers.step import State, Steps
 
@@ -45,7 +45,7 @@ class Solution(Pytree):
         ('converged', True)
     """
 
-    x: Array
+    x: Vector
     epochs: Array
     converged: Array
     distance: Array
@@ -99,7 +99,7 @@ def _summarise(setting: Setting, tol: Array, now: Progress) -> Solution:
         (iterate.x, distance),
     )
     return Solution(
-        x=within_constraints(problem.g.linear_terms(problem.shape) or (), x),
+        x=outward(within_constraints(problem.g.linear_terms(problem.shape) or (), x), now.methods),
         epochs=iterate.epoch,
         converged=distance <= tol,
         distance=distance,
@@ -134,6 +134,6 @@ def _optimality(problem: Problem, steps: Steps, state: State) -> tuple[Array, ..
 
     dual_squared, values, conjugates = sum_blocks(problem, of_block, state.y)
     x_next, _ = g.warm_prox(x - scale(tau, state.z), tau, state.prox_state)
-    value = values + g(x)
+    value = values + g._warm_value(x, state.prox_state)
     gap = value + conjugates + g.conjugate(-state.z)
     return norm(scale(1 / tau, x_next - x)), jnp.sqrt(dual_squared), value, gap

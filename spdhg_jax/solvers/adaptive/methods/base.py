@@ -5,6 +5,7 @@ from typing import Self
 from jax import Array
 
 from spdhg_jax._core.pytree import Pytree
+from spdhg_jax._core.vectors import Vector
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.solvers.sampling import Sampling
 from spdhg_jax.solvers.step import State, Steps
@@ -34,3 +35,10 @@ class Method(Pytree):
     def map_back(self, setting: Setting, state: State) -> tuple[Setting, State]:
         """From the setting that `apply` gave to one whose residuals mean what they did before."""
         return setting, state
+
+    def inward(self, x: Vector) -> Vector:
+        """An x of the setting before `apply`, as one of the setting after."""
+        return x
+
+    def outward(self, x: Vector) -> Vector:
+        return x

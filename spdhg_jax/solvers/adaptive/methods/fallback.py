@@ -3,7 +3,7 @@
 import jax
 
 from spdhg_jax._core.vectors import add
-from spdhg_jax.problem.dualizing import dualize
+from spdhg_jax.problem.dualizing import block_terms, dualize
 from spdhg_jax.problem.problem import in_precision
 from spdhg_jax.solvers.adaptive.methods.base import Method, Setting
 from spdhg_jax.solvers.adaptive.methods.preconditioning import first_steps
@@ -28,7 +28,7 @@ class Fallback(Method):
 
     def take_over(self, state: State) -> State:
         problem = self.before.problem
-        if not problem.g.linear_terms(problem.shape):
+        if not block_terms(problem):
             return state
         pull = state.prox_state.subgradient
         return state.replace(
@@ -38,7 +38,7 @@ class Fallback(Method):
     def map_back(self, setting: Setting, state: State) -> tuple[Setting, State]:
         """The inverse of `take_over`, so that a stored state has one form."""
         problem, stacks = self.before.problem, len(self.before.problem.blocks)
-        if not (terms := problem.g.linear_terms(problem.shape)):
+        if not (terms := block_terms(problem)):
             return self.before, state
         duals = jax.tree.map(lambda leaf: leaf[0], state.y[stacks:])
         pull = add(*(K.adjoint(p) for (K, _), p in zip(terms, duals, strict=True)))

@@ -88,7 +88,7 @@ def _load(problem: Problem, sampling: Sampling, norms: Array) -> Array:
     by_stack = lax.split(norms, [stack.count for stack in problem.blocks])
     load = functools.reduce(jnp.maximum, map(over, problem.blocks, by_stack))
     # Nothing damps an entry that no operator sees, and a long step would only make it swing.
-    least = 1 / _WIDEST_TAU_RANGE
+    least = jnp.asarray(1 / _WIDEST_TAU_RANGE, load.dtype)
     if not problem.g.linear_terms(problem.shape):
         least = least * jnp.clip(load / _OTHER_UNITS, jnp.finfo(load.dtype).eps ** 2, 1)
     return jnp.where(load > 0, jnp.maximum(load, least), 1)

@@ -45,6 +45,11 @@ class ScaledOperator(Operator):
     def adjoint(self, y: Vector) -> Array:
         return _times(self.columns, self.operator.adjoint(_times(self.rows, y)))
 
+    def magnitudes(self, power: int) -> Operator | None:
+        rows, columns = jax.tree.map(lambda factors: factors**power, (self.rows, self.columns))
+        inner = self.operator.magnitudes(power)
+        return inner and ScaledOperator(inner, rows, columns)
+
 
 class ScaledFunctional(Functional):
     """y ↦ f(y / rows), for a separable f."""
@@ -145,13 +150,13 @@ def _equilibrate(problem: Problem) -> tuple[tuple[Array | None, ...], Array | No
 
 def _row_powers(problem: Problem, i: Array, A: Operator, weights: Array) -> Vector:
     """Σ_k |A_jk|² weights_k for each row j."""
-    if (squares := A.squared_entries()) is not None:
+    if (squares := A.magnitudes(2)) is not None:
         return squares(weights)
     return _probed(A, weights, jnp.zeros(problem.shape, problem.dtype), i)
 
 
 def _column_powers(problem: Problem, i: Array, A: Operator, weights: Vector) -> Array:
-    if (squares := A.squared_entries()) is not None:
+    if (squares := A.magnitudes(2)) is not None:
         return squares.adjoint(weights)
     y = jax.eval_shape(A, jnp.zeros(problem.shape, problem.dtype))
     return _probed(lambda y: as_primal(problem, A.adjoint(y)), weights, y, i)

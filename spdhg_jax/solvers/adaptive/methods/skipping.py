@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from spdhg_jax._core.exporting import exportable
 from spdhg_jax._core.pytree import static
 from spdhg_jax._core.vectors import scale
-from spdhg_jax.functionals import Functional
-from spdhg_jax.functionals.base import has_own_solver
+from spdhg_jax.functionals.base import Wrapper
 from spdhg_jax.solvers.adaptive.methods.base import Method, Setting
 from spdhg_jax.solvers.sampling import draws_of
 from spdhg_jax.solvers.step import State
@@ -22,29 +22,17 @@ from spdhg_jax.solvers.step import State
 _LONGEST_GAP = 4
 
 
+@exportable
 class SkipState(NamedTuple):
     slope: Array
     skipped: Array
 
 
-class Skipped(Functional):
-    """g, with its prox taken on one step in `every`."""
+class Skipped(Wrapper):
+    """f, with its prox taken on one step in `every`."""
 
-    g: Functional
     every: int = static()
-
-    @property
-    def takes_step_array(self) -> bool:
-        return self.g.takes_step_array
-
-    def __call__(self, x: Array) -> Array:
-        return self.g(x)
-
-    def prox(self, v: Array, step: ArrayLike) -> Array:
-        return self.g.prox(v, step)
-
-    def curvature(self) -> ArrayLike:
-        return self.g.curvature()
+    has_own_solver = True
 
     def init(self, x: Array, step: ArrayLike = 1.0) -> SkipState:
         return SkipState(jnp.zeros_like(x), jnp.zeros((), jnp.int32))
@@ -53,7 +41,7 @@ class Skipped(Functional):
         def take_prox(x: Array, slope: Array) -> tuple[Array, Array]:
             long_step = self.every * step
             start = x + scale(long_step, slope)
-            x = self.g.prox(start, long_step)
+            x = self.f.prox(start, long_step)
             return x, scale(1 / long_step, start - x)
 
         skipped = (state.skipped + 1) % self.every
@@ -67,7 +55,7 @@ class Skipping(Method):
 
     def apply(self, setting: Setting) -> Setting:
         problem, g = setting.problem, setting.problem.g
-        if not g.prox_is_costly or has_own_solver(g) or g.linear_terms(problem.shape):
+        if not g.prox_is_costly or g.has_own_solver or g.linear_terms(problem.shape):
             return setting
         if (draws := draws_of(setting.sampling, problem)) is None:
             return setting
@@ -77,4 +65,4 @@ class Skipping(Method):
     def map_back(self, setting: Setting, state: State) -> tuple[Setting, State]:
         if not isinstance(g := setting.problem.g, Skipped):
             return setting, state
-        return setting.replace(problem=setting.problem.replace(g=g.g)), state.replace(prox_state=())
+        return setting.replace(problem=setting.problem.replace(g=g.f)), state.replace(prox_state=())

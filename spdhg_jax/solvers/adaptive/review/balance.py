@@ -39,7 +39,7 @@ def least_gamma(problem: Problem, steps: Steps) -> Array:
     real = steps.sigma.dtype
     typical = map_blocks(problem, lambda _, f: typical_curvature(f, real))
     dual_damping = jnp.max(steps.probabilities * ratio(steps.sigma, typical, jnp.inf))
-    primal_damping = steps.tau.min() * jnp.min(jnp.asarray(problem.g.curvature(), real))
+    primal_damping = steps.tau.min() * jnp.min(jnp.asarray(problem.g.convexity(), real))
     return jnp.clip(jnp.sqrt(primal_damping / dual_damping), 1 / _WIDEST_GAMMA, _WIDEST_GAMMA)
 
 

@@ -12,8 +12,9 @@ from jax import Array
 
 from spdhg_jax._core.vectors import Vector, add, noise_like, norm, ratio, scale, subtract
 from spdhg_jax.functionals import Functional
+from spdhg_jax.functionals.inner_solver import InnerState
 from spdhg_jax.operators import Operator
-from spdhg_jax.operators.lanczos import least_eigenvalue
+from spdhg_jax.operators.spectrum import least_eigenvalue
 from spdhg_jax.problem.problem import Problem, as_primal
 from spdhg_jax.problem.walks import map_rows, sum_blocks
 from spdhg_jax.solvers.step import State, Steps
@@ -35,9 +36,11 @@ def slowest_rate(
         return jax.tree.map(lambda s: sigma * s / (1 - s + s / epochs), slopes)
 
     weights = map_rows(problem, stiffness, state.y)
-    root = jnp.sqrt(count * tau)
+    root, own = jnp.sqrt(count * tau), count * tau * jnp.asarray(g.convexity(), tau.dtype)
     if g.separable:
-        root = root * (_slopes(lambda v: g.prox(v, tau), x - scale(tau, state.z)) > _NUDGE)
+        slopes = _slopes(lambda v: g.prox(v, tau), x - scale(tau, state.z))
+        bends = jnp.where(slopes < 1 - _NUDGE, count * (1 - slopes), 0)
+        root, own = root * (slopes > _NUDGE), jnp.maximum(own, bends)
 
     def hessian(v: Array) -> Array:
         def of_block(_: Array, A: Operator, __: Functional, w: Vector) -> Array:
@@ -50,7 +53,6 @@ def slowest_rate(
         return as_primal(problem, A.adjoint(jax.tree.map(scale, jax.tree.map(jnp.sqrt, w), noise)))
 
     # A direction that no operator sees and g does not push along is a line of minimisers.
-    own = root**2 * jnp.asarray(g.curvature(), root.dtype)
     pushes = (sum_blocks(problem, excited, weights), _subgradient(problem, steps, state))
     start = add(*(_unit(scale(root, push)) for push in pushes))
     return least_eigenvalue(hessian, start, wanted)
@@ -69,7 +71,7 @@ def _slopes(prox: Callable[[Vector], Vector], v: Vector) -> Vector:
 
 
 def _subgradient(problem: Problem, steps: Steps, state: State) -> Array:
-    if problem.g.linear_terms(problem.shape):
+    if isinstance(state.prox_state, InnerState):
         return state.prox_state.subgradient
     return problem.g.conjugate_prox(scale(1 / steps.tau, state.x) - state.z, 1 / steps.tau)
 

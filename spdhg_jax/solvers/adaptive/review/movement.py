@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from spdhg_jax._core.exporting import exportable
 from spdhg_jax._core.vectors import (
     Vector,
     abs_squared,
@@ -26,6 +27,7 @@ from spdhg_jax.problem.walks import sum_blocks
 from spdhg_jax.solvers.step import State, Steps
 
 
+@exportable
 class Anchor(NamedTuple):
     """The iterate at the last review."""
 
@@ -86,9 +88,13 @@ def measure(problem: Problem, steps: Steps, state: State, anchor: Anchor, seen: 
     start, end = (epoch.astype(tau.dtype) for epoch in (anchor.epoch, state.epoch))
 
     def of_block(i: Array, _: Operator, f: Functional, pair: tuple[Vector, Vector]) -> Array:
-        sigma, curvature = steps.sigma[i], jnp.asarray(f.curvature(), tau.dtype)
-        change = jax.tree.map(abs_squared, subtract(*pair))
-        forgotten = scale(jnp.where(curvature > 0, sigma / (sigma + curvature), 0), change)
+        sigma, change = steps.sigma[i], jax.tree.map(abs_squared, subtract(*pair))
+
+        def forgets(curvature: Array, part: Vector) -> Vector:
+            share = jnp.where(curvature > 0, sigma / (sigma + curvature), 0)
+            return scale(share.astype(tau.dtype), part)
+
+        forgotten = jax.tree.map(forgets, f.curvature(), change)
         sums = jnp.stack([total(change), total(forgotten), norm_squared(pair[0])])
         return sums / (sigma * steps.probabilities[i])
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from spdhg_jax._core.exporting import exportable
 from spdhg_jax._core.vectors import ratio
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.solvers.adaptive.review.movement import Movement
@@ -30,6 +31,7 @@ _NEAR, _DOUBT = (
 _MEASURE_AGAIN, _MEASUREMENT_LASTS = 1.5, 2.0  # times its epoch, since the kinks that count change
 
 
+@exportable
 class Pace(NamedTuple):
     """The last few speeds, oldest first, with their γ and time; and the lowest near this γ."""
 
@@ -41,6 +43,7 @@ class Pace(NamedTuple):
     slowest_gamma: Array
 
 
+@exportable
 class Evidence(NamedTuple):
     """What the last review found."""
 
@@ -53,6 +56,7 @@ class Evidence(NamedTuple):
     """The slowest rate, from g alone."""
 
 
+@exportable
 class Measurement(NamedTuple):
     """The slowest rate from the operators too, and when it was measured."""
 
@@ -82,7 +86,7 @@ def record(pace: Pace, moved: Movement, gamma: Array) -> Pace:
 
 def gather(problem: Problem, steps: Steps, pace: Pace, moved: Movement) -> Evidence:
     g, real = problem.g, moved.speed.dtype
-    rate = moved.steps * jnp.min(steps.tau * jnp.asarray(g.curvature(), real))
+    rate = moved.steps * jnp.min(steps.tau * jnp.asarray(g.convexity(), real))
     if not g.separable:
         # Its kinks couple the entries, so the curvature between them cannot be measured.
         rate = jnp.maximum(rate, moved.secant_rate)
@@ -90,7 +94,7 @@ def gather(problem: Problem, steps: Steps, pace: Pace, moved: Movement) -> Evide
     unseen = jnp.where(x_rests(moved), moved.steps * jnp.finfo(real).eps / 4, 0)
     spread = _spread(problem)
     return Evidence(
-        apparent=_movement_to_come(pace, moved),
+        apparent=movement_to_come(pace, moved),
         residual=jnp.where(y_rests(moved), 0, _ERROR_PER_RESIDUAL * moved.dual_speed / spread),
         speed=jnp.maximum(moved.speed, unseen) / spread,
         known_rate=rate,
@@ -100,6 +104,12 @@ def gather(problem: Problem, steps: Steps, pace: Pace, moved: Movement) -> Evide
 def distance_left(evidence: Evidence, measured: Measurement, pace: Pace) -> Array:
     by_curvature = _by_curvature(evidence, measured, pace)
     return jnp.maximum(jnp.maximum(evidence.apparent, evidence.residual), by_curvature)
+
+
+def distance_at_most(evidence: Evidence, measured: Measurement, pace: Pace) -> Array:
+    """`distance_left`, where noise has made the speed rise for a round, as if it had not."""
+    apparent = jnp.minimum(evidence.apparent, pace.speeds.max() * pace.epochs[-1] / _SLOWEST_DECAY)
+    return distance_left(evidence._replace(apparent=apparent), measured, pace)
 
 
 def is_doubtful(evidence: Evidence, measured: Measurement, pace: Pace) -> Array:
@@ -125,7 +135,7 @@ def has_stalled(pace: Pace) -> Array:
     return pace.epochs[-1] > 3 * pace.slowest_epoch + 100
 
 
-def _movement_to_come(pace: Pace, moved: Movement) -> Array:
+def movement_to_come(pace: Pace, moved: Movement) -> Array:
     _, earlier, before, speed = pace.speeds
     now = pace.epochs[-1]
     believed = jnp.maximum(speed, _SHARPEST_DROP * before * jnp.minimum(ratio(before, earlier), 1))

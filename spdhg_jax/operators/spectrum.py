@@ -1,37 +1,79 @@
-"""The largest eigenvalue of a positive semidefinite map, from products alone."""
+"""The ends of an operator's spectrum, from products alone."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from spdhg_jax._core.vectors import inner, norm, ratio, scale
+from spdhg_jax._core.vectors import (
+    Vector,
+    inner,
+    largest,
+    noise_like,
+    norm,
+    ratio,
+    scale,
+    subtract,
+    zeros_like,
+)
 
 STEPS = 80
 # The estimate comes from below. After k steps from a random start in d dimensions it is short by
 # more than a fraction ε with probability at most 1.65 √d exp(−√ε (2k − 1)), whatever the spectrum
 # (Kuczyński and Woźniakowski, 1992). For this margin on the norm, that is 4e-10 √d.
 SAFETY = 1.01
+_POWER_STEPS = 3
+_TIGHT = 1.15  # a bound this near the norm costs fewer epochs than Lanczos would
 _ROUNDINGS = 30  # a part of a vector below so many roundings is taken for noise
 
 
-def largest_eigenvalue(gram: Callable[[Array], Array], like: jax.ShapeDtypeStruct) -> Array:
+def measured_norm(A: Any, like: Vector) -> Array:
+    """An upper bound on ‖A‖, over x that are `like` this. It is a constant to `jax.grad`.
+
+    For any positive v, ‖A‖² ≤ max(|A|ᵀ|A| v / v) (Collatz and Wielandt). With no negative entry, as
+    in tomography, a few power steps make that tight, and spare Lanczos's many.
+    """
+
+    def by_lanczos() -> Array:
+        return SAFETY * jnp.sqrt(largest_eigenvalue(lambda v: A.adjoint(A(v)), like))
+
+    if (absolute := A.magnitudes(1)) is None:
+        return by_lanczos()
+    real = jnp.finfo(like.dtype).dtype
+
+    def power_step(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        w = lax.stop_gradient(absolute.adjoint(absolute(carry[0]))).astype(real)
+        return jnp.maximum(ratio(w, w.max()), jnp.finfo(real).eps), jnp.max(w / carry[0])
+
+    v, bound = lax.fori_loop(
+        0, _POWER_STEPS, power_step, (jnp.ones(like.shape, real), jnp.zeros((), real))
+    )
+    above, below = jnp.sqrt(bound), lax.stop_gradient(norm(A(v.astype(like.dtype))) / norm(v))
+    return lax.cond(
+        above <= _TIGHT * below, lambda: above * (1 + _ROUNDINGS * jnp.finfo(real).eps), by_lanczos
+    )
+
+
+def largest_eigenvalue(gram: Callable[[Vector], Vector], like: Vector) -> Array:
     """Lanczos's estimate, from a fixed start. It is a constant to `jax.grad`."""
-    start = jax.random.normal(jax.random.key(0), like.shape, like.dtype)
+    is_array = hasattr(like, "shape")
+    key = jax.random.key(0)
+    start = jax.random.normal(key, like.shape, like.dtype) if is_array else noise_like(key, like)
     start = scale(1 / norm(start), start)
     # Working on gram / unit keeps squares of very large or small operators in range.
-    unit = lax.stop_gradient(jnp.max(jnp.abs(gram(start))))
+    unit = lax.stop_gradient(largest(jax.tree.map(jnp.abs, gram(start))))
 
-    def extend(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+    def extend(carry: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:
         previous, current, beta = carry
-        w = scale(ratio(1, unit), lax.stop_gradient(gram(current))) - scale(beta, previous)
+        w = subtract(scale(ratio(1, unit), lax.stop_gradient(gram(current))), scale(beta, previous))
         alpha = inner(current, w)
-        w = w - scale(alpha, current)
+        w = subtract(w, scale(alpha, current))
         beta = norm(w)
         return (current, scale(ratio(1, beta), w), beta), (alpha, beta)
 
-    carry: tuple[Array, ...] = (jnp.zeros_like(start), start, jnp.zeros_like(unit))
+    carry: tuple = (zeros_like(start), start, jnp.zeros_like(unit))
     _, (alphas, betas) = lax.scan(extend, carry, length=STEPS)
     tridiagonal = jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)
     return unit * jnp.linalg.eigvalsh(tridiagonal)[-1]

@@ -1,0 +1,135 @@
+"""A functional of several unknowns, with one part for each."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+from jax.typing import ArrayLike
+
+from spdhg_jax._core.pytree import static
+from spdhg_jax._core.shapes import Shape, is_shape
+from spdhg_jax._core.vectors import Vector, add
+from spdhg_jax.errors import InputError
+from spdhg_jax.functionals.base import Functional
+from spdhg_jax.functionals.constraints import Zero
+from spdhg_jax.functionals.inner_solver import Terms, direct_term
+from spdhg_jax.operators import Identity, Operator
+
+
+class Separate(Functional):
+    """Σ parts_k(x_k), where `parts` is a pytree of functionals that matches x."""
+
+    parts: Any
+
+    @classmethod
+    def of(cls, g: Any, shape: Shape) -> "Separate":
+        """From a user's g. None is 0, and a separable functional serves each array below it."""
+
+        def spread(f: Any, shapes: Shape) -> Any:
+            f = Zero() if f is None else f
+            if not isinstance(f, Functional):
+                raise InputError(f"g must hold Functionals, such as L1(0.1), not {f!r}")
+            return jax.tree.map(lambda _: f, shapes, is_leaf=is_shape) if f.separable else f
+
+        try:
+            return cls(jax.tree.map(spread, g, shape, is_leaf=lambda f: f is None or _is_part(f)))
+        except InputError:
+            raise
+        except ValueError as error:
+            raise InputError(
+                f"g does not match x, whose shapes are {shape}; give one functional for each"
+            ) from error
+
+    @property
+    def separable(self) -> bool:
+        return all(part.separable for part in self._listed)
+
+    @property
+    def takes_step_array(self) -> bool:
+        return all(part.takes_step_array for part in self._listed)
+
+    @property
+    def has_own_solver(self) -> bool:
+        return any(part.has_own_solver for part in self._listed)
+
+    @property
+    def is_constraint(self) -> bool:  # type: ignore[override]
+        return any(part.is_constraint for part in self._listed)
+
+    def __call__(self, x: Vector) -> Array:
+        return add(*self._each(lambda f, x: f(x), x))
+
+    def prox(self, v: Vector, step: Any) -> Vector:
+        return self._joined(self._each(lambda f, *u: f.prox(*u), v, self._steps(step)))
+
+    def conjugate_prox(self, v: Vector, step: Any) -> Vector:
+        return self._joined(self._each(lambda f, *u: f.conjugate_prox(*u), v, self._steps(step)))
+
+    def conjugate(self, y: Vector) -> Array:
+        return add(*self._each(lambda f, y: f.conjugate(y), y))
+
+    def curvature(self) -> Any:
+        return self._joined([part.curvature() for part in self._listed])
+
+    def convexity(self) -> Any:
+        return self._joined([part.convexity() for part in self._listed])
+
+    def init(self, x: Vector, step: Any = 1.0) -> Any:
+        return tuple(self._each(lambda f, *u: f.init(*u), x, self._steps(step)))
+
+    def warm_prox(self, v: Vector, step: Any, state: Any) -> tuple[Vector, Any]:
+        pairs = self._each(lambda f, *u: f.warm_prox(*u), v, self._steps(step), self._joined(state))
+        return self._joined([x for x, _ in pairs]), tuple(state for _, state in pairs)
+
+    def linear_terms(self, shape: Shape) -> Terms | None:
+        """Each part's own terms, and one more that joins all that acts on an unknown itself."""
+        structure = self._structure
+        direct, others = [], []
+        for k, (f, own) in enumerate(
+            zip(self._listed, structure.flatten_up_to(shape), strict=True)
+        ):
+            terms = list(f.linear_terms(own) or ())
+            chosen = direct_term(tuple(terms))
+            direct.append(f if not terms else Zero() if chosen is None else terms.pop(chosen)[1])
+            others += [(K @ Pick(shape, k, structure), h) for K, h in terms]
+        return ((Identity(shape), Separate(self._joined(direct))), *others) if others else None
+
+    def _warm_value(self, x: Vector, state: Any) -> Array:
+        return add(*self._each(lambda f, *u: f._warm_value(*u), x, self._joined(state)))
+
+    @property
+    def _listed(self) -> list[Functional]:
+        return jax.tree.leaves(self.parts, _is_part)
+
+    @property
+    def _structure(self) -> Any:
+        return jax.tree.structure(self.parts, _is_part)
+
+    def _each(self, function: Callable[..., Any], *trees: Any) -> list[Any]:
+        return list(map(function, self._listed, *map(self._structure.flatten_up_to, trees)))
+
+    def _joined(self, values: Any) -> Any:
+        return jax.tree.unflatten(self._structure, values)
+
+    def _steps(self, step: ArrayLike | Any) -> Any:
+        is_one = jax.tree_util.all_leaves([step])
+        return self._joined([step] * len(self._listed)) if is_one else step
+
+
+class Pick(Operator):
+    """x ↦ its part number `index`."""
+
+    shape: Shape = static()
+    index: int = static()
+    structure: Any = static()
+
+    def __call__(self, x: Vector) -> Vector:
+        return self.structure.flatten_up_to(x)[self.index]
+
+    def gram_bound(self) -> float:
+        return 1.0
+
+
+def _is_part(node: Any) -> bool:
+    return isinstance(node, Functional)

@@ -1,0 +1,97 @@
+"""A sparse matrix as a list of entries, which `Blocks` can stack and JAX can differentiate."""
+
+import sys
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spdhg_jax._core import checks
+from spdhg_jax._core.pytree import Pytree, static
+from spdhg_jax._core.vectors import AnyArray
+from spdhg_jax.errors import InputError
+
+_IN_BOUNDS: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+class Entries(Pytree):
+    """Entries that share a place add up."""
+
+    values: AnyArray
+    rows: AnyArray
+    columns: AnyArray
+    shape: tuple[int, int] = static()
+
+    @property
+    def ndim(self) -> int:
+        return self.values.ndim + 1
+
+    @property
+    def T(self) -> Self:
+        return self.replace(rows=self.columns, columns=self.rows, shape=self.shape[::-1])
+
+    def times(self, x: Array) -> Array:
+        terms = self.values * jnp.asarray(x).at[self.columns].get(**_IN_BOUNDS)
+        return jnp.zeros(self.shape[0], terms.dtype).at[self.rows].add(terms, **_IN_BOUNDS)
+
+    def padded(self, count: int) -> Self:
+        """The same matrix in `count` entries."""
+        spare = count - len(self.values)
+        values, rows, columns = (
+            (np if checks.is_concrete(array) else jnp).pad(array, (0, spare))
+            for array in (self.values, self.rows, self.columns)
+        )
+        return self.replace(values=values, rows=rows, columns=columns)
+
+    def cut(self, edges: np.ndarray) -> list[Self]:
+        """The matrices of the rows between each edge and the next."""
+        if not checks.is_concrete(self.rows):
+            raise InputError(
+                "the places of a sparse matrix's entries decide the shapes of its blocks, so they "
+                "cannot be traced; call split_rows outside jit, or close over the indices"
+            )
+        rows, columns = np.asarray(self.rows), np.asarray(self.columns)
+        order = np.argsort(np.searchsorted(edges, rows, side="right"), kind="stable")
+        ends = np.cumsum(np.histogram(rows, edges - 0.5)[0])
+        return [
+            type(self)(
+                self.values[chosen],
+                rows[chosen] - np.int32(first),
+                columns[chosen],
+                (int(last - first), self.shape[1]),
+            ).padded(max(len(chosen), 1))
+            for chosen, first, last in zip(
+                np.split(order, ends[:-1]), edges, edges[1:], strict=False
+            )
+        ]
+
+
+def as_entries(matrix: Any) -> Entries | None:
+    """Those of a SciPy sparse matrix, a BCOO or a BCSR; None for anything else."""
+    # Whoever has such a matrix has imported its module, and others need not wait for it.
+    scipy, jax_sparse = map(sys.modules.get, ("scipy.sparse", "jax.experimental.sparse"))
+    is_jax = jax_sparse and isinstance(matrix, jax_sparse.BCOO | jax_sparse.BCSR)
+    if not (is_jax or (scipy and scipy.issparse(matrix))):
+        return matrix if isinstance(matrix, Entries) else None
+    if matrix.ndim != 2 or (is_jax and matrix.n_batch + matrix.n_dense):
+        raise InputError(
+            f"the sparse matrix has shape {matrix.shape}; it needs just two axes, both sparse"
+        )
+    if is_jax:
+        listed = matrix.to_bcoo() if isinstance(matrix, jax_sparse.BCSR) else matrix  # type: ignore[union-attr]
+        xp = np if checks.is_concrete(listed.indices) else jnp
+        # JAX pads a BCOO with places outside the matrix.
+        inside = xp.all(xp.asarray(listed.indices) < np.array(matrix.shape), axis=1)
+        rows, columns = xp.where(inside, xp.asarray(listed.indices).T, 0)
+        values = (
+            np.where(inside, listed.data, 0)
+            if checks.is_concrete(listed)
+            else jnp.where(inside, listed.data, 0)
+        )
+    else:
+        listed = matrix.tocoo()
+        values, rows, columns = listed.data, listed.row, listed.col
+    places = rows.astype(np.int32), columns.astype(np.int32)
+    entries = Entries(checks.finite("matrix", values), *places, tuple(map(int, matrix.shape)))  # type: ignore[arg-type]
+    return entries.padded(max(len(values), 1))

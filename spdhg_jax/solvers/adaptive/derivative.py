@@ -1,0 +1,227 @@
+"""The derivative of the minimiser, by implicit differentiation of the fixed point.
+
+At a saddle point w = (x, y, the inner solver's state), one step T leaves w as it is. So a change in
+the problem moves w by the dw that solves dw − T′dw = dT. That system is again a saddle-point
+problem, with the same operators and with every prox replaced by its derivative, so the same step
+solves it. So is its transpose. Nothing is stored but w, whatever the epochs.
+"""
+
+import functools
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from spdhg_jax._core import checks
+from spdhg_jax._core.pytree import Pytree, static
+from spdhg_jax._core.vectors import Vector, add, conjugated, scale, subtract, zeros_like
+from spdhg_jax.functionals import Functional
+from spdhg_jax.operators import Operator
+from spdhg_jax.problem.problem import Problem, in_precision
+from spdhg_jax.problem.walks import adjoint_of, map_rows
+from spdhg_jax.solvers.adaptive.methods.base import Setting
+from spdhg_jax.solvers.adaptive.methods.skipping import Skipping
+from spdhg_jax.solvers.adaptive.progress import Progress
+from spdhg_jax.solvers.adaptive.review import movement, stopping
+from spdhg_jax.solvers.adaptive.review.balance import balanced
+from spdhg_jax.solvers.adaptive.rounds import round_length
+from spdhg_jax.solvers.step import State, Steps, run_epoch
+
+_NEAR_ENOUGH = 1e-3  # a run that ends this near has a derivative, whatever its `tol` asked for
+_ROUGHER = 10.0  # an x within tol has some kinks wrong, so its derivative is less exact than that
+
+
+class Point(NamedTuple):
+    x: Array
+    y: tuple[Vector, ...]
+    inner: list[Array]
+    """The floats in the state of g's inner solver."""
+
+
+class Anchoring(Pytree):
+    """All that the derivative needs of a run. It is constant."""
+
+    iterate: State
+    seen: Array
+    key: Array
+    tol: Array
+    max_epochs: Array
+    is_near: Array
+
+
+def with_derivative(
+    setting: Setting, now: Progress, key: Array, tol: Any, max_epochs: Any
+) -> Array:
+    """The run's x, with the derivative that the minimiser has with respect to the `setting`."""
+    setting, iterate = Skipping().map_back(setting, now.iterate)
+    setting = setting.replace(steps=balanced(setting.steps, now.gamma))
+    is_near = stopping.distance_at_most(now.evidence, now.measured, now.pace) <= jnp.maximum(
+        tol, _NEAR_ENOUGH
+    )
+    is_near = (is_near | (now.distance <= tol)) & ~jnp.isnan(now.distance)
+    return _minimiser(setting, Anchoring(iterate, now.seen, key, tol, max_epochs, is_near))
+
+
+@jax.custom_jvp
+def _minimiser(setting: Setting, run: Anchoring) -> Array:
+    return run.iterate.x
+
+
+@_minimiser.defjvp
+def _minimiser_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    setting, run = primals
+    if checks.is_concrete(run.is_near) and not run.is_near:
+        warnings.warn(
+            "solve did not converge, so its derivative is not the minimiser's, and jax.grad gives "
+            "NaN; raise max_epochs, or differentiate a fixed number of epochs with spdhg",
+            stacklevel=2,
+        )
+    return run.iterate.x, _tangent(setting, run, tangents[0].problem)
+
+
+@jax.jit
+def _tangent(setting: Setting, run: Anchoring, change: Problem) -> Array:
+    iterate, steps = run.iterate, setting.steps
+    point = Point(iterate.x, iterate.y, _floats(iterate.prox_state))
+
+    def step(problem: Problem, point: Point) -> Point:
+        problem = in_precision(problem)
+        v, y = _arguments(problem, steps, point)
+        x, inner = _warm_prox(problem.g, steps.tau, iterate.prox_state, v, point.inner)
+        y = map_rows(problem, lambda i, _, f, v: f.conjugate_prox(v, steps.sigma[i]), y)
+        return Point(x, y, inner)
+
+    def residual(change: Point) -> Point:
+        return subtract(change, jax.jvp(lambda p: step(setting.problem, p), (point,), (change,))[1])
+
+    _, push = jax.jvp(lambda problem: step(problem, point), (setting.problem,), (change,))
+    exact = setting.replace(problem=in_precision(setting.problem))
+    return lax.custom_linear_solve(
+        residual,
+        push,
+        solve=lambda _, push: _solve(exact, run, point, push),
+        transpose_solve=lambda _, pull: conjugated(
+            _solve_transposed(exact, run, point, conjugated(pull))
+        ),
+    ).x
+
+
+def _solve(setting: Setting, run: Anchoring, point: Point, push: Point) -> Point:
+    end, _ = _run(setting, run, point, push, transposed=False)
+    return Point(end.x, end.y, end.prox_state[0])
+
+
+def _solve_transposed(setting: Setting, run: Anchoring, point: Point, pull: Point) -> Point:
+    """In the unknowns τ T′ᵀ(x̄) and −σ T′ᵀ(ȳ), the transposed system is the plain one."""
+    problem, steps = setting.problem, setting.steps
+    end, has_settled = _run(
+        setting, run, point, pull._replace(y=zeros_like(pull.y)), transposed=True
+    )
+    v, y = _arguments(problem, steps, Point(end.x, end.y, []))
+    y = map_rows(problem, lambda i, A, f, row: scale(-1 / steps.sigma[i], row), y)
+    found = Point(scale(1 / steps.tau, v) + pull.x, y, end.prox_state[0])
+    return scale(jnp.where(run.is_near & has_settled, 1, jnp.nan).astype(steps.tau.dtype), found)
+
+
+def _run(
+    setting: Setting, run: Anchoring, point: Point, force: Point, transposed: bool
+) -> tuple[State, Array]:
+    """SPDHG on the linearised problem, at the run's last steps; and whether it settled."""
+    problem, steps = setting.problem, setting.steps
+    v, y = _arguments(problem, steps, point)
+    blocks = tuple(
+        stack.replace(f=LinearisedBlock(stack.f, at, offset))
+        for stack, at, offset in zip(problem.blocks, y, force.y, strict=True)
+    )
+    g = LinearisedG(problem.g, run.iterate.prox_state, v, force.x, force.inner, transposed)
+    linear, goal = problem.replace(blocks=blocks, g=g), _ROUGHER * run.tol
+
+    def one_round(carry: tuple) -> tuple:
+        state, pace, _ = carry
+        anchor = movement.anchor_at(state)
+
+        def epoch(_: Array, state: State) -> State:
+            return run_epoch(linear, steps, setting.sampling, run.key, state)
+
+        state = lax.fori_loop(0, round_length(state.epoch), epoch, state)
+        moved = movement.measure(linear, steps, state, anchor, run.seen)
+        pace = stopping.record(pace, moved, pace.gammas[-1])
+        return state, pace, stopping.movement_to_come(pace, moved)
+
+    def unsettled(carry: tuple) -> Array:
+        state, _, distance = carry
+        floor = 4 * jnp.finfo(distance.dtype).eps * jnp.sqrt(state.epoch.astype(distance.dtype))
+        return (state.epoch < run.max_epochs) & (distance > jnp.maximum(goal, floor))
+
+    zero = zeros_like(run.iterate).replace(prox_state=(zeros_like(point.inner),))
+    first = zero, stopping.first_pace(steps.tau.dtype), jnp.asarray(jnp.inf, steps.tau.dtype)
+    end, pace, distance = lax.while_loop(unsettled, one_round, first)
+    distance = jnp.minimum(distance, pace.speeds.max() * end.epoch)
+    return end, distance <= jnp.maximum(goal, _ROUGHER * _NEAR_ENOUGH)
+
+
+class LinearisedBlock(Functional):
+    """Its conjugate's prox is the derivative of f's `at` a point, plus an `offset`."""
+
+    f: Functional
+    at: Vector
+    offset: Vector
+
+    def conjugate_prox(self, v: Vector, step: ArrayLike) -> Vector:
+        _, change = jax.jvp(lambda u: self.f.conjugate_prox(u, step), (self.at,), (v,))
+        return add(change, self.offset)
+
+
+class LinearisedG(Functional):
+    """Its `warm_prox` is the derivative of g's, or the transpose of that, under a force."""
+
+    g: Functional
+    state: Any
+    at: Array
+    on_x: Array
+    on_inner: list[Array]
+    transposed: bool = static()
+
+    def warm_prox(self, v: Array, step: ArrayLike, state: Any) -> tuple[Array, Any]:
+        prox, at = (
+            functools.partial(_warm_prox, self.g, step, self.state),
+            (self.at, _floats(self.state)),
+        )
+        if self.transposed:
+            pull = scale(1 / step, v) + self.on_x, state[0]
+            x, inner = conjugated(jax.vjp(prox, *at)[1](conjugated(pull)))
+            return scale(step, x), (inner,)
+        x, inner = jax.jvp(prox, at, (v, state[0]))[1]
+        return x + self.on_x, (add(inner, self.on_inner),)
+
+
+def _arguments(problem: Problem, steps: Steps, point: Point) -> tuple[Array, tuple[Vector, ...]]:
+    """Those of the proxes: x − τ Aᴴy, and each y_i + σ_i A_i x."""
+
+    def ahead(i: Array, A: Operator, _: Functional, y: Vector) -> Vector:
+        return add(y, scale(steps.sigma[i], A(point.x)))
+
+    return point.x - scale(steps.tau, adjoint_of(problem, point.y)), map_rows(
+        problem, ahead, point.y
+    )
+
+
+def _warm_prox(
+    g: Functional, step: ArrayLike, state: Any, v: Array, floats: list[Array]
+) -> tuple[Array, list[Array]]:
+    """g's, on the `state` with these floats in the place of its own."""
+    remaining = iter(floats)
+    state = jax.tree.map(lambda leaf: next(remaining) if _is_float(leaf) else leaf, state)
+    x, state = g.warm_prox(v, step, state)
+    return x, _floats(state)
+
+
+def _floats(state: Any) -> list[Array]:
+    return list(filter(_is_float, jax.tree.leaves(state)))
+
+
+def _is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)

@@ -1,0 +1,114 @@
+"""The derivative of `solve` against finite differences of the minimiser."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import spdhg_jax as sj
+from tests.support import flat, normal
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+KEY, SHAPE = jax.random.key(0), (10, 8)
+A, B = normal(0, (24, 12), "f8") * np.geomspace(0.1, 10, 12), 2 * normal(1, (24,), "f8")
+MASK, MAPS = sj.mri.line_mask(SHAPE, 2, 2), sj.mri.birdcage_maps(4, SHAPE).astype("c16")
+KSPACE = np.asarray(sj.mri.simulate(KEY, sj.mri.brain(SHAPE), MAPS.astype("c8"), MASK, 0.05), "c16")
+
+
+def regression(g, f=sj.SquaredError, **shape):
+    return (lambda lam, b, M: sj.Problem(sj.split_rows(M, f(b), 4, **shape), g(lam))), (1.5, B, A)
+
+
+def mri(g):
+    return (lambda lam, k, maps: sj.mri.sense(k, maps, g(lam), MASK)), (0.05, KSPACE, MAPS)
+
+
+def two_unknowns(lam, b, M):
+    operator = sj.LinearFunction(lambda x, M: M @ jnp.concatenate(x), ((8,), (4,)), M)
+    return sj.Problem([(operator, sj.SquaredError(b))], (sj.TotalVariation(lam), sj.L1(lam)))
+
+
+CASES = {
+    "ridge": (*regression(sj.SquaredNorm), 1e-3),
+    "lasso with a huber loss": (*regression(sj.L1, lambda b: sj.Huber(b, 2.0)), 1e-3),
+    "nuclear norm": (*regression(lambda lam: sj.NuclearNorm(6 * lam), shape=(3, 4)), 1e-3),
+    "two unknowns": (two_unknowns, (1.5, B, A), 1e-2),
+    "mri, l2": (*mri(sj.SquaredNorm), 1e-3),
+    "mri, wavelets": (*mri(lambda lam: sj.WaveletL1(lam, levels=1)), 1e-3),
+    "mri, tv": (*mri(sj.TotalVariation), 1e-2),
+    "mri, tgv in a box": (*mri(lambda lam: sj.TotalGeneralizedVariation(lam) + sj.Box(0.0)), 1e-2),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_gradient_equals_finite_differences(float64, name):
+    build, point, tolerance = CASES[name]
+    point, h = [np.asarray(p) for p in point], 1e-5
+
+    def loss(*point, tol=1e-11):
+        x = flat(sj.solve(build(*point), KEY, tol, 40_000).x)
+        return jnp.sum(abs(x - normal(7, x.shape, x.dtype)) ** 2)
+
+    gradients = jax.grad(loss, (0, 1, 2))(*point, tol=1e-6)
+    for which, gradient in enumerate(gradients):
+        direction = normal(which + 3, point[which].shape, point[which].dtype)
+        ahead, behind = (
+            loss(
+                *(
+                    p + step * direction * (i == which) if i == which else p
+                    for i, p in enumerate(point)
+                )
+            )
+            for step in (h, -h)
+        )
+        slope = np.sum(gradient * direction).real
+        assert abs(slope) > 1e-4 and slope == pytest.approx(
+            (ahead - behind) / (2 * h), rel=tolerance
+        )
+
+
+def ridge(lam, **options):
+    build, _ = regression(sj.SquaredNorm)
+    return sj.solve(build(lam, B.astype("f4"), A.astype("f4")), KEY, **options).x
+
+
+def ridge_slope(lam):
+    gram = A.T @ A + lam * np.eye(12)
+    return -np.linalg.solve(gram, np.linalg.solve(gram, A.T @ B))
+
+
+def test_under_jit_and_vmap_in_single_precision():
+    lams = np.float32([0.5, 20])
+    slopes = jax.jit(jax.vmap(jax.grad(lambda lam: ridge(lam, tol=1e-4)[0])))(lams)
+    np.testing.assert_allclose(slopes, [ridge_slope(lam)[0] for lam in lams], rtol=1e-2)
+
+
+def test_forward_mode(float64):
+    x, slope = jax.jvp(lambda lam: ridge(lam, tol=1e-5), (1.5,), (1.0,))
+    np.testing.assert_array_equal(x, ridge(1.5, tol=1e-5))
+    np.testing.assert_allclose(slope, ridge_slope(1.5), atol=1e-3 * abs(ridge_slope(1.5)).max())
+    build, (lam, *scan) = mri(sj.TotalVariation)
+    image = lambda lam: sj.solve(build(lam, *scan), KEY, 1e-9, 9000).x  # noqa: E731
+    expected = (image(lam + 1e-5) - image(lam - 1e-5)) / 2e-5
+    np.testing.assert_allclose(
+        jax.jvp(image, (lam,), (1.0,))[1], expected, atol=1e-2 * abs(expected).max()
+    )
+
+
+def test_a_run_that_did_not_converge_gives_no_confident_gradient():
+    with pytest.warns(UserWarning, match="did not converge"):
+        assert np.isnan(jax.grad(lambda lam: ridge(lam, max_epochs=3).sum())(1.5))
+    with pytest.warns(UserWarning, match="did not converge"):
+        assert np.isfinite(jax.jvp(lambda lam: ridge(lam, max_epochs=3), (1.5,), (1.0,))[1]).all()
+    slope = jax.grad(lambda lam: ridge(lam, tol=0.0, max_epochs=400)[0])(1.5)
+    assert slope == pytest.approx(ridge_slope(1.5)[0], rel=1e-2)
+
+
+def test_learn_goes_through_solve():
+    def shrink(log_lam, b):
+        blocks = [(sj.Identity(b.shape), sj.SquaredError(b))]
+        return sj.solve(sj.Problem(blocks, sj.SquaredNorm(jnp.exp(log_lam))), KEY).x
+
+    learned = sj.learn(shrink, 0.0, jnp.full((1, 4), 3.0), jnp.ones((1, 4)))
+    assert jnp.exp(learned.parameters) == pytest.approx(2, rel=0.02)
