@@ -62,9 +62,9 @@ def test_the_gradient_equals_finite_differences(float64, name):
             )
             for step in (h, -h)
         )
-        slope = np.sum(gradient * direction).real
+        slope = float(np.sum(gradient * direction).real)
         assert abs(slope) > 1e-4 and slope == pytest.approx(
-            (ahead - behind) / (2 * h), rel=tolerance
+            float(ahead - behind) / (2 * h), rel=tolerance
         )
 
 

@@ -98,6 +98,9 @@ def _tangent(setting: Setting, run: Anchoring, change: Problem) -> Array:
         return subtract(change, jax.jvp(lambda p: step(setting.problem, p), (point,), (change,))[1])
 
     _, push = jax.jvp(lambda problem: step(problem, point), (setting.problem,), (change,))
+    # JAX transposes the solve only if every part of `push` depends on the change.
+    tie = 0 * add(*(jnp.ravel(leaf)[0].real for leaf in jax.tree.leaves(push)))
+    push = jax.tree.map(lambda leaf: leaf + tie.astype(leaf.dtype), push)
     exact = setting.replace(problem=in_precision(setting.problem))
     return lax.custom_linear_solve(
         residual,
