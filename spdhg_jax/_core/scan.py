@@ -98,14 +98,21 @@ class Scan:
 
 def of_slice(array: np.ndarray, index: tuple[int, ...], rank: int) -> np.ndarray:
     """One slice's part, with `rank` axes, of an array that broadcasts over the stack."""
+    if index:
+        release_pages(array)  # of the slices before, so that memory does not grow with the stack
     array = np.expand_dims(array, tuple(range(len(index) + rank - array.ndim)))
     return array[tuple(min(i, n - 1) for i, n in zip(index, array.shape, strict=False))]
+
+
+def kspace_of(scan: Scan, index: tuple[int, ...]) -> np.ndarray:
+    """One slice's k-space."""
+    return of_slice(scan.kspace, index, scan.kspace.ndim - len(index))
 
 
 def sampling_mask(scan: Scan, index: tuple[int, ...]) -> np.ndarray:
     """Where one slice is sampled."""
     if scan.mask is None:
-        return sampled_anywhere(scan.kspace[index])
+        return sampled_anywhere(kspace_of(scan, index))
     return np.broadcast_to(of_slice(scan.mask, index, len(scan.image_shape)), scan.image_shape)
 
 
@@ -114,6 +121,11 @@ def calibration_mask(scan: Scan, index: tuple[int, ...], sampled: np.ndarray) ->
     if scan.calibration is None:
         return sampled
     return sampled_anywhere(of_slice(scan.calibration, index, len(scan.image_shape) + 1))
+
+
+def without_repeats(array: np.ndarray) -> np.ndarray:
+    """A broadcast array, with a length of 1 along each axis on which it only repeats."""
+    return array[tuple(slice(None if stride else 1) for stride in array.strides)]
 
 
 def release_pages(array: object) -> None:

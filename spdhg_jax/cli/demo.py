@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 import spdhg_jax as sj
 from spdhg_jax._core.text import printable
+from spdhg_jax.io.atomic import atomic_write
 from spdhg_jax.io.outputs import check_output
-from spdhg_jax.io.paths import atomic_write
 from spdhg_jax.mri.fourier import centred_ifft
 
 COILS, LAM, EPOCHS = 8, 0.004, 60
@@ -55,9 +55,9 @@ def run_demo(folder: Path) -> None:
         f"SPDHG, {COILS} coils, TV": image,
         f"Error × 10 ({error:.1%})": 10 * np.abs(image - truth),
     }
-    with atomic_write(path) as temporary:
+    with atomic_write(path) as file:
         figure = _draw(images, {"SPDHG": best_curve("uniform"), "PDHG": best_curve("full")})
-        figure.savefig(temporary, dpi=110)
+        figure.savefig(file, format="png", dpi=110)
     print(f"{printable(path)}: error {error:.1%} from the truth, on {jax.default_backend()}")
 
 

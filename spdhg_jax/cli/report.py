@@ -10,7 +10,7 @@ import numpy as np
 
 from spdhg_jax import __version__
 from spdhg_jax.io import Scan
-from spdhg_jax.io.paths import atomic_write
+from spdhg_jax.io.atomic import atomic_write
 from spdhg_jax.recon.run import Reconstruction
 from spdhg_jax.recon.settings import Settings
 
@@ -47,8 +47,8 @@ def write_report(
         "warnings": scan.warnings,
         "software": {"spdhg_jax": __version__, "jax": jax.__version__, "numpy": np.__version__},
     }
-    with atomic_write(path) as temporary:
-        temporary.write_text(json.dumps(report, indent=2) + "\n", encoding="ascii")
+    with atomic_write(path) as file:
+        file.write(f"{json.dumps(report, indent=2)}\n".encode("ascii"))
 
 
 def _flag(name: str, value: Any) -> str:

@@ -1,6 +1,8 @@
 """What stands between a damaged file and the rest of the program."""
 
+import errno
 import math
+import os
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -14,6 +16,8 @@ from spdhg_jax.errors import InputError
 MAX_BYTES = 64 * 2**30
 MAX_SIDE = 8192
 MAX_EXPANSION = 2000  # deflate reaches 1032 at most, and no scan is accelerated this much
+
+FAULTS_OF_THE_SYSTEM = (errno.EIO, errno.ENODEV, errno.ESTALE, errno.EMFILE)
 
 COPY_AGAIN = "copy or export the file again"
 
@@ -65,5 +69,12 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{name} does not fit in memory; split the scan") from error
     except ImportError:
         raise
+    except OSError as error:
+        if error.errno == errno.ENOMEM:
+            raise InputError(f"{name} does not fit in memory; split the scan") from error
+        if error.errno in FAULTS_OF_THE_SYSTEM:
+            cause = os.strerror(error.errno)
+            raise InputError(f"{name} cannot be read: {cause}; copy it to another disk") from error
+        raise InputError(f"{name} is truncated or corrupt; {COPY_AGAIN}") from error
     except Exception as error:
         raise InputError(f"{name} is truncated or corrupt; {COPY_AGAIN}") from error

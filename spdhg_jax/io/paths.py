@@ -1,9 +1,6 @@
 """From what the user typed to real files."""
 
 import os
-import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from spdhg_jax._core.text import printable
@@ -40,6 +37,8 @@ def locate(spec: PathLike) -> tuple[Path, str | None]:
         for candidate in (path, *bart_pair(path)):
             if os.path.isfile(candidate):
                 return candidate, variable
+    if os.path.isfile(os.path.join(text, "acqp")):
+        return Path(text, "acqp"), None  # a Bruker scan is a folder, and is named as one
     if os.path.exists(text):
         kind = "a directory" if os.path.isdir(text) else "a pipe or a device"
         raise InputError(f"{printable(text)} is {kind}; name a file")
@@ -52,21 +51,3 @@ def source_files(spec: PathLike) -> list[Path]:
     if suffix_of(path) in BART_SUFFIXES:
         return list(filter(os.path.isfile, bart_pair(path)))
     return [path]
-
-
-@contextmanager
-def atomic_write(path: PathLike) -> Iterator[Path]:
-    """Yields a temporary path with the same suffix, which becomes `path` if the block succeeds."""
-    target = Path(os.path.realpath(path))
-    temporary = target.with_name(f".spdhg-{secrets.token_hex(6)}{suffix_of(Path(path))}")
-    try:
-        yield temporary
-        os.replace(temporary, target)
-    except OSError as error:
-        raise InputError(
-            f"cannot write {printable(path)}: {printable(error.strerror or error)}; "
-            "check the folder and its free space"
-        ) from error
-    finally:
-        with suppress(OSError):
-            temporary.unlink()

@@ -73,7 +73,7 @@ def _formats_of(source: Source) -> Iterator[Format]:
     is_known = False
     for format in FORMATS:
         if format.recognise(source):
-            if format.conversion:
+            if format.conversion and not is_known:
                 raise InputError(f"this is {format.name}, which is not read; {format.conversion}")
             is_known = True
             yield format

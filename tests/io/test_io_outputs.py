@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 from spdhg_jax.io import as_scan, read_scan
+from spdhg_jax.io.atomic import atomic_write
 from spdhg_jax.io.outputs import check_output
-from spdhg_jax.io.paths import atomic_write
 from spdhg_jax.io.write import write_image, write_maps
 
 
@@ -92,10 +92,10 @@ def test_an_input_is_never_an_output(tmp_path, noise, save_cfl, refused):
 
 def test_outputs_are_whole_or_absent(tmp_path, refused):
     path = tmp_path / "report.json"
-    with atomic_write(path) as temporary:
-        temporary.write_text("whole")
-    with pytest.raises(KeyboardInterrupt), atomic_write(path) as temporary:
-        temporary.write_text("half")
+    with atomic_write(path) as file:
+        file.write(b"whole")
+    with pytest.raises(KeyboardInterrupt), atomic_write(path) as file:
+        file.write(b"half")
         raise KeyboardInterrupt
     assert os.listdir(tmp_path) == ["report.json"]
     assert path.read_text() == "whole"

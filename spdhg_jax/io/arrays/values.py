@@ -2,14 +2,18 @@
 
 import numpy as np
 
+from spdhg_jax._core.scan import release_pages
 from spdhg_jax._core.text import dimensions
 from spdhg_jax.errors import InputError
 
+PART_NAMES = (("real", "imag"), ("re", "im"), ("r", "i"))
+PIECES_KEPT = 64  # of a mapped file, before their memory is handed back
 PIECE = 2**16  # elements that are examined at once, so that a mapped file is never copied whole
 
 
 def is_numeric(dtype: np.dtype) -> bool:
-    return dtype.kind in "biufc" or dtype.names in (("real", "imag"), ("r", "i"))
+    parts = tuple(name.lower() for name in dtype.names or ())
+    return dtype.kind in "biufc" or parts in PART_NAMES
 
 
 def as_numbers(array: np.ndarray, role: str) -> np.ndarray:
@@ -20,7 +24,7 @@ def as_numbers(array: np.ndarray, role: str) -> np.ndarray:
     if array.size == 0:
         raise InputError(f"the {role} array is empty ({dimensions(array.shape)}); export it again")
     if array.dtype.names:
-        return _joined(*(array[part] for part in array.dtype.names))
+        return joined(*(array[part] for part in array.dtype.names))
     return array
 
 
@@ -32,7 +36,7 @@ def has_parts_axis(shape: tuple[int, ...], dtype: np.dtype) -> bool:
 def join_parts(array: np.ndarray) -> np.ndarray:
     if array.dtype in (np.float32, np.float64) and array.strides[-1] == array.itemsize:
         return array.view(_complex_type(array.dtype))[..., 0]
-    return _joined(array[..., 0], array[..., 1])
+    return joined(array[..., 0], array[..., 1])
 
 
 def as_complex(array: np.ndarray) -> np.ndarray:
@@ -43,7 +47,10 @@ def as_complex(array: np.ndarray) -> np.ndarray:
 def check_values(array: np.ndarray, role: str) -> None:
     """Refuses NaN, infinity and an array of zeros."""
     any_signal = False
-    for piece in np.nditer(array, ["external_loop", "buffered"], buffersize=PIECE):
+    pieces = np.nditer(array, ["external_loop", "buffered"], buffersize=PIECE)
+    for count, piece in enumerate(pieces, start=1):
+        if count % PIECES_KEPT == 0:
+            release_pages(array)
         if not np.isfinite(piece).all():
             raise InputError(
                 f"there are NaN or infinite values in the {role}; "
@@ -65,7 +72,7 @@ def _complex_type(dtype: np.dtype) -> type:
     return np.complex128 if is_double else np.complex64
 
 
-def _joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+def joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
     joined: np.ndarray = real.astype(_complex_type(real.dtype))
     joined.imag = imaginary
     return joined

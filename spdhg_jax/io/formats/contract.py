@@ -7,10 +7,12 @@ what it can do:
   naming its axes and checking its values are done for it. See `arrays/npy.py`.
 - A file that describes its own scan gives `read_scan`. See `raw/twix.py`.
 - An output gives `write`. See `pictures/png.py`.
-- A format that is known but not read gives `conversion`, which tells the user what to do.
+- A format that is known but not read gives `conversion`, which tells the user what to do. See
+  `foreign.py`.
 
 A reader raises `InputError` for what it can explain. Any other exception is reported as damage to
-the file. A writer goes through `paths.atomic_write`. Both import their library only when called.
+the file. A writer gets its file from `atomic.atomic_write`. Both import their library only when
+they are called.
 """
 
 from collections.abc import Callable, Mapping, Sequence

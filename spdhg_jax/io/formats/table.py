@@ -1,11 +1,13 @@
 """Every format, in the order in which a file is tried against them."""
 
+from spdhg_jax.io.formats import foreign
 from spdhg_jax.io.formats.arrays import cfl, hdf5, mat, npy
 from spdhg_jax.io.formats.pictures import nifti, png
 from spdhg_jax.io.formats.raw import fastmri, mrd, twix
 
 # A format comes before any that it is built on, as those inside HDF5 files do.
 FORMATS = (
+    *foreign.LOOKALIKES,
     cfl.FORMAT,
     npy.FORMAT,
     npy.ARCHIVE_FORMAT,
@@ -16,6 +18,7 @@ FORMATS = (
     twix.FORMAT,
     nifti.FORMAT,
     png.FORMAT,
+    *foreign.OTHERS,
 )
 
 WRITERS = {suffix: format for format in FORMATS if format.write for suffix in format.suffixes}

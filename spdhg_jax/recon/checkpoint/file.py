@@ -7,7 +7,6 @@ for each array of the solver. `<slice>` is "slice" and then its indices in the s
 Versions 1 and 2 differ only in the solver's arrays, which `state.py` lists and migrates.
 """
 
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,8 +15,9 @@ import numpy as np
 
 from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
+from spdhg_jax.io.atomic import atomic_write
 from spdhg_jax.io.guards import check_size
-from spdhg_jax.io.paths import PathLike, atomic_write
+from spdhg_jax.io.paths import PathLike
 
 VERSION = 2
 _OUTCOME = ("reason", "fell_back", "primal_residual", "dual_residual", "gap")
@@ -35,10 +35,8 @@ def write_checkpoint(path: PathLike, fingerprint: str, slices: Slices) -> None:
         arrays |= {
             f"{prefix}/{n}": value for n, value in (plain | state).items() if value is not None
         }
-    with atomic_write(path) as temporary, temporary.open("wb") as file:
+    with atomic_write(path) as file:
         np.savez(file, **arrays)
-        file.flush()
-        os.fsync(file.fileno())
 
 
 def read_checkpoint(path: PathLike, fingerprint: str) -> Slices:

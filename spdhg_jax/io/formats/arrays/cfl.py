@@ -1,6 +1,7 @@
 """BART's pair of files: column-major complex64 in the .cfl, and its dimensions in the .hdr."""
 
 import codecs
+import os
 import re
 from itertools import pairwise
 from pathlib import Path
@@ -11,9 +12,10 @@ from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.layout import bart_axes, volume_order
 from spdhg_jax.io.arrays.variables import Variable
+from spdhg_jax.io.atomic import atomic_write, write_elements
 from spdhg_jax.io.formats.contract import Format, Output, Source
 from spdhg_jax.io.guards import check_length
-from spdhg_jax.io.paths import BART_SUFFIXES, atomic_write, bart_pair, suffix_of
+from spdhg_jax.io.paths import BART_SUFFIXES, bart_pair, suffix_of
 
 DTYPE = np.dtype("<c8")
 MAX_HEADER_BYTES = 2**20
@@ -41,9 +43,16 @@ def read(path: Path) -> dict[str, Variable]:
 def write(path: Path, output: Output) -> None:
     array = output.arranged(bart_axes(volume_order(output.scan)))
     data, header = bart_pair(path)
+    text = f"# Dimensions\n{' '.join(map(str, array.shape))}\n".encode()
     with atomic_write(header) as new_header, atomic_write(data) as new_data:
-        new_header.write_bytes(f"# Dimensions\n{' '.join(map(str, array.shape))}\n".encode())
-        np.ascontiguousarray(array.T, DTYPE).tofile(new_data)
+        new_header.write(text)
+        write_elements(new_data, array.T, DTYPE)
+        for file in (new_header, new_data):
+            file.flush()
+            os.fsync(file.fileno())
+        # Two files cannot be replaced at once, and meanwhile no header is better than a wrong one.
+        if header.exists() and header.read_bytes() != text:
+            header.resolve().unlink()
 
 
 def _dimensions(header: Path) -> list[int]:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.values import is_numeric
 from spdhg_jax.io.arrays.variables import Variable
 from spdhg_jax.io.formats.contract import Format, Source
@@ -15,9 +16,20 @@ from spdhg_jax.io.guards import check_size
 if TYPE_CHECKING:
     import h5py
 
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
+SMALLEST_USER_BLOCK = 512
+
 
 def recognise(source: Source) -> bool:
-    return source.start.startswith(b"\x89HDF")
+    """The signature is at the start, or behind a user block of 512, 1024, 2048… bytes."""
+    size, offset = source.path.stat().st_size, 0
+    with source.path.open("rb") as file:
+        while offset < size:
+            file.seek(offset)
+            if file.read(len(SIGNATURE)) == SIGNATURE:
+                return True
+            offset = max(2 * offset, SMALLEST_USER_BLOCK)
+    return False
 
 
 def open_file(path: Path) -> "h5py.File":
@@ -26,24 +38,46 @@ def open_file(path: Path) -> "h5py.File":
     # A lock fails on some network drives, and shuts out other programs.
     try:
         return h5py.File(path, "r", locking=False)
-    except OSError:
+    except OSError as error:
+        if "open for write" in str(error):
+            raise InputError(
+                "a program is writing the file, or did not close it; wait for it, or run h5clear -s"
+            ) from None
         # HDF5 refuses to differ from a handle that this process already has.
         return h5py.File(path, "r")
+
+
+def contents(source: Source) -> list[str]:
+    """The paths of the groups and datasets. There are none if the file is not HDF5."""
+    if not recognise(source):
+        return []
+    with open_file(source.path) as file:
+        return list(_objects(file))
 
 
 def datasets(file: "h5py.File") -> dict[str, "h5py.Dataset"]:
     """Every dataset by its path, without following links to other files."""
     import h5py
 
-    found: dict[str, h5py.HLObject] = {}
-    file.visititems(found.__setitem__)
-    return {name: item for name, item in found.items() if isinstance(item, h5py.Dataset)}
+    return {name: item for name, item in _objects(file).items() if isinstance(item, h5py.Dataset)}
 
 
 def check_dataset(dataset: "h5py.Dataset") -> None:
+    import h5py
+
     if _fields_overlap(dataset.dtype):
         raise ValueError("overlapping fields")
-    check_size(dataset.shape, dataset.dtype.itemsize, dataset.file.id.get_filesize())
+    properties = dataset.id.get_create_plist()
+    for number in range(properties.get_nfilters()):
+        if not h5py.h5z.filter_avail(code := properties.get_filter(number)[0]):
+            raise InputError(
+                f"the array needs HDF5's filter {code}, a plugin that is not installed; "
+                "save it uncompressed or with gzip, or set HDF5_PLUGIN_PATH"
+            )
+    stored = dataset.file.id.get_filesize()
+    if not dataset.is_virtual:
+        stored = min(stored, dataset.id.get_storage_size())
+    check_size(dataset.shape, dataset.dtype.itemsize, stored)
 
 
 def load(dataset: "h5py.Dataset") -> np.ndarray:
@@ -53,7 +87,7 @@ def load(dataset: "h5py.Dataset") -> np.ndarray:
 
 def load_from(path: Path, name: str) -> np.ndarray:
     with open_file(path) as file:
-        return load(file[name])
+        return load(datasets(file)[name])
 
 
 def read(path: Path) -> dict[str, Variable]:
@@ -63,6 +97,13 @@ def read(path: Path) -> dict[str, Variable]:
             for name, dataset in datasets(file).items()
             if dataset.shape and is_numeric(dataset.dtype)
         }
+
+
+def _objects(file: "h5py.File") -> dict[str, "h5py.HLObject"]:
+    found: dict[str | bytes, h5py.HLObject] = {}
+    file.visititems(found.__setitem__)
+    # h5py gives as bytes the names that are not UTF-8.
+    return {n.decode("latin-1") if isinstance(n, bytes) else n: item for n, item in found.items()}
 
 
 def _fields_overlap(dtype: np.dtype) -> bool:

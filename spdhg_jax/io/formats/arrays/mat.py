@@ -1,12 +1,9 @@
-"""MATLAB files: v5 (which -v6 and -v7 also write) and v7.3, which is HDF5.
+"""MATLAB files, as MathWorks' "MAT-File Format" defines them: v4, v5 (also -v6, -v7) and v7.3.
 
-The numeric arrays of v5 are parsed here, because `scipy.io.loadmat` crashes the interpreter on
-some damaged files. The layout is that of MathWorks' "MAT-File Format".
+The first two are parsed here, because `scipy.io.loadmat` crashes the interpreter on some damaged
+files, and inflates a variable before it looks at its size.
 """
 
-import struct
-import zlib
-from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -16,48 +13,40 @@ from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.values import is_numeric
 from spdhg_jax.io.arrays.variables import Variable
-from spdhg_jax.io.formats.arrays import hdf5
+from spdhg_jax.io.atomic import atomic_write
+from spdhg_jax.io.formats.arrays import hdf5, mat4, mat5
 from spdhg_jax.io.formats.contract import Format, Output, Source
-from spdhg_jax.io.guards import check_length
-from spdhg_jax.io.paths import atomic_write
 
-HEADER_BYTES = 128
 MAX_VARIABLE_BYTES = 2**31
-STORAGE_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
-STORAGE_TYPES |= {12: "i8", 13: "u8"}
-MATRIX, COMPRESSED = 14, 15
-STRUCT_CLASS, DOUBLE_CLASS, NUMERIC_CLASSES = 2, 6, range(6, 16)
-COMPLEX_FLAG = 0x800
+# The header ends with the version and a mark of the byte order. The text before them is free.
+VERSION = slice(124, 128)
+V5_ORDERS = {b"\0\1IM": "<", b"\1\0MI": ">"}
+V73_MARKS = (b"\0\2IM", b"\2\0MI")
 
 
 def recognise(source: Source) -> bool:
-    return source.start.startswith(b"MATLAB")
+    start = source.start
+    has_header = start[VERSION] in (*V5_ORDERS, *V73_MARKS) or start.startswith(b"MATLAB")
+    return has_header or mat4.recognise(start)
 
 
 def read(path: Path) -> dict[str, Variable]:
     """The numeric arrays by name. A field of a struct is named `struct.field`."""
-    content = np.memmap(path, np.uint8, "r").data
-    order = {b"IM": "<", b"MI": ">"}[bytes(content[126:HEADER_BYTES])]
-    if struct.unpack_from(f"{order}H", content, 124) == (0x200,):
+    start = Source(path).start
+    if mat4.recognise(start):
+        return mat4.read(path)
+    if start[VERSION] in V73_MARKS:
         return _read_hdf5(path)
-    arrays: dict[str, np.ndarray] = {}
-    for kind, body in _elements(content[HEADER_BYTES:], order):
-        if kind == COMPRESSED:
-            kind, body = next(_elements(memoryview(zlib.decompress(body)), order))
-        if kind != MATRIX:
-            raise ValueError("not a variable")
-        arrays.update(_arrays(body, order, None))
-    return {name: Variable.of(array) for name, array in arrays.items()}
+    return mat5.read(path, V5_ORDERS[start[VERSION]])
 
 
 def write(path: Path, output: Output) -> None:
     from scipy.io import savemat
 
-    array = output.arranged()
-    if array.nbytes >= MAX_VARIABLE_BYTES:
+    if output.array.nbytes >= MAX_VARIABLE_BYTES:
         raise InputError(f"{printable(path)} would pass MATLAB's limit of 2 GiB; use .npy or .cfl")
-    with atomic_write(path) as temporary, temporary.open("wb") as file:
-        savemat(file, {output.name: array})
+    with atomic_write(path) as file:
+        savemat(file, {output.name: output.arranged()})
 
 
 def _read_hdf5(path: Path) -> dict[str, Variable]:
@@ -66,64 +55,15 @@ def _read_hdf5(path: Path) -> dict[str, Variable]:
 
     with hdf5.open_file(path) as file:
         return {
-            name.replace("/", "."): Variable(
-                dataset.shape[::-1], dataset.dtype, partial(load, name)
-            )
-            for name, dataset in hdf5.datasets(file).items()
-            if dataset.shape
+            name.replace("/", "."): Variable(item.shape[::-1], item.dtype, partial(load, name))
+            for name, item in hdf5.datasets(file).items()
+            if item.shape
             and not name.startswith("#")
-            and is_numeric(dataset.dtype)
-            and dataset.attrs.get("MATLAB_class") not in (b"char", "char")
-            and "MATLAB_empty" not in dataset.attrs
+            and is_numeric(item.dtype)
+            and item.attrs.get("MATLAB_class") not in (b"char", "char")
+            and "MATLAB_empty" not in item.attrs
+            and "MATLAB_sparse" not in item.parent.attrs
         }
-
-
-def _elements(content: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
-    """The type and the bytes of each tagged element."""
-    position = 0
-    while position < len(content):
-        kind, size = struct.unpack_from(f"{order}II", content, position)
-        if kind >> 16:  # a small element shares eight bytes with its tag
-            kind, size, start = kind & 0xFFFF, kind >> 16, position + 4
-            position += 8
-        else:
-            start = position + 8
-            position = start + size + (0 if kind == COMPRESSED else -size % 8)
-        if start + size > len(content):
-            raise EOFError
-        yield kind, content[start : start + size]
-
-
-def _arrays(
-    matrix: memoryview, order: str, only: str | None, field: str = ""
-) -> Iterator[tuple[str, np.ndarray]]:
-    if not matrix:
-        return
-    parts = _elements(matrix, order)
-    (flags,) = struct.unpack_from(f"{order}I", next(parts)[1])
-    matlab_class = flags & 0xFF
-    if matlab_class != STRUCT_CLASS and matlab_class not in NUMERIC_CLASSES:
-        return
-    shape = np.frombuffer(next(parts)[1], f"{order}i4").tolist()
-    name = field + bytes(next(parts)[1]).decode("latin-1")
-
-    if matlab_class == STRUCT_CLASS and shape == [1, 1]:
-        (width,) = struct.unpack(f"{order}i", next(parts)[1])
-        labels = np.frombuffer(next(parts)[1], f"S{width or 1}")
-        for label, (_, body) in zip(labels, parts, strict=True):
-            yield from _arrays(body, order, only, f"{name}.{label.decode('latin-1')}")
-    elif matlab_class in NUMERIC_CLASSES and name and only in (None, name):
-        array = _numbers(*next(parts), order, shape)
-        if flags & COMPLEX_FLAG:
-            array = array.astype(np.complex128 if matlab_class == DOUBLE_CLASS else np.complex64)
-            array.imag = _numbers(*next(parts), order, shape)
-        yield name, array
-
-
-def _numbers(kind: int, body: memoryview, order: str, shape: list[int]) -> np.ndarray:
-    dtype = np.dtype(order + STORAGE_TYPES[kind])
-    check_length(shape, dtype.itemsize, len(body))
-    return np.frombuffer(body, dtype).reshape(shape, order="F")
 
 
 FORMAT = Format("MATLAB", (".mat",), recognise, read_arrays=read, write=write)

@@ -1,5 +1,7 @@
 """NumPy's .npy and .npz. Nothing is ever unpickled."""
 
+import math
+import os
 from functools import partial
 from pathlib import Path
 from typing import IO
@@ -10,10 +12,11 @@ from numpy.lib import format as npy_format
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.values import is_numeric
 from spdhg_jax.io.arrays.variables import Variable
-from spdhg_jax.io.formats.contract import Format, Output
+from spdhg_jax.io.atomic import atomic_write, write_elements
+from spdhg_jax.io.formats.contract import Format, Output, Source
 from spdhg_jax.io.guards import check_length, check_size
-from spdhg_jax.io.paths import atomic_write
 
+SIGNATURE = b"\x93NUMPY"
 PICKLED = "the array holds pickled objects, which are unsafe to load; save it as a numeric array"
 
 
@@ -22,8 +25,25 @@ def read(path: Path) -> dict[str, Variable]:
         shape, dtype = _header(file)
         if dtype.hasobject:
             raise InputError(PICKLED)
-        check_length(shape, dtype.itemsize, path.stat().st_size - file.tell())
+        stored = path.stat().st_size - file.tell()
+        if stored > (size := math.prod(shape) * dtype.itemsize):
+            file.seek(size, os.SEEK_CUR)
+            if file.read(len(SIGNATURE)) == SIGNATURE:
+                raise InputError("the file holds several arrays in a row; save them with np.savez")
+        check_length(shape, dtype.itemsize, stored)
     return {"": Variable.of(np.load(path, mmap_mode="r", allow_pickle=False))}
+
+
+def recognise_archive(source: Source) -> bool:
+    """A zip file that holds a .npy. One that is cut short has lost its index, but not its start."""
+    if not source.start.startswith(b"PK"):
+        return False
+    if b".npy" in source.start:
+        return True
+    import zipfile
+
+    with zipfile.ZipFile(source.path) as archive:
+        return any(name.endswith(".npy") for name in archive.namelist())
 
 
 def read_archive(path: Path) -> dict[str, Variable]:
@@ -32,7 +52,7 @@ def read_archive(path: Path) -> dict[str, Variable]:
     def load(member: zipfile.ZipInfo) -> np.ndarray:
         with zipfile.ZipFile(path) as archive, archive.open(member) as file:
             shape, dtype = _header(file)
-            check_size(shape, dtype.itemsize, path.stat().st_size)
+            check_size(shape, dtype.itemsize, min(member.compress_size, path.stat().st_size))
             check_length(shape, dtype.itemsize, member.file_size - file.tell())
             file.seek(0)
             return npy_format.read_array(file, allow_pickle=False)
@@ -54,8 +74,11 @@ def read_archive(path: Path) -> dict[str, Variable]:
 
 
 def write(path: Path, output: Output) -> None:
-    with atomic_write(path) as temporary:
-        np.save(temporary, output.arranged(), allow_pickle=False)
+    array = output.arranged()
+    header = npy_format.header_data_from_array_1_0(array)
+    with atomic_write(path) as file:
+        npy_format.write_array_header_1_0(file, header)
+        write_elements(file, array.T if header["fortran_order"] else array, array.dtype)
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
@@ -70,13 +93,13 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
 FORMAT = Format(
     "NumPy",
     (".npy",),
-    lambda source: source.start.startswith(b"\x93NUMPY"),
+    lambda source: source.start.startswith(SIGNATURE),
     read_arrays=read,
     write=write,
 )
 ARCHIVE_FORMAT = Format(
     "NumPy archive",
     (".npz",),
-    lambda source: source.start.startswith(b"PK"),
+    recognise_archive,
     read_arrays=read_archive,
 )

@@ -1,13 +1,17 @@
 """NIfTI-1 output. The header carries geometry and nothing else."""
 
+import gzip
 from pathlib import Path
 
 import numpy as np
 
 from spdhg_jax._core.scan import SPACE, STACK
 from spdhg_jax.io.arrays.layout import volume_order
+from spdhg_jax.io.atomic import atomic_write
 from spdhg_jax.io.formats.contract import Format, Output
-from spdhg_jax.io.paths import atomic_write
+from spdhg_jax.io.paths import suffix_of
+
+COMPRESSION = 1  # higher levels are far slower, and gain little on floating-point numbers
 
 
 def write(path: Path, output: Output) -> None:
@@ -28,8 +32,12 @@ def write(path: Path, output: Output) -> None:
         if scan.geometry.affine is not None:
             image.set_qform(scan.geometry.affine, code="scanner")
             image.set_sform(scan.geometry.affine, code="scanner")
-    with atomic_write(path) as temporary:
-        image.to_filename(temporary)
+    with atomic_write(path) as file:
+        if suffix_of(path) == ".nii":
+            image.to_stream(file)  # type: ignore[arg-type]
+        else:
+            with gzip.GzipFile("", "wb", COMPRESSION, file, mtime=0) as packed:
+                image.to_stream(packed)
 
 
 FORMAT = Format("NIfTI", (".nii", ".nii.gz"), write=write, keeps_phase=False)

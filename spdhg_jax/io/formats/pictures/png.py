@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from spdhg_jax.io.atomic import atomic_write
 from spdhg_jax.io.formats.contract import Format, Output
-from spdhg_jax.io.paths import atomic_write
 
 WHITE_PERCENTILE = 99.9  # so that a few bright pixels do not darken the rest
 
@@ -17,8 +17,8 @@ def write(path: Path, output: Output) -> None:
     magnitude = np.abs(output.array)
     white = np.percentile(magnitude, WHITE_PERCENTILE) or magnitude.max() or 1
     grey = np.rint(255 * np.minimum(magnitude / white, 1)).astype(np.uint8)
-    with atomic_write(path) as temporary:
-        Image.fromarray(_montage(grey)).save(temporary, "PNG")
+    with atomic_write(path) as file:
+        Image.fromarray(_montage(grey)).save(file, "PNG")
 
 
 def _montage(images: np.ndarray) -> np.ndarray:
