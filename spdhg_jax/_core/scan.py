@@ -57,9 +57,10 @@ class Scan:
         geometry: The reconstructed matrix and its place in the scanner, where the input has them.
         sources: The files that it was read from.
 
-    >>> scan = sj.io.as_scan(np.ones((3, 4, 32, 24), complex), axes="slice,coil,y,x")
-    >>> scan.stack_shape, scan.coils, scan.image_shape
-    ((3,), 4, (32, 24))
+    Examples:
+        >>> scan = sj.io.as_scan(np.ones((3, 4, 32, 24), complex), axes="slice,coil,y,x")
+        >>> scan.stack_shape, scan.coils, scan.image_shape
+        ((3,), 4, (32, 24))
     """
 
     kspace: np.ndarray
@@ -128,10 +129,20 @@ def without_repeats(array: np.ndarray) -> np.ndarray:
     return array[tuple(slice(None if stride else 1) for stride in array.strides)]
 
 
-def release_pages(array: object) -> None:
+def is_mapped(array: np.ndarray) -> bool:
+    return _mapping(array) is not None
+
+
+def release_pages(array: np.ndarray) -> None:
     """Hand back the memory of an array that maps a file. It is read again if it is used again."""
-    while isinstance(array, np.ndarray) and not isinstance(array.base, mmap.mmap):
+    if (mapping := _mapping(array)) is not None and hasattr(mmap, "MADV_DONTNEED"):
+        mapping.madvise(mmap.MADV_DONTNEED)
+
+
+def _mapping(array: object) -> mmap.mmap | None:
+    while isinstance(array, np.ndarray):
+        if isinstance(array.base, mmap.mmap):
+            # A writable mapping may hold changes that are nowhere else.
+            return array.base if isinstance(array, np.memmap) and array.mode == "r" else None
         array = array.base
-    # A writable mapping may hold changes that are nowhere else.
-    if isinstance(array, np.memmap) and array.mode == "r" and hasattr(mmap, "MADV_DONTNEED"):
-        array.base.madvise(mmap.MADV_DONTNEED)  # type: ignore[union-attr]
+    return None

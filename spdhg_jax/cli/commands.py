@@ -1,6 +1,7 @@
 """The subcommands and their flags."""
 
 import math
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import click
 
 from spdhg_jax import __version__, io
-from spdhg_jax.cli.process import set_up_jax, warn
+from spdhg_jax.cli.process import import_jax, set_up_jax, warn
 from spdhg_jax.io.arrays.domain import DOMAINS
 from spdhg_jax.io.arrays.trajectory import UNITS
 from spdhg_jax.io.outputs import check_outputs
@@ -16,19 +17,29 @@ from spdhg_jax.io.outputs import check_outputs
 _READING = ("maps", "mask", "trajectory", "axes", "shape", "domain", "trajectory_units")
 
 
-def _numbers(kind: type) -> Callable[[str], tuple]:
-    def parse(text: str) -> tuple:
-        try:
-            return tuple(kind(part) for part in text.split(","))
-        except ValueError:
-            raise ValueError(f"{text!r} is not a list of numbers with commas between.") from None
+def _weights(text: str) -> tuple[float, ...]:
+    remedy = "write decimals with a point, as in 0.01, and commas only between weights"
+    if re.search(r",0\d", text):
+        raise ValueError(f"{text!r} has a decimal comma; {remedy}.")
+    try:
+        weights = tuple(map(float, text.split(",")))
+    except ValueError:
+        raise ValueError(f"{text!r} is not a list of numbers with commas between.") from None
+    if re.fullmatch(r"0,[1-9]\d*", text):
+        warn(f"--lam {text} is two weights; {remedy}")
+    return weights
 
-    return parse
+
+def _sides(text: str) -> tuple[int, ...]:
+    try:
+        return tuple(map(int, re.split("[,xX×]", text)))
+    except ValueError:
+        raise ValueError(f"{text!r} is not a list of numbers with commas between.") from None
 
 
 def _scale(text: str) -> str | float:
     try:
-        return text if text == "auto" else float(text)
+        return "auto" if text.lower() == "auto" else float(text)
     except ValueError:
         raise ValueError(f"{text!r} is neither 'auto' nor a number.") from None
 
@@ -48,21 +59,22 @@ def _reading_options(command: Callable) -> Callable:
         click.option("--traj", "trajectory", metavar="FILE", help="A non-Cartesian trajectory."),
         click.option(
             "--shape",
-            type=_numbers(int),
+            type=_sides,
             metavar="256,256",
-            help="The matrix of a non-Cartesian image.",
+            help="The matrix of a non-Cartesian image, or one in place of a scanner header's.",
         ),
         click.option(
             "--traj-units",
             "trajectory_units",
-            type=click.Choice(UNITS),
+            type=click.Choice(UNITS, case_sensitive=False),
             help="Default: inferred from the range.",
         ),
         click.option(
             "--domain",
-            type=click.Choice(DOMAINS),
+            type=click.Choice(list(DOMAINS), case_sensitive=False),
             default="kspace",
-            help="Centred k-space (the default), coil images, or k-space centred at index 0.",
+            help="Centred k-space (the default), coil images, k-space centred at index 0, "
+            "fft2(image), or fftshift(fft2(image)).",
         ),
     ]
     for option in reversed(options):
@@ -71,7 +83,9 @@ def _reading_options(command: Callable) -> Callable:
 
 
 _device_option = click.option(
-    "--device", type=click.Choice(["cpu", "gpu", "tpu"]), help="Default: the best that JAX finds."
+    "--device",
+    type=click.Choice(["cpu", "gpu", "tpu"], case_sensitive=False),
+    help="Default: the best that JAX finds.",
 )
 
 
@@ -89,7 +103,7 @@ def spdhg() -> None:
 )
 @click.option(
     "--lam",
-    type=_numbers(float),
+    type=_weights,
     metavar="L",
     help="Its weight on the scaled data, or one for each, with commas between.",
 )
@@ -123,6 +137,7 @@ def spdhg() -> None:
     metavar="FILE",
     help="Save the state as it goes; the same command resumes.",
 )
+@click.option("--force", is_flag=True, help="Replace an output even if it holds raw k-space.")
 @_device_option
 def recon(
     source: str,
@@ -130,23 +145,30 @@ def recon(
     save_maps: Path | None,
     report: Path | None,
     checkpoint: Path | None,
+    force: bool,
     device: str | None,
     **options: Any,
 ) -> None:
     """Reconstruct a raw scan.
 
-    INPUT is ISMRMRD or fastMRI .h5, Siemens .dat, BART .cfl, .mat, .npy or .npz; FILE:NAME picks a
-    variable. The suffix of OUTPUT picks .npy, .cfl, .mat, .nii, .nii.gz or .png.
+    INPUT is ISMRMRD .h5 or .mrd, fastMRI .h5, Siemens .dat, BART .cfl, .mat, .npy or .npz;
+    FILE:NAME picks a variable. The suffix of OUTPUT picks .npy, .cfl, .mat, .nii, .nii.gz or .png.
     """
     reading = {name: options.pop(name) for name in _READING}
+    inputs = [source, *filter(None, map(reading.get, ("maps", "mask", "trajectory")))]
+    check_outputs(
+        inputs, force=force, image=output, maps=save_maps, report=report, checkpoint=checkpoint
+    )
+    import_jax()
+    from spdhg_jax.recon.settings import Settings
+
+    settings = Settings(**{name: value for name, value in options.items() if value is not None})
     scan = io.read_scan(source, **reading)
-    check_outputs(scan.sources, image=output, maps=save_maps, report=report, checkpoint=checkpoint)
     set_up_jax(device, math.prod(scan.stack_shape), math.prod(scan.image_shape))
     from spdhg_jax.cli.recon import Outputs, run_recon
 
-    chosen = {name: value for name, value in options.items() if value is not None}
     run_recon(
-        scan, {"input": source, **reading}, chosen, Outputs(output, save_maps, report, checkpoint)
+        scan, {"input": source, **reading}, settings, Outputs(output, save_maps, report, checkpoint)
     )
 
 

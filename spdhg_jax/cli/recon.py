@@ -2,6 +2,7 @@
 
 import math
 import signal
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -9,11 +10,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
-
 from spdhg_jax._core.text import counted, dimensions, printable
 from spdhg_jax.cli.monitor import CommandMonitor
-from spdhg_jax.cli.process import warn
+from spdhg_jax.cli.process import say, warn
 from spdhg_jax.cli.report import write_report
 from spdhg_jax.io import Scan
 from spdhg_jax.recon import run as recon
@@ -29,28 +28,20 @@ class Outputs(NamedTuple):
     checkpoint: Path | None
 
 
-def run_recon(
-    scan: Scan, reading: dict[str, Any], chosen: dict[str, Any], outputs: Outputs
-) -> None:
-    began, settings, monitor = (
-        time.perf_counter(),
-        Settings(**chosen),
-        CommandMonitor(outputs.checkpoint),
-    )
+def run_recon(scan: Scan, reading: dict[str, Any], settings: Settings, outputs: Outputs) -> None:
+    began, monitor = time.perf_counter(), CommandMonitor(outputs.checkpoint)
     for warning in scan.warnings:
         warn(warning)
     try:
         with _stop_on_interrupt(monitor.stop):
             result = recon.run(scan, settings, outputs.image, outputs.maps, monitor)
             monitor.save()
-    except jax.errors.JaxRuntimeError as error:
-        if "RESOURCE_EXHAUSTED" in str(error):
-            raise MemoryError from error
-        raise
     finally:
         monitor.close()
     seconds = time.perf_counter() - began
 
+    for warning in result.warnings[len(scan.warnings) :]:
+        warn(warning)
     reason = "interrupted" if result.reason == "stopped" else result.reason
     if reason == "interrupted":
         again = "; run the same command to resume" if outputs.checkpoint else ""
@@ -71,7 +62,7 @@ def run_recon(
         f"{lams}, {reason} at epoch {result.epochs}{resumed}, {seconds:.1f} s on {result.device}"
     )
     stalled = ["fell back to the proven setting"] if result.fell_back else []
-    print(summary, *stalled, *scan.guesses, sep="; ")
+    say("; ".join([summary, *stalled, *scan.guesses]), sys.stdout)
 
 
 def _not_converged(distance: float, tol: float) -> str:
@@ -87,17 +78,16 @@ def _not_converged(distance: float, tol: float) -> str:
 
 @contextmanager
 def _stop_on_interrupt(stop: threading.Event) -> Iterator[None]:
-    """The first Ctrl-C ends the run after its chunk of epochs. A second one gives up at once."""
+    """The first Ctrl-C or SIGTERM ends the run after its chunk of epochs. A second ends it now."""
 
-    def handle(*_: object) -> None:
+    def handle(number: int, _: object) -> None:
         stop.set()
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        signal.signal(number, signal.SIG_DFL)
 
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGINT, handle)
+    is_main = threading.current_thread() is threading.main_thread()
+    previous = {n: signal.signal(n, handle) for n in (signal.SIGINT, signal.SIGTERM) if is_main}
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, previous)
+        for number, handler in previous.items():
+            signal.signal(number, handler)

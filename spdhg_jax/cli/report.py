@@ -44,7 +44,7 @@ def write_report(
             _flag(*item) for item in options.items() if item[0] != "input" and item[1] is not None
         ],
         "notes": scan.notes,
-        "warnings": scan.warnings,
+        "warnings": result.warnings,
         "software": {"spdhg_jax": __version__, "jax": jax.__version__, "numpy": np.__version__},
     }
     with atomic_write(path) as file:

@@ -7,6 +7,7 @@ from pathlib import Path
 from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.formats.table import WRITERS
+from spdhg_jax.io.overwriting import holds_raw_data
 from spdhg_jax.io.paths import PathLike, bart_pair, source_files, suffix_of
 
 IMAGE_SUFFIXES = tuple(WRITERS)
@@ -32,8 +33,13 @@ def check_output(
     return targets
 
 
-def check_outputs(inputs: Sequence[PathLike], **outputs: PathLike | None) -> None:
-    """`check_output` for the image, maps, report and checkpoint, which must also all differ."""
+def check_outputs(
+    inputs: Sequence[PathLike], *, force: bool = False, **outputs: PathLike | None
+) -> None:
+    """`check_output` for the image, maps, report and checkpoint, which must also all differ.
+
+    Unless `force` is set, none may replace raw data.
+    """
     suffixes = {"image": IMAGE_SUFFIXES, "maps": ARRAY_SUFFIXES, "report": (".json",)}
     roles: dict[str, str] = {}
     for role, path in outputs.items():
@@ -45,6 +51,14 @@ def check_outputs(inputs: Sequence[PathLike], **outputs: PathLike | None) -> Non
                 raise InputError(
                     f"{printable(target)} is both the {other} and the {role}; name two files"
                 )
+        # A checkpoint is checked when it is read. Maps have the shape of the k-space.
+        is_guarded = targets and targets[0].exists() and role != "checkpoint" and not force
+        alike = [source_files(spec)[0] for spec in inputs[:1] if role == "image"]
+        if is_guarded and holds_raw_data(targets[0], alike):
+            raise InputError(
+                f"{printable(targets[0])} seems to hold raw k-space, which the {role} would "
+                "replace; name another output, or set force (--force)"
+            )
 
 
 def known_suffix(path: Path, suffixes: Collection[str]) -> str:

@@ -8,8 +8,8 @@ from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.labelling import labelled
 from spdhg_jax.io.arrays.layout import Stored
-from spdhg_jax.io.arrays.options import Options, completed
-from spdhg_jax.io.arrays.values import as_numbers, check_values
+from spdhg_jax.io.arrays.options import Options, completed, with_companions
+from spdhg_jax.io.arrays.values import as_numbers
 from spdhg_jax.io.arrays.variables import choose, listing
 from spdhg_jax.io.formats.contract import Format, Source
 from spdhg_jax.io.formats.table import FORMATS
@@ -36,18 +36,21 @@ def read_scan(
         mask: The samples to keep.
         trajectory: The positions of non-Cartesian samples.
         axes: The names of a bare array's axes, such as "coil,y,x". Inferred by default.
-        shape: The matrix of a non-Cartesian image. Derived from the trajectory by default.
-        domain: "kspace", "image" for coil images, or "corner" for k-space centred at index 0.
+        shape: The matrix of a non-Cartesian image, or one in place of a scanner header's.
+        domain: "kspace"; "image" for coil images; "corner" for k-space centred at index 0; "fft"
+            for `fft2(image)`; or "fftshift" for `fftshift(fft2(image))`.
         trajectory_units: "cycles", "normalized" or "radians". Inferred by default.
 
     Raises:
         InputError: If the input cannot be used.
 
-    >>> np.save("kspace.npy", np.ones((4, 32, 24), complex))
-    >>> scan = sj.io.read_scan("kspace.npy", axes="coil,y,x")
-    >>> scan.coils, scan.image_shape
-    (4, (32, 24))
+    Examples:
+        >>> np.save("kspace.npy", np.ones((4, 32, 24), complex))
+        >>> scan = sj.io.read_scan("kspace.npy", axes="coil,y,x")
+        >>> scan.coils, scan.image_shape
+        (4, (32, 24))
     """
+    options = Options(axes, shape, domain, trajectory_units)
     specs = {"k-space": path, "maps": maps, "mask": mask, "trajectory": trajectory}
     sources = {role: Source(*locate(spec)) for role, spec in specs.items() if spec is not None}
 
@@ -57,12 +60,16 @@ def read_scan(
         with reading(source.path):
             return _read_array(source, role, taken)
 
-    given = {role: load(role) for role in sources if role != "k-space"}
-    companions = given.get("maps"), given.get("mask"), given.get("trajectory")
-    options = Options(*companions, axes, shape, domain, trajectory_units)
+    companions = (
+        load(role) if role in sources else None for role in ("maps", "mask", "trajectory")
+    )
+    options = Options(axes, shape, domain, trajectory_units, *companions)
     with reading(sources["k-space"].path):
         scan = _read_scanner_file(sources["k-space"], options)
-    scan = completed(scan or labelled(load("k-space"), options), options)
+    if scan is None:
+        scan = completed(labelled(load("k-space"), options), options)
+    else:
+        scan = with_companions(scan, options)
     return dataclasses.replace(scan, sources=tuple(source.path for source in sources.values()))
 
 
@@ -89,14 +96,9 @@ def _listed(formats: Iterator[Format]) -> str:
 def _read_scanner_file(source: Source, options: Options) -> Scan | None:
     """The scan in a file that describes itself, or None if the file holds bare arrays."""
     format = next(_formats_of(source))
-    if not (scan := format.read_scan and format.read_scan(source, options)):
+    if format.read_scan is None:
         return None
-    if options.axes is not None or options.domain != "kspace":
-        raise InputError(
-            "the file describes its own layout; leave out axes (--axes) and domain (--domain)"
-        )
-    check_values(scan.kspace, "k-space")
-    return scan
+    return format.read_scan(source, options)
 
 
 def _read_array(source: Source, role: str, taken: Collection[str]) -> Stored:

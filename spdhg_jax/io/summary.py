@@ -15,13 +15,14 @@ def describe(scan: Scan) -> str:
     Args:
         scan: What `read_scan` or `as_scan` gives.
 
-    >>> print(sj.io.describe(sj.io.as_scan(np.ones((4, 32, 24), complex), axes="coil,y,x")))
-    format              array
-    axes                coil,y,x (4×32×24)
-    matrix              32×24
-    coils               4
-    acceleration        1.00 (100.0% sampled)
-    calibration region  32×24
+    Examples:
+        >>> print(sj.io.describe(sj.io.as_scan(np.ones((4, 32, 24), complex), axes="coil,y,x")))
+        format              array
+        axes                coil,y,x (4×32×24)
+        matrix              32×24
+        coils               4
+        acceleration        1.00 (100.0% sampled)
+        calibration region  32×24
     """
     rows = [
         ("format", scan.format),

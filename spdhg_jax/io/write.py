@@ -11,6 +11,7 @@ from spdhg_jax.io.formats.contract import Output
 from spdhg_jax.io.formats.table import WRITERS
 from spdhg_jax.io.fourier import interpolate, resize
 from spdhg_jax.io.outputs import ARRAY_SUFFIXES, IMAGE_SUFFIXES, known_suffix
+from spdhg_jax.io.overwriting import mark_as_output
 from spdhg_jax.io.paths import PathLike
 
 
@@ -36,6 +37,7 @@ def _write(path: Path, output: Output, suffixes: Collection[str]) -> None:
     write = WRITERS[known_suffix(path, suffixes)].write
     assert write is not None
     write(path, output)
+    mark_as_output(path)
 
 
 def _image_output(image: np.ndarray, scan: Scan) -> Output:
@@ -48,8 +50,13 @@ def _reconstructed(image: np.ndarray, scan: Scan) -> np.ndarray:
     image = np.asarray(image)
     if image.shape != scan.stack_shape + scan.image_shape:
         raise ValueError(f"the image is {image.shape}, not {scan.stack_shape + scan.image_shape}")
-    if scan.geometry is not None:
-        sides = zip(scan.geometry.interpolated, scan.geometry.matrix, strict=True)
-        for axis, (interpolated, cropped) in enumerate(sides, start=len(scan.stack_axes)):
-            image = resize(interpolate(image, interpolated, axis), cropped, axis)
-    return image
+    geometry = scan.geometry
+    if geometry is None or geometry.interpolated == geometry.matrix == scan.image_shape:
+        return image
+    result = np.empty(scan.stack_shape + geometry.matrix, image.dtype)
+    for index in np.ndindex(scan.stack_shape):
+        one = image[index]
+        for axis, side in enumerate(geometry.interpolated):
+            one = resize(interpolate(one, side, axis), geometry.matrix[axis], axis)
+        result[index] = one
+    return result

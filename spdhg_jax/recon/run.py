@@ -74,6 +74,7 @@ def reconstruct(
     map_sets: int = Settings.map_sets,
     virtual_coils: int | None = None,
     save_maps: PathLike | None = None,
+    force: bool = False,
 ) -> Reconstruction:
     """Read, calibrate, solve in single precision and write, as `spdhg recon` does.
 
@@ -90,6 +91,7 @@ def reconstruct(
         map_sets: 2 for an object that is wider than the field of view.
         virtual_coils: Compress the coils to this many.
         save_maps: A file to write the coil maps to.
+        force: Replace an output even if it holds raw k-space.
 
     Examples:
         >>> maps = sj.mri.birdcage_maps(8, (56, 48))
@@ -101,11 +103,12 @@ def reconstruct(
     if not isinstance(output, str | os.PathLike | None):
         raise InputError("output must be a path; to give maps, pass io.as_scan(kspace, maps=maps)")
     settings = Settings(reg, lam, scale, tol, max_epochs, seed, map_sets, virtual_coils)
+    inputs = [scan] if isinstance(scan, str | os.PathLike) else getattr(scan, "sources", ())
+    check_outputs(inputs, force=force, image=output, maps=save_maps)
     if isinstance(scan, str | os.PathLike):
         scan = io.read_scan(scan)
     elif not isinstance(scan, io.Scan):
         scan = io.as_scan(np.asarray(scan))
-    check_outputs(scan.sources, image=output, maps=save_maps)
     return run(scan, settings, output, save_maps, Monitor())
 
 
@@ -116,7 +119,7 @@ def run(
     save_maps: PathLike | None,
     monitor: Monitor,
 ) -> Reconstruction:
-    plan = make_plan(scan, settings)
+    plan = make_plan(scan, settings, keep_maps=save_maps is not None)
     images, results = solve_stack(plan, monitor)
     if not any(result.epochs for result in results.values()):
         raise KeyboardInterrupt  # stopped before there was anything to write
@@ -144,7 +147,7 @@ def run(
         scale=plan.scale,
         lam=tuple(plan.lams),
         device=device_name(),
-        warnings=scan.warnings,
+        warnings=scan.warnings + plan.maps.warnings,
         reason="converged" if converged else "stopped" if monitor.stop.is_set() else worst.reason,
         fell_back=largest("fell_back"),
         primal_residual=largest("primal_residual"),

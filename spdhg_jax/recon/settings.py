@@ -24,6 +24,7 @@ class Settings:
     virtual_coils: int | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "reg", "".join(str(self.reg).lower().split()))
         for name in self.regularisers:
             checks.one_of("reg (--reg)", name, list(MODELS))
         if self.lam is not None:
@@ -42,7 +43,7 @@ class Settings:
 
     @property
     def regularisers(self) -> list[str]:
-        return str(self.reg).split("+")
+        return self.reg.split("+")
 
     def lams(self, map_peak: float) -> list[float]:
         """One λ a regulariser. The defaults follow maps whose root-sum-of-squares is not 1."""

@@ -75,6 +75,7 @@ def test_two_runs_share_a_cache_and_survive_its_damage(launch, folder):
         entry.write_bytes(entry.read_bytes()[:20])
     assert launch(f"{RECON} --reg l2", cache).communicate()[1] == ""
     np.testing.assert_array_equal(np.load("out.npy"), np.load("a.npy"))
+    assert all(entry.stat().st_size > 20 for entry in entries)
 
 
 def test_an_absent_device_is_a_clear_error(launch):

@@ -1,3 +1,4 @@
+import struct
 from types import SimpleNamespace
 
 import numpy as np
@@ -86,12 +87,15 @@ def mrd_header():
             f"<fieldOfView_mm>{xyz(field_of_view)}</fieldOfView_mm></{tag}>"
         )
 
-    def make(encoded, recon=None, *, recon_fov=None, centre=None, trajectory="cartesian", extra=""):
+    def make(encoded, recon=None, *, centre=None, trajectory="cartesian", extra="", **more):
         centre = encoded[1] // 2 if centre is None else centre
+        encoded_fov, recon_fov = more.get("encoded_fov"), more.get("recon_fov")
         return (
             '<?xml version="1.0"?><ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">'
             "<subjectInformation><patientName>Doe^Jane</patientName></subjectInformation>"
-            f"<encoding>{space('encodedSpace', encoded, None)}"
+            f"<acquisitionSystemInformation><systemVendor>{more.get('vendor', '')}</systemVendor>"
+            "</acquisitionSystemInformation>"
+            f"<encoding>{space('encodedSpace', encoded, encoded_fov)}"
             f"{space('reconSpace', recon or encoded, recon_fov)}"
             f"<encodingLimits><kspace_encoding_step_1><center>{centre}</center>"
             f"</kspace_encoding_step_1></encodingLimits><trajectory>{trajectory}</trajectory>"
@@ -101,26 +105,49 @@ def mrd_header():
     return make
 
 
+def acquisition_of(readout):
+    """From a dict of data, flags and header fields, by the ismrmrd package."""
+    import ismrmrd
+
+    readout = dict(readout)
+    data = np.ascontiguousarray(readout.pop("data"), "c8")
+    acquisition = ismrmrd.Acquisition.from_array(data, readout.pop("traj", None))
+    acquisition.center_sample = data.shape[1] // 2
+    acquisition.idx.kspace_encode_step_1 = readout.pop("line", 0)
+    for flag in readout.pop("flags", ()):
+        acquisition.set_flag(getattr(ismrmrd, f"ACQ_{flag}"))
+    for key, value in readout.items():
+        setattr(acquisition.idx if hasattr(acquisition.idx, key) else acquisition, key, value)
+    return acquisition
+
+
 @pytest.fixture
 def save_mrd(tmp_path):
-    """Writes readouts with the ismrmrd package. Each is a dict of data, flags and header fields."""
     import ismrmrd
 
     def save(header, readouts, name="scan.h5", group="dataset"):
         with ismrmrd.Dataset(tmp_path / name, group) as dataset:
             dataset.write_xml_header(header)
-            for readout in map(dict, readouts):
-                data = np.ascontiguousarray(readout.pop("data"), "c8")
-                acquisition = ismrmrd.Acquisition.from_array(data, readout.pop("traj", None))
-                acquisition.center_sample = data.shape[1] // 2
-                acquisition.idx.kspace_encode_step_1 = readout.pop("line", 0)
-                for flag in readout.pop("flags", ()):
-                    acquisition.set_flag(getattr(ismrmrd, f"ACQ_{flag}"))
-                for key, value in readout.items():
-                    owner = acquisition.idx if hasattr(acquisition.idx, key) else acquisition
-                    setattr(owner, key, value)
-                dataset.append_acquisition(acquisition)
+        with ismrmrd.File(tmp_path / name) as file:
+            file[group].acquisitions = list(map(acquisition_of, readouts))
         return tmp_path / name
+
+    return save
+
+
+@pytest.fixture
+def save_mrd_stream(tmp_path):
+    """Besides readouts, it takes the other messages that the ismrmrd package can write."""
+    from ismrmrd.serialization import ProtocolSerializer
+
+    def save(header, messages, before=()):
+        with (tmp_path / "scan.mrd").open("wb") as file, ProtocolSerializer(file) as stream:
+            for message in before:
+                stream.serialize(message)
+            file.write(struct.pack("<HI", 3, len(header)) + header.encode())
+            for message in messages:
+                stream.serialize(acquisition_of(message) if isinstance(message, dict) else message)
+        return tmp_path / "scan.mrd"
 
     return save
 
@@ -139,23 +166,25 @@ def save_twix(tmp_path):
         for flag in readout.get("flags", ()):
             mdh_def.add_flag(header, flag)
         for key in readout.keys() - {"data", "flags"}:
-            owners = (header.Counter, header.SliceData.SlicePos, header)
+            owners = (header.Counter, header.SliceData.SlicePos, header.SliceData, header)
             setattr(next(owner for owner in owners if hasattr(owner, key)), key, readout[key])
         before_coil = bytes(mdh_def.Channel_header() if vd else header)
         return bytes(header) * vd + b"".join(before_coil + coil.tobytes() for coil in data)
 
-    def measurement(settings, readouts, vd):
+    def measurement(settings, derived, readouts, vd):
+        template = '<ParamDouble."{}">\n  {{\n  <Precision> 6\n  {:f}\n  }}\n'
+        meas = "".join(template.format(*item) for item in dict(derived).items()).encode()
         lines = [f"{key}\t = \t{value}" for key, value in settings.items()]
         text = "\n".join(["### ASCCONV BEGIN ###", *lines, "### ASCCONV END ###"]).encode()
         sections = b"".join(
             name + b"\0" + np.uint32(len(body)).tobytes() + body
-            for name, body in [(b"Config", b"Doe^Jane"), (b"MeasYaps", text)]
+            for name, body in [(b"Config", b"Doe^Jane"), (b"Meas", meas), (b"MeasYaps", text)]
         )
         end = {"data": np.zeros((1, 16)), "flags": ["ACQEND"]}
         blocks = b"".join(block(readout, vd) for readout in [*readouts, end])
-        return np.uint32([len(sections) + 8, 2]).tobytes() + sections + blocks
+        return np.uint32([len(sections) + 8, 3]).tobytes() + sections + blocks
 
-    def save(columns, lines, *measurements, vd=True, settings=()):
+    def save(columns, lines, *measurements, vd=True, settings=(), derived=()):
         settings = {
             "sKSpace.lBaseResolution": columns,
             "sKSpace.lPhaseEncodingLines": lines,
@@ -165,7 +194,7 @@ def save_twix(tmp_path):
             "sSliceArray.asSlice[0].dPhaseFOV": 2.0 * lines,
             "sSliceArray.asSlice[0].dReadoutFOV": 2.0 * columns,
         } | dict(settings)
-        bodies = [measurement(settings, readouts, vd) for readouts in measurements]
+        bodies = [measurement(settings, derived, readouts, vd) for readouts in measurements]
         directory = np.zeros((), hdr_def.MultiRaidFileHeader)
         directory["hdr"]["count_"] = len(bodies)
         start = directory.nbytes

@@ -176,3 +176,54 @@ def test_bart_stacks_maps_and_masks(tmp_path, bart):
     maps = np.fromfile(tmp_path / "maps.cfl", "c8").reshape(2, 4, 32, 32).swapaxes(2, 3)
     assert_allclose(scan.maps, maps[None, None])
     assert_array_equal(scan.mask[0, 0], np.fromfile(tmp_path / "mask.cfl", "c8").reshape(32, 32).T)
+
+
+@pytest.mark.parametrize("dtype", ["c16", "c8", "f4", "i2"])
+def test_matlab_version_4(tmp_path, noise, dtype):
+    kspace = 100 * noise(6, 5)
+    kspace = (kspace if "c" in dtype else kspace.real).astype(dtype)
+    scipy.io.savemat(tmp_path / "k.mat", {"label": "text", "k": kspace}, format="4")
+    assert_array_equal(read_scan(tmp_path / "k.mat").kspace[0], kspace)
+
+
+def test_big_endian_matlab_version_4(tmp_path, noise):
+    kspace = noise(6, 5)
+    parts = np.array([kspace.real.T, kspace.imag.T], ">f8").tobytes()
+    (tmp_path / "k.mat").write_bytes(np.array([1000, 6, 5, 1, 2], ">i4").tobytes() + b"k\0" + parts)
+    assert_array_equal(scipy.io.loadmat(tmp_path / "k.mat")["k"], kspace)
+    assert_array_equal(read_scan(tmp_path / "k.mat").kspace[0], kspace)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_matlab_fields_behind_other_things(tmp_path, noise, compressed):
+    kspace = noise(300, 500)  # several pieces long
+    fields = {"odd": np.ones((1, 3), "u1"), "none": [], "cell": [[1], "a"], "deep": {"k": kspace}}
+    scipy.io.savemat(path := tmp_path / "k.mat", {"s": fields, "t": 1}, do_compression=compressed)
+    path.write_bytes(b"Any text" + path.read_bytes()[8:])
+    assert_array_equal(read_scan(f"{path}:s.deep.k").kspace[0], kspace)
+
+
+@pytest.mark.parametrize("user_block", [0, 512, 4096])
+def test_sound_but_unusual_hdf5(tmp_path, noise, user_block):
+    kspace = noise(2, 12, 16)
+    with h5py.File(tmp_path / "k.h5", "w", userblock_size=user_block) as file:
+        file["données".encode("latin-1")] = kspace.view([("Re", "f4"), ("Im", "f4")])
+        file.create_dataset("images", (100, 256, 256), "f4")
+    assert_array_equal(read_scan(tmp_path / "k.h5").kspace, kspace)
+
+
+def test_sound_files_that_cannot_be_read_are_not_called_corrupt(tmp_path, noise, refused):
+    with h5py.File(tmp_path / "k.h5", "w") as file:
+        options = {"chunks": (6, 5), "compression": 32015, "allow_unknown_filter": True}
+        file.create_dataset("k", (6, 5), "c8", **options).id.write_direct_chunk((0, 0), bytes(9))
+    refused("filter 32015", read_scan, tmp_path / "k.h5")
+    with (tmp_path / "k.npy").open("wb") as file:
+        np.save(file, noise(6, 5))
+        np.save(file, noise(6, 5))
+    refused("several arrays in a row", read_scan, tmp_path / "k.npy")
+
+
+def test_arguments_are_checked_before_the_file_is_read(tmp_path, refused):
+    (tmp_path / "k.npy").write_bytes(b"\x93NUMPY")
+    for name, value in [("axes", "coil,q"), ("domain", "x"), ("shape", (4,))]:
+        refused(f"--{name}", read_scan, tmp_path / "k.npy", **{name: value})

@@ -111,6 +111,21 @@ def test_other_domains_warn_and_convert(coil_images, dft, grid, scale):
         assert scan.warnings == ()
 
 
+@pytest.mark.parametrize("grid", [(32, 24), (31, 33), (12, 15, 18)])
+@pytest.mark.parametrize("domain", ["fft", "fftshift"])
+def test_the_advice_for_a_plain_fft_gives_the_image(coil_images, dft, grid, domain):
+    images, axes = coil_images(4, *grid), range(1, len(grid) + 1)
+    kspace = np.fft.fftn(images, axes=axes, norm="ortho")
+    kspace = np.fft.fftshift(kspace, axes) if domain == "fftshift" else kspace
+    names = ["coil", *"zyx"[-len(grid) :]]
+    (warning,) = as_scan(kspace, axes=names).warnings
+    assert warning.endswith(f"--domain {domain}")
+    scan = as_scan(kspace, axes=names, domain=domain)
+    assert_allclose(dft.inverse(scan.kspace, len(grid)), images, atol=1e-5)
+    if domain == "fft":
+        assert as_scan(kspace, axes=names, domain="corner").warnings[0].endswith("--domain fft")
+
+
 def test_maps_follow_the_kspace_or_a_common_order(noise):
     kspace, maps = noise(3, 8, 8), noise(2, 3, 8, 8)
     coils_last = kspace.transpose(1, 2, 0)

@@ -7,11 +7,12 @@ import scipy.io
 
 from spdhg_jax.errors import InputError
 from spdhg_jax.io import describe, read_scan
+from tests.io.signals import mrd_lines
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 NAMES = ["k.npy", "k.npz", "k.cfl", "k.hdr", "v6.mat", "v7.mat", "v73.mat", "fastmri.h5", "mrd.h5"]
-NAMES += ["vb.dat", "vd.dat"]
+NAMES += ["vb.dat", "vd.dat", "v4.mat", "stream.mrd"]
 TRIALS = 100
 
 
@@ -27,6 +28,11 @@ def sample(request, tmp_path, noise, mrd_header, save_cfl, save_mat73, save_mrd,
             save_cfl(path, kspace[None].transpose(0, 2, 3, 1))
         case "v6.mat" | "v7.mat":
             scipy.io.savemat(path, {"k": kspace}, do_compression=path.stem == "v7")
+        case "v4.mat":
+            scipy.io.savemat(path, {"k": kspace[0]}, format="4")
+        case "stream.mrd":
+            save = request.getfixturevalue("save_mrd_stream")
+            save(mrd_header((8, 4, 1)), mrd_lines(kspace)).rename(path)
         case "v73.mat":
             save_mat73(path, k=kspace)
         case "fastmri.h5":
@@ -39,7 +45,7 @@ def sample(request, tmp_path, noise, mrd_header, save_cfl, save_mat73, save_mrd,
         case _:
             readouts = [{"data": kspace[:, n], "Lin": n, "CenterLin": 2} for n in range(4)]
             save_twix(4, 4, readouts, vd=path.stem == "vd").rename(path)
-    assert read_scan(path).coils == 2
+    assert read_scan(path).coils == (1 if path.stem == "v4" else 2)
     return path
 
 

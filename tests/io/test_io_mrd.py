@@ -10,13 +10,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from spdhg_jax.io import describe, read_scan
 from spdhg_jax.io.write import arrange_image, write_image
+from tests.io.signals import back_projected, centroid, frequencies, spokes, spot
+from tests.io.signals import mrd_lines as lines
 
 AXIAL = {"read_dir": (1, 0, 0), "phase_dir": (0, 1, 0), "slice_dir": (0, 0, 1)}
-
-
-def lines(kspace, numbers=None, **fields):
-    numbers = range(kspace.shape[1]) if numbers is None else numbers
-    return [{"data": kspace[:, line], "line": line, **fields} for line in numbers]
 
 
 def calibration_mode(mode):
@@ -60,7 +57,11 @@ def test_low_phase_resolution_is_interpolated(save_mrd, mrd_header, noise, dft):
     assert "2×1×2 mm" in describe(scan)
 
 
-def test_partial_fourier_asymmetric_and_reversed(save_mrd, mrd_header, noise):
+@pytest.mark.parametrize(("vendor", "reversed_centre"), [("", 5), ("SIEMENS", 3)])
+def test_partial_fourier_asymmetric_and_reversed(
+    save_mrd, mrd_header, noise, vendor, reversed_centre
+):
+    """The standard counts the centre in the readout as stored, and Siemens after turning it."""
     kspace = noise(2, 10, 12)
     readouts = []
     for line in range(3, 10):
@@ -68,8 +69,9 @@ def test_partial_fourier_asymmetric_and_reversed(save_mrd, mrd_header, noise):
         fields = {"data": data, "discard_pre": 1}
         if line % 2:
             fields = {"data": data[:, ::-1], "discard_post": 1, "flags": ["IS_REVERSE"]}
+            fields["center_sample"] = reversed_centre
         readouts.append({"line": line - 3, "center_sample": 3, **fields})
-    scan = read_scan(save_mrd(mrd_header((12, 10, 1), centre=2), readouts))
+    scan = read_scan(save_mrd(mrd_header((12, 10, 1), centre=2, vendor=vendor), readouts))
     measured = np.outer(np.arange(10) >= 3, np.arange(12) >= 4)
     assert_array_equal(scan.mask, measured)
     assert_array_equal(scan.kspace, kspace * measured)
@@ -251,3 +253,122 @@ def test_fastmri_is_told_by_its_contents(tmp_path, mrd_header, noise, dft, coils
     assert_allclose(scan.kspace, dft.forward(images) * sampled, atol=1e-5)
     assert not scan.kspace[..., ~sampled].any()
     assert_array_equal(arrange_image(images[:, 0], scan), images[:, 0, :, 2:8])
+
+
+@pytest.mark.parametrize("vendor", ["", "SIEMENS"])
+def test_flag_29_marks_image_lines_or_a_scan_apart(save_mrd_stream, mrd_header, noise, vendor):
+    kspace, header = noise(2, 12, 16), mrd_header((16, 12, 1), vendor=vendor)
+    flags = ["IS_SURFACECOILCORRECTIONSCAN_DATA"]
+    readouts = lines(kspace, range(8)) + lines(kspace, range(8, 12), flags=flags)
+    scan = read_scan(save_mrd_stream(header, readouts))
+    assert_array_equal(scan.kspace, kspace)
+    assert "raw data correction" in scan.warnings[0]
+    apart = lines(noise(2, 4, 8 if vendor else 16), flags=flags)
+    assert_array_equal(read_scan(save_mrd_stream(header, apart + lines(kspace))).kspace, kspace)
+
+
+@pytest.mark.parametrize("vendor", ["", "SIEMENS"])
+@pytest.mark.parametrize("counter", range(5))
+def test_user_counters_separate_images(save_mrd_stream, mrd_header, noise, vendor, counter):
+    images, user = noise(2, 2, 12, 16), tuple(int(n == counter) for n in range(8))
+    readouts = lines(images[0]) + lines(images[1], user=user)
+    scan = read_scan(save_mrd_stream(mrd_header((16, 12, 1), vendor=vendor), readouts))
+    assert_array_equal(scan.kspace, images)
+    assert scan.guesses == ()
+
+
+def test_a_user_counter_of_readouts_separates_nothing(save_mrd_stream, mrd_header, noise):
+    kspace = noise(2, 12, 16)
+    readouts = [readout | {"user": (readout["line"] % 2,) * 8} for readout in lines(kspace)]
+    assert_array_equal(read_scan(save_mrd_stream(mrd_header((16, 12, 1)), readouts)).kspace, kspace)
+
+
+@pytest.mark.parametrize("says_so", [False, True])
+def test_a_separate_reference_about_its_own_centre(save_mrd, mrd_header, coil_images, dft, says_so):
+    kspace = dft.forward(coil_images(2, 32, 16)).astype("c8")
+    own, image = ((0, 0, 0, 0, 0, centre * says_so, 0, 0) for centre in (12, 16))
+    readouts = lines(kspace[:, 4:28], flags=["IS_PARALLEL_CALIBRATION"], user=own)
+    readouts += lines(kspace, range(0, 32, 2), user=image)
+    header = mrd_header((16, 32, 1), vendor="SIEMENS", extra=calibration_mode("separate"))
+    assert_array_equal(read_scan(save_mrd(header, readouts)).calibration[:, 4:28], kspace[:, 4:28])
+
+
+def test_multiband_that_the_converter_did_not_mark(save_mrd_stream, mrd_header, noise, refused):
+    header, kspace = mrd_header((8, 12, 1), vendor="SIEMENS"), noise(2, 12, 8)
+    collapsed = lines(kspace) + lines(kspace, slice=1)
+    for flags in (["IS_PARALLEL_CALIBRATION"], []):
+        reference = [r for s in range(4) for r in lines(kspace, range(4, 8), slice=s, flags=flags)]
+        refused("multiband", read_scan, save_mrd_stream(header, reference + collapsed))
+    factor = "<userParameterLong><name>MultiBandFactor</name><value>2</value></userParameterLong>"
+    marked = header.replace("</encoding>", f"</encoding><userParameters>{factor}</userParameters>")
+    refused("multiband", read_scan, save_mrd_stream(marked, collapsed))
+    four = header.replace(
+        "</encodingLimits>", "<slice><maximum>3</maximum></slice></encodingLimits>"
+    )
+    assert "multiband" in read_scan(save_mrd_stream(four, collapsed)).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("encoded", "recon", "view"),
+    [((16, 16), 32, 160), ((16, 16), 12, 160), ((32, 24), 16, 320), ((500, 24), 16, 160)],
+    ids=["interpolated", "coarser", "y counts spokes", "x counts samples"],
+)
+def test_a_normalized_trajectory_spans_the_encoded_matrix(
+    save_mrd, mrd_header, encoded, recon, view
+):
+    points = spokes()
+    signal = spot((points.real / 10, points.imag / 10), (30, -20))  # the encoded voxel is 10 mm
+    stored = np.stack([points.real, points.imag], -1).astype("f4")
+    views = {"encoded_fov": (view, 160, 5), "recon_fov": (160, 160, 5)}
+    header = mrd_header((*encoded, 1), (recon, recon, 1), trajectory="radial", **views)
+    scan = read_scan(save_mrd(header, [r | {"traj": stored[r["line"]]} for r in lines(signal)]))
+    image = arrange_image(back_projected(scan), scan)
+    assert image.shape == (recon, recon)
+    assert_allclose(
+        (centroid(image) - recon // 2) * scan.geometry.voxel_size[1:], (-20, 30), atol=2
+    )
+
+
+def test_a_stream_with_every_other_message(save_mrd_stream, mrd_header, noise):
+    import ismrmrd
+    from ismrmrd.serialization import ConfigFile, ConfigText
+
+    kspace, image = noise(2, 6, 8), ismrmrd.Image.from_array(noise(2, 1, 3, 4))
+    image.attribute_string = "<ismrmrdMeta/>"
+    others = [image, ismrmrd.Waveform.from_array(np.ones((2, 5), "u4")), np.ones((2, 3)), "text"]
+    before = [ConfigFile("default.xml"), ConfigText("{}")]
+    path = save_mrd_stream(mrd_header((8, 6, 1)), others + lines(kspace), before)
+    scan = read_scan(path)
+    assert_array_equal(scan.kspace, kspace)
+    assert scan.warnings == ()
+    path.write_bytes(path.read_bytes()[:-2])
+    assert "no closing message" in read_scan(path).warnings[0]
+
+
+def test_untidy_and_malformed_xml(save_mrd, mrd_header, noise, refused):
+    kspace, header = noise(2, 6, 8), mrd_header((8.0, 6, 1))
+    assert_array_equal(read_scan(save_mrd(f"\n {header}\n", lines(kspace))).kspace, kspace)
+    for name, broken in [("a.h5", header[:-20]), ("b.h5", header.replace("8.0", "eight"))]:
+        assert "corrupt" not in refused("XML", read_scan, save_mrd(broken, lines(kspace), name))
+
+
+def test_fastmri_voxels_are_the_encoded_ones(tmp_path, mrd_header, dft):
+    views = {"encoded_fov": (320, 160, 5), "recon_fov": (160, 160, 5)}
+    with h5py.File(tmp_path / "scan.h5", "w") as file:
+        file["kspace"] = spot((frequencies(32, 320)[:, None], frequencies(16, 160)), (30, -20))
+        file["ismrmrd_header"] = mrd_header((32, 16, 1), (32, 32, 1), **views)
+    scan = read_scan(tmp_path / "scan.h5")
+    write_image(tmp_path / "image.nii", back_projected(scan), scan)
+    image = nibabel.load(tmp_path / "image.nii")
+    offset = (centroid(image.get_fdata()) - np.array(image.shape) // 2) * image.header.get_zooms()
+    assert_allclose(offset, (30, -20, 0), atol=1)
+
+
+def test_the_name_kspace_alone_is_not_fastmri(tmp_path, coil_images, dft):
+    with h5py.File(tmp_path / "volume.h5", "w") as file:
+        file["kspace"] = dft.forward(coil_images(4, 16, 20, 24), 3)
+    assert read_scan(tmp_path / "volume.h5").axes == ("coil", "z", "y", "x")
+    with h5py.File(tmp_path / "slices.h5", "w") as file:
+        file["kspace"] = [dft.forward(coil_images(4, 20, 24))] * 6
+    scan = read_scan(tmp_path / "slices.h5")
+    assert scan.axes == ("slice", "coil", "y", "x") and "--axes" in scan.warnings[0]

@@ -1,4 +1,6 @@
 import os
+import resource
+import signal
 
 import nibabel
 import numpy as np
@@ -9,8 +11,9 @@ from PIL import Image
 
 from spdhg_jax.io import as_scan, read_scan
 from spdhg_jax.io.atomic import atomic_write
-from spdhg_jax.io.outputs import check_output
+from spdhg_jax.io.outputs import check_output, check_outputs
 from spdhg_jax.io.write import write_image, write_maps
+from tests.io.signals import spokes, spot
 
 
 def test_array_outputs_keep_the_inputs_order(tmp_path, noise):
@@ -103,3 +106,82 @@ def test_outputs_are_whole_or_absent(tmp_path, refused):
     assert path.stat().st_mode == (tmp_path / "plain").stat().st_mode
     scan = as_scan(np.ones((4, 4)))
     refused("cannot write", write_image, tmp_path / "no/a.cfl", np.ones((4, 4)), scan)
+
+
+@pytest.mark.parametrize("nameless", [False, True])
+@pytest.mark.parametrize("suffix", [".npy", ".cfl", ".mat", ".nii", ".nii.gz", ".png"])
+def test_a_cut_output_does_not_replace_a_good_one(
+    tmp_path, noise, refused, monkeypatch, suffix, nameless
+):
+    if not nameless:
+        monkeypatch.delattr(os, "O_TMPFILE", raising=False)
+    path, larger = tmp_path / f"image{suffix}", as_scan(noise(16, 16))
+    write_image(path, larger.kspace[0], larger)
+    size = path.stat().st_size
+    write_image(path, noise(4, 4), as_scan(noise(4, 4)))
+    path.chmod(0o600)
+    before = {file: file.read_bytes() for file in tmp_path.iterdir()}
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    for limit in (0, size // 2, size - 1):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limits[1]))
+        try:
+            refused("cannot write", write_image, path, larger.kspace[0], larger)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before
+    write_image(path, larger.kspace[0], larger)
+    assert (path.stat().st_size, path.stat().st_mode & 0o777) == (size, 0o600)
+
+
+def test_bart_data_never_lie_beside_another_header(tmp_path, noise, monkeypatch):
+    def replace_once(source, target):
+        monkeypatch.setattr(os, "replace", lambda *_: signal.raise_signal(signal.SIGINT))
+        os.rename(source, target)
+
+    write_image(tmp_path / "a.cfl", noise(4, 6), as_scan(noise(4, 6)))
+    monkeypatch.setattr(os, "replace", replace_once)
+    with pytest.raises(KeyboardInterrupt):
+        write_image(tmp_path / "a.cfl", noise(6, 4), as_scan(noise(6, 4)))
+    assert os.listdir(tmp_path) == ["a.cfl"]
+
+
+def test_raw_data_are_not_replaced(tmp_path, coil_images, dft, noise, save_cfl, refused):
+    np.save(source := tmp_path / "input.npy", noise(3, 12, 10))
+    kspace, points = dft.forward(coil_images(4, 16, 16)), spokes()
+    arrays = [kspace, kspace[0], np.fft.fftshift(kspace), kspace[:, 5:], noise(3, 12, 10)]
+    arrays += [kspace * (np.arange(16) % 2 == 0), spot((points.real, points.imag), (3, 2), 4)]
+    arrays += [np.stack([kspace.real, kspace.imag], -1)]
+    for number, array in enumerate(arrays):
+        np.save(tmp_path / f"{number}.npy", array)
+    scipy.io.savemat(tmp_path / "k.mat", {"image": coil_images(1, 8, 8), "s": {"k": kspace}})
+    save_cfl(tmp_path / "k", kspace.T[None])
+    for path in {*tmp_path.iterdir()} - {source, tmp_path / "k.hdr"}:
+        refused("raw k-space.*--force", check_outputs, [source], image=path)
+        check_outputs([source], image=path, force=True)
+    refused("the maps would replace", check_outputs, [source], maps=tmp_path / "0.npy")
+
+
+def test_earlier_outputs_are_replaced(tmp_path, coil_images, dft, noise, refused):
+    np.save(source := tmp_path / "input.npy", noise(3, 12, 10))
+    path = tmp_path / "image.npy"
+    for image in (
+        *coil_images(4, 16, 16),
+        coil_images(3, 64, 48),
+        np.ones((9, 9), "c8"),
+        noise(9, 9),
+    ):
+        np.save(path, image)
+        check_outputs([source], image=path)
+    path.write_bytes(path.read_bytes()[:200])
+    check_outputs([source], image=path)
+    np.save(path, coil_images(3, 12, 10))
+    check_outputs([source], maps=path)
+
+
+def test_an_image_that_looks_like_kspace_is_known_by_its_mark(tmp_path, noise, refused):
+    point = np.pad(np.ones((1, 1), "c8"), 8)
+    write_image(path := tmp_path / "image.npy", point, as_scan(noise(17, 17)))
+    if hasattr(os, "listxattr") and os.listxattr(path):
+        check_outputs([], image=path)
+    np.save(path, point.astype("c16"))
+    refused("raw k-space", check_outputs, [], image=path)

@@ -3,7 +3,7 @@ import pytest
 import scipy.io
 from numpy.testing import assert_array_equal
 
-from spdhg_jax.io import describe, read_scan
+from spdhg_jax.io import as_scan, describe, read_scan
 
 MPRAGE = "mprage/MPRAGE_multi_channel.mat"
 MRD = "phantom_mrd/meas_MID00349_FID09273_SNR_R3.h5"
@@ -63,3 +63,22 @@ def test_non_cartesian(scans, name, shape, side):
     assert scan.kspace.shape == shape
     assert scan.image_shape == (side, side)
     assert abs(scan.trajectory).max() == pytest.approx(side / 2, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "variable"),
+    [
+        ("spiral/spiral.mat", "data"),
+        ("radial_cardiac/radial_cardiac_25_projections.mat", "rawdata"),
+    ],
+)
+def test_shots_are_not_taken_for_a_grid(scans, name, variable):
+    shots = scipy.io.loadmat(scans / name)[variable][..., :4]
+    assert "--traj" in as_scan(np.tile(shots, (1, 4, 1))).warnings[0]
+
+
+@pytest.mark.parametrize("name", ["brain_2x2/und2x2", "brain_16/raw_data.mat", f"{MPRAGE}:kData"])
+def test_a_head_in_the_corners_is_noticed(scans, name):
+    kspace = read_scan(scans / name).kspace
+    chequered = kspace * (-1) ** np.indices(kspace.shape[1:]).sum(axis=0)
+    assert as_scan(chequered).warnings[0].endswith("--domain fftshift")

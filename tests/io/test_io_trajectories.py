@@ -52,6 +52,14 @@ def test_doubtful_units(noise, refused):
     refused("--traj-units", as_scan, kspace, trajectory=2 * spokes())
     refused("--traj-units", as_scan, kspace, trajectory=spokes() / 10)
     refused("past the edge", as_scan, kspace, trajectory=20 * spokes(), shape=(16, 16))
+    refused(
+        "beyond the limit",
+        as_scan,
+        noise(20, 16),
+        trajectory=noise(20, 16, 3).real,
+        shape=(800,) * 3,
+        trajectory_units="cycles",
+    )
     refused("limit of 8192", as_scan, kspace, trajectory=1e9 * spokes())
     scan = as_scan(kspace, trajectory=2 * spokes(), shape=(16, 16), trajectory_units="cycles")
     assert_allclose(scan.trajectory, 2 * coordinates(spokes()))
@@ -89,6 +97,30 @@ def test_frames_share_a_trajectory_or_have_their_own(noise):
     scan = as_scan(kspace, trajectory=turning.T, axes=axes, shape=(16, 12))
     assert_allclose(scan.trajectory, coordinates(turning) * (16, 12))
     assert arrange_image(noise(2, 16, 12), scan).shape == (16, 12, 2)
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2, 3), (3, 2, 1, 0), (1, 0, 2, 3), (2, 0, 3, 1)])
+def test_frames_that_match_in_one_way_need_no_axes(noise, order):
+    kspace, turning = noise(5, 3, 7, 16), np.stack([1j**n * spokes() for n in range(5)])
+    scan = as_scan(kspace.transpose(order), trajectory=turning)
+    assert scan.axes == ("frame", "coil", "shot", "sample")
+    assert_array_equal(scan.kspace, kspace)
+    assert_allclose(scan.trajectory, 16 * coordinates(turning))
+
+
+def test_partitions_and_spokes_are_all_shots(noise):
+    kspace, points = noise(5, 3, 7, 16), np.zeros((5, 7, 16, 3))
+    points[..., :2], points[..., 2] = 16 * coordinates(spokes()), np.arange(-2, 3)[:, None, None]
+    scan = as_scan(kspace, trajectory=points)
+    assert_array_equal(scan.kspace, kspace.swapaxes(0, 1).reshape(3, 35, 16))
+    assert_allclose(scan.trajectory, points.reshape(35, 16, 3))
+
+
+def test_a_trajectory_per_metre_is_questioned(noise, refused):
+    assert "1/m" in as_scan(noise(3, 7, 16), trajectory=100 * spokes()).warnings[0]
+    directions = noise(20, 1, 3).real
+    points = directions / abs(directions).max() * np.linspace(-492, 492, 16)[:, None]
+    refused("--traj-units.*--shape", as_scan, noise(20, 16), trajectory=points)
 
 
 def test_a_list_of_3d_points(noise):

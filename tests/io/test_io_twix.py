@@ -4,12 +4,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from spdhg_jax.io import describe, read_scan
 from spdhg_jax.io.write import arrange_image
-
-
-def lines(kspace, numbers=None, **fields):
-    numbers = range(kspace.shape[1]) if numbers is None else numbers
-    centre = kspace.shape[1] // 2
-    return [{"data": kspace[:, n], "Lin": n, "CenterLin": centre, **fields} for n in numbers]
+from tests.io.signals import centroid, frequencies, spot
+from tests.io.signals import twix_lines as lines
 
 
 @pytest.mark.parametrize("vd", [False, True])
@@ -64,7 +60,53 @@ def test_radial_with_a_trajectory_file(save_twix, noise, tmp_path):
     path = save_twix(8, 8, lines(kspace), settings={"sKSpace.ucTrajectory": 2})
     scan = read_scan(path, trajectory=tmp_path / "k.npy")
     assert_array_equal(scan.kspace, kspace)
-    assert_allclose(scan.trajectory @ (1, 1j), 8 * points)
+    assert_allclose(scan.trajectory @ (1j, 1), 8 * points)  # kx runs along the readout, x
+
+
+def test_phase_oversampling_is_the_one_measured(save_twix, dft):
+    k = frequencies(100, 264), frequencies(64, 132 * 1.28)[:, None]
+    settings = {f"sSliceArray.asSlice[0].d{side}FOV": 132 for side in ("Phase", "Readout")}
+    settings["sKSpace.dPhaseOversamplingForDialog"] = 0.25
+    readouts = lines(spot(k, (0, 50), width=4))
+    scan = read_scan(
+        save_twix(50, 64, readouts, settings=settings, derived={"phaseOversampling": 0.28})
+    )
+    image = arrange_image(dft.inverse(scan.kspace[0]), scan)
+    assert_allclose((centroid(image) - 25) * scan.geometry.voxel_size[1:], (50, 0), atol=0.3)
+
+
+def test_negated_readouts_and_no_oversampling(save_twix, noise):
+    kspace = noise(2, 12, 16)
+    readouts = lines(kspace, range(0, 12, 2)) + lines(-kspace, range(1, 12, 2), flags=["SIGNREV"])
+    path = save_twix(16, 12, readouts, settings={"x": "1.2.3"}, derived={"flReadoutOSFactor": 1})
+    assert_array_equal(read_scan(path.rename(path.with_suffix(".twix"))).kspace, kspace)
+
+
+def test_sync_data_and_a_missing_closing_block(save_twix, noise):
+    """XA files have physiological data between the readouts."""
+    readouts = lines(noise(2, 4, 8))
+    expected = read_scan(save_twix(4, 4, readouts)).kspace
+    sync = {"data": noise(1, 5), "flags": ["SYNCDATA"], "FlagsAndDMALength": 2**25 + 192 + 32 + 40}
+    sync["UsedChannels"] = sync["SamplesInScan"] = 0
+    path = save_twix(4, 4, [sync, *readouts[:2], sync, *readouts[2:]])
+    assert_array_equal(read_scan(path).kspace, expected)
+    path.write_bytes(path.read_bytes()[:-352] + bytes(352))
+    assert_array_equal(read_scan(path).kspace, expected)
+
+
+def test_a_multiband_reference_is_refused(save_twix, noise, refused):
+    readouts = lines(noise(2, 4, 8)) + lines(noise(2, 4, 8), flags=["SLICE_ACCEL_REFSCAN"])
+    refused("multiband", read_scan, save_twix(4, 4, readouts))
+
+
+def test_a_real_pulseq_scan_is_its_lines(scans):
+    import twixtools
+
+    path = scans / "pulseq/pulseq_v140_ice_fire.dat"
+    theirs = twixtools.read_twix(str(path), verbose=False)[-1]["mdb"]
+    scan = read_scan(path)
+    assert_array_equal(scan.kspace, np.stack([block.data for block in theirs], 1))
+    assert (scan.geometry.matrix, scan.geometry.voxel_size) == ((64, 64), (3, 2, 2))
 
 
 @pytest.mark.parametrize(

@@ -68,3 +68,19 @@ def test_maps_agree_with_bart(scans, bart, tmp_path, name, sets):
     expected = np.sum(np.any(scan.maps != 0, axis=1), axis=0)
     inside = (image > 0.15 * image.max()) & (expected > 0)
     assert np.quantile(shared[inside] / expected[inside], 0.01) > 0.99
+
+
+@pytest.mark.parametrize("lines", [0, 2, 3])
+def test_a_near_half_echo_is_no_worse_than_zero_filling(scans, lines):
+    def error(image):
+        image, truth = (
+            np.abs(image).ravel(),
+            np.linalg.norm(centred_fft(full.conj(), 2), axis=0).ravel(),
+        )
+        return np.linalg.norm(image * (image @ truth) / (image @ image) - truth)
+
+    full = sj.io.read_scan(scans / "brain_16/raw_data.mat").kspace
+    kspace = full * (np.arange(96) >= 48 - lines)[:, None]
+    result = sj.reconstruct(kspace)
+    assert error(result.image) < error(np.linalg.norm(centred_fft(kspace.conj(), 2), axis=0))
+    assert "calibration region ends" in result.warnings[0]

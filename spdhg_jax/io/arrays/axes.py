@@ -8,6 +8,7 @@ from spdhg_jax._core.scan import READOUT, SPACE, STACK, UNNAMED, Scan
 from spdhg_jax._core.text import axis_list, dimensions, printable
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.layout import bart_axes
+from spdhg_jax.io.arrays.values import PIECE
 
 AXIS_NAMES = ("coil", *STACK, *SPACE, *READOUT)
 MAX_INFERRED_COILS = 128
@@ -115,22 +116,23 @@ def _only_coils_fit(array: np.ndarray, shortest: int) -> bool:
     if array.ndim == 3 and (coils < 12 or runner_up >= 8 * coils):
         return True
     # Sizes alone cannot tell coils from partitions, or partitions from slices.
-    peaked = [_peaks_at_centre(profile) for profile in _energy_profiles(array)]
+    peaked = [_peaks_at_centre(profile) for profile in energy_profiles(array)]
     if peaked.pop(shortest) and coils >= 12:
         return False
     return array.ndim == 3 or all(peaked)
 
 
-def _energy_profiles(array: np.ndarray) -> list[np.ndarray]:
+def energy_profiles(array: np.ndarray) -> list[np.ndarray]:
     """The energy at each index of each axis, summed piece by piece in the order of memory."""
     outer = int(np.argmax(np.abs(array.strides)))
     profiles = [np.zeros(n) for n in array.shape]
-    inner = profiles[:outer] + profiles[outer + 1 :]
-    for index, piece in enumerate(np.moveaxis(array, outer, 0)):
-        energy = np.square(np.abs(piece), dtype=float)
-        profiles[outer][index] = energy.sum()
-        for axis, profile in enumerate(inner):
-            profile += energy.sum(tuple(a for a in range(energy.ndim) if a != axis))
+    step = max(1, PIECE * array.shape[outer] // array.size)
+    for start in range(0, array.shape[outer], step):
+        part = slice(start, start + step)
+        energy = np.square(np.abs(array[(slice(None),) * outer + (part,)]), dtype=float)
+        for axis, profile in enumerate(profiles):
+            others = tuple(a for a in range(array.ndim) if a != axis)
+            profile[part if axis == outer else slice(None)] += energy.sum(others)
     return profiles
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from spdhg_jax._core.calibration_region import sampled_anywhere
-from spdhg_jax._core.scan import Scan
+from spdhg_jax._core.scan import Scan, is_mapped, kspace_of
 from spdhg_jax._core.text import axis_list, dimensions
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.layout import (
@@ -19,6 +19,7 @@ from spdhg_jax.io.arrays.layout import (
 )
 from spdhg_jax.io.arrays.matching import first_fit, namings
 from spdhg_jax.io.arrays.values import as_complex, check_values, has_parts_axis, is_mask, join_parts
+from spdhg_jax.io.spool import stacked
 
 
 def with_maps(scan: Scan, stored: Stored) -> Scan:
@@ -52,7 +53,7 @@ def with_maps(scan: Scan, stored: Stored) -> Scan:
     )
 
 
-def with_mask(scan: Scan, stored: Stored, *, centre_in_corner: bool = False) -> Scan:
+def with_mask(scan: Scan, stored: Stored, centre_in_corner: bool) -> Scan:
     """Keeps only the samples that a mask marks."""
     if "sample" in scan.axes:
         raise InputError(
@@ -100,7 +101,7 @@ def _masked(scan: Scan, mask: np.ndarray) -> Scan:
     marked = np.broadcast_to(mask, scan.stack_shape + scan.image_shape)
     kept = dropped = empty = 0
     for index in np.ndindex(scan.stack_shape):
-        present = sampled_anywhere(scan.kspace[index])
+        present = sampled_anywhere(kspace_of(scan, index))
         if present.any():
             kept += int(np.count_nonzero(present & marked[index]))
             dropped += int(np.count_nonzero(present & ~marked[index]))
@@ -113,5 +114,9 @@ def _masked(scan: Scan, mask: np.ndarray) -> Scan:
             "measured; leave out mask (--mask) if they were not"
         )
         scan = replace(scan, warnings=(*scan.warnings, warning))
-    kspace = scan.kspace * np.expand_dims(mask, len(scan.stack_axes)) if dropped else scan.kspace
+    kspace = scan.kspace
+    if dropped and is_mapped(kspace):
+        kspace = stacked(scan.stack_shape, lambda index: kspace_of(scan, index) * marked[index])
+    elif dropped:
+        kspace = kspace * np.expand_dims(mask, len(scan.stack_axes))
     return replace(scan, kspace=kspace, mask=mask)

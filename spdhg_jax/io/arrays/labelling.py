@@ -17,7 +17,8 @@ from spdhg_jax.io.arrays.axes import (
 from spdhg_jax.io.arrays.domain import centred
 from spdhg_jax.io.arrays.layout import Stored, rearrange
 from spdhg_jax.io.arrays.options import Options, completed
-from spdhg_jax.io.arrays.trajectory import as_points, infer_readout_axes
+from spdhg_jax.io.arrays.shots import infer_readout_axes, with_one_shot_axis
+from spdhg_jax.io.arrays.trajectory import aligned, as_points
 from spdhg_jax.io.arrays.values import (
     as_complex,
     as_numbers,
@@ -47,22 +48,23 @@ def as_scan(
         trajectory: The positions of non-Cartesian samples.
         axes: The names of the axes of `kspace`, such as "coil,y,x". Inferred by default.
         shape: The matrix of a non-Cartesian image. Derived from the trajectory by default.
-        domain: "kspace", "image" for coil images, or "corner" for k-space centred at index 0.
+        domain: What the array holds, as in `read_scan`.
         trajectory_units: "cycles", "normalized" or "radians". Inferred by default.
 
     Raises:
         InputError: If the input cannot be used.
 
-    >>> scan = sj.io.as_scan(np.ones((32, 24, 4), complex), axes="y,x,coil")
-    >>> scan.axes, scan.kspace.shape
-    (('coil', 'y', 'x'), (4, 32, 24))
+    Examples:
+        >>> scan = sj.io.as_scan(np.ones((32, 24, 4), complex), axes="y,x,coil")
+        >>> scan.axes, scan.kspace.shape
+        (('coil', 'y', 'x'), (4, 32, 24))
     """
 
     def stored(array: np.ndarray | None, role: str) -> Stored | None:
         return None if array is None else Stored(as_numbers(array, role))
 
     companions = stored(maps, "maps"), stored(mask, "mask"), stored(trajectory, "trajectory")
-    options = Options(*companions, axes, shape, domain, trajectory_units)
+    options = Options(axes, shape, domain, trajectory_units, *companions)
     return completed(labelled(Stored(as_numbers(kspace, "k-space")), options), options)
 
 
@@ -78,7 +80,8 @@ def labelled(stored: Stored, options: Options) -> Scan:
     array = as_complex(array)
     check_values(array, "k-space")
 
-    volume_axes, guesses = None, []
+    points = None if options.trajectory is None else as_points(options.trajectory, array.shape)
+    volume_axes, guesses, stored_shape = None, [], array.shape
     if given is not None:
         names = given_axes(array.shape, given, cartesian)
     elif stored.is_bart:
@@ -86,11 +89,14 @@ def labelled(stored: Stored, options: Options) -> Scan:
         volume_axes = names[:3] if cartesian else None
         notes.append(f"BART's dimensions {dimensions(array.shape)} read as {axis_list(names)}")
     else:
-        if options.trajectory is None:
-            names = infer_cartesian_axes(array)
+        if points is None:
+            names = meaning = infer_cartesian_axes(array)
         else:
-            names = infer_readout_axes(array.shape, as_points(options.trajectory, array.shape))
-        guesses.append(f"axes of {dimensions(array.shape)} inferred as {axis_list(names)} (--axes)")
+            meaning = infer_readout_axes(array.shape, points)
+            array, names, points = with_one_shot_axis(array, meaning, points)
+        guesses.append(
+            f"axes of {dimensions(stored_shape)} inferred as {axis_list(meaning)} (--axes)"
+        )
 
     # A volume of one partition is a 2D scan.
     if "z" in names and array.shape[names.index("z")] == 1:
@@ -108,6 +114,8 @@ def labelled(stored: Stored, options: Options) -> Scan:
         input_axes=names,
         volume_axes=volume_axes,
     )
+    if points is not None:
+        scan = replace(scan, trajectory=aligned(points, scan))
     if given is not None:
         scan = replace(scan, warnings=tuple(coil_doubts(scan)))
     return centred(scan, options.domain)

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spdhg_jax._core.scan import READOUT, Scan
-from spdhg_jax._core.text import dimensions, printable
+from spdhg_jax._core.text import dimensions
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.arrays.axes import long_sides, spread, with_single_coil
+from spdhg_jax.io.arrays.axes import long_sides, spread
 from spdhg_jax.io.arrays.layout import Stored, bart_axes, rearrange
 from spdhg_jax.io.arrays.matching import first_fit, namings
 from spdhg_jax.io.arrays.values import check_values
@@ -18,6 +18,9 @@ from spdhg_jax.io.guards import MAX_SIDE
 EDGES = {"normalized": 0.5, "radians": math.pi}  # the edge of k-space in the matrix-free units
 UNITS = ("cycles", *EDGES)
 SLACK = 1.001  # rounding may carry a point this far past the edge
+MOST_GRID_POINTS = 2**31 - 1  # the transform indexes a grid twice as fine with 32 bits
+LONGEST_STEP = 1.5  # cycles; along a readout, no scanner samples below the Nyquist rate of 1
+MOST_PIXELS_A_SAMPLE = 1000  # one spoke of a large 2D image has about this many
 
 
 @dataclass(frozen=True)
@@ -50,32 +53,6 @@ def as_points(stored: Stored, kspace_shape: Sequence[int]) -> Points:
     return Points((array[..., used] if len(used) == 2 else array).astype(float), axes)
 
 
-def infer_readout_axes(shape: tuple[int, ...], points: Points) -> tuple[str, ...]:
-    """The one reading of the k-space's axes in which all but the coils are the trajectory's."""
-    sides = long_sides(shape)
-    point_sides = long_sides(points.coordinates.shape[:-1])
-    if 1 <= len(point_sides) <= 2:
-        point_names = _readout_names(points)
-        sizes = dict(zip(point_names, point_sides, strict=True))
-        for order in (point_names, point_names[::-1]):
-            readings = [(*order[:at], "coil", *order[at:]) for at in range(len(order) + 1)]
-            fits = [
-                names
-                for names in (order, *readings)
-                if len(names) == len(sides)
-                and all(sizes.get(name, n) == n for name, n in zip(names, sides, strict=True))
-            ]
-            if len(fits) == 1:
-                return with_single_coil(spread(fits[0], shape))
-            if fits:
-                break
-    raise InputError(
-        f"cannot match the {dimensions(shape)} k-space to a trajectory of "
-        f"{dimensions(point_sides)} points; check the trajectory (--traj), or pass the "
-        "k-space's axes (--axes), such as coil,shot,sample"
-    )
-
-
 def aligned(points: Points, scan: Scan) -> np.ndarray:
     """The coordinates as `(*stack or 1s, shot, sample, ndim)`."""
     wanted = (*scan.stack_axes, *READOUT)
@@ -83,7 +60,7 @@ def aligned(points: Points, scan: Scan) -> np.ndarray:
     orders = [[name for name in scan.input_axes or () if name in wanted], wanted, wanted[::-1]]
     readings = [points.axes] if points.axes else list(namings(shape, orders))
     if not points.axes and len(long_sides(shape)) == 2 and len(set(long_sides(shape))) == 1:
-        readings.insert(0, spread(_readout_names(points), shape))
+        readings.insert(0, spread(readout_names(points), shape))
     sizes = dict(zip(scan.axes, scan.kspace.shape, strict=True))
     names = first_fit(shape, readings, {name: sizes[name] for name in wanted}, READOUT)
     if names is None:
@@ -94,44 +71,84 @@ def aligned(points: Points, scan: Scan) -> np.ndarray:
     return rearrange(points.coordinates, (*names, "coordinate"), (*wanted, "coordinate"))
 
 
-def in_cycles(scan: Scan, units: str | None) -> Scan:
+def given_matrix(sides: tuple[int, ...], ndim: int) -> tuple[int, ...]:
+    if len(sides) != ndim:
+        raise InputError(
+            f"shape (--shape) {dimensions(sides)} does not suit a {ndim}D trajectory; "
+            f"give {ndim} sides"
+        )
+    return sides
+
+
+def settled_units(
+    scan: Scan, points: np.ndarray, shape: Sequence[int], units: str | None
+) -> tuple[Scan, str]:
+    """The user's units; or else those that the points suggest, with the scan saying so."""
+    if units is not None:
+        return scan, units
+    units = _infer_units(points, shape)
+    scan = _with_guess(scan, f"trajectory units taken as {units} (--traj-units)")
+    if units == "cycles" and not all(shape) and (step := _step(points)) > LONGEST_STEP:
+        warning = (
+            f"the trajectory moves {step:.3g} cycles a sample, so it may be in other units, such "
+            "as 1/m; if so, scale it to ±0.5, or else confirm its units (--traj-units)"
+        )
+        scan = replace(scan, warnings=(*scan.warnings, warning))
+    return scan, units
+
+
+def in_cycles(scan: Scan, units: str) -> Scan:
     """Converts the trajectory to cycles per field of view, choosing a matrix if there is none."""
     assert scan.trajectory is not None
-    trajectory, shape, guesses = scan.trajectory, scan.image_shape, []
-    if units is None:
-        units = infer_units(trajectory, shape)
-        guesses.append(f"trajectory units taken as {units} (--traj-units)")
-    elif units not in UNITS:
-        raise InputError(
-            f"trajectory_units (--traj-units) {printable(units)} is unknown; use {', '.join(UNITS)}"
-        )
+    trajectory, shape, peak = scan.trajectory, scan.image_shape, np.abs(scan.trajectory).max()
     if units in EDGES:
         trajectory = trajectory / (2 * EDGES[units])
     if not all(shape):
         shape = _resolved_matrix(trajectory) if units == "cycles" else _nyquist_matrix(trajectory)
-        guesses.append(f"matrix of {dimensions(shape)} derived from the trajectory (--shape)")
+        _check_sampled(shape, math.prod(trajectory.shape[-3:-1]))
+        scan = _with_guess(
+            scan, f"matrix of {dimensions(shape)} derived from the trajectory (--shape)"
+        )
     if units in EDGES:
         trajectory = trajectory * shape
 
+    if math.prod(shape) * 2 ** len(shape) > MOST_GRID_POINTS:
+        raise InputError(
+            f"a matrix of {dimensions(shape)} is beyond the limit for non-Cartesian data; "
+            "pass a smaller shape (--shape)"
+        )
     edge = np.array(shape) / 2
     if (reach(trajectory) > SLACK * edge).any():
         remedy = "a larger shape (--shape)" if units == "cycles" else "other units"
         raise InputError(
-            f"the trajectory reaches {np.abs(scan.trajectory).max():.4g} ({units}), past the edge "
+            f"the trajectory reaches {peak:.4g} ({units}), past the edge "
             f"of a {dimensions(shape)} matrix; check trajectory_units (--traj-units), "
             f"or give {remedy}"
         )
-    trajectory = np.clip(trajectory, -edge, edge)
-    return replace(
-        scan,
-        trajectory=trajectory,
-        image_shape=shape,
-        notes=(*scan.notes, *guesses),
-        guesses=(*scan.guesses, *guesses),
-    )
+    return replace(scan, trajectory=np.clip(trajectory, -edge, edge), image_shape=shape)
 
 
-def infer_units(trajectory: np.ndarray, shape: Sequence[int]) -> str:
+def _with_guess(scan: Scan, guess: str) -> Scan:
+    return replace(scan, notes=(*scan.notes, guess), guesses=(*scan.guesses, guess))
+
+
+def _check_sampled(shape: tuple[int, ...], samples: int) -> None:
+    if math.prod(shape) > MOST_PIXELS_A_SAMPLE * samples:
+        raise InputError(
+            f"the trajectory implies a matrix of {dimensions(shape)}, far more than its {samples} "
+            "samples can fill; check trajectory_units (--traj-units), and pass shape (--shape)"
+        )
+
+
+def _step(points: np.ndarray) -> float:
+    """The usual distance between a shot's samples. It is 0 for a plain list of points."""
+    shots = points.reshape(-1, *points.shape[-3:])[0]
+    if min(shots.shape[:2]) < 2:
+        return 0.0
+    return float(np.median(np.linalg.norm(np.diff(shots, axis=1), axis=-1)))
+
+
+def _infer_units(trajectory: np.ndarray, shape: Sequence[int]) -> str:
     peak = np.abs(trajectory).max()
     for units, edge in EDGES.items():
         if 0.7 * edge <= peak <= SLACK * edge:
@@ -150,13 +167,12 @@ def reach(trajectory: np.ndarray) -> np.ndarray:
     return np.abs(trajectory).max(tuple(range(trajectory.ndim - 1)))
 
 
-def _readout_names(points: Points) -> tuple[str, ...]:
-    """Names one or two long axes. The distance from the centre varies most within a shot."""
+def readout_names(points: Points) -> tuple[str, ...]:
+    """Names the long axes. The distance from the centre varies most within a shot."""
     radius = np.linalg.norm(points.coordinates, axis=-1).squeeze()
-    if radius.ndim == 1:
-        return ("sample",)
-    samples_first = points.axes or radius.std(0).mean() > radius.std(1).mean()
-    return READOUT[::-1] if samples_first else READOUT
+    spreads = [radius.std(axis).mean() for axis in range(radius.ndim)]
+    along = 0 if points.axes else radius.ndim - 1 - int(np.argmax(spreads[::-1]))
+    return tuple("sample" if axis == along else "shot" for axis in range(radius.ndim))
 
 
 def _resolved_matrix(cycles: np.ndarray) -> tuple[int, ...]:

@@ -3,7 +3,7 @@
 from spdhg_jax.io.formats import foreign
 from spdhg_jax.io.formats.arrays import cfl, hdf5, mat, npy
 from spdhg_jax.io.formats.pictures import nifti, png
-from spdhg_jax.io.formats.raw import fastmri, mrd, twix
+from spdhg_jax.io.formats.raw import fastmri, mrd, mrd_stream, twix
 
 # A format comes before any that it is built on, as those inside HDF5 files do.
 FORMATS = (
@@ -16,6 +16,7 @@ FORMATS = (
     fastmri.FORMAT,
     hdf5.FORMAT,
     twix.FORMAT,
+    mrd_stream.FORMAT,
     nifti.FORMAT,
     png.FORMAT,
     *foreign.OTHERS,

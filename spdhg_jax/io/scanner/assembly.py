@@ -4,63 +4,121 @@ from dataclasses import replace
 
 import numpy as np
 
-from spdhg_jax._core.scan import STACK, Scan
+from spdhg_jax._core.scan import STACK, Geometry, Scan
 from spdhg_jax._core.text import counted
 from spdhg_jax.errors import InputError
+from spdhg_jax.io.arrays.domain import shot_doubts
+from spdhg_jax.io.arrays.options import Options, check_no_units, check_own_layout
+from spdhg_jax.io.arrays.values import check_values
 from spdhg_jax.io.guards import COPY_AGAIN
+from spdhg_jax.io.scanner import counters
+from spdhg_jax.io.scanner.cartesian import cartesian_scan
 from spdhg_jax.io.scanner.encoding import Encoding, affine, slice_order
-from spdhg_jax.io.scanner.placement import cartesian_scan, non_cartesian_scan
-from spdhg_jax.io.scanner.readouts import Kind, Readouts, kept_lengths, unsupported
+from spdhg_jax.io.scanner.matrix import reconciled
+from spdhg_jax.io.scanner.non_cartesian import leaves_the_grid, non_cartesian_scan
+from spdhg_jax.io.scanner.readouts import (
+    IMAGING,
+    Kind,
+    Readouts,
+    Remarks,
+    combined,
+    kept_lengths,
+    occurrences,
+    offsets,
+    unsupported,
+)
 
-IMAGING = (Kind.IMAGE, Kind.IMAGE_AND_CALIBRATION)
+# Frames may differ by this much, as motion correction makes them, and still share an orientation.
+LARGEST_DRIFT, LARGEST_TURN = 5, 0.1  # mm, radians
 
 
 def assemble(
-    readouts: Readouts, encoding: Encoding, format: str, trajectory_units: str | None = None
+    readouts: Readouts, encoding: Encoding, options: Options, remarks: Remarks, format: str
 ) -> Scan:
+    check_own_layout(options)
     headers = readouts.headers
-    is_imaging = np.isin(headers["kind"], IMAGING)
+    is_imaging = np.isin(headers["kind"], IMAGING) & (kept_lengths(headers) > 0)
     if not is_imaging.any():
         raise InputError("there are no imaging readouts; pass the scan itself, not its adjustments")
     coils = np.bincount(headers["coils"][is_imaging]).argmax()
-    usable = headers[
-        (headers["kind"] <= Kind.NOISE) & (headers["coils"] == coils) & (kept_lengths(headers) > 0)
-    ]
-    imaging, calibration = _split_calibration(usable, readouts.separate_calibration)
-    if encoding.cartesian and _is_echo_planar(imaging, headers):
-        raise unsupported("an echo-planar (EPI)")
-
-    slices, first = np.unique(imaging["slice"], return_index=True)
-    order = slice_order(imaging["position"][first], imaging["directions"][0, 2])
-    slices, places = slices[order], imaging[first[order]]
-    calibration = calibration[np.isin(calibration["slice"], slices)]
-    for group in (imaging, calibration):
-        group["slice"] = np.argsort(slices)[np.searchsorted(np.sort(slices), group["slice"])]
-    imaging["frame"] = np.unique(imaging["frame"], return_inverse=True)[1]
-
-    if encoding.cartesian:
-        scan = cartesian_scan(readouts, imaging, calibration, encoding)
-    else:
-        scan = non_cartesian_scan(readouts, imaging, encoding, trajectory_units)
-
-    notes = list(scan.notes)
-    if (np.diff(order) < 0).any():
-        notes.append("slices sorted by position")
-    if left_out := len(headers) - len(usable):
-        notes.append(
+    is_usable = (headers["coils"] == coils) & (kept_lengths(headers) > 0)
+    noise = headers[is_usable & (headers["kind"] == Kind.NOISE)]
+    lines = headers[is_usable & (headers["kind"] < Kind.NOISE)]
+    if left_out := len(headers) - len(noise) - len(lines):
+        remarks.notes.append(
             f"{counted(left_out, 'readout')} left out (not imaging, or with another coil count)"
         )
-    assert scan.geometry is not None
-    to_scanner = affine(scan.geometry, places["position"], places["directions"])
+
+    encoding = _settle_trajectory(readouts, lines, encoding, options, remarks)
+    is_volume = len(options.sides or ()) == 3
+    encoding = counters.settle_partitions(readouts, lines, encoding, is_volume, remarks)
+    imaging, calibration = _split_calibration(lines, readouts.separate_calibration)
+    counters.refuse_multiband(lines)
+    if encoding.cartesian:
+        check_no_units(options)
+        if _is_echo_planar(imaging, headers):
+            raise unsupported("an echo-planar (EPI)")
+        counters.number_lines(imaging, remarks)
+        counters.separate_repeats(readouts, imaging, remarks)
+        encoding = reconciled(readouts, imaging, encoding, options.sides, remarks)
+    calibration = _sort_images(imaging, calibration, remarks)
+
+    if encoding.cartesian:
+        scan = cartesian_scan(readouts, imaging, calibration, encoding, remarks)
+    else:
+        scan = non_cartesian_scan(readouts, imaging, encoding, options, remarks)
+    check_values(scan.kspace, "k-space")
+    if encoding.cartesian:
+        remarks.warnings += shot_doubts(scan)
     scan = replace(
         scan,
-        noise=_noise(readouts, usable[usable["kind"] == Kind.NOISE], imaging["dwell"][0]),
-        notes=tuple(notes),
+        noise=_noise(readouts, noise, imaging["dwell"][0]),
+        geometry=scan.geometry and _in_the_patient(scan.geometry, imaging, remarks),
+        notes=(*remarks.notes, *scan.notes),
+        guesses=(*remarks.guesses, *scan.guesses),
+        warnings=(*remarks.warnings, *scan.warnings),
         format=format,
         volume_axes=scan.image_axes[::-1],
-        geometry=replace(scan.geometry, affine=to_scanner),
     )
     return _without_single_stack_axes(scan)
+
+
+def _settle_trajectory(
+    readouts: Readouts, lines: np.ndarray, encoding: Encoding, options: Options, remarks: Remarks
+) -> Encoding:
+    """Custom sequences leave the header Cartesian, and often its matrix as it was."""
+    if not encoding.cartesian or not (options.trajectory or leaves_the_grid(readouts, lines)):
+        return encoding
+    remarks.notes.append("read along the trajectory, though the header says Cartesian")
+    if options.shape is None and lines["samples"][0] != encoding.encoded.matrix[2]:
+        remarks.warnings.append(
+            f"the header expects Cartesian readouts of {encoding.encoded.matrix[2]} samples, so "
+            "its matrix may be a placeholder; if the image is cropped, give shape (--shape)"
+        )
+    return replace(encoding, cartesian=False)
+
+
+def _sort_images(imaging: np.ndarray, calibration: np.ndarray, remarks: Remarks) -> np.ndarray:
+    """Numbers frames and slices from 0. Returns the calibration readouts of the imaged slices."""
+    slices, first = np.unique(imaging["slice"], return_index=True)
+    order = slice_order(imaging["position"][first], imaging["directions"][0, 2])
+    if (np.diff(order) < 0).any():
+        remarks.notes.append("slices sorted by position")
+    calibration = calibration[np.isin(calibration["slice"], slices)]
+    for group in (imaging, calibration):
+        group["slice"] = np.argsort(order)[np.searchsorted(slices, group["slice"])]
+    imaging["frame"] = combined(imaging["frame"])
+    return calibration
+
+
+def _in_the_patient(geometry: Geometry, imaging: np.ndarray, remarks: Remarks) -> Geometry:
+    images = imaging[occurrences(imaging["frame"], imaging["slice"]) == 0]
+    slices = images[np.unique(images["slice"], return_index=True)[1]]
+    for key, limit in (("position", LARGEST_DRIFT), ("directions", LARGEST_TURN)):
+        if np.abs(images[key] - slices[key][images["slice"]]).max() > limit:
+            remarks.notes.append("the frames lie in different planes, so they get no orientation")
+            return geometry
+    return replace(geometry, affine=affine(geometry, slices["position"], slices["directions"]))
 
 
 def _split_calibration(headers: np.ndarray, separate: bool | None) -> tuple[np.ndarray, np.ndarray]:
@@ -73,11 +131,11 @@ def _split_calibration(headers: np.ndarray, separate: bool | None) -> tuple[np.n
     if separate and len(only_calibration):
         is_calibration = np.isin(headers["kind"], (Kind.CALIBRATION, Kind.IMAGE_AND_CALIBRATION))
         return imaging, headers[is_calibration]
-    return headers[headers["kind"] != Kind.NOISE], headers[:0]
+    return headers, headers[:0]
 
 
 def _places(headers: np.ndarray) -> set[tuple[int, ...]]:
-    columns = [headers["frame"], headers["slice"], headers["line"]]
+    columns = [headers["frame"], headers["slice"], offsets(headers)[:, :2]]
     return set(map(tuple, np.column_stack(columns).tolist()))
 
 
@@ -94,7 +152,7 @@ def _noise(readouts: Readouts, headers: np.ndarray, imaging_dwell: float) -> np.
         return None
     ratios = headers["dwell"] / imaging_dwell
     gains = np.sqrt(np.where(np.isfinite(ratios) & (ratios > 0), ratios, 1)).tolist()
-    noise = np.hstack([g * readouts.kept_samples(h) for g, h in zip(gains, headers, strict=True)])
+    noise = np.hstack([g * s for g, s in zip(gains, readouts.kept_samples(headers), strict=True)])
     if not np.isfinite(noise).all():
         raise InputError(f"there are NaN or infinite values in the noise scan; {COPY_AGAIN}")
     return noise if noise.any() else None

@@ -1,6 +1,6 @@
 """A scanner's encoded and reconstructed spaces, and where they lie in the magnet."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,6 +44,30 @@ class Encoding:
         ratio = np.divide(self.encoded.field_of_view, self.reconstructed.field_of_view)
         by_matrix = np.divide(self.encoded.matrix, self.reconstructed.matrix)
         return np.where(np.isfinite(ratio) & (ratio > 0), ratio, by_matrix)
+
+    def grid(self, encoded: tuple[int, ...]) -> tuple[int, ...]:
+        """The solver's, for readouts on this matrix: it lacks only their oversampling."""
+        columns = min(encoded[2], round(encoded[2] / self.oversampling[2]))
+        return (*encoded[:2], columns)[-self.ndim :]
+
+    def with_depth(self, partitions: int) -> "Encoding":
+        """The same thickness, on another number of partitions."""
+        thickness = self.reconstructed.field_of_view[0]
+        return self._with_z((partitions, thickness), (partitions, thickness))
+
+    def as_cube(self) -> "Encoding":
+        spaces = self.encoded, self.reconstructed
+        return self._with_z(*((space.matrix[2], space.field_of_view[2]) for space in spaces))
+
+    def _with_z(self, encoded: tuple[int, float], reconstructed: tuple[int, float]) -> "Encoding":
+        def changed(space: Space, side: int, length: float) -> Space:
+            return Space((side, *space.matrix[1:]), (length, *space.field_of_view[1:]))
+
+        return replace(
+            self,
+            encoded=changed(self.encoded, *encoded),
+            reconstructed=changed(self.reconstructed, *reconstructed),
+        )
 
     def geometry(self, grid: tuple[int, ...], oversampling: np.ndarray) -> Geometry:
         """From a `grid` that spans `oversampling` times the reconstructed field of view."""

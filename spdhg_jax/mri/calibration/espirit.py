@@ -67,8 +67,12 @@ def espirit(
     box = calibration_box(np.broadcast_to(np.asarray(mask) != 0, grid))
     centre = checks.finite("kspace", kspace[:, *box])
     region = centre.shape[1:]
-    # A third of the region leaves enough patches to tell the signal's subspace from the rest.
-    kernel = tuple(min(_LARGEST_KERNEL[len(grid)], n // 3 + 1) for n in region)
+    # A third of the region leaves enough patches to tell the signal's subspace from the rest. And
+    # the centre of k-space, with most of the signal, must appear at every place in the kernel.
+    kernel = tuple(
+        min(_LARGEST_KERNEL[len(grid)], n // 3 + 1, max(2, margin + 1))
+        for n, margin in zip(region, map(min, margins(box, grid)), strict=True)
+    )
     # Padded to one size, most regions share one compiled program.
     shape = tuple(shape or grid)
     padding = [
@@ -89,6 +93,13 @@ def calibration_box(sampled: np.ndarray) -> tuple[slice, ...]:
             f"coil maps, which needs {_SMALLEST_REGION} a side; pass maps (--maps FILE)"
         )
     return box
+
+
+def margins(box: tuple[slice, ...], grid: Sizes) -> list[tuple[int, int]]:
+    """Along each axis, how many of the box's samples lie before the centre, and how many after."""
+    return [
+        (n // 2 - side.start, side.stop - 1 - n // 2) for side, n in zip(box, grid, strict=True)
+    ]
 
 
 @jax.jit(static_argnames=("kernel", "shape", "sets"))

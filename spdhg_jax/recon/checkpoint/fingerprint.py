@@ -4,6 +4,7 @@ import hashlib
 
 import numpy as np
 
+from spdhg_jax._core.scan import release_pages
 from spdhg_jax.recon.slices.plan import Plan
 
 
@@ -17,4 +18,5 @@ def fingerprint(plan: Plan) -> str:
         if array is not None:
             for plane in np.ndindex(array.shape[:-2]):
                 digest.update(np.ascontiguousarray(array[plane]).tobytes())
+                release_pages(array)
     return digest.hexdigest()

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from spdhg_jax._core.scan import Scan
+from spdhg_jax._core.scan import Scan, kspace_of
 from spdhg_jax._core.vectors import abs_squared
 from spdhg_jax.mri.sense import Fourier
 from spdhg_jax.recon.slices.coils import Coils
@@ -19,7 +19,7 @@ def brightness(scan: Scan, samples: Samples, coils: Coils, index: Index) -> floa
     """
     fourier = samples.fourier(index)
     # The squares of data as small or large as a scanner's may not fit float32.
-    unit = max(float(np.abs(coil).max()) for coil in scan.kspace[index])
+    unit = max(float(np.abs(coil).max()) for coil in kspace_of(scan, index))
     power = np.zeros(fourier.shape, np.float32)
     for data in coils.packed(index, fourier, unit):
         power += np.asarray(_back_projected_power(fourier, data))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jax import Array
 
-from spdhg_jax._core.scan import Scan
+from spdhg_jax._core.scan import Scan, kspace_of
 from spdhg_jax.mri.calibration import mixing
 from spdhg_jax.mri.sense import Fourier, pack
 from spdhg_jax.recon.slices.samples import Index, Samples
@@ -28,11 +28,12 @@ class Coils:
 
     def packed(self, index: Index, fourier: Fourier, divisor: float) -> Iterator[Array]:
         """Each one's data as `fourier` gives them, in single precision, with a leading 1."""
-        for coil in mixing.mixed(self.mix, self._scan.kspace[index]):
+        for coil in mixing.mixed(self.mix, kspace_of(self._scan, index)):
             ordered = self._samples.ordered(coil) if self._scan.trajectory is None else coil
             yield pack(fourier, np.ascontiguousarray(ordered / divisor, np.complex64)[None])
 
     def _strongest(self, index: Index) -> np.ndarray:
-        kspace = self._scan.kspace[index]
+        kspace = kspace_of(self._scan, index)
         ranked = np.argsort(sum(map(np.abs, kspace)), axis=None)[-_COMPRESSION_SAMPLES:]
-        return kspace[:, *np.unravel_index(ranked, kspace.shape[1:])]
+        places = np.unravel_index(ranked, kspace.shape[1:])
+        return np.stack([coil[places] for coil in kspace])

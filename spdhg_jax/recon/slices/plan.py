@@ -50,10 +50,10 @@ class Plan:
         return self.samples.restored(image).astype(self.scan.kspace.dtype) * self.scale
 
 
-def make_plan(scan: Scan, settings: Settings) -> Plan:
+def make_plan(scan: Scan, settings: Settings, keep_maps: bool = False) -> Plan:
     samples = Samples(scan)
     coils = Coils(scan, samples, settings.virtual_coils)
-    maps = Maps(scan, samples, coils, settings.map_sets)
+    maps = Maps(scan, samples, coils, settings.map_sets, keep_maps)
     if settings.scale == "auto":
         scale = max(brightness(scan, samples, coils, index) for index in samples.slices)
     else:

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from spdhg_jax._core.scan import Scan, of_slice, sampling_mask
+from spdhg_jax._core.scan import Scan, kspace_of, of_slice, sampling_mask, without_repeats
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.fourier import PackedFourier, choose_layout, is_constant
 from spdhg_jax.mri.nonuniform import preconditioned
@@ -68,8 +68,8 @@ def slice_name(index: Index) -> str:
 
 def is_shared(array: np.ndarray, rank: int) -> bool:
     """Whether `of_slice` gives the same for every slice."""
-    return all(length == 1 for length in array.shape[:-rank])
+    return all(length == 1 for length in without_repeats(array).shape[:-rank])
 
 
 def _has_data(scan: Scan, index: Index, mask: np.ndarray) -> bool:
-    return bool(mask.any()) and any(coil.any() for coil in scan.kspace[index])
+    return bool(mask.any()) and any(coil.any() for coil in kspace_of(scan, index))

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 SMALLEST_USER_BLOCK = 512
+REFERENCE_BYTES = 16  # what stands in a dataset for contents of variable length
 
 
 def recognise(source: Source) -> bool:
@@ -78,6 +79,9 @@ def check_dataset(dataset: "h5py.Dataset") -> None:
     if not dataset.is_virtual:
         stored = min(stored, dataset.id.get_storage_size())
     check_size(dataset.shape, dataset.dtype.itemsize, stored)
+    # HDF5 allocates whatever length a row claims before it looks for the contents.
+    if not properties.get_nfilters() and _claimed_bytes(dataset) > dataset.file.id.get_filesize():
+        raise ValueError("rows longer than the file")
 
 
 def load(dataset: "h5py.Dataset") -> np.ndarray:
@@ -104,6 +108,38 @@ def _objects(file: "h5py.File") -> dict[str, "h5py.HLObject"]:
     file.visititems(found.__setitem__)
     # h5py gives as bytes the names that are not UTF-8.
     return {n.decode("latin-1") if isinstance(n, bytes) else n: item for n, item in found.items()}
+
+
+def _claimed_bytes(dataset: "h5py.Dataset") -> int:
+    """The total of the lengths that rows of variable length state. Each begins with its own."""
+    import h5py
+
+    fields = dataset.dtype.fields or {"": (dataset.dtype, 0)}
+    kinds = {place: h5py.check_vlen_dtype(dtype) for dtype, place, *_ in fields.values()}
+    widths = {
+        place: getattr(kind, "itemsize", 1) for place, kind in kinds.items() if kind is not None
+    }
+    # A record's layout on the disk is that in memory only with such addresses, and without text.
+    has_text = dataset.dtype.names and {str, bytes} & {*kinds.values()}
+    if not widths or has_text or dataset.file.id.get_create_plist().get_sizes()[0] != 8:
+        return 0
+    row_bytes = dataset.id.get_type().get_size() if dataset.dtype.names else REFERENCE_BYTES
+    content = bytearray()
+    if dataset.chunks:
+        starts: list[tuple[int, ...]] = []
+        dataset.id.chunk_iter(lambda chunk: starts.append(chunk.chunk_offset))
+        for start in starts:
+            content += dataset.id.read_direct_chunk(start)[1]
+    elif (offset := dataset.id.get_offset()) is not None:
+        with open(dataset.file.filename, "rb") as file:
+            file.seek(offset)
+            content += file.read(min(dataset.size * row_bytes, dataset.file.id.get_filesize()))
+    rows = min(len(content) // row_bytes, dataset.size)
+    return sum(
+        width * int(np.ndarray(rows, "<u4", content, place, (row_bytes,)).sum())
+        for place, width in widths.items()
+        if rows
+    )
 
 
 def _fields_overlap(dtype: np.dtype) -> bool:

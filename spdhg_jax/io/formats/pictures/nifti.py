@@ -23,7 +23,7 @@ def write(path: Path, output: Output) -> None:
     magnitude = np.abs(output.arranged(axes))
     while magnitude.ndim > 3 and magnitude.shape[-1] == 1:
         magnitude = magnitude[..., 0]
-    image = nibabel.Nifti1Image(magnitude.astype(np.float32), affine=None)
+    image = nibabel.Nifti1Image(magnitude.astype(np.float32, copy=False), affine=None)
     if scan.geometry and scan.geometry.voxel_size:
         sides = dict(zip("zyx", scan.geometry.voxel_size, strict=True))
         zooms = [sides.get(name, sides["z"]) for name in axes[:3]]

@@ -1,77 +1,107 @@
 """fastMRI files: `kspace` as (slice, [coil,] readout, phase), beside an ISMRMRD header."""
 
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from spdhg_jax._core.calibration_region import sampled_anywhere
 from spdhg_jax._core.scan import Geometry, Scan
+from spdhg_jax._core.text import dimensions
+from spdhg_jax.errors import InputError
+from spdhg_jax.io.arrays.axes import infer_cartesian_axes
 from spdhg_jax.io.arrays.layout import rearrange
-from spdhg_jax.io.arrays.options import Options
-from spdhg_jax.io.arrays.values import as_complex, as_numbers
+from spdhg_jax.io.arrays.options import Options, check_own_grid
+from spdhg_jax.io.arrays.values import as_complex, as_numbers, check_values
 from spdhg_jax.io.formats.arrays import hdf5
 from spdhg_jax.io.formats.contract import Format, Source
-from spdhg_jax.io.formats.raw import mrd
+from spdhg_jax.io.formats.raw.mrd_header import Header
 from spdhg_jax.io.fourier import remove_oversampling
+from spdhg_jax.io.spool import stacked
 
 if TYPE_CHECKING:
     import h5py
 
 AXES = ("slice", "coil", "y", "x")
 COMPANIONS = ("ismrmrd_header", "reconstruction_rss", "reconstruction_esc")
+ATTRIBUTES = ("acquisition", "patient_id", "num_low_frequency")
 
 
 def recognise(source: Source) -> bool:
-    if not hdf5.recognise(source):
+    if source.name not in (None, "kspace") or "kspace" not in hdf5.contents(source):
         return False
     with hdf5.open_file(source.path) as file:
-        found = hdf5.datasets(file)
-        if source.name not in (None, "kspace") or "kspace" not in found:
-            return False
-        kspace, has_companion = found["kspace"], any(key in found for key in COMPANIONS)
-        is_complex = kspace.dtype.kind in "cV"
-        return is_complex and (kspace.ndim == 4 or (kspace.ndim == 3 and has_companion))
+        kspace = hdf5.datasets(file).get("kspace")
+        is_complex = kspace is not None and kspace.dtype.kind in "cV"
+        return is_complex and file["kspace"].ndim in ((3, 4) if _is_marked(file) else (4,))
 
 
 def read(source: Source, options: Options) -> Scan | None:
-    if options.axes or options.trajectory:
+    if options.axes or options.trajectory or options.domain != "kspace":
         return None
     with hdf5.open_file(source.path) as file:
-        stored = file["kspace"]
+        stored, warnings = file["kspace"], []
         hdf5.check_dataset(stored)
+        if not _is_marked(file):
+            if stored.shape[1] > min(stored.shape[2:]) or _is_volume(stored):
+                return None
+            warnings.append(
+                f"the {dimensions(stored.shape)} k-space is read as fastMRI's slice,coil,y,x, "
+                "by its name alone; if that is wrong, pass axes (--axes)"
+            )
         input_axes = AXES if stored.ndim == 4 else ("slice", "y", "x")
         geometry = _geometry(file, stored.shape[-2:]) if "ismrmrd_header" in file else None
         grid = geometry.interpolated if geometry else stored.shape[-2:]
-        lines = hdf5.load(file["mask"]).squeeze() != 0 if "mask" in file else True
+        lines = (hdf5.load(file["mask"]).squeeze() if "mask" in file else np.ones(())) != 0
+        if lines.shape not in (stored.shape[axis:] for axis in range(1, stored.ndim + 1)):
+            raise InputError(
+                f"the file's mask is {dimensions(lines.shape)}, which does not suit its k-space; "
+                "pass axes (--axes) to read the k-space alone"
+            )
 
-        coils = stored.shape[1] if stored.ndim == 4 else 1
-        kspace = np.empty((len(stored), coils, *grid), np.complex64)
-        for index in range(len(stored)):
+        def one_slice(index: tuple[int, ...]) -> np.ndarray:
             one = as_complex(as_numbers(stored[index], "k-space")) * lines
             one = rearrange(one, input_axes[1:], AXES[1:])
-            kspace[index], _ = remove_oversampling(one, sampled_anywhere(one), grid[0], axis=-2)
-        notes = ["y is the readout"]
+            one, _ = remove_oversampling(one, sampled_anywhere(one), grid[0], axis=-2)
+            return np.ascontiguousarray(one, np.complex64)
+
+        kspace, notes = stacked(stored.shape[:1], one_slice), ["y is the readout"]
         if grid[0] < stored.shape[-2]:
             notes.append(f"readout oversampling removed: {stored.shape[-2]} samples to {grid[0]}")
-    return Scan(
+    check_values(kspace, "k-space")
+    scan = Scan(
         kspace=kspace,
         axes=AXES,
         image_shape=grid,
         notes=tuple(notes),
-        format="fastMRI",
+        warnings=tuple(warnings),
+        format=FORMAT.name,
         input_axes=input_axes,
         geometry=geometry,
     )
+    check_own_grid(scan, options)
+    return scan
 
 
-def _geometry(file: "h5py.File", encoded: tuple[int, ...]) -> Geometry:
-    """fastMRI's reference images are central crops, never interpolated."""
-    space = mrd.read_encoding(mrd.parse_header(file["ismrmrd_header"])).reconstructed
-    matrix = tuple(map(min, space.matrix[:0:-1], encoded))
-    thickness, phase, readout = np.divide(space.field_of_view, space.matrix).tolist()
-    voxel_size = (thickness, readout, phase)
-    is_known = all(0 < side < np.inf for side in voxel_size)
-    return Geometry((matrix[0], encoded[1]), matrix, voxel_size if is_known else None)
+def _is_marked(file: "h5py.File") -> bool:
+    return any(key in file for key in COMPANIONS) or any(key in file.attrs for key in ATTRIBUTES)
+
+
+def _is_volume(stored: "h5py.Dataset") -> bool:
+    """Whether, as a bare array, it would be read as one."""
+    with suppress(InputError):
+        return "z" in infer_cartesian_axes(as_numbers(stored[()], "k-space"))
+    return False
+
+
+def _geometry(file: "h5py.File", stored: tuple[int, ...]) -> Geometry:
+    """fastMRI's reference images are central crops, so the voxels stay as they were encoded."""
+    encoding = Header.parse(hdf5.load(file["ismrmrd_header"])).encoding()
+    space = encoding.reconstructed
+    _, phase, readout = encoding.encoded.field_of_view
+    voxel_size = (space.field_of_view[0] / space.matrix[0], readout / stored[0], phase / stored[1])
+    matrix = tuple(map(min, space.matrix[:0:-1], stored))
+    return Geometry((matrix[0], stored[1]), matrix, voxel_size if min(voxel_size) > 0 else None)
 
 
 FORMAT = Format("fastMRI", (".h5",), recognise, read_scan=read)

@@ -1,0 +1,122 @@
+"""Puts readouts in their places on a grid. Every array here has a frame and a slice axis."""
+
+import numpy as np
+
+from spdhg_jax._core.calibration_region import region_shape
+from spdhg_jax._core.scan import SPACE, STACK, Scan, of_slice
+from spdhg_jax._core.text import counted
+from spdhg_jax.io.arrays.values import check_values
+from spdhg_jax.io.fourier import remove_oversampling
+from spdhg_jax.io.guards import check_size
+from spdhg_jax.io.scanner.encoding import Encoding
+from spdhg_jax.io.scanner.matrix import centre_reference, needed_matrix
+from spdhg_jax.io.scanner.readouts import Kind, Readouts, Remarks, by_image, offsets, stack_shape
+from spdhg_jax.io.spool import stacked
+
+SAMPLE_BYTES = 8
+SMALLEST_CALIBRATION = 8  # lines; with fewer, a frame borrows from the others
+
+
+def cartesian_scan(
+    readouts: Readouts,
+    imaging: np.ndarray,
+    calibration: np.ndarray,
+    encoding: Encoding,
+    remarks: Remarks,
+) -> Scan:
+    needed, matrix = needed_matrix(imaging), encoding.encoded.matrix
+    encoded = tuple(np.where(needed > matrix, needed + needed % 2, matrix).tolist())
+    grid, oversampling = encoding.grid(encoded), encoding.oversampling
+    oversampling[2] *= grid[-1] / encoded[2]
+    geometry = encoding.geometry(grid, oversampling)
+    frames, slices = stack_shape(imaging)
+    kspace, mask, repeats = _on_grid(readouts, imaging, (frames, slices), encoded, grid)
+
+    notes = remarks.notes
+    if grid[-1] < encoded[2]:
+        notes.append(f"readout oversampling removed: {encoded[2]} samples to {grid[-1]}")
+    if repeats > 1:
+        notes.append(f"repeated readouts averaged, up to {repeats} of them")
+    if integrated := int(np.sum(imaging["kind"] == Kind.CALIBRATION)):
+        notes.append(f"{counted(integrated, 'integrated calibration line')} used as data too")
+
+    reference = None
+    if len(calibration):
+        calibration = _first_frames(calibration)
+        centre_reference(readouts, calibration, imaging)
+        place = offsets(calibration)[:, :2] + np.array(encoded[:2]) // 2
+        calibration = calibration[((place >= 0) & (place < encoded[:2])).all(axis=1)]
+        reference, *_ = _on_grid(readouts, calibration, (1, slices), encoded, grid)
+        check_values(reference, "calibration scan")
+        notes.append(f"{counted(len(calibration), 'line')} of a separate calibration scan")
+    elif _frames_must_share(mask):
+        reference = stacked((1, slices), lambda index: _mean_of_frames(kspace, mask, index[1]))
+        notes.append("calibration uses the average of the frames")
+    return Scan(
+        kspace=kspace,
+        axes=(*STACK, "coil", *SPACE[-len(grid) :]),
+        image_shape=grid,
+        mask=mask,
+        calibration=reference,
+        geometry=geometry,
+    )
+
+
+def _on_grid(
+    readouts: Readouts,
+    headers: np.ndarray,
+    stack: tuple[int, int],
+    encoded: tuple[int, ...],
+    grid: tuple[int, ...],
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """The mean of the readouts at each place, where there are any, and the most at one place."""
+    coils, lines = int(headers["coils"][0]), (*encoded[:2], grid[-1])
+    stored = SAMPLE_BYTES * coils * int(headers["samples"].sum())
+    check_size((*stack, coils, *grid), SAMPLE_BYTES, stored)
+    images, mask, repeats = by_image(headers), np.zeros((*stack, *grid), bool), [0]
+    places = offsets(headers) + np.array(encoded) // 2
+
+    def image(index: tuple[int, ...]) -> np.ndarray:
+        kspace, counts = np.zeros((coils, *lines), np.complex64), np.zeros(lines, np.uint16)
+        own = images.get(index, np.zeros(0, int))
+        for (z, y, x), samples in zip(
+            places[own], readouts.forward_samples(headers[own]), strict=True
+        ):
+            source = np.arange(encoded[2]) - x
+            measured = (source >= 0) & (source < samples.shape[1])
+            line = samples.take(source, axis=1, mode="clip") * measured
+            line, measured = remove_oversampling(line, measured, grid[-1], axis=-1)
+            kspace[:, z, y] += line
+            counts[z, y] += measured
+        if counts.max() > 1:
+            kspace /= np.maximum(counts, 1)
+        mask[index] = counts.reshape(grid) > 0
+        repeats.append(int(counts.max()))
+        return kspace.reshape(coils, *grid)
+
+    return stacked(stack, image), mask, max(repeats)
+
+
+def _first_frames(calibration: np.ndarray) -> np.ndarray:
+    """Each slice's first calibration scan."""
+    first = np.full(calibration["slice"].max() + 1, calibration["frame"].max())
+    np.minimum.at(first, calibration["slice"], calibration["frame"])
+    calibration = calibration[calibration["frame"] == first[calibration["slice"]]]
+    calibration["frame"] = 0
+    return calibration
+
+
+def _frames_must_share(mask: np.ndarray) -> bool:
+    """Whether some frame lacks a calibration region that the frames have between them."""
+    for frames in mask.swapaxes(0, 1) if len(mask) > 1 else ():
+        own = min(min(region_shape(frame)) for frame in frames)
+        if own < SMALLEST_CALIBRATION and own < min(region_shape(frames.any(axis=0))):
+            return True
+    return False
+
+
+def _mean_of_frames(kspace: np.ndarray, mask: np.ndarray, place: int) -> np.ndarray:
+    total = np.zeros(kspace.shape[2:], kspace.dtype)
+    for frame in range(len(kspace)):
+        total += of_slice(kspace, (frame, place), total.ndim)
+    return total / np.maximum(mask[:, place].sum(axis=0, dtype=np.float32), 1)

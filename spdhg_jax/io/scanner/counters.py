@@ -1,0 +1,103 @@
+"""Which readouts make one image, where a file's counters do not say or say it in their own way.
+
+Each function changes the headers that it is given.
+"""
+
+import numpy as np
+
+from spdhg_jax.io.scanner import evidence
+from spdhg_jax.io.scanner.encoding import Encoding
+from spdhg_jax.io.scanner.readouts import (
+    IMAGING,
+    UNSET,
+    Readouts,
+    Remarks,
+    combined,
+    occurrences,
+    unsupported,
+)
+
+FEWEST_LINES = 4  # of an image
+SAME_PLACE = 0.1  # mm
+REFERENCE_SPAN = 0.6  # of an image's lines; a reference scan spans less
+MOST_READOUTS = 0.45  # the share that repeats when all of two images do, less calibration lines
+
+
+def settle_partitions(
+    readouts: Readouts, headers: np.ndarray, encoding: Encoding, volume: bool, remarks: Remarks
+) -> Encoding:
+    """Tells partitions from slices. GE's converters count slices in the matrix, or as partitions.
+
+    `volume` is whether the user gave three sides.
+    """
+    partition, depth = headers["line"][:, 0], encoding.encoded.matrix[0]
+    varies = combined(headers["slice"], partition).max() > combined(headers["slice"]).max()
+    if varies and (depth > 1 or volume):
+        return encoding
+    if varies:
+        first = headers[occurrences(headers["slice"], partition) == 0]
+        moves = np.ptp(first["position"][first["slice"] == first["slice"][0]], axis=0).max()
+        if moves < SAME_PLACE and evidence.profiles(readouts, headers)[0].peak is not None:
+            count = int(np.ptp(partition)) + 1
+            remarks.guess(f"{count} partitions, as the readouts show, in a 2D header (--shape)")
+            return encoding.with_depth(count)
+        if not encoding.cartesian:
+            return encoding
+        remarks.notes.append("the partition counter of a 2D scan read as slices")
+        if moves < SAME_PLACE:
+            remarks.warnings.append(
+                "the header says 2D, so the partition counter is read as slices; "
+                "if the scan is a volume, give its three sides in shape (--shape)"
+            )
+        headers["slice"] = combined(headers["slice"], partition)
+    if not encoding.cartesian:
+        return encoding
+    headers["line"][:, 0] = headers["centre_line"][:, 0] = 0
+    if depth > 1:
+        remarks.notes.append(f"read as 2D: the header's {depth} partitions are not encoded")
+    return encoding.with_depth(1) if depth > 1 else encoding
+
+
+def refuse_multiband(headers: np.ndarray) -> None:
+    """Of slices excited together, one carries the image's lines, and each has reference lines.
+
+    Siemens' converter to ISMRMRD marks such a scan in no other way.
+    """
+    slices = combined(headers["slice"])
+    spans = np.array([np.ptp(headers["line"][slices == s, 1]) for s in range(slices.max() + 1)])
+    has_image = np.isin(np.arange(len(spans)), slices[np.isin(headers["kind"], IMAGING)])
+    imaged = np.count_nonzero(has_image & (spans >= REFERENCE_SPAN * spans[has_image].max()))
+    if len(spans) > imaged and len(spans) % imaged == 0:
+        raise unsupported("a simultaneous multi-slice (multiband)")
+
+
+def number_lines(headers: np.ndarray, remarks: Remarks) -> None:
+    """A line counter that never moves was not filled in."""
+    order = occurrences(*(headers[key] for key in ("frame", "slice", "average", "line")))
+    if np.ptp(headers["line"][:, 1]) == 0 and order.max() >= FEWEST_LINES - 1:
+        headers["line"][:, 1], headers["centre_line"][:, 1] = order, UNSET
+        remarks.warnings.append(
+            "the lines have no numbers, and are placed in the order of acquisition; "
+            "if that is not their order, pass a trajectory (--traj)"
+        )
+
+
+def separate_repeats(readouts: Readouts, headers: np.ndarray, remarks: Remarks) -> None:
+    """Whole images that repeat under the same counters are not averages unless they agree."""
+    place = combined(*(headers[key] for key in ("frame", "slice", "average", "kind", "line")))
+    repeat = occurrences(place)
+    if np.mean(repeat > 0) < MOST_READOUTS:
+        return
+    first = np.unique(place, return_index=True)[1][place]
+    if np.abs(headers["position"] - headers["position"][first]).max() > SAME_PLACE:
+        headers["slice"] = combined(headers["slice"], repeat)
+        remarks.guess("readouts with the same counters at other positions read as slices")
+        return
+    for number in range(1, repeat.max() + 1):
+        later = np.flatnonzero(repeat == number)
+        image = combined(headers["frame"][later], headers["slice"][later])
+        later = later[image == image.max() // 2]
+        if not evidence.differ_by_noise(readouts, headers[first[later]], headers[later]):
+            headers["frame"] = combined(headers["frame"], repeat)
+            remarks.guess("readouts with the same counters but other data read as frames")
+            return
