@@ -63,7 +63,7 @@ def main() -> None:
     parser.add_argument("--slices", type=int, default=8, help="of the smaller scan")
     few = parser.parse_args().slices
     print(
-        f"{COILS} coils of {SIDE}×{SIDE}; peak MB beyond the output, at {few} and {GROWTH * few} slices"
+        f"{COILS} coils of {SIDE}×{SIDE}; peak MB less the output, {few} and {GROWTH * few} slices"
     )
     for name in ("ismrmrd", "fastmri"):
         peaks: dict[str, list[float]] = {"info": [], "recon": []}
