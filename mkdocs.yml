@@ -20,6 +20,7 @@ nav:
   - examples.md
   - method.md
   - mri-files.md
+  - scanner-files.md
   - devices-and-gradients.md
   - speed.md
   - paper-figures.md

@@ -1,43 +1,18 @@
 """The command's cache of compiled programs. JAX's own settings for it win."""
 
 import os
-import time
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import jax
 import platformdirs
-from jax._src import compilation_cache, lru_cache
-
-from spdhg_jax.io.atomic import atomic_write
 
 _DEFAULTS = {
     "jax_persistent_cache_min_compile_time_secs": 0,
     # With a size limit, JAX also locks the folder against other runs.
     "jax_compilation_cache_max_size": 256 * 2**20,
 }
-
-
-class _WholeEntries(lru_cache.LRUCache):
-    """JAX writes an entry in place, and never replaces one, even if it could not read it."""
-
-    def put(self, key: str, value: bytes) -> None:
-        if not self.eviction_enabled:
-            self._store(key, value)
-        elif len(value) <= self.max_size:
-            with self.lock.acquire(timeout=self.lock_timeout_secs):
-                # An entry that lacks its time of use would stop every eviction.
-                for entry in Path(self.path).glob("*-cache"):
-                    if not (used := Path(f"{str(entry).removesuffix('-cache')}-atime")).exists():
-                        used.touch()
-                self._evict_if_needed(additional_size=len(value))
-                self._store(key, value)
-                Path(self.path, f"{key}-atime").write_bytes(time.time_ns().to_bytes(8, "little"))
-
-    def _store(self, key: str, value: bytes) -> None:
-        # An entry that a power cut damages fails its checksum, and is replaced.
-        with atomic_write(Path(self.path, f"{key}-cache"), durable=False) as file:
-            file.write(value)
 
 
 def use_cache() -> None:
@@ -47,7 +22,10 @@ def use_cache() -> None:
     for name, value in _DEFAULTS.items():
         if name.upper() not in os.environ:
             jax.config.update(name, value)
-    compilation_cache.LRUCache = _WholeEntries  # type: ignore[misc]
+    with suppress(ImportError, AttributeError):  # it rests on JAX's private names
+        from spdhg_jax.cli.cache_entries import install
+
+        install()
     # A damaged or locked entry only costs a compilation.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 

@@ -93,6 +93,18 @@ def test_a_wrong_centre_gives_way_to_a_clear_peak(save_mrd_stream, mrd_header, k
     assert "is 24 in the header, but k-space peaks at 12" in scan.guesses[0]
 
 
+def test_shape_settles_a_centre_that_nothing_confirms(save_mrd_stream, mrd_header, noise, refused):
+    kspace = noise(2, 6, 8)
+    path = save_mrd_stream(mrd_header((8, 6, 1), centre=40), mrd_lines(kspace, center_sample=99))
+    refused("stated centre.*--shape", read_scan, path)
+    assert_array_equal(read_scan(path, shape=(6, 8)).kspace, kspace)
+
+
+def test_a_scan_cut_short_is_not_multiband(save_mrd_stream, mrd_header, noise):
+    readouts = mrd_lines(noise(2, 12, 8)) + mrd_lines(noise(2, 4, 8), slice=1)
+    assert read_scan(save_mrd_stream(mrd_header((8, 12, 1)), readouts)).stack_shape == (2,)
+
+
 def test_a_sound_header_stands(save_mrd_stream, mrd_header, kspace_of):
     late_echo = np.roll(kspace_of(32, 32), (3, -3), (1, 2))
     path = save_mrd_stream(mrd_header((32, 32, 1)), mrd_lines(late_echo))
@@ -172,6 +184,7 @@ def test_partitions_in_a_2d_header(save_mrd_stream, mrd_header, kspace_of, noise
     volume, unclear = kspace_of(12, 8, 8), noise(2, 12, 8, 8)
     assert_array_equal(read_scan(save(volume)).kspace, volume)
     assert "--shape" in read_scan(save(unclear)).warnings[0]
+    assert read_scan(save(volume), shape=(8, 8)).axes[0] == "slice"
     assert_array_equal(read_scan(save(unclear), shape=(12, 8, 8)).kspace, unclear)
 
 

@@ -7,7 +7,7 @@ from spdhg_jax._core.text import dimensions
 from spdhg_jax.errors import InputError
 
 PART_NAMES = (("real", "imag"), ("re", "im"), ("r", "i"))
-PIECES_KEPT = 64  # of a mapped file, before their memory is handed back
+PIECES_KEPT = 16  # of a mapped file, before their memory is handed back
 PIECE = 2**16  # elements that are examined at once, so that a mapped file is never copied whole
 
 

@@ -50,8 +50,9 @@ def assemble(
         )
 
     encoding = _settle_trajectory(readouts, lines, encoding, options, remarks)
-    is_volume = len(options.sides or ()) == 3
-    encoding = counters.settle_partitions(readouts, lines, encoding, is_volume, remarks)
+    encoding = counters.settle_partitions(
+        readouts, lines, encoding, len(options.sides or ()), remarks
+    )
     imaging, calibration = _split_calibration(lines, readouts.separate_calibration)
     counters.refuse_multiband(lines)
     if encoding.cartesian:
@@ -60,6 +61,8 @@ def assemble(
             raise unsupported("an echo-planar (EPI)")
         counters.number_lines(imaging, remarks)
         counters.separate_repeats(readouts, imaging, remarks)
+        if len(calibration):
+            counters.separate_repeats(readouts, calibration, Remarks())
         encoding = reconciled(readouts, imaging, encoding, options.sides, remarks)
     calibration = _sort_images(imaging, calibration, remarks)
 

@@ -20,31 +20,32 @@ from spdhg_jax.io.scanner.readouts import (
 FEWEST_LINES = 4  # of an image
 SAME_PLACE = 0.1  # mm
 REFERENCE_SPAN = 0.6  # of an image's lines; a reference scan spans less
-MOST_READOUTS = 0.45  # the share that repeats when all of two images do, less calibration lines
+REPEATED_SHARE = 0.45  # of the readouts of two images, half repeat, or nearly
 
 
 def settle_partitions(
-    readouts: Readouts, headers: np.ndarray, encoding: Encoding, volume: bool, remarks: Remarks
+    readouts: Readouts, headers: np.ndarray, encoding: Encoding, sides: int, remarks: Remarks
 ) -> Encoding:
     """Tells partitions from slices. GE's converters count slices in the matrix, or as partitions.
 
-    `volume` is whether the user gave three sides.
+    `sides` is how many the user's shape has, or 0.
     """
     partition, depth = headers["line"][:, 0], encoding.encoded.matrix[0]
     varies = combined(headers["slice"], partition).max() > combined(headers["slice"]).max()
-    if varies and (depth > 1 or volume):
+    if varies and (depth > 1 or sides == 3):
         return encoding
     if varies:
         first = headers[occurrences(headers["slice"], partition) == 0]
         moves = np.ptp(first["position"][first["slice"] == first["slice"][0]], axis=0).max()
-        if moves < SAME_PLACE and evidence.profiles(readouts, headers)[0].peak is not None:
+        is_open = moves < SAME_PLACE and not sides
+        if is_open and evidence.profiles(readouts, headers)[0].peak is not None:
             count = int(np.ptp(partition)) + 1
             remarks.guess(f"{count} partitions, as the readouts show, in a 2D header (--shape)")
             return encoding.with_depth(count)
         if not encoding.cartesian:
             return encoding
         remarks.notes.append("the partition counter of a 2D scan read as slices")
-        if moves < SAME_PLACE:
+        if is_open:
             remarks.warnings.append(
                 "the header says 2D, so the partition counter is read as slices; "
                 "if the scan is a volume, give its three sides in shape (--shape)"
@@ -66,7 +67,11 @@ def refuse_multiband(headers: np.ndarray) -> None:
     slices = combined(headers["slice"])
     spans = np.array([np.ptp(headers["line"][slices == s, 1]) for s in range(slices.max() + 1)])
     has_image = np.isin(np.arange(len(spans)), slices[np.isin(headers["kind"], IMAGING)])
-    imaged = np.count_nonzero(has_image & (spans >= REFERENCE_SPAN * spans[has_image].max()))
+    is_whole = has_image & (spans >= REFERENCE_SPAN * spans[has_image].max())
+    # Reference lines that have lost their flag repeat the image's. A scan cut short repeats none.
+    keys = ("kind", "frame", "slice", "average", "line")
+    has_repeats = occurrences(*(headers[key] for key in keys)).any()
+    imaged = np.count_nonzero(is_whole if has_repeats else has_image)
     if len(spans) > imaged and len(spans) % imaged == 0:
         raise unsupported("a simultaneous multi-slice (multiband)")
 
@@ -86,7 +91,7 @@ def separate_repeats(readouts: Readouts, headers: np.ndarray, remarks: Remarks) 
     """Whole images that repeat under the same counters are not averages unless they agree."""
     place = combined(*(headers[key] for key in ("frame", "slice", "average", "kind", "line")))
     repeat = occurrences(place)
-    if np.mean(repeat > 0) < MOST_READOUTS:
+    if np.mean(repeat > 0) < REPEATED_SHARE:
         return
     first = np.unique(place, return_index=True)[1][place]
     if np.abs(headers["position"] - headers["position"][first]).max() > SAME_PLACE:

@@ -46,15 +46,16 @@ def reconciled(
     )
     if not is_placeholder and (shape is None or tuple(shape) in as_header):
         is_seen = centre(readouts, headers, matrix, remarks)
-        if ((needed_matrix(headers) > OVERRUN * matrix) & ~is_seen).any():
-            raise _unclear(
-                encoding, f"{dimensions(needed_matrix(headers))} about the stated centre"
-            )
-        return encoding
+        if not ((needed_matrix(headers) > OVERRUN * matrix) & ~is_seen).any():
+            return encoding
+        if shape is None:
+            span_about_centre = dimensions(needed_matrix(headers))
+            raise _unclear(encoding, f"{span_about_centre} about the stated centre")
 
     if shape is not None:
         _fold_to(readouts, headers, shape, remarks)
         headers["centre_line"] = UNSET
+        headers["centre_sample"][headers["centre_sample"] >= headers["samples"]] = UNSET
     elif (echoes := evidence.unlabelled_echoes(readouts, headers)) > 1:
         _fold(readouts, headers, int(span[1]) // echoes, "frame")
         remarks.guess(f"the {span[1]} lines read as {echoes} frames, which are alike (--shape)")
@@ -90,7 +91,7 @@ def centre(
         centres += shift
         if shift:
             stated = "unset" if is_unset[axis] else f"{centres[0] - shift} in the header"
-            remarks.guess(f"{name} is {stated}, but k-space peaks at {centres[0]} (--shape)")
+            remarks.guess(f"{name} is {stated}, but k-space peaks at {centres[0]}")
         elif is_unset[axis] and len(profile.offsets) > 1:
             remarks.notes.append(f"{name} is unset, and taken as {centres[0]}")
     return np.array([profile.peak is not None for profile in found])

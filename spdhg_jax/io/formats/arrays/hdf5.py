@@ -48,6 +48,13 @@ def open_file(path: Path) -> "h5py.File":
         return h5py.File(path, "r")
 
 
+def limit_cache(file: "h5py.File") -> None:
+    """HDF5 counts rows of variable length as metadata, and lets their cache grow with the file."""
+    config = file.id.get_mdc_config()
+    config.max_size = max(config.min_size, config.initial_size)
+    file.id.set_mdc_config(config)
+
+
 def contents(source: Source) -> list[str]:
     """The paths of the groups and datasets. There are none if the file is not HDF5."""
     if not recognise(source):

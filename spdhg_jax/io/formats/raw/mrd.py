@@ -38,6 +38,7 @@ def read(source: Source, options: Options) -> Scan:
         if "xml" not in table.parent:
             raise InputError("the ISMRMRD header is missing; export the scan again with its header")
         header = Header.parse(hdf5.load(table.parent["xml"]))
+        hdf5.limit_cache(file)
         hdf5.check_dataset(table)
 
         def rows(numbers: np.ndarray) -> Iterator[np.void]:
