@@ -46,7 +46,7 @@ def test_oversampling_that_only_the_pixels_suggest_is_questioned(save_pulseq, ks
 
 
 @pytest.mark.parametrize("interleaved", [False, True])
-@pytest.mark.parametrize(("side", "count"), [(32, 2), (32, 4), (16, 3)])
+@pytest.mark.parametrize(("side", "count"), [(32, 2), (32, 4), (16, 3), (64, 2)])
 def test_unlabelled_echoes_become_frames(save_pulseq, kspace_of, side, count, interleaved):
     echoes = (kspace_of(32, 32) * (0.8j ** np.arange(count))[:, None, None, None]).astype("c8")
     lines = np.moveaxis(echoes, 0, 2 if interleaved else 1).reshape(2, -1, 32)
@@ -103,6 +103,15 @@ def test_shape_settles_a_centre_that_nothing_confirms(save_mrd_stream, mrd_heade
 def test_a_scan_cut_short_is_not_multiband(save_mrd_stream, mrd_header, noise):
     readouts = mrd_lines(noise(2, 12, 8)) + mrd_lines(noise(2, 4, 8), slice=1)
     assert read_scan(save_mrd_stream(mrd_header((8, 12, 1)), readouts)).stack_shape == (2,)
+
+
+def test_oversampling_that_the_readouts_lack(save_mrd_stream, save_twix, mrd_header, kspace_of):
+    kspace = kspace_of(12, 16)
+    mrd = save_mrd_stream(mrd_header((32, 12, 1), (16, 12, 1)), mrd_lines(kspace))
+    for scan in map(read_scan, (mrd, save_twix(16, 12, twix_lines(kspace)))):
+        assert_array_equal(scan.kspace, kspace)
+        assert scan.geometry.voxel_size[1:] == (2, 2)
+        assert "lack the oversampling" in scan.guesses[0]
 
 
 def test_a_sound_header_stands(save_mrd_stream, mrd_header, kspace_of):

@@ -50,6 +50,11 @@ class Encoding:
         columns = min(encoded[2], round(encoded[2] / self.oversampling[2]))
         return (*encoded[:2], columns)[-self.ndim :]
 
+    def without_readout_oversampling(self) -> "Encoding":
+        matrix = (*self.encoded.matrix[:2], self.grid(self.encoded.matrix)[-1])
+        view = (*self.encoded.field_of_view[:2], self.reconstructed.field_of_view[2])
+        return replace(self, encoded=Space(matrix, view))
+
     def with_depth(self, partitions: int) -> "Encoding":
         """The same thickness, on another number of partitions."""
         thickness = self.reconstructed.field_of_view[0]

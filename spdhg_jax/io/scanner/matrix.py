@@ -36,9 +36,17 @@ def reconciled(
     remarks: Remarks,
 ) -> Encoding:
     """The encoding that the readouts bear out, or that the user's `shape` sets."""
-    matrix, span = np.array(encoding.encoded.matrix), _span(headers)
+    span = _span(headers)
+    is_symmetric = (np.abs(headers["centre_sample"] - headers["samples"] // 2) <= 1).all()
+    columns = encoding.grid(encoding.encoded.matrix)[-1]
+    if is_symmetric and span[2] == columns <= encoding.encoded.matrix[2] / 2:
+        encoding = encoding.without_readout_oversampling()
+        remarks.guess(f"the {columns} samples lack the oversampling that the header states")
+    matrix = np.array(encoding.encoded.matrix)
     has_centre = (headers["centre_line"][:, 1] != UNSET).any()
-    is_dwarfed = not has_centre and (2 * span[1:] <= matrix[1:]).all()
+    # Half of the matrix is also what a half echo or a half scan fills, but not both at once.
+    is_half = 2 * span <= matrix
+    is_dwarfed = not has_centre and is_half[2] and (is_half[1] or is_symmetric)
     is_placeholder = (span > OVERRUN * matrix).any() or is_dwarfed
     as_header = (
         encoding.grid(encoding.encoded.matrix),
