@@ -57,9 +57,10 @@ class Scan:
         geometry: The reconstructed matrix and its place in the scanner, where the input has them.
         sources: The files that it was read from.
 
-    >>> scan = sj.io.as_scan(np.ones((3, 4, 32, 24), complex), axes="slice,coil,y,x")
-    >>> scan.stack_shape, scan.coils, scan.image_shape
-    ((3,), 4, (32, 24))
+    Examples:
+        >>> scan = sj.io.as_scan(np.ones((3, 4, 32, 24), complex), axes="slice,coil,y,x")
+        >>> scan.stack_shape, scan.coils, scan.image_shape
+        ((3,), 4, (32, 24))
     """
 
     kspace: np.ndarray
@@ -98,14 +99,21 @@ class Scan:
 
 def of_slice(array: np.ndarray, index: tuple[int, ...], rank: int) -> np.ndarray:
     """One slice's part, with `rank` axes, of an array that broadcasts over the stack."""
+    if index:
+        release_pages(array)  # of the slices before, so that memory does not grow with the stack
     array = np.expand_dims(array, tuple(range(len(index) + rank - array.ndim)))
     return array[tuple(min(i, n - 1) for i, n in zip(index, array.shape, strict=False))]
+
+
+def kspace_of(scan: Scan, index: tuple[int, ...]) -> np.ndarray:
+    """One slice's k-space."""
+    return of_slice(scan.kspace, index, scan.kspace.ndim - len(index))
 
 
 def sampling_mask(scan: Scan, index: tuple[int, ...]) -> np.ndarray:
     """Where one slice is sampled."""
     if scan.mask is None:
-        return sampled_anywhere(scan.kspace[index])
+        return sampled_anywhere(kspace_of(scan, index))
     return np.broadcast_to(of_slice(scan.mask, index, len(scan.image_shape)), scan.image_shape)
 
 
@@ -116,10 +124,25 @@ def calibration_mask(scan: Scan, index: tuple[int, ...], sampled: np.ndarray) ->
     return sampled_anywhere(of_slice(scan.calibration, index, len(scan.image_shape) + 1))
 
 
-def release_pages(array: object) -> None:
+def without_repeats(array: np.ndarray) -> np.ndarray:
+    """A broadcast array, with a length of 1 along each axis on which it only repeats."""
+    return array[tuple(slice(None if stride else 1) for stride in array.strides)]
+
+
+def is_mapped(array: np.ndarray) -> bool:
+    return _mapping(array) is not None
+
+
+def release_pages(array: np.ndarray) -> None:
     """Hand back the memory of an array that maps a file. It is read again if it is used again."""
-    while isinstance(array, np.ndarray) and not isinstance(array.base, mmap.mmap):
+    if (mapping := _mapping(array)) is not None and hasattr(mmap, "MADV_DONTNEED"):
+        mapping.madvise(mmap.MADV_DONTNEED)
+
+
+def _mapping(array: object) -> mmap.mmap | None:
+    while isinstance(array, np.ndarray):
+        if isinstance(array.base, mmap.mmap):
+            # A writable mapping may hold changes that are nowhere else.
+            return array.base if isinstance(array, np.memmap) and array.mode == "r" else None
         array = array.base
-    # A writable mapping may hold changes that are nowhere else.
-    if isinstance(array, np.memmap) and array.mode == "r" and hasattr(mmap, "MADV_DONTNEED"):
-        array.base.madvise(mmap.MADV_DONTNEED)  # type: ignore[union-attr]
+    return None
