@@ -7,10 +7,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from spdhg_jax._core.pytree import static
-from spdhg_jax._core.vectors import scale
+from spdhg_jax._core.vectors import AnyArray, scale
 from spdhg_jax.operators import Operator
 
 # Samples are stored in one of a few capacities, so that a new mask seldom compiles anything.
@@ -43,25 +44,44 @@ class CentredFourier(Operator):
         return 1.0
 
 
+class Fourier(Operator):
+    """A transform that holds its samples in a layout, and with weights, of its own."""
+
+    def pack(self, kspace: Array) -> Array:
+        """One coil's k-space, as this operator would give it."""
+        raise NotImplementedError
+
+    def error_weight(self) -> ArrayLike:
+        """The data term's weight that undoes the operator's, so that the model is unweighted."""
+        return 1.0
+
+
 class Layout(NamedTuple):
     """How `PackedFourier` holds the samples of a mask."""
 
     whole_axes: int = 0
     """The mask is constant along this many leading axes, so their transform leaves the loop."""
     capacity: int | None = None
-    """The length of the list of samples, or None to keep the whole grid."""
+    """The length of the list of samples at each place along those, or None to keep the grid."""
 
 
 def choose_layout(masks: Iterable[np.ndarray]) -> Layout:
     """The fastest layout that serves every one of these masks."""
-    size, needed, whole = 0, 0, []
+    shape: tuple[int, ...] = ()
+    fullest, whole = 0.0, []
     for mask in masks:
-        size, needed = mask.size, max(needed, int(np.count_nonzero(mask)))
+        shape, fullest = mask.shape, max(fullest, np.count_nonzero(mask) / mask.size)
         whole.append([*is_constant(mask)[:-1], False].index(False))
-    fitting = [math.ceil(share * size) for share in _CAPACITIES if share * size >= needed]
+    fitting = [math.ceil(s * math.prod(shape[min(whole) :])) for s in _CAPACITIES if s >= fullest]
     # Accelerators multiply by a mask much faster than they gather and scatter.
-    listed = fitting and size > _LARGEST_DENSE_GRID and jax.default_backend() == "cpu"
-    return Layout(min(whole), fitting[0] if listed else None)
+    is_listed = fitting and math.prod(shape) > _LARGEST_DENSE_GRID and jax.default_backend() == "cpu"
+    return Layout(min(whole), fitting[0] if is_listed else None)
+
+
+def listed(flat: np.ndarray, capacity: int) -> np.ndarray:
+    """The places of a flat mask's samples. Padding with unsampled places keeps them distinct."""
+    spare = capacity - np.count_nonzero(flat)
+    return np.flatnonzero(flat | (np.cumsum(~flat, dtype=np.int32) <= spare)).astype(np.int32)
 
 
 def is_constant(mask: np.ndarray) -> list[bool]:
@@ -69,12 +89,14 @@ def is_constant(mask: np.ndarray) -> list[bool]:
     return [bool(np.all(mask == mask.take([0], axis))) for axis in range(mask.ndim)]
 
 
-class PackedFourier(Operator):
+class PackedFourier(Fourier):
     """S F with all the work that can be done once on the data taken out of it.
 
     Its result differs from that of `CentredFourier` by a unitary map, which `pack` applies to
     the data, so ‖A x − b‖ is the same. That map holds the FFT shifts and the transform along
     whole readouts, and drops the locations that were not sampled.
+
+    Its arrays may have one more leading axis, for several masks. It then samples x with each.
     """
 
     sampled: Array
@@ -85,18 +107,23 @@ class PackedFourier(Operator):
     whole_axes: int = static()
 
     @classmethod
-    def of(cls, mask: Array | np.ndarray, layout: Layout) -> "PackedFourier":
-        axes = tuple(range(layout.whole_axes, mask.ndim))
+    def of(cls, mask: AnyArray, layout: Layout, shape: tuple[int, ...]) -> "PackedFourier":
+        axes = tuple(range(layout.whole_axes - len(shape), 0))
         if layout.capacity is None:
             xp = np if isinstance(mask, np.ndarray) else jnp
-            sampled = jax.device_put(xp.fft.ifftshift(mask, axes))
-            return cls(sampled, None, mask.shape, layout.whole_axes)
-        flat = np.fft.ifftshift(mask, axes).ravel()
-        # Padding with unsampled locations keeps the indices distinct.
-        spare = layout.capacity - np.count_nonzero(flat)
-        index = np.flatnonzero(flat | (np.cumsum(~flat, dtype=np.int32) <= spare)).astype(np.int32)
-        sampled = jax.device_put(flat[index])
-        return cls(sampled, jax.device_put(index), mask.shape, layout.whole_axes)
+            return cls(jax.device_put(xp.fft.ifftshift(mask, axes)), None, shape, layout.whole_axes)
+        whole, size = shape[: layout.whole_axes], math.prod(shape[layout.whole_axes :])
+        first = np.asarray(mask)[..., *[0] * len(whole), *[slice(None)] * len(axes)]
+        planes = np.fft.ifftshift(first, axes).reshape(-1, size)
+        places = np.stack([listed(plane, layout.capacity) for plane in planes])
+        rows = (*mask.shape[: -len(shape)], *[1] * len(whole), -1)
+        index = places.reshape(rows) + size * np.arange(math.prod(whole)).reshape(*whole, 1)
+        sampled = np.take_along_axis(planes, places, 1).reshape(rows)
+        return cls(*jax.device_put((sampled, index.astype(np.int32))), shape, layout.whole_axes)
+
+    @property
+    def separate_axes(self) -> tuple[int, int] | None:
+        return (0, 0) if self.whole_axes else None
 
     def __call__(self, x: Array) -> Array:
         spectrum = self._select(jnp.fft.fftn(x, axes=self._axes))
@@ -105,15 +132,18 @@ class PackedFourier(Operator):
     def adjoint(self, y: Array) -> Array:
         y = scale(self._weights(self._root, y), y)
         if self.index is not None:
-            grid = jnp.zeros(math.prod(self.shape), y.dtype)
-            y = grid.at[self.index].set(y, **_DISTINCT).reshape(self.shape)
-        return jnp.fft.ifftn(y, axes=self._axes)
+            places = jnp.zeros(math.prod(self.shape), y.dtype).at[self.index]
+            y = places.add(y, **_VALID) if self._has_several else places.set(y, **_DISTINCT)
+        elif self._has_several:
+            y = y.sum(0)
+        return jnp.fft.ifftn(y.reshape(self.shape), axes=self._axes)
 
     def gram_bound(self) -> float:
-        return 1.0
+        return float(len(self.sampled)) if self._has_several else 1.0
 
     def pack(self, kspace: Array) -> Array:
-        """One coil's centred k-space, as this operator would give it."""
+        if self._has_several:
+            return lax.map(lambda pair: pair[0].pack(pair[1]), (self, kspace))
         if self.whole_axes:
             kspace = centred_ifft(kspace, tuple(range(self.whole_axes)))
         for axis in self._axes:
@@ -123,6 +153,10 @@ class PackedFourier(Operator):
             ramp = np.exp(-2j * np.pi * turns).astype(kspace.dtype)
             kspace = kspace * ramp.reshape(-1, *[1] * (len(self.shape) - 1 - axis))
         return jnp.where(self.sampled, self._select(jnp.fft.ifftshift(kspace, self._axes)), 0)
+
+    @property
+    def _has_several(self) -> bool:
+        return self.sampled.ndim > (len(self.shape) if self.index is None else self.whole_axes + 1)
 
     @property
     def _axes(self) -> tuple[int, ...]:
@@ -136,12 +170,8 @@ class PackedFourier(Operator):
         return factor * self.sampled.astype(like.real.dtype)
 
     def _select(self, grid: Array) -> Array:
-        return grid if self.index is None else grid.ravel().at[self.index].get(**_DISTINCT)
+        return grid if self.index is None else grid.ravel().at[self.index].get(**_VALID)
 
 
-_DISTINCT: dict = {
-    "mode": "promise_in_bounds",
-    "unique_indices": True,
-    "indices_are_sorted": True,
-    "wrap_negative_indices": False,
-}
+_VALID: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_DISTINCT: dict = _VALID | {"unique_indices": True, "indices_are_sorted": True}

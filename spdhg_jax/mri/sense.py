@@ -1,5 +1,6 @@
 """The parallel MRI problem Σ ‖S F C_i x − b_i‖² + g(x), with one block a coil."""
 
+import math
 import warnings
 
 import jax
@@ -9,16 +10,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
+from spdhg_jax._core.calibration_region import sampled_anywhere
 from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional, SquaredError
-from spdhg_jax.mri.fourier import Layout, PackedFourier, choose_layout
-from spdhg_jax.mri.nonuniform import NonUniformFourier, preconditioned
+from spdhg_jax.mri.encoding import off_grid, on_grid
+from spdhg_jax.mri.fourier import Fourier, Layout, choose_layout
+from spdhg_jax.mri.frames import with_leading_axis
 from spdhg_jax.operators.windowed import Windowed
 from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.problem.problem import Problem
-
-Fourier = PackedFourier | NonUniformFourier
 
 _MOST_COILS = 128  # more than any scanner has
 
@@ -30,6 +31,9 @@ def sense(
     mask: AnyArray | None = None,
     *,
     trajectory: AnyArray | None = None,
+    frames: bool | None = None,
+    basis: AnyArray | None = None,
+    accuracy: float = 1e-4,
 ) -> Problem:
     """The problem Σ ‖S F C_i x − b_i‖² + g(x). The data are not rescaled.
 
@@ -42,6 +46,13 @@ def sense(
             are fastest along the first axis of the image.
         trajectory: For a non-Cartesian scan, `(*samples, 2 or 3)` in cycles per field of view,
             in the order of the image's axes. `kspace` is then `(coil, *samples)`.
+        frames: Whether `kspace` has frames on one more, first, axis; by default, as the shapes
+            say. The frames share the maps. The mask or the trajectory may have that axis too, and
+            x has it: `(frame, *image_shape)`, after the sets if there are two.
+        basis: `(frame, coefficient)`. x then has the coefficients in place of the frames, and
+            frame t is Σ_k basis[t, k] x_k.
+        accuracy: The relative error that the transform may have off the grid, from 3e-3 to
+            1e-5. Half of the solver's `tol` is enough.
 
     Examples:
         >>> maps = sj.mri.birdcage_maps(4, (24, 20))
@@ -54,28 +65,33 @@ def sense(
     if trajectory is not None:
         if mask is not None:
             raise InputError("mask is for Cartesian scans; leave samples out of trajectory instead")
-        fourier: Fourier = _off_grid(kspace, maps, trajectory)
-        return coil_problem(pack(fourier, kspace), maps, g, fourier)
-    if kspace.shape not in (maps.shape, maps.shape[1:]):
-        raise InputError(
-            f"maps has shape {maps.shape} and kspace {kspace.shape}; "
-            "both must be (coil, *image_shape)"
-        )
-    _notice_coils_last(kspace)
-    mask = _sampled(kspace, mask)
-    layout = choose_layout([np.asarray(mask)]) if checks.is_concrete(mask) else Layout()
-    fourier = PackedFourier.of(mask, layout)
-    return coil_problem(pack(fourier, kspace), maps, g, fourier)
+        trajectory = checks.finite("trajectory", trajectory)
+    if frames is None:
+        frames = basis is not None or _has_frames(kspace.shape, maps.shape, trajectory)
+    if basis is not None:
+        basis = _checked_basis(basis, len(kspace) if frames else 1)
+    by_coil = kspace.swapaxes(0, 1) if frames else kspace
+    if trajectory is not None:
+        fourier = _off_grid(by_coil, maps, trajectory, frames, basis, accuracy)
+    else:
+        fourier = _on_grid(by_coil, maps, mask, frames, basis)
+    return coil_problem(pack(fourier, by_coil), maps, g, fourier, frames)
 
 
-def coil_problem(data: Array, maps: AnyArray, g: Functional | None, fourier: Fourier) -> Problem:
+def coil_problem(
+    data: Array, maps: AnyArray, g: Functional | None, fourier: Fourier, frames: bool = False
+) -> Problem:
     """One block a coil, all of which share `fourier`. `data` is packed already."""
-    if has_sets := maps.ndim > 1 + len(fourier.shape):
+    rank = len(fourier.shape) - frames
+    if has_sets := maps.ndim > 1 + rank:
         maps = maps.swapaxes(0, 1)
+    if frames:
+        maps = maps.reshape(*maps.shape[:-rank], 1, *maps.shape[-rank:])
     shared, weight = _shared(fourier)
     # Past the constructor, which would check the data a second time.
     f = SquaredError(np.zeros(())).replace(data=data, weight=weight)
-    return Problem(Blocks(Windowed(jax.device_put(maps), shared, has_sets), f), g)
+    A = Windowed(jax.device_put(maps), shared, has_sets, fourier.shape[0] if frames else None)
+    return Problem(Blocks(A, f), g)
 
 
 @jax.jit
@@ -87,9 +103,50 @@ def pack(fourier: Fourier, kspace: AnyArray) -> Array:
 @jax.jit
 def _shared(fourier: Fourier) -> tuple[Fourier, ArrayLike]:
     """The operator with a leading axis of 1, and the weight of the error."""
-    shared = jax.tree.map(lambda leaf: leaf[None] if leaf.ndim else leaf, fourier)
-    # The error's weights undo a preconditioner's, so the model stays ‖F C x − b‖².
-    return shared, shared.weights**-2 if isinstance(shared, NonUniformFourier) else 1.0
+    return with_leading_axis((fourier, fourier.error_weight()))
+
+
+def _has_frames(kspace: tuple[int, ...], maps: tuple[int, ...], trajectory: Array | None) -> bool:
+    if trajectory is None:
+        one_set = [maps, maps[1:]] if maps[0] == 2 else [maps]
+        return kspace not in (maps, maps[1:]) and kspace[1:] in one_set
+    samples, rank = jnp.shape(trajectory)[:-1], sum(jnp.shape(trajectory)[-1:])
+    coils = maps[-rank - 1 : -rank]
+    as_frames = kspace[1:2] == coils and samples in (kspace[2:], kspace[:1] + kspace[2:])
+    as_one = kspace == coils + samples
+    if as_one and as_frames and len(kspace) > 3:
+        warnings.warn(
+            f"kspace has shape {kspace}, and is read with its coils first; if that axis holds "
+            "frames, pass frames=True, and otherwise frames=False",
+            stacklevel=3,
+        )
+    return as_frames and not as_one
+
+
+def _checked_basis(basis: AnyArray, frames: int) -> Array:
+    basis = checks.finite("basis", basis)
+    if jnp.ndim(basis) != 2 or len(basis) != frames or frames == 1:
+        raise InputError(
+            f"basis has shape {jnp.shape(basis)}; it must be (frame, coefficient), for the "
+            f"{frames} frames on the first axis of kspace"
+        )
+    return 1.0 * basis
+
+
+def _on_grid(
+    kspace: AnyArray, maps: AnyArray, mask: AnyArray | None, frames: bool, basis: AnyArray | None
+) -> Fourier:
+    one_frame = kspace[:, 0] if frames else kspace
+    if one_frame.shape not in (maps.shape, maps.shape[1:]):
+        raise InputError(
+            f"maps has shape {maps.shape} and kspace {one_frame.shape}; "
+            "both must be (coil, *image_shape)"
+        )
+    _notice_coils_last(one_frame)
+    mask, layout = _sampled(kspace, mask), Layout()
+    if checks.is_concrete(mask):
+        layout = choose_layout(np.asarray(mask) if frames else [np.asarray(mask)])
+    return on_grid(mask, layout, frames, basis)
 
 
 def _checked(name: str, array: AnyArray) -> Array:
@@ -115,7 +172,7 @@ def _notice_coils_last(kspace: AnyArray) -> None:
         warnings.warn(
             f"kspace has shape {kspace.shape}, and its coils seem to be on the last axis; sense "
             "takes them on the first, so pass np.moveaxis(kspace, -1, 0), and the maps likewise",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 
@@ -137,10 +194,17 @@ def _sampled(kspace: AnyArray, mask: AnyArray | None) -> Array:
     return sampled
 
 
-def _off_grid(kspace: AnyArray, maps: AnyArray, trajectory: AnyArray) -> NonUniformFourier:
-    trajectory = checks.finite("trajectory", trajectory)
+def _off_grid(
+    kspace: AnyArray,
+    maps: AnyArray,
+    trajectory: AnyArray,
+    frames: bool,
+    basis: AnyArray | None,
+    accuracy: float,
+) -> Fourier:
     coils, *samples = kspace.shape
-    if jnp.iscomplexobj(trajectory) or jnp.shape(trajectory) not in [(*samples, 2), (*samples, 3)]:
+    fitting = [(*samples[first:], rank) for first in {0, int(frames)} for rank in (2, 3)]
+    if jnp.iscomplexobj(trajectory) or jnp.shape(trajectory) not in fitting:
         raise InputError(
             f"trajectory has shape {jnp.shape(trajectory)}; for this kspace it must be real, "
             f"of shape {(*samples, 2)} or {(*samples, 3)}"
@@ -158,4 +222,15 @@ def _off_grid(kspace: AnyArray, maps: AnyArray, trajectory: AnyArray) -> NonUnif
             "give it in cycles per field of view, or use larger maps"
         )
     real = jnp.finfo(jnp.result_type(kspace, maps, jnp.float32)).dtype
-    return preconditioned(jnp.asarray(trajectory, real), shape)
+    rows = (-1, math.prod(samples[1:]), rank) if frames else (-1, rank)
+    seen = None
+    if checks.is_concrete(maps):
+        seen = sampled_anywhere(np.asarray(maps).reshape(-1, *shape))
+    return off_grid(
+        trajectory.astype(real).reshape(rows),
+        shape,
+        float(checks.positive("accuracy", accuracy)),
+        frames=samples[0] if frames else 0,
+        basis=basis,
+        seen=seen,
+    )

@@ -39,6 +39,8 @@ class Operator(Pytree):
             shapes.
         window_field: The name of the field w, if A x = T(w · x) for a linear T. `solve` may then
             mix the blocks that share T.
+        separate_axes: An axis of x and one of the result, if T treats each place along them
+            alone. `solve` may then mix the blocks in another way at each place.
 
     Examples:
         >>> class Reverse(sj.Operator):
@@ -59,6 +61,7 @@ class Operator(Pytree):
         # What a parent promises of its own formula does not hold for a new one.
         if "__call__" in vars(cls):
             cls.window_field = vars(cls).get("window_field")
+            cls.separate_axes = vars(cls).get("separate_axes", Operator.separate_axes)  # type: ignore[method-assign]
             cls.is_local = vars(cls).get("is_local", False)
             cls.magnitudes = vars(cls).get("magnitudes", Operator.magnitudes)  # type: ignore[method-assign]
         super().__init_subclass__()
@@ -67,6 +70,10 @@ class Operator(Pytree):
 
         @property
         def shape(self) -> Shape: ...
+
+    @property
+    def separate_axes(self) -> tuple[int, int] | None:
+        return None
 
     def __call__(self, x: Vector) -> Vector:
         """A x."""

@@ -56,7 +56,7 @@ def measured_norm(A: Any, like: Vector) -> Array:
     )
 
 
-def largest_eigenvalue(gram: Callable[[Vector], Vector], like: Vector) -> Array:
+def largest_eigenvalue(gram: Callable[[Vector], Vector], like: Vector, steps: int = STEPS) -> Array:
     """Lanczos's estimate, from a fixed start. It is a constant to `jax.grad`."""
     is_array = hasattr(like, "shape")
     key = jax.random.key(0)
@@ -74,7 +74,7 @@ def largest_eigenvalue(gram: Callable[[Vector], Vector], like: Vector) -> Array:
         return (current, scale(ratio(1, beta), w), beta), (alpha, beta)
 
     carry: tuple = (zeros_like(start), start, jnp.zeros_like(unit))
-    _, (alphas, betas) = lax.scan(extend, carry, length=STEPS)
+    _, (alphas, betas) = lax.scan(extend, carry, length=steps)
     tridiagonal = jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)
     return unit * jnp.linalg.eigvalsh(tridiagonal)[-1]
 

@@ -56,7 +56,7 @@ class Diagonal(Operator):
     def _followed_by(self, outer: Operator) -> Operator:
         if isinstance(outer, Diagonal):
             return self.replace(entries=outer.entries * self.entries)
-        if isinstance(outer, Windowed) and not outer.has_sets:
+        if isinstance(outer, Windowed) and not outer.has_sets and not outer.frames:
             return outer.replace(window=outer.window * self.entries)
         return Windowed(self.entries, outer)
 
@@ -68,17 +68,25 @@ class Windowed(Operator):
     """x ↦ transform(window · x).
 
     With `has_sets`, x has one more leading axis than the transform takes, such as an image for each
-    set of coil maps. The product is then summed over that axis.
+    set of coil maps. The product is then summed over that axis. With `frames`, x has so many along
+    its next axis, where the window has one for them all.
     """
 
     window: AnyArray
     transform: Operator
     has_sets: bool = static(default=False)
+    frames: int | None = static(default=None)
     window_field = "window"
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.window.shape
+        shape, axis = self.window.shape, int(self.has_sets)
+        return shape if self.frames is None else (*shape[:axis], self.frames, *shape[axis + 1 :])
+
+    @property
+    def separate_axes(self) -> tuple[int, int] | None:
+        axes = self.transform.separate_axes
+        return axes and (axes[0] + self.has_sets, axes[1])
 
     def __call__(self, x: Array) -> Array:
         if not self.has_sets and self.shape != checked_shape(self.transform.shape):

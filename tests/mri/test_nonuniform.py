@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
-from spdhg_jax.mri.nonuniform import NonUniformFourier, angles, density
+from spdhg_jax.mri.nonuniform.transform import NonUniformFourier
+from spdhg_jax.mri.nonuniform.weights import density
 from tests.support import distance, normal
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -24,7 +25,7 @@ def crowded_points(shape, count=300):
 @pytest.mark.parametrize("shape", [(17, 12), (8, 11, 6)])
 def test_the_operator_is_the_direct_transform_and_has_its_adjoint(shape):
     points = crowded_points(shape)
-    F = NonUniformFourier(angles(points, shape), np.ones(len(points), "f4"), None, shape)
+    F = NonUniformFourier.of(points, shape, 6)
     x, y = normal(0, shape, "c8"), normal(1, (len(points),), "c8")
     Fx, Fy = jax.jit(lambda: (F(x), F.adjoint(y)))()
     assert distance(Fx, direct_dft(points, shape) @ x.ravel()) < 1e-4

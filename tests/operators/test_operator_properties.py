@@ -15,7 +15,7 @@ from experiments.projector import projector
 from spdhg_jax.functionals.generalized_variation import SharedGradient
 from spdhg_jax.functionals.separate import Pick
 from spdhg_jax.mri.fourier import CentredFourier, Layout, PackedFourier
-from spdhg_jax.mri.nonuniform import NonUniformFourier
+from spdhg_jax.mri.nonuniform.transform import NonUniformFourier
 from spdhg_jax.operators.windowed import Windowed
 from spdhg_jax.solvers.adaptive.methods.flattening import FlatOperator
 from spdhg_jax.solvers.adaptive.methods.scaling import ScaledOperator
@@ -38,8 +38,8 @@ CASES = {
     "neumann gradient": lambda dtype: sj.Gradient((3, 2, 5), axes=(0, -1), boundary="neumann"),
     "wavelet": lambda dtype: sj.Wavelet(SHAPE, order=2, levels=2),
     "centred fourier": lambda dtype: CentredFourier(MASK, SHAPE),
-    "fourier on the grid": lambda dtype: PackedFourier.of(MASK, Layout()),
-    "fourier on listed lines": lambda dtype: PackedFourier.of(LINES, Layout(1, 27)),
+    "fourier on the grid": lambda dtype: PackedFourier.of(MASK, Layout(), MASK.shape),
+    "fourier on listed lines": lambda dtype: PackedFourier.of(LINES, Layout(1, 27), LINES.shape),
     "fourier off the grid": lambda dtype: NonUniformFourier(
         normal(4, (2, 9), dtype).real, abs(normal(5, (9,), dtype)), None, SHAPE
     ),

@@ -77,7 +77,7 @@ import spdhg_jax as sj
 
 problem = sj.mri.sense(np.ones((2, 3, 3)), np.ones((2, 3, 3)), sj.SquaredNorm(1))
 assert sj.spdhg(problem, jax.random.key(0), 1).epochs == 1
-heavy = "optax chex matplotlib h5py ismrmrd twixtools nibabel scipy.io PIL click tqdm nufftax"
+heavy = "optax chex matplotlib h5py ismrmrd twixtools nibabel scipy.io PIL click tqdm"
 print([name for name in heavy.split() if name in sys.modules])
 print(environment == dict(os.environ), settings.items() <= jax.config.values.items())
 """

@@ -9,12 +9,14 @@ from jax import Array, lax
 
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.fourier import centred_fft
-from spdhg_jax.mri.nonuniform import NonUniformFourier, angles, density
+from spdhg_jax.mri.nonuniform.transform import NonUniformFourier
+from spdhg_jax.mri.nonuniform.weights import density
 
 # Wider than the region that ESPIRiT takes, since the fit is poor at the edge.
 _GRID = 32
 _WIDTHS = (24, 20, 16, 12)
 _ENOUGH_COVER = 0.92
+_KERNEL_WIDTH = 6
 
 
 def gridded_centre(
@@ -53,7 +55,7 @@ def _fit_grid(
     points = jnp.where(inside[:, None], points, np.array(grid, points.dtype) / 2)
     crowding = density(points, grid)
     weights = inside * lax.rsqrt(crowding)
-    fourier = NonUniformFourier(angles(points, grid), weights, None, grid)
+    fourier = NonUniformFourier.of(points, grid, _KERNEL_WIDTH).replace(weights=weights)
 
     def fit(coil: Array) -> Array:
         def normal(x: Array) -> Array:

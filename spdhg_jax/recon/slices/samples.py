@@ -6,9 +6,8 @@ import numpy as np
 
 from spdhg_jax._core.scan import Scan, kspace_of, of_slice, sampling_mask, without_repeats
 from spdhg_jax.errors import InputError
-from spdhg_jax.mri.fourier import PackedFourier, choose_layout, is_constant
-from spdhg_jax.mri.nonuniform import preconditioned
-from spdhg_jax.mri.sense import Fourier
+from spdhg_jax.mri.encoding import off_grid, on_grid
+from spdhg_jax.mri.fourier import Fourier, choose_layout, is_constant
 
 Index = tuple[int, ...]
 """A slice's place in the stack. A volume counts as one slice."""
@@ -41,7 +40,7 @@ class Samples:
 
     def fourier(self, index: Index) -> Fourier:
         if self._scan.trajectory is None:
-            return PackedFourier.of(self.ordered(self.masks[index]), self._layout)
+            return on_grid(self.ordered(self.masks[index]), self._layout, False, None)
         return self._shared if is_shared(self._scan.trajectory, 3) else self._off_grid(index)
 
     def ordered(self, array: np.ndarray) -> np.ndarray:
@@ -58,7 +57,7 @@ class Samples:
 
     def _off_grid(self, index: Index) -> Fourier:
         points = of_slice(np.asarray(self._scan.trajectory), index, 3)
-        return preconditioned(points.astype(np.float32), self._scan.image_shape)
+        return off_grid(points.astype(np.float32).reshape(-1, self._rank), self._scan.image_shape, 1e-4)
 
 
 def slice_name(index: Index) -> str:

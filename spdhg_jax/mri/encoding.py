@@ -1,0 +1,97 @@
+"""Plans the transform of a scan: on or off the grid, for one image, frames or a basis."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from spdhg_jax._core import checks
+from spdhg_jax._core.vectors import EXACT, AnyArray
+from spdhg_jax.mri.fourier import Fourier, Layout, PackedFourier
+from spdhg_jax.mri.frames import Each, Subspace
+from spdhg_jax.mri.nonuniform.interpolation import width_for
+from spdhg_jax.mri.nonuniform.stacked import Planes, StackedFourier, find_planes, plane_waves
+from spdhg_jax.mri.nonuniform.support import Support
+from spdhg_jax.mri.nonuniform.weights import norm_squared, preconditioned
+
+Shape = tuple[int, ...]
+
+
+def on_grid(mask: AnyArray, layout: Layout, frames: bool, basis: AnyArray | None) -> Fourier:
+    """With `frames`, the mask's first axis is theirs."""
+    if not frames:
+        return PackedFourier.of(mask, layout, mask.shape)
+    stacked = PackedFourier.of(mask, layout, mask.shape[1:])
+    if basis is None:
+        return Each(stacked, len(mask))
+    return Subspace(stacked, jnp.asarray(basis), _largest_gram(mask, basis))
+
+
+def off_grid(
+    points: AnyArray,
+    shape: Shape,
+    accuracy: float,
+    *,
+    frames: int = 0,
+    basis: AnyArray | None = None,
+    seen: np.ndarray | None = None,
+    kept: np.ndarray | None = None,
+    is_tailored: bool = True,
+) -> Fourier:
+    """For points `(sample, axis)`, or with `frames`, `(frame or 1, sample, axis)`.
+
+    `seen` are the pixels that count, and `kept` the samples. Unless `is_tailored`, the result's
+    shapes follow from those of the arguments alone.
+    """
+    width = width_for(accuracy)
+    may_be_stack = is_tailored and len(shape) == 3 and checks.is_concrete(points) and kept is None
+    if may_be_stack and not frames and (planes := find_planes(np.asarray(points))):
+        return _stacked(planes, shape, width, seen)
+    support = None if seen is None else Support.of(seen, is_tailored)
+    if basis is not None:
+        every = jnp.broadcast_to(points, (frames, *points.shape[1:]))
+        return _subspace(every, basis, shape, width, support, kept)
+    if frames:
+        return _each(points, frames, shape, width, support, kept)
+    return preconditioned(points, shape, width, support, kept)
+
+
+@jax.jit(static_argnames=("count", "shape", "width"))
+def _each(
+    points: Array, count: int, shape: Shape, width: int, support: Support | None, kept: Array | None
+) -> Each:
+    if kept is not None:
+        points = jnp.broadcast_to(points, (count, *points.shape[1:]))
+    plan = functools.partial(preconditioned, shape=shape, width=width, support=support)
+    return Each(lax.map(lambda row: plan(row[0], kept=row[1]), (points, kept)), count)
+
+
+@jax.jit(static_argnames=("shape", "width"))
+def _subspace(
+    points: Array, basis: Array, shape: Shape, width: int, support: Support | None, kept: Array | None
+) -> Subspace:
+    transform = preconditioned(points, shape, width, support, kept, is_measured=False)
+    fourier = Subspace(transform, basis)
+    return fourier.replace(norm_squared=norm_squared(fourier, points))
+
+
+def _stacked(planes: Planes, shape: Shape, width: int, seen: np.ndarray | None) -> StackedFourier:
+    axis, count, depth = planes.axis, len(planes.heights), shape[planes.axis]
+    support = None if seen is None else Support.of(seen.any(axis))
+    each = _each(planes.points, count, shape[:axis] + shape[axis + 1 :], width, support, None)
+    waves = plane_waves(planes.heights, depth).astype(jnp.result_type(planes.points, 1j))
+    repeats = int(np.unique(planes.heights % depth, return_counts=True)[1].max())
+    is_whole = len(planes.points) == repeats == 1 and count == depth
+    return StackedFourier(each, jnp.asarray(waves), jnp.asarray(planes.order), axis, is_whole, repeats)
+
+
+@jax.jit
+def _largest_gram(mask: AnyArray, basis: AnyArray) -> Array:
+    """A bound on the largest eigenvalue of Σ_t mask_t φ_tᴴ φ_t, over all places in k-space."""
+    basis = lax.stop_gradient(basis)
+    products = basis.conj()[:, :, None] * basis[:, None]
+    grams = jnp.tensordot(mask.astype(basis.real.dtype), products, (0, 0), precision=EXACT)
+    gershgorin = jnp.abs(grams).sum(-1).max()
+    return jnp.minimum(gershgorin, jnp.linalg.eigvalsh(products.sum(0))[-1])

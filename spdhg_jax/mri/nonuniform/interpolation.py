@@ -1,0 +1,150 @@
+"""From a fine grid to points between its nodes and back, with a Kaiser–Bessel kernel.
+
+The kernel's shape follows Beatty, Nishimura and Pauly (IEEE TMI 24, 2005).
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from spdhg_jax._core.exporting import exportable
+from spdhg_jax._core.fusion import unfused
+from spdhg_jax._core.vectors import add, scale
+
+OVERSAMPLING = 1.5  # a finer grid costs more in its FFT than it saves in the kernel's width
+_ERRORS = {4: 3e-3, 5: 5e-4, 6: 1e-4, 7: 1e-5}  # at most, of the transform, for each width
+_SERIES_TERMS = 24  # of the Bessel function, which they give to 1e-9 at the widest kernel
+
+
+@exportable
+class Taps(NamedTuple):
+    """Each point is a weighted sum over a small square, or cube, of the grid."""
+
+    corners: Array
+    """`(point, axis)`: its first node."""
+    weights: tuple[Array, ...]
+    """For each axis, `(point, width)`."""
+
+
+def width_for(accuracy: float) -> int:
+    return next((width for width, error in _ERRORS.items() if error <= accuracy), max(_ERRORS))
+
+
+def fine_length(pixels: int, width: int) -> int:
+    """The least length that is fine enough, and has only the factors that an FFT likes."""
+    least = max(math.ceil(OVERSAMPLING * pixels), 2 * width)
+    return next(n for n in range(least + least % 2, 2 * least, 2) if 30**n.bit_length() % n == 0)
+
+
+def taps(cycles: Array, shape: tuple[int, ...], width: int) -> Taps:
+    """For points `(point, axis)`, in cycles per pixel of an image of this shape."""
+    lengths = np.array([fine_length(n, width) for n in shape], np.int32)
+    places = cycles * lengths.astype(cycles.dtype)
+    # Computed twice, a point on a node could round one way for its corner and the other way for
+    # its weights.
+    first = unfused(lambda u: jnp.ceil(u - width / 2), lax.stop_gradient(places))
+    offsets = (first - places).T[..., None] + np.arange(width, dtype=cycles.dtype)
+    weights = tuple(_kernel(offsets[a], _beta(n, width), width) for a, n in enumerate(shape))
+    return Taps(first.astype(jnp.int32) % lengths, weights)
+
+
+def shading(pixels: int, width: int) -> np.ndarray:
+    """The kernel's Fourier transform across the image, which the image is divided by."""
+    beta = _beta(pixels, width)
+    frequency = (np.arange(pixels) - pixels // 2) / fine_length(pixels, width)
+    root = np.sqrt(beta**2 - (np.pi * width * frequency) ** 2)
+    return width * np.sinh(root) / root / np.i0(beta)
+
+
+def gather(grid: Array, taps: Taps) -> Array:
+    """The points' values. The grid repeats its first `width − 1` nodes at the end of each axis."""
+    axes, width = tuple(range(grid.ndim)), taps.weights[0].shape[1]
+    numbers = lax.GatherDimensionNumbers(tuple(a + 1 for a in axes), (), axes)
+    near = lax.gather(grid, taps.corners, numbers, (width,) * grid.ndim, mode="promise_in_bounds")
+    return scale(jax.vmap(_outer)(taps.weights), near).sum(numbers.offset_dims)
+
+
+def spread(values: Array, taps: Taps, shape: tuple[int, ...]) -> Array:
+    """The transpose of `gather`, onto a grid of this shape."""
+    return _spread.bind(values, taps.corners, *taps.weights, shape=shape)
+
+
+def _scattered(values: Array, corners: Array, *weights: Array, shape: tuple[int, ...]) -> Array:
+    axes = tuple(range(len(shape)))
+    numbers = lax.ScatterDimensionNumbers(tuple(a + 1 for a in axes), (), axes)
+    shares = scale(jax.vmap(_outer)(weights), values.reshape(-1, *[1] * len(shape)))
+    grid = jnp.zeros(shape, values.dtype)
+    return lax.scatter_add(grid, corners, shares, numbers, mode="promise_in_bounds")
+
+
+def _looped(values: Array, corners: Array, *weights: Array, shape: tuple[int, ...]) -> Array:
+    """Three times faster on a CPU, where XLA makes one native loop of a body under a kilobyte."""
+    if len(shape) > 2 or values.dtype != jnp.complex64:
+        return _scattered(values, corners, *weights, shape=shape)
+
+    def add_point(i: Array, grid: Array) -> Array:
+        share = scale(_outer(tuple(rows[i] for rows in weights)), values[i])
+        near = lax.dynamic_slice(grid, corners[i], share.shape, allow_negative_indices=False)
+        return lax.dynamic_update_slice(grid, near + share, corners[i], allow_negative_indices=False)
+
+    return lax.fori_loop(0, len(values), add_point, jnp.zeros(shape, values.dtype))
+
+
+def _tangent(primals: tuple, tangents: tuple, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """The result is linear in the values, and in each axis's weights."""
+    terms = [
+        _spread.bind(*primals[:k], tangent, *primals[k + 1 :], shape=shape)
+        if k == 0
+        else _scattered(*primals[:k], tangent, *primals[k + 1 :], shape=shape)
+        for k, tangent in enumerate(tangents)
+        if type(tangent) is not ad.Zero
+    ]
+    return _spread.bind(*primals, shape=shape), add(*terms)
+
+
+def _transposed(grid: Array, _: Array, corners: Array, *weights: Array, shape: object) -> list:
+    return [gather(ad.instantiate_zeros(grid), Taps(corners, weights)), *[None] * (len(weights) + 1)]
+
+
+def _batched(arrays: tuple, axes: tuple, shape: tuple[int, ...]) -> tuple[Array, int]:
+    count = next(a.shape[axis] for a, axis in zip(arrays, axes, strict=True) if axis is not None)
+
+    def row(i: Array) -> Array:
+        rows = (a if k is None else jnp.take(a, i, k) for a, k in zip(arrays, axes, strict=True))
+        return _spread.bind(*rows, shape=shape)
+
+    return lax.map(row, jnp.arange(count)), 0
+
+
+# A primitive of our own, since `vmap` and `grad` would widen the loop's body and make it crawl.
+_spread = Primitive("spread")
+_spread.def_impl(jax.jit(_spread.bind, static_argnames="shape"))
+_spread.def_abstract_eval(lambda values, *_, shape: jax.core.ShapedArray(shape, values.dtype))
+mlir.register_lowering(_spread, mlir.lower_fun(_scattered, multiple_results=False))
+mlir.register_lowering(_spread, mlir.lower_fun(_looped, multiple_results=False), platform="cpu")
+ad.primitive_jvps[_spread] = _tangent
+ad.primitive_transposes[_spread] = _transposed
+batching.primitive_batchers[_spread] = _batched
+
+
+def _outer(weights: tuple[Array, ...]) -> Array:
+    return functools.reduce(lambda product, row: product[..., None] * row, weights)
+
+
+def _beta(pixels: int, width: int) -> float:
+    ratio = min(fine_length(pixels, width) / pixels, 2)
+    return math.pi * math.sqrt((width * (1 - 0.5 / ratio)) ** 2 - 0.8)
+
+
+def _kernel(offsets: Array, beta: float, width: int) -> Array:
+    """I₀(β √(1 − (2 offset / width)²)) / I₀(β), by its series, which has no root to differentiate."""
+    k = np.arange(_SERIES_TERMS)[::-1]
+    terms = (beta / 2) ** (2.0 * k) / np.array([math.factorial(i) for i in k], float) ** 2
+    return jnp.polyval((terms / np.i0(beta)).astype(offsets.dtype), 1 - (2 * offsets / width) ** 2)
