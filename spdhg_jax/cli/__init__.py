@@ -1,17 +1,13 @@
 """The `spdhg` command. JAX is imported only by the subcommands that solve."""
 
-import re
 import sys
 from collections.abc import Sequence
 from io import TextIOWrapper
 
 import click
 
-from spdhg_jax.cli.process import limit_blas_threads, open_standard_streams, say
-from spdhg_jax.errors import InputError
-
-# XLA and the system each say it in their own way.
-_NO_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory|allocate memory|bad_alloc", re.IGNORECASE)
+from spdhg_jax.cli.messages import BAD_INPUT, INTERRUPTED, complain, explained
+from spdhg_jax.cli.process import limit_blas_threads, open_standard_streams
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -27,23 +23,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return spdhg.main(arguments, "spdhg", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
-        return 2
+        return BAD_INPUT
     except click.UsageError as error:
         command = error.ctx.command_path if error.ctx else "spdhg"
-        return _fail(f"{error.format_message()} See '{command} --help'.", 2)
-    except InputError as error:
-        return _fail(str(error), 2)
+        return _fail(f"{error.format_message()} See '{command} --help'.", BAD_INPUT)
     except click.Abort:
-        return _fail("interrupted", 130)
+        return _fail("interrupted", INTERRUPTED)
     except Exception as error:
-        if not (isinstance(error, MemoryError) or _NO_MEMORY.search(str(error))):
+        if (message := explained(error)) is None:
             raise
-        remedy = "split it, or pass --virtual-coils or a smaller --shape"
-        return _fail(f"the scan does not fit in memory; {remedy}", 2)
+        return _fail(message, BAD_INPUT)
 
 
 def _fail(message: str, status: int) -> int:
-    from spdhg_jax._core.text import printable
-
-    say(f"spdhg: error: {printable(message, limit=2000)}", sys.stderr)
+    complain(message)
     return status

@@ -7,26 +7,17 @@ import importlib
 import logging
 import os
 import platform
+import signal
 import sys
-from typing import TextIO
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from spdhg_jax._core.cores import usable_cores
 from spdhg_jax.errors import InputError
 
 _LARGE_IMAGE = 2**20  # pixels; enough to share between the cores
 _EXTRAS = {"gpu": "jax[cuda12]", "tpu": "jax[tpu]"}
-
-
-def say(line: str, stream: TextIO) -> None:
-    """A stream that is full, or that no one reads any more, must not fail the run."""
-    try:
-        print(line, file=stream, flush=True)
-    except OSError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
-
-
-def warn(message: str) -> None:
-    say(f"spdhg: warning: {message}", sys.stderr)
 
 
 def open_standard_streams() -> None:
@@ -61,9 +52,8 @@ def set_up_jax(device: str | None, images: int = 1, pixels: int = 0) -> None:
 
     The work ahead is so many `images`, of so many `pixels` each.
     """
-    if pixels >= _LARGE_IMAGE:
-        _return_freed_memory()
-    elif images < usable_cores():
+    set_up_memory(pixels)
+    if pixels < _LARGE_IMAGE and images < usable_cores():
         # A slice's operations are too short to share between threads. But a solve runs on one of
         # XLA's threads whichever thread calls it, so slices that run side by side need one each.
         os.environ.setdefault("PJRT_NPROC", str(images))
@@ -75,11 +65,28 @@ def set_up_jax(device: str | None, images: int = 1, pixels: int = 0) -> None:
         _require(device)
 
 
-def _return_freed_memory() -> None:
+def set_up_memory(pixels: int) -> None:
     """glibc keeps freed blocks of up to 32 MiB, and for a volume they add up to its k-space."""
-    if platform.libc_ver()[0] == "glibc":
+    if pixels >= _LARGE_IMAGE and platform.libc_ver()[0] == "glibc":
         mmap_threshold = -3
         ctypes.CDLL(None).mallopt(mmap_threshold, 4 * 2**20)
+
+
+@contextmanager
+def on_interrupt(stop: Callable[[], None]) -> Iterator[None]:
+    """The first Ctrl-C or SIGTERM calls `stop`. A second ends the process at once."""
+
+    def handle(number: int, _: object) -> None:
+        stop()
+        signal.signal(number, signal.SIG_DFL)
+
+    is_main = threading.current_thread() is threading.main_thread()
+    previous = {n: signal.signal(n, handle) for n in (signal.SIGINT, signal.SIGTERM) if is_main}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
 
 
 def _require(device: str) -> None:

@@ -12,6 +12,7 @@ from spdhg_jax.io.paths import PathLike, bart_pair, source_files, suffix_of
 
 IMAGE_SUFFIXES = tuple(WRITERS)
 ARRAY_SUFFIXES = tuple(suffix for suffix, format in WRITERS.items() if format.keeps_phase)
+SUFFIXES = {"image": IMAGE_SUFFIXES, "maps": ARRAY_SUFFIXES, "report": (".json", ".html")}
 
 
 def check_output(
@@ -40,11 +41,10 @@ def check_outputs(
 
     Unless `force` is set, none may replace raw data.
     """
-    suffixes = {"image": IMAGE_SUFFIXES, "maps": ARRAY_SUFFIXES, "report": (".json",)}
     roles: dict[str, str] = {}
     for role, path in outputs.items():
         targets = (
-            [] if path is None else check_output(path, inputs=inputs, suffixes=suffixes.get(role))
+            [] if path is None else check_output(path, inputs=inputs, suffixes=SUFFIXES.get(role))
         )
         for target in targets:
             if (other := roles.setdefault(os.path.realpath(target), role)) != role:

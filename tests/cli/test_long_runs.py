@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
-from spdhg_jax.cli import monitor
+from spdhg_jax.cli.recon import monitor
 from spdhg_jax.recon import stack
 from spdhg_jax.recon.schedule import Schedule
 from tests.support import distance, small_scan

@@ -23,7 +23,7 @@ def use_cache() -> None:
         if name.upper() not in os.environ:
             jax.config.update(name, value)
     with suppress(ImportError, AttributeError):  # it rests on JAX's private names
-        from spdhg_jax.cli.cache_entries import install
+        from spdhg_jax.cli.cache.entries import install
 
         install()
     # A damaged or locked entry only costs a compilation.

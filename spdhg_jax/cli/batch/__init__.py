@@ -1,0 +1,1 @@
+"""`spdhg batch`: many scans in one process. `naming` loads without JAX."""

@@ -1,0 +1,98 @@
+"""Names each input's outputs after it, and refuses names that clash."""
+
+import os
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from spdhg_jax._core.text import printable
+from spdhg_jax.cli.recon.job import Job
+from spdhg_jax.errors import InputError
+from spdhg_jax.io.outputs import SUFFIXES, known_suffix
+from spdhg_jax.io.paths import bart_pair, locate, source_files, suffix_of
+
+
+def jobs_for(sources: Sequence[str], folder: Path, template: Job) -> list[Job]:
+    """One job for each scan. The outputs of `template` are the endings of the names."""
+    endings = template.outputs.asked_for()
+    for role, ending in endings.items():
+        if ending.name in ("", "..") or (ending.parent != Path() and os.path.isdir(ending)):
+            raise InputError(f"{printable(ending)} is a folder; give an ending for the {role} too")
+        if role in SUFFIXES:
+            known_suffix(_named("NAME", folder, ending), SUFFIXES[role])
+
+    inputs = [file for spec in template.companions for file in source_files(spec)]
+    jobs: dict[object, Job] = {}
+    present = []
+    for source in sources:
+        try:
+            files, variable = source_files(source), locate(source)[1]
+        except InputError:
+            # It fails in its turn, and writes nothing.
+            jobs[source] = template._replace(source=source)
+            continue
+        name = _name(source, files[0], variable)
+        # A glob gives both files of a BART pair, which are one scan.
+        if (key := (os.path.realpath(files[0]), variable, name)) not in jobs:
+            paths = {role: _named(name, folder, ending) for role, ending in endings.items()}
+            jobs[key] = template._replace(source=source, outputs=template.outputs._replace(**paths))
+            present.append(jobs[key])
+            inputs += files
+    _refuse_clashes(present, inputs)
+    return list(jobs.values())
+
+
+def files_of(output: Path) -> list[Path]:
+    return bart_pair(output) if suffix_of(output) == ".cfl" else [output]
+
+
+def _name(source: str, file: Path, variable: str | None) -> str:
+    if os.path.isdir(source):
+        return Path(os.path.abspath(source)).name
+    stem = file.name[: len(file.name) - len(suffix_of(file))]
+    # A variable may be a path inside an HDF5 file.
+    return stem if variable is None else "_".join([stem, *re.findall(r"[\w.+-]+", variable)])
+
+
+def _named(name: str, folder: Path, ending: Path) -> Path:
+    """An ending that has a folder of its own puts the file there."""
+    joint = "" if ending.name[0] in "._-" else "."
+    return (folder if ending.parent == Path() else ending.parent) / f"{name}{joint}{ending.name}"
+
+
+def _refuse_clashes(jobs: Sequence[Job], inputs: Iterable[Path]) -> None:
+    input_with = {_identity(file): file for file in inputs}
+    owners: dict[str, tuple[Job, str]] = {}
+    for job in jobs:
+        for role, output in job.outputs.asked_for().items():
+            for file in files_of(output):
+                if (identity := _identity(file)) is not None and identity in input_with:
+                    raise InputError(
+                        f"the {role} of {printable(job.source)} would replace the input "
+                        f"{printable(input_with[identity])}; choose another --out or ending"
+                    )
+                other, other_role = owners.setdefault(_folded(file), (job, role))
+                if other is not job:
+                    raise InputError(
+                        f"{printable(other.source)} and {printable(job.source)} would both give "
+                        f"{printable(file)}; rename one, or run them into different folders"
+                    )
+                if other_role != role:
+                    raise InputError(
+                        f"{printable(file)} is both the {other_role} and the {role}; "
+                        "give two different endings"
+                    )
+
+
+def _identity(file: Path) -> tuple[int, int] | None:
+    with suppress(OSError):
+        status = file.stat()
+        return status.st_dev, status.st_ino
+    return None
+
+
+def _folded(file: Path) -> str:
+    """Names that are one file on macOS or Windows clash everywhere, since folders get copied."""
+    return unicodedata.normalize("NFC", os.path.realpath(file)).casefold()

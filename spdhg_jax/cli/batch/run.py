@@ -1,0 +1,131 @@
+"""Reads the scans in turn, and solves them side by side.
+
+Threads that need the same program wait for the one that compiles it.
+"""
+
+import math
+import sys
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
+
+from spdhg_jax._core.text import counted, printable
+from spdhg_jax.cli.batch.room import Room, size_of
+from spdhg_jax.cli.batch.stamps import Stamps
+from spdhg_jax.cli.messages import BAD_INPUT, INTERRUPTED, complain, explained, say, warn
+from spdhg_jax.cli.process import on_interrupt, set_up_memory
+from spdhg_jax.cli.recon.job import Job
+from spdhg_jax.cli.recon.monitor import CommandMonitor
+from spdhg_jax.cli.recon.progress import ProgressBar
+from spdhg_jax.cli.recon.run import carry_out
+from spdhg_jax.errors import InputError
+from spdhg_jax.io import Scan
+from spdhg_jax.recon.settings import Settings
+
+
+def run_batch(jobs: Sequence[Job], settings: Settings) -> int:
+    """Returns the exit status."""
+    _make_folders(jobs)
+    with closing(ProgressBar(len(jobs))) as bar:
+        tally = _Batch(jobs, settings, bar).run()
+    total = counted(len(jobs), "scan")
+    if tally["failed"] and len(jobs) > 1:
+        complain(f"{tally['failed']} of {total} failed")
+    if left := len(jobs) - tally["done"] - tally["failed"]:
+        complain(f"interrupted with {left} of {total} unfinished; run the same command to go on")
+        return INTERRUPTED
+    return BAD_INPUT if tally["failed"] else 0
+
+
+class _Batch:
+    def __init__(self, jobs: Sequence[Job], settings: Settings, bar: ProgressBar) -> None:
+        self._jobs, self._settings, self._bar = jobs, settings, bar
+        self._room = Room()
+        self._tally: Counter[str] = Counter()
+        # A scan that fails sets its monitor's `stop`, so they cannot share one.
+        self._monitors: set[CommandMonitor] = set()
+        self._is_stopped = False
+
+    def run(self) -> Counter[str]:
+        with on_interrupt(self._stop), ThreadPoolExecutor(self._room.places) as pool:
+            for job in self._jobs:
+                self._room.wait()  # before reading, so that no scan waits beside a large one
+                if not self._is_stopped:
+                    with self._costing_only(job):
+                        self._start(job, pool)
+        return self._tally
+
+    def _stop(self) -> None:
+        self._is_stopped = True
+        for monitor in self._monitors.copy():
+            monitor.stop.set()
+
+    def _start(self, job: Job, pool: ThreadPoolExecutor) -> None:
+        """Only this thread reads, since the readers change Python's filters of warnings."""
+        stamps = Stamps(job)
+        if stamps.are_present():
+            with self._ending("done"):
+                say(f"{printable(job.outputs.image)}: skipped, done already", sys.stdout)
+            return
+        job.check_outputs()
+        scan = job.read()
+        set_up_memory(math.prod(scan.image_shape))
+        self._room.enter(size := size_of(scan))
+        done = pool.submit(self._solve, job, scan, stamps)
+        done.add_done_callback(lambda _: self._room.leave(size))
+
+    def _solve(self, job: Job, scan: Scan, stamps: Stamps) -> None:
+        monitor = CommandMonitor(job.outputs, lambda scans, _: self._bar.advance(scans))
+        self._monitors.add(monitor)
+        with self._costing_only(job, scan.warnings):
+            try:
+                if self._is_stopped:
+                    return
+                stamps.remove()
+                outcome = carry_out(job, scan, self._settings, monitor)
+            except KeyboardInterrupt:  # it was stopped before there was anything to write
+                return
+            finally:
+                self._monitors.remove(monitor)
+                self._bar.advance(-monitor.share)
+            if outcome.reason != "interrupted":
+                stamps.write()
+            with self._ending("interrupted" if outcome.reason == "interrupted" else "done"):
+                for warning in outcome.warnings:
+                    warn(_about(job, warning))
+                say(outcome.summary, sys.stdout)
+
+    @contextmanager
+    def _costing_only(self, job: Job, warnings: Sequence[str] = ()) -> Iterator[None]:
+        """Reports a failure, after the `warnings` that may explain it, and lets the rest go on."""
+        try:
+            yield
+        except Exception as error:
+            unexpected = f"unexpected {type(error).__name__}; `spdhg recon` on it shows where"
+            with self._ending("failed"):
+                for warning in warnings:
+                    warn(_about(job, warning))
+                complain(_about(job, explained(error) or unexpected))
+
+    @contextmanager
+    def _ending(self, how: str) -> Iterator[None]:
+        with self._bar.aside():
+            self._tally[how] += 1
+            yield
+        self._bar.advance(1, f"{self._tally.total()} of {len(self._jobs)}")
+
+
+def _about(job: Job, message: str) -> str:
+    name = printable(job.source)
+    return message if message.startswith((f"{name}:", f"{name} ")) else f"{name}: {message}"
+
+
+def _make_folders(jobs: Sequence[Job]) -> None:
+    for folder in {path.parent for job in jobs for path in job.outputs.asked_for().values()}:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"cannot make the folder {printable(folder)}: {error.strerror}; choose another"
+            ) from error

@@ -1,0 +1,158 @@
+"""The flags, each defined once for all the commands that take it."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import click
+
+from spdhg_jax.cli.messages import warn
+from spdhg_jax.io.arrays.domain import DOMAINS
+from spdhg_jax.io.arrays.trajectory import UNITS
+
+READING = ("maps", "mask", "trajectory", "axes", "shape", "domain", "trajectory_units")
+"""The arguments of `read_scan`. Those of `solving` are the fields of `Settings`."""
+INPUT_FILES = ("maps", "mask", "trajectory")
+"""No output may replace these, a batch notices their changes, and a page hides their folders."""
+
+_SPELLINGS = {"trajectory": "traj", "trajectory_units": "traj-units", "max_epochs": "epochs"}
+
+
+def as_typed(name: str, value: object) -> str:
+    """The flag that gives an argument this value."""
+    text = ",".join(map(str, value)) if isinstance(value, tuple) else value
+    return f"--{_SPELLINGS.get(name, name.replace('_', '-'))}={text}"
+
+
+def _weights(text: str) -> tuple[float, ...]:
+    remedy = "write decimals with a point, as in 0.01, and commas only between weights"
+    if re.search(r",0\d", text):
+        raise ValueError(f"{text!r} has a decimal comma; {remedy}.")
+    try:
+        weights = tuple(map(float, text.split(",")))
+    except ValueError:
+        raise ValueError(f"{text!r} is not a list of numbers with commas between.") from None
+    if re.fullmatch(r"0,[1-9]\d*", text):
+        warn(f"--lam {text} is two weights; {remedy}")
+    return weights
+
+
+def _sides(text: str) -> tuple[int, ...]:
+    try:
+        return tuple(map(int, re.split("[,xX×]", text)))
+    except ValueError:
+        raise ValueError(f"{text!r} is not a list of numbers with commas between.") from None
+
+
+def _scale(text: str) -> str | float:
+    try:
+        return "auto" if text.lower() == "auto" else float(text)
+    except ValueError:
+        raise ValueError(f"{text!r} is neither 'auto' nor a number.") from None
+
+
+def _together(*options: Callable) -> Callable:
+    def decorate(command: Callable) -> Callable:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+reading = _together(
+    click.option("--maps", metavar="FILE", help="Coil maps. Default: estimated by ESPIRiT."),
+    click.option(
+        "--mask", metavar="FILE", help="Samples to use. Default: where any coil is not 0."
+    ),
+    click.option(
+        "--axes",
+        metavar="coil,y,x",
+        help="A bare array's axes, from coil, slice, frame, z, y, x, shot and sample.",
+    ),
+    click.option("--traj", "trajectory", metavar="FILE", help="A non-Cartesian trajectory."),
+    click.option(
+        "--shape",
+        type=_sides,
+        metavar="256,256",
+        help="The matrix of a non-Cartesian image, or one in place of a scanner header's.",
+    ),
+    click.option(
+        "--traj-units",
+        "trajectory_units",
+        type=click.Choice(UNITS, case_sensitive=False),
+        help="Default: inferred from the range.",
+    ),
+    click.option(
+        "--domain",
+        type=click.Choice(list(DOMAINS), case_sensitive=False),
+        default="kspace",
+        help="Centred k-space (the default), coil images, k-space centred at index 0, "
+        "fft2(image), or fftshift(fft2(image)).",
+    ),
+)
+
+solving = _together(
+    click.option(
+        "--reg",
+        metavar="tv|l2|wavelet|none",
+        help="The regulariser; join several with +. Default: tv.",
+    ),
+    click.option(
+        "--lam",
+        type=_weights,
+        metavar="L",
+        help="Its weight on the scaled data, or one for each, with commas between.",
+    ),
+    click.option(
+        "--scale",
+        type=_scale,
+        metavar="auto|S",
+        help="Divides the data for the solve. Default: auto, the zero-filled image's brightness.",
+    ),
+    click.option(
+        "--tol",
+        type=float,
+        metavar="T",
+        help="Stop at this relative distance from the minimiser. Default: 1e-3.",
+    ),
+    click.option(
+        "--epochs",
+        "max_epochs",
+        type=int,
+        metavar="N",
+        help="Give up after this many. Default: 2000.",
+    ),
+    click.option(
+        "--seed", type=int, metavar="K", help="Decides the order of the coils. Default: 0."
+    ),
+    click.option(
+        "--map-sets", type=int, metavar="1|2", help="2 for an object wider than the field of view."
+    ),
+    click.option("--virtual-coils", type=int, metavar="N", help="Compress the coils to this many."),
+)
+
+writing = _together(
+    click.option("--save-maps", type=Path, metavar="FILE", help="Also write the coil maps."),
+    click.option(
+        "--report",
+        type=Path,
+        metavar="FILE.html|FILE.json",
+        help="Write a page to judge the run by, or its outcome as JSON. Both say how to repeat it.",
+    ),
+    click.option(
+        "--checkpoint",
+        type=Path,
+        metavar="FILE",
+        help="Save the state as it goes; the same command resumes.",
+    ),
+    click.option("--force", is_flag=True, help="Replace an output even if it holds raw k-space."),
+)
+
+device = click.option(
+    "--device",
+    type=click.Choice(["cpu", "gpu", "tpu"], case_sensitive=False),
+    help="Default: the best that JAX finds.",
+)
+
+of_recon = _together(reading, solving, writing, device)

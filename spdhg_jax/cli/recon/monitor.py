@@ -1,0 +1,59 @@
+"""Passes the progress of the solving threads on to the bar, the checkpoint and the page."""
+
+import threading
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
+
+from spdhg_jax.cli.recon.job import Outputs
+from spdhg_jax.cli.recon.progress import share_done
+from spdhg_jax.io.paths import suffix_of
+from spdhg_jax.recon.checkpoint.saving import Saver
+from spdhg_jax.recon.monitor import Monitor, SliceResult
+from spdhg_jax.recon.slices.plan import Plan
+from spdhg_jax.recon.slices.samples import Index
+
+if TYPE_CHECKING:
+    from spdhg_jax.cli.report.witness import Witness
+
+
+class CommandMonitor(Monitor):
+    def __init__(self, outputs: Outputs, advance: Callable[[float, str], None]) -> None:
+        """`advance` is told how much more of the scan is done, and how it stands in words."""
+        super().__init__()
+        self.resumed_at = 0
+        self.share = 0.0
+        self.witness: Witness | None = None
+        self._outputs, self._advance = outputs, advance
+        self._wants_page = outputs.report is not None and suffix_of(outputs.report) == ".html"
+        if self._wants_page:
+            self.longest_chunk = 1  # so that the page's curve has every estimate of the distance
+        self._lock = threading.Lock()
+        self._saver: Saver | None = None
+        self._shares: dict[Index, float] = {}
+
+    def begin(self, plan: Plan) -> Mapping[Index, SliceResult]:
+        self._settings, self._slices = plan.settings, len(plan.slices)
+        if self._outputs.checkpoint is not None:
+            self._saver = Saver(self._outputs.checkpoint, plan)
+        if self._wants_page:
+            from spdhg_jax.cli.report.witness import Witness
+
+            self.witness = Witness(plan)
+        earlier = dict(self._saver.latest) if self._saver else {}
+        self.resumed_at = max((result.epochs for result in earlier.values()), default=0)
+        return earlier
+
+    def update(self, index: Index, result: SliceResult) -> None:
+        with self._lock:
+            for follower in (self._saver, self.witness):
+                if follower is not None:
+                    follower.update(index, result)
+            before = self._shares.get(index, 0)
+            self._shares[index] = max(before, share_done(result, self._settings))
+            gained = (self._shares[index] - before) / self._slices
+            self.share += gained
+            self._advance(gained, f"epoch {result.epochs}, distance {result.distance:.1e}")
+
+    def save(self) -> None:
+        if self._saver is not None:
+            self._saver.save()

@@ -1,0 +1,84 @@
+"""How a run ended, and the words for it."""
+
+import math
+from typing import Any, NamedTuple
+
+from spdhg_jax._core.text import counted, dimensions, printable
+from spdhg_jax.cli.recon.job import Job
+from spdhg_jax.io import Scan
+from spdhg_jax.recon.run import Reconstruction
+from spdhg_jax.recon.settings import Settings
+
+_FLOAT32_FLOOR = 1e-5  # about the least distance that rounding allows
+
+
+class Outcome(NamedTuple):
+    job: Job
+    scan: Scan
+    settings: Settings
+    result: Reconstruction
+    seconds: float
+    resumed_at: int
+
+    @property
+    def reason(self) -> str:
+        return "interrupted" if self.result.reason == "stopped" else self.result.reason
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """With every default spelled out, to repeat the run under a release with other defaults."""
+        chosen = {"lam": self.result.lam, "scale": self.result.scale}
+        return self.job.reading | vars(self.settings) | chosen
+
+    @property
+    def choices(self) -> tuple[str, ...]:
+        """What was decided for the user, each with its flag in parentheses at the end."""
+        return (*self.scan.guesses, *getattr(self.result, "choices", ()))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those of the scan come first."""
+        if self.reason == "interrupted":
+            again = "; run the same command to resume" if self.job.outputs.checkpoint else ""
+            return (*self.result.warnings, f"interrupted, so the output is the image so far{again}")
+        if not self.result.converged:
+            return (*self.result.warnings, _not_converged(self.result, self.settings.tol))
+        return self.result.warnings
+
+    @property
+    def size(self) -> str:
+        coils = counted(self.scan.coils, "coil")
+        if self.settings.virtual_coils is not None:
+            coils += f" as {self.settings.virtual_coils}"
+        return f"{dimensions(n for n in self.result.image.shape if n > 1)} from {coils}"
+
+    @property
+    def lams(self) -> str:
+        return ",".join(f"{lam:g}" for lam in self.result.lam)
+
+    @property
+    def ending(self) -> str:
+        resumed = f" (resumed at {self.resumed_at})" if self.resumed_at else ""
+        return f"{self.reason} at epoch {self.result.epochs}{resumed}"
+
+    @property
+    def summary(self) -> str:
+        line = (
+            f"{printable(self.job.outputs.image)}: {self.size}, {self.options['reg']} at "
+            f"{self.lams}, {self.ending}, {self.seconds:.1f} s on {self.result.device}"
+        )
+        stalled = ["fell back to the proven setting"] if self.result.fell_back else []
+        return "; ".join([line, *stalled, *self.choices])
+
+
+def _not_converged(result: Reconstruction, tol: float) -> str:
+    if math.isfinite(result.distance):
+        cause = f"the estimated distance is {result.distance:.1e}, above --tol {tol:g}"
+        remedy = "raise --epochs or --tol"
+    else:
+        cause, remedy = "the run ended with no estimate of the distance", "raise --epochs"
+    if result.reason == "at the limit of precision":
+        remedy = "single precision cannot reach further, however long it runs, so raise --tol"
+    elif tol < _FLOAT32_FLOOR:
+        remedy = f"single precision cannot reach a --tol below about {_FLOAT32_FLOOR:g}"
+    return f"not converged: {cause}; {remedy}"

@@ -1,0 +1,141 @@
+"""The sections of a page that have pictures."""
+
+import math
+from xml.etree.ElementTree import Element
+
+import numpy as np
+from PIL import Image
+
+from spdhg_jax._core.text import counted
+from spdhg_jax.cli.report import pictures
+from spdhg_jax.cli.report.markup import tag
+from spdhg_jax.cli.report.plot import convergence_plot, round_up
+from spdhg_jax.cli.report.witness import Evidence
+from spdhg_jax.io import Scan
+
+_LARGE, _SMALL = 1024, 128  # pixels along the longer side, at most
+_MOST_CURVES = 64
+
+
+def section(title: str, remark: str | None, *body: Element | None) -> Element:
+    return tag("section", tag("h2", title), remark and tag("p", remark, class_="remark"), *body)
+
+
+def images(scan: Scan, evidence: Evidence) -> Element:
+    white = pictures.white_of(evidence.zero_filled)
+    zero_filled = "Zero-filled" if scan.trajectory is None else "Gridded"
+    columns = {
+        "Reconstruction": (evidence.image, pictures.white_of(evidence.image)),
+        zero_filled: (evidence.zero_filled, white),
+    }
+    if evidence.residual is None or evidence.misfits is None:
+        remark = "There is no residual, since the run kept no image for each set of maps."
+    else:
+        gain = round_up(max(1, white / pictures.white_of(evidence.residual) / 2.5))
+        columns[f"Residual × {gain}"] = evidence.residual, white / gain
+        misfit, data = evidence.misfits.sum(axis=1)
+        remark = (
+            f"The residual is the part of the data that the image does not explain, "
+            f"{math.sqrt(misfit / data):.1%} of their norm. It should look like noise. Edges in it "
+            "mean a large weight, and whole structures mean wrong maps or motion."
+        )
+    figures = [
+        _figure(pictures.grey(planes[i], white), title + where, aspect)
+        for i, (where, aspect) in enumerate(_views(scan))
+        for title, (planes, white) in columns.items()
+    ]
+    grid = tag("div", *figures, class_="large", style=f"--columns:{len(columns)}")
+    place = f" of {_place(scan, evidence.place)}" if evidence.place else ""
+    return section(f"Image{place}", remark, grid)
+
+
+def overview(scan: Scan, evidence: Evidence) -> Element | None:
+    if len(evidence.overview) < 2:
+        return None
+    white, aspect = pictures.white_of(list(evidence.overview.values())), _views(scan)[0][1]
+    figures = [
+        _figure(pictures.grey(image, white), _place(scan, place), aspect, 2 * _SMALL)
+        for place, image in evidence.overview.items()
+    ]
+    remark = (
+        f"{len(figures)} of {counted(math.prod(scan.stack_shape), 'image')}, on one grey scale."
+    )
+    return section("Stack", remark, tag("div", *figures, class_="small"))
+
+
+def sampling(scan: Scan, evidence: Evidence) -> Element:
+    rank, samples, shape = len(scan.image_shape), evidence.sampling, scan.image_shape
+    if scan.trajectory is None:
+        share = samples.mean()
+        remark = f"{share:.1%} of k-space, an acceleration of {1 / share:.2f}. Samples are white."
+        shown = [pictures.grey(plane, 1) for plane in pictures.planes(samples, rank)]
+    else:
+        shots, length, _ = samples.shape
+        marked = " The first shot is orange." if shots > 1 else ""
+        remark = f"{counted(shots, 'shot')} of {counted(length, 'sample')}.{marked}"
+        shown = [
+            pictures.scattered(samples[..., [down, across]], (shape[down], shape[across]))
+            for down, across in pictures.plane_axes(rank)
+        ]
+    figures = [
+        _figure(picture, f"k-space{where}", picture.width / picture.height)
+        for picture, (where, _) in zip(shown, _views(scan), strict=True)
+    ]
+    grid = tag("div", *figures, class_="large sampling", style=f"--columns:{len(figures)}")
+    return section("Sampling", remark, grid)
+
+
+def convergence(evidence: Evidence, tol: float) -> Element:
+    # Of a long stack, the slices that took longest.
+    others = sorted(filter(None, evidence.other_curves), key=lambda c: c[-1])[-_MOST_CURVES:]
+    if not (evidence.curve or others):
+        return section("Convergence", "The run ended with no estimate of the distance to plot.")
+    remark = "The estimated relative distance from the minimiser."
+    remark += " The rest of the stack is grey." if others else ""
+    return section("Convergence", remark, convergence_plot(evidence.curve, others, tol))
+
+
+def coil_maps(scan: Scan, evidence: Evidence) -> Element:
+    white, aspect = pictures.white_of([evidence.maps]), _views(scan)[0][1]
+    captions = [f"coil {i}" for i in range(evidence.maps.shape[1])]
+    remark = "Brightness is magnitude, and hue is phase. They should cover the whole object."
+    if evidence.misfits is not None:
+        misfit, data = evidence.misfits
+        captions = [
+            f"{caption}: {math.sqrt(misfit[i] / data[i]):.0%}" if data[i] else f"{caption}: no data"
+            for i, caption in enumerate(captions)
+        ]
+        remark += " Each coil has its residual, as a share of its data."
+    remark += " Coils that were whitened or compressed are mixtures of the scanner's."
+    parts = []
+    for number, maps in enumerate(evidence.maps, 1):
+        figures = [
+            _figure(pictures.coloured(coil, white), caption, aspect, _SMALL)
+            for coil, caption in zip(maps, captions, strict=True)
+        ]
+        heading = tag("h3", f"Set {number}") if len(evidence.maps) > 1 else None
+        parts += [heading, tag("div", *figures, class_="small")]
+    return section("Coil maps", remark, *parts)
+
+
+def _figure(picture: Image.Image, caption: str, aspect: float, longest: int = _LARGE) -> Element:
+    source = pictures.data_url(picture, longest)
+    image = tag("img", src=source, alt=caption)
+    return tag("figure", image, tag("figcaption", caption), style=f"--aspect:{aspect:.4f}")
+
+
+def _views(scan: Scan) -> list[tuple[str, float]]:
+    """Each plane's name for a caption, and its width over its height."""
+    rank, geometry = len(scan.image_shape), scan.geometry
+    extent = np.array(geometry.interpolated if geometry else scan.image_shape, float)
+    if geometry and geometry.voxel_size:
+        extent *= geometry.voxel_size[-rank:]
+    names = scan.image_axes
+    return [
+        (f", {names[down]}–{names[across]}" if rank == 3 else "", extent[across] / extent[down])
+        for down, across in pictures.plane_axes(rank)
+    ]
+
+
+def _place(scan: Scan, place: tuple[int, ...]) -> str:
+    return ", ".join(f"{axis} {i}" for axis, i in zip(scan.stack_axes, place, strict=True))

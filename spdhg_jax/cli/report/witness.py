@@ -1,0 +1,140 @@
+"""Follows a run, and keeps the little that its page shows. Only this module uses the plan."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spdhg_jax._core.scan import of_slice, sampling_mask
+from spdhg_jax.cli.report.pictures import middle, planes
+from spdhg_jax.problem.blocks import Blocks
+from spdhg_jax.recon.monitor import SliceResult
+from spdhg_jax.recon.slices.plan import Plan
+from spdhg_jax.recon.slices.samples import Index
+
+_MOST_IN_OVERVIEW = 16
+_MOST_POINTS = 400  # of a curve; about one for each pixel of its plot
+
+Curve = list[tuple[int, float]]
+"""Epochs, and the estimated distance after them."""
+
+
+class Evidence(NamedTuple):
+    """Of one slice of the stack. Each list of arrays holds its `planes`."""
+
+    place: Index
+    """In the scan's stack."""
+    image: list[np.ndarray]
+    zero_filled: list[np.ndarray]
+    residual: list[np.ndarray] | None
+    misfits: np.ndarray | None
+    """‖A_i x − b_i‖² and ‖b_i‖², as `(2, coil)`."""
+    maps: np.ndarray
+    """`(set, coil, y, x)`."""
+    sampling: np.ndarray
+    """A mask, or a trajectory."""
+    curve: Curve
+    other_curves: list[Curve]
+    overview: dict[Index, np.ndarray]
+
+
+class Witness:
+    def __init__(self, plan: Plan) -> None:
+        self._plan, slices = plan, plan.slices
+        self._off_centre = {index: abs(i - len(slices) // 2) for i, index in enumerate(slices)}
+        self._in_overview = set(slices[:: math.ceil(len(slices) / _MOST_IN_OVERVIEW)])
+        self._overview: dict[Index, np.ndarray] = {}
+        self._curves: dict[Index, Curve] = {}
+        self._shown: tuple[Index, np.ndarray, dict[str, np.ndarray]] | None = None
+
+    def update(self, index: Index, result: SliceResult) -> None:
+        curve = self._curves.setdefault(index, [])
+        if curve and result.epochs <= curve[-1][0]:  # the same epoch again, or a new start
+            curve[:] = [point for point in curve if point[0] < result.epochs]
+        # The estimate stands still between two reviews.
+        if 0 < result.distance < math.inf and not (curve and curve[-1][1] == result.distance):
+            if len(curve) >= _MOST_POINTS:
+                gaps = np.diff([epoch for epoch, _ in curve])
+                del curve[1 + np.argmin(gaps[:-1] + gaps[1:])]
+            curve.append((result.epochs, result.distance))
+        if result.image is None:
+            return
+        if index in self._in_overview:
+            self._overview[index] = np.abs(middle(result.image, 2))
+        # An interrupted run may never come to the middle of its stack.
+        if self._shown is None or self._off_centre[index] <= self._off_centre[self._shown[0]]:
+            state = result.state or {}
+            kept = {name: np.array(state[name]) for name in ("iterate.x", "seen") if name in state}
+            self._shown = index, result.image, kept
+
+    def evidence(self) -> Evidence:
+        """Makes the slice's problem again, and goes through it a coil at a time."""
+        assert self._shown is not None, "a run that wrote an image has ended a slice"
+        plan, (index, image, state) = self._plan, self._shown
+        scan, problem, rank = plan.scan, plan.problem(index), len(plan.scan.image_shape)
+        x, coils = self._unknown(image, state, problem.shape), problem.blocks[0]
+        given = jnp.asarray(np.zeros(problem.shape) if x is None else x, problem.dtype)
+
+        def restored(array: Array) -> np.ndarray:
+            return plan.samples.restored(np.asarray(array))
+
+        powers: Any = 0
+        maps, misfits = [], []
+        for i in range(coils.count):
+            windows, power, misfit = _of_coil(coils, i, given)
+            maps.append(np.stack([middle(restored(window), 2) for window in windows]))
+            powers += restored(power)
+            misfits.append(np.asarray(misfit))
+        residual, zero_filled = ([np.sqrt(p) for p in planes(power, rank)] for power in powers)
+
+        place = self._place(index)
+        return Evidence(
+            place=place,
+            image=[np.abs(plane) for plane in planes(image, rank)],
+            zero_filled=zero_filled,
+            residual=None if x is None else residual,
+            misfits=None if x is None else np.transpose(misfits),
+            maps=np.stack(maps, axis=1),
+            sampling=(
+                sampling_mask(scan, place)
+                if scan.trajectory is None
+                else of_slice(scan.trajectory, place, 3)
+            ),
+            curve=self._curves[index],
+            other_curves=[curve for i, curve in self._curves.items() if i != index],
+            overview={self._place(i): self._overview[i] for i in sorted(self._overview)},
+        )
+
+    def _place(self, index: Index) -> Index:
+        """Frames that are solved together have no place in an index, and show their middle one."""
+        stack = self._plan.scan.stack_shape
+        return (*(n // 2 for n in stack[: len(stack) - len(index)]), *index)
+
+    def _unknown(
+        self, image: np.ndarray, state: dict[str, np.ndarray], shape: object
+    ) -> np.ndarray | None:
+        """An x that gives this image: the last iterate, or with one set of maps the image itself.
+
+        A checkpoint keeps no iterate of a finished slice, and the image may be of an earlier one.
+        """
+        plan = self._plan
+        if state and np.allclose(plan.image(*state.values()), image, atol=0):
+            return state["iterate.x"]
+        x = plan.samples.ordered(image) / plan.scale
+        return x if x.shape == shape else None
+
+
+@jax.jit
+def _of_coil(coils: Blocks, i: int, x: Array) -> tuple[Array, Array, Array]:
+    """Its maps; and its residual and its data, as squared images and as squared norms."""
+    A: Any
+    f: Any
+    A, f = coils[i]
+    Ax = A(x)
+    power = jax.lax.map(
+        lambda y: jnp.abs(A.transform.adjoint(y)) ** 2, jnp.stack([Ax - f.data, f.data])
+    )
+    return A.window if A.has_sets else A.window[None], power, jnp.stack([f(Ax), f(0 * Ax)])
