@@ -21,6 +21,7 @@ nav:
   - method.md
   - mri-files.md
   - scanner-files.md
+  - batches-and-reports.md
   - devices-and-gradients.md
   - speed.md
   - paper-figures.md

@@ -61,12 +61,12 @@ def batch(
     --checkpoint take an ending too: .html gives DIR/scan.html, and maps.npy DIR/scan.maps.npy.
     """
     template = _job("", suffix, **options)
-    jobs = jobs_for(sources, out, template)
+    jobs, absent = jobs_for(sources, out, template)
     settings = template.settings()
     set_up_jax(device, images=usable_cores())
     from spdhg_jax.cli.batch.run import run_batch
 
-    return run_batch(jobs, settings)
+    return run_batch(jobs, absent, settings)
 
 
 def _job(

@@ -55,6 +55,13 @@ def test_not_converging_gets_the_remedy_that_can_work(spdhg, flags, said, unsaid
     assert status == 0 and said in err and unsaid not in err
 
 
+def test_a_run_at_the_limit_of_precision_is_not_told_to_run_longer(spdhg, monkeypatch):
+    monkeypatch.setattr(sj.Solution, "reason", "at the limit of precision")
+    _, out, err = spdhg(f"{RECON} --epochs 12 --tol 1e-4")
+    assert "at the limit of precision" in out
+    assert "single precision" in err and "raise --tol" in err and "--epochs" not in err
+
+
 def test_the_summary_counts_virtual_coils(spdhg):
     assert "from 2 coils as 1," in spdhg(f"{RECON} --virtual-coils 1 --epochs 1")[1]
 

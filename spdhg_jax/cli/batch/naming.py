@@ -14,34 +14,35 @@ from spdhg_jax.io.outputs import SUFFIXES, known_suffix
 from spdhg_jax.io.paths import bart_pair, locate, source_files, suffix_of
 
 
-def jobs_for(sources: Sequence[str], folder: Path, template: Job) -> list[Job]:
-    """One job for each scan. The outputs of `template` are the endings of the names."""
+def jobs_for(sources: Sequence[str], folder: Path, template: Job) -> tuple[list[Job], list[str]]:
+    """One job for each scan, and a message for each that is not there.
+
+    The outputs of `template` are the endings of the names.
+    """
     endings = template.outputs.asked_for()
     for role, ending in endings.items():
-        if ending.name in ("", "..") or (ending.parent != Path() and os.path.isdir(ending)):
-            raise InputError(f"{printable(ending)} is a folder; give an ending for the {role} too")
+        if os.path.isdir(ending):
+            raise InputError(f"{printable(ending)} is a folder; give an ending for the {role}")
         if role in SUFFIXES:
             known_suffix(_named("NAME", folder, ending), SUFFIXES[role])
 
     inputs = [file for spec in template.companions for file in source_files(spec)]
     jobs: dict[object, Job] = {}
-    present = []
+    absent = []
     for source in sources:
         try:
             files, variable = source_files(source), locate(source)[1]
-        except InputError:
-            # It fails in its turn, and writes nothing.
-            jobs[source] = template._replace(source=source)
+        except InputError as error:
+            absent.append(str(error))
             continue
         name = _name(source, files[0], variable)
         # A glob gives both files of a BART pair, which are one scan.
         if (key := (os.path.realpath(files[0]), variable, name)) not in jobs:
             paths = {role: _named(name, folder, ending) for role, ending in endings.items()}
             jobs[key] = template._replace(source=source, outputs=template.outputs._replace(**paths))
-            present.append(jobs[key])
             inputs += files
-    _refuse_clashes(present, inputs)
-    return list(jobs.values())
+    _refuse_clashes(jobs.values(), inputs)
+    return list(jobs.values()), absent
 
 
 def files_of(output: Path) -> list[Path]:
@@ -62,7 +63,7 @@ def _named(name: str, folder: Path, ending: Path) -> Path:
     return (folder if ending.parent == Path() else ending.parent) / f"{name}{joint}{ending.name}"
 
 
-def _refuse_clashes(jobs: Sequence[Job], inputs: Iterable[Path]) -> None:
+def _refuse_clashes(jobs: Iterable[Job], inputs: Iterable[Path]) -> None:
     input_with = {_identity(file): file for file in inputs}
     owners: dict[str, tuple[Job, str]] = {}
     for job in jobs:

@@ -24,18 +24,20 @@ from spdhg_jax.io import Scan
 from spdhg_jax.recon.settings import Settings
 
 
-def run_batch(jobs: Sequence[Job], settings: Settings) -> int:
-    """Returns the exit status."""
+def run_batch(jobs: Sequence[Job], absent: Sequence[str], settings: Settings) -> int:
+    """Returns the exit status. `absent` has a message for each input that was not found."""
     _make_folders(jobs)
+    for message in absent:
+        complain(message)
     with closing(ProgressBar(len(jobs))) as bar:
         tally = _Batch(jobs, settings, bar).run()
-    total = counted(len(jobs), "scan")
-    if tally["failed"] and len(jobs) > 1:
-        complain(f"{tally['failed']} of {total} failed")
-    if left := len(jobs) - tally["done"] - tally["failed"]:
-        complain(f"interrupted with {left} of {total} unfinished; run the same command to go on")
+    failed, total = len(absent) + tally["failed"], len(absent) + len(jobs)
+    if failed and total > 1:
+        complain(f"{failed} of {total} scans failed")
+    if left := total - failed - tally["done"]:
+        complain(f"interrupted, with {counted(left, 'scan')} left; run the same command to go on")
         return INTERRUPTED
-    return BAD_INPUT if tally["failed"] else 0
+    return BAD_INPUT if failed else 0
 
 
 class _Batch:

@@ -71,7 +71,7 @@ def _choices(outcome: Outcome, evidence: Evidence) -> Element:
     origin = "given" if scan.maps is not None else "estimated" if scan.coils > 1 else "flat"
     usual = {
         "--reg": f"the regulariser is {options['reg']}",
-        "--lam": f"its weight is {outcome.lams}",
+        "--lam": f"the weight is {outcome.lams}",
         "--scale": f"the data are divided by {outcome.result.scale:.4g}",
         "--maps": f"the coil maps are {origin}",
         "--map-sets": f"{counted(len(evidence.maps), 'set')} of maps",
