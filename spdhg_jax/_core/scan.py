@@ -27,12 +27,30 @@ class Geometry:
     affine: np.ndarray | None = None  # from (x, y, z) indices to RAS millimetres
 
 
+@dataclass(frozen=True)
+class Frames:
+    """What a scan's one axis of frames counts.
+
+    Attributes:
+        counters: The names and lengths into which the axis factors, the last varying fastest. Each
+            is longer than 1. "repetition" is a series in time, "contrast" counts echoes, "phase" is
+            cardiac, "set" counts preparations such as flow encodings, and "frame" is anything else.
+        is_cine: Whether "phase" covers a heartbeat, so that its last entry leads to its first.
+        seconds: The time from each frame to the next, if it is known and the same for all.
+    """
+
+    counters: tuple[tuple[str, int], ...]
+    is_cine: bool = False
+    seconds: float | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Scan:
     """One scan's k-space, and whatever else is known about it.
 
     Only `read_scan` and `as_scan` make one. `guesses`, `format`, `input_axes`, `volume_axes`,
-    `geometry` and `sources` are internal, and may change in any release.
+    `geometry`, `frames`, `frame_counters` and `sources` are internal, and may change in any
+    release.
 
     Attributes:
         kspace: Complex. Cartesian data are `(*stack, coil, *grid)`, centred at `N // 2` and zero
@@ -47,6 +65,8 @@ class Scan:
         noise: A noise scan, `(coil, sample)`.
         trajectory: Broadcastable to `(*stack, shot, sample, ndim)`, in cycles per field of view,
             with the coordinates in the order of the image's axes.
+        basis: `(frame, coefficient)`, real or complex. The unknowns are then the coefficient
+            images x_k, and frame t is Σ_k basis[t, k] x_k.
         notes: How the input was read.
         guesses: The notes on what was inferred, each with the flag that overrules it.
         warnings: Signs that it was read wrongly, each with its remedy.
@@ -55,6 +75,7 @@ class Scan:
         volume_axes: The axes that BART's and NIfTI's first three dimensions hold, where those
             are not the spatial axes in the input's order.
         geometry: The reconstructed matrix and its place in the scanner, where the input has them.
+        frames: What the frames count, where the input says.
         sources: The files that it was read from.
 
     Examples:
@@ -71,6 +92,7 @@ class Scan:
     calibration: np.ndarray | None = None
     noise: np.ndarray | None = None
     trajectory: np.ndarray | None = None
+    basis: np.ndarray | None = None
     notes: tuple[str, ...] = ()
     guesses: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -78,6 +100,7 @@ class Scan:
     input_axes: tuple[str, ...] | None = None
     volume_axes: tuple[str, ...] | None = None
     geometry: Geometry | None = None
+    frames: Frames | None = None
     sources: tuple[Path, ...] = ()
 
     @property
@@ -87,6 +110,14 @@ class Scan:
     @property
     def stack_shape(self) -> tuple[int, ...]:
         return self.kspace.shape[: len(self.stack_axes)]
+
+    @property
+    def frame_counters(self) -> tuple[tuple[str, int], ...]:
+        """The counters of `frames`, also where the input names none. One frame has none."""
+        if self.frames is not None:
+            return self.frames.counters
+        has_frames = self.axes[0] == "frame" and len(self.kspace) > 1
+        return (("frame", len(self.kspace)),) if has_frames else ()
 
     @property
     def coils(self) -> int:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Collection, Iterator, Sequence
+from typing import Any
 
 from spdhg_jax._core.scan import Scan
 from spdhg_jax._core.text import printable
@@ -27,6 +28,8 @@ def read_scan(
     shape: Sequence[int] | None = None,
     domain: str = "kspace",
     trajectory_units: str | None = None,
+    spokes_per_frame: int | None = None,
+    basis: PathLike | None = None,
 ) -> Scan:
     """Reads a scan. Each path may be FILE:NAME, which picks a variable.
 
@@ -40,6 +43,10 @@ def read_scan(
         domain: "kspace"; "image" for coil images; "corner" for k-space centred at index 0; "fft"
             for `fft2(image)`; or "fftshift" for `fftshift(fft2(image))`.
         trajectory_units: "cycles", "normalized" or "radians". Inferred by default.
+        spokes_per_frame: Cuts one continuous non-Cartesian acquisition into frames of this many
+            consecutive shots. In a stack of stars, a spoke is all its partitions.
+        basis: A subspace, in which frame t is Σ_k basis[t, k] x_k. A .cfl has the frames on
+            dimension 5 and the coefficients on 6, as for `bart pics -B`.
 
     Raises:
         InputError: If the input cannot be used.
@@ -50,8 +57,8 @@ def read_scan(
         >>> scan.coils, scan.image_shape
         (4, (32, 24))
     """
-    options = Options(axes, shape, domain, trajectory_units)
-    specs = {"k-space": path, "maps": maps, "mask": mask, "trajectory": trajectory}
+    options = Options(axes, shape, domain, trajectory_units, spokes_per_frame)
+    specs = {"k-space": path, "maps": maps, "mask": mask, "trajectory": trajectory, "basis": basis}
     sources = {role: Source(*locate(spec)) for role, spec in specs.items() if spec is not None}
 
     def load(role: str) -> Stored:
@@ -60,10 +67,8 @@ def read_scan(
         with reading(source.path):
             return _read_array(source, role, taken)
 
-    companions = (
-        load(role) if role in sources else None for role in ("maps", "mask", "trajectory")
-    )
-    options = Options(axes, shape, domain, trajectory_units, *companions)
+    companions: dict[str, Any] = {role: load(role) for role in sources if role != "k-space"}
+    options = dataclasses.replace(options, **companions)
     with reading(sources["k-space"].path):
         scan = _read_scanner_file(sources["k-space"], options)
     if scan is None:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from spdhg_jax._core.calibration_region import region_shape
-from spdhg_jax._core.scan import Scan, calibration_mask, sampling_mask
+from spdhg_jax._core.scan import Frames, Scan, calibration_mask, sampling_mask
 from spdhg_jax._core.text import axis_list, counted, dimensions
 
 
@@ -29,6 +29,7 @@ def describe(scan: Scan) -> str:
         ("axes", f"{axis_list(scan.axes)} ({dimensions(scan.kspace.shape)})"),
         ("matrix", _matrix(scan)),
         ("coils", str(scan.coils)),
+        *([("frames", _frames(scan.frames))] if scan.frames and scan.frames.counters else []),
         *(_cartesian_rows(scan) if scan.trajectory is None else _trajectory_rows(scan)),
     ]
     if scan.geometry and scan.geometry.voxel_size:
@@ -49,20 +50,40 @@ def _matrix(scan: Scan) -> str:
     return f"{dimensions(scan.geometry.matrix)}, solved on {grid}"
 
 
+def _frames(frames: Frames) -> str:
+    text = " × ".join(counted(length, name) for name, length in frames.counters)
+    text += ", a cine" * frames.is_cine
+    return text if frames.seconds is None else f"{text}, {frames.seconds:.3g} s apart"
+
+
 def _cartesian_rows(scan: Scan) -> list[tuple[str, str]]:
-    counts, regions = [], []
-    for index in np.ndindex(scan.stack_shape):
-        sampled = sampling_mask(scan, index)
-        if sampled.any():
-            counts.append(np.count_nonzero(sampled))
-            regions.append(region_shape(calibration_mask(scan, index, sampled)))
+    """A slice's calibration region is that of all its frames together."""
+    counts, regions, has_frames = [], [], bool(scan.frame_counters)
+    for place in np.ndindex(scan.stack_shape[has_frames:]):
+        union, before = np.zeros(scan.image_shape, bool), len(counts)
+        for frame in np.ndindex(scan.stack_shape[:has_frames]):
+            sampled = sampling_mask(scan, frame + place)
+            if sampled.any():
+                counts.append(np.count_nonzero(sampled))
+                union |= calibration_mask(scan, frame + place, sampled)
+        if len(counts) > before:
+            regions.append(region_shape(_bridged(union) if has_frames else union))
     share = np.mean(counts) / math.prod(scan.image_shape)
     smallest = min(regions, key=math.prod)
     region = dimensions(smallest) if all(smallest) else "none"
+    region += " at the smallest" * (len(set(regions)) > 1)
     return [
         ("acceleration", f"{1 / share:.2f} ({share:.1%} sampled)"),
-        ("calibration region", region + " at the smallest" * (len(set(regions)) > 1)),
+        ("calibration region", region + ", in the frames together" * has_frames),
     ]
+
+
+def _bridged(sampled: np.ndarray) -> np.ndarray:
+    """With the lone gaps filled that frames drawn at random leave, and calibration bears."""
+    bridged = sampled.copy()
+    for axis in range(sampled.ndim):
+        bridged |= np.all([np.roll(sampled, shift, axis) for shift in (-2, -1, 1, 2)], axis=0)
+    return bridged
 
 
 def _trajectory_rows(scan: Scan) -> list[tuple[str, str]]:

@@ -21,7 +21,10 @@ def arrange_image(image: np.ndarray, scan: Scan) -> np.ndarray:
 
 
 def write_image(path: PathLike, image: np.ndarray, scan: Scan) -> None:
-    """Writes a `(*stack, *image_shape)` image in the format of the path's suffix."""
+    """Writes a `(*stack, *image_shape)` image in the format of the path's suffix.
+
+    If the scan has a basis, the image has its coefficients in the place of the frames.
+    """
     _write(Path(path), _image_output(image, scan), IMAGE_SUFFIXES)
 
 
@@ -43,18 +46,19 @@ def _write(path: Path, output: Output, suffixes: Collection[str]) -> None:
 def _image_output(image: np.ndarray, scan: Scan) -> Output:
     axes = scan.stack_axes + scan.image_axes
     order = tuple(name for name in image_order(scan) if name != "coil")
-    return Output("image", _reconstructed(image, scan), axes, order, scan)
+    return Output("image", _reconstructed(image, scan), axes, order, scan, scan.basis)
 
 
 def _reconstructed(image: np.ndarray, scan: Scan) -> np.ndarray:
     image = np.asarray(image)
-    if image.shape != scan.stack_shape + scan.image_shape:
-        raise ValueError(f"the image is {image.shape}, not {scan.stack_shape + scan.image_shape}")
+    stack = scan.stack_shape if scan.basis is None else scan.basis.shape[1:] + scan.stack_shape[1:]
+    if image.shape != stack + scan.image_shape:
+        raise ValueError(f"the image is {image.shape}, not {stack + scan.image_shape}")
     geometry = scan.geometry
     if geometry is None or geometry.interpolated == geometry.matrix == scan.image_shape:
         return image
-    result = np.empty(scan.stack_shape + geometry.matrix, image.dtype)
-    for index in np.ndindex(scan.stack_shape):
+    result = np.empty(stack + geometry.matrix, image.dtype)
+    for index in np.ndindex(stack):
         one = image[index]
         for axis, side in enumerate(geometry.interpolated):
             one = resize(interpolate(one, side, axis), geometry.matrix[axis], axis)

@@ -114,7 +114,7 @@ def test_bad_bart_pairs(tmp_path, noise, save_cfl, refused):
         ("6 5", "wrong header"),
         ("99999999 99999999 9999999", "truncated"),
         ("6 -5 1 -2", "not a BART header"),
-        ("6 5 1 1 1 2", "dimension 5.*--axes"),
+        ("6 5 1 1 1 1 2", "dimension 6.*--axes"),
     ]:
         path.with_suffix(".hdr").write_text(f"# Dimensions\n{sides}\n")
         refused(words, read_scan, path)

@@ -47,7 +47,7 @@ def bart_kspace_axes(shape: tuple[int, ...], cartesian: bool) -> tuple[str, ...]
     if cartesian and len(space) < 2:
         raise _not_a_grid(shape)
     first_three = spread(SPACE[-len(space) :], shape[:3]) if cartesian else ("", "sample", "shot")
-    names = bart_axes(first_three, len(shape))
+    names = bart_axes(first_three, shape)
     for axis, (name, length) in enumerate(zip(names, shape, strict=True)):
         if length > 1 and name in (UNNAMED, "set"):
             raise InputError(

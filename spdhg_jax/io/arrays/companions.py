@@ -93,7 +93,7 @@ def _readings(
     if not stored.is_bart:
         return namings(shape, orders)
     volume = volume_order(scan)
-    return (bart_axes(first, len(shape)) for first in namings(shape[:3], [volume, volume[::-1]]))
+    return (bart_axes(first, shape) for first in namings(shape[:3], [volume, volume[::-1]]))
 
 
 def _masked(scan: Scan, mask: np.ndarray) -> Scan:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spdhg_jax._core.calibration_region import sampled_anywhere
 from spdhg_jax._core.scan import Scan, kspace_of
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.axes import energy_profiles
@@ -85,8 +86,20 @@ def _converted(coil: np.ndarray, domain: str) -> np.ndarray:
 def _example(scan: Scan) -> np.ndarray:
     """The coils of a slice that has data, from the middle of the stack if it can be."""
     indices = list(np.ndindex(scan.stack_shape))
-    slices = (kspace_of(scan, index) for index in indices[len(indices) // 2 :] + indices)
-    return next(coils for coils in slices if any(coil.any() for coil in coils))
+    index = next(
+        index
+        for index in indices[len(indices) // 2 :] + indices
+        if any(coil.any() for coil in kspace_of(scan, index))
+    )
+    if not scan.frame_counters:
+        return kspace_of(scan, index)
+    # One frame's few lines may miss the centre, or fold the object. The others fill its gaps.
+    coils = kspace_of(scan, index).copy()
+    for frame in range(len(scan.kspace)):
+        if not (gaps := ~sampled_anywhere(coils)).any():
+            break
+        np.copyto(coils, kspace_of(scan, (frame, *index[1:])), where=gaps)
+    return coils
 
 
 def _doubts(coils: np.ndarray) -> list[str]:

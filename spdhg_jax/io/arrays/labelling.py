@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from spdhg_jax._core.scan import READOUT, SPACE, STACK, UNNAMED, Scan
+from spdhg_jax._core.scan import READOUT, SPACE, STACK, UNNAMED, Frames, Scan
 from spdhg_jax._core.text import axis_list, dimensions, printable
 from spdhg_jax.io.arrays.axes import (
     bart_kspace_axes,
@@ -15,7 +15,7 @@ from spdhg_jax.io.arrays.axes import (
     parse_axes,
 )
 from spdhg_jax.io.arrays.domain import centred
-from spdhg_jax.io.arrays.layout import Stored, rearrange
+from spdhg_jax.io.arrays.layout import BART_COUNTERS, Stored, rearrange
 from spdhg_jax.io.arrays.options import Options, completed
 from spdhg_jax.io.arrays.shots import infer_readout_axes, with_one_shot_axis
 from spdhg_jax.io.arrays.trajectory import aligned, as_points
@@ -38,6 +38,8 @@ def as_scan(
     shape: Sequence[int] | None = None,
     domain: str = "kspace",
     trajectory_units: str | None = None,
+    spokes_per_frame: int | None = None,
+    basis: np.ndarray | None = None,
 ) -> Scan:
     """A scan from arrays in memory, which are never changed.
 
@@ -50,6 +52,8 @@ def as_scan(
         shape: The matrix of a non-Cartesian image. Derived from the trajectory by default.
         domain: What the array holds, as in `read_scan`.
         trajectory_units: "cycles", "normalized" or "radians". Inferred by default.
+        spokes_per_frame: Cuts a non-Cartesian acquisition into frames, as in `read_scan`.
+        basis: A subspace, `(frame, coefficient)`, in which frame t is Σ_k basis[t, k] x_k.
 
     Raises:
         InputError: If the input cannot be used.
@@ -64,7 +68,9 @@ def as_scan(
         return None if array is None else Stored(as_numbers(array, role))
 
     companions = stored(maps, "maps"), stored(mask, "mask"), stored(trajectory, "trajectory")
-    options = Options(axes, shape, domain, trajectory_units, *companions)
+    options = Options(
+        axes, shape, domain, trajectory_units, spokes_per_frame, *companions, stored(basis, "basis")
+    )
     return completed(labelled(Stored(as_numbers(kspace, "k-space")), options), options)
 
 
@@ -81,12 +87,15 @@ def labelled(stored: Stored, options: Options) -> Scan:
     check_values(array, "k-space")
 
     points = None if options.trajectory is None else as_points(options.trajectory, array.shape)
-    volume_axes, guesses, stored_shape = None, [], array.shape
+    volume_axes, frames, guesses, stored_shape = None, None, [], array.shape
     if given is not None:
         names = given_axes(array.shape, given, cartesian)
     elif stored.is_bart:
         names = bart_kspace_axes(array.shape, cartesian)
         volume_axes = names[:3] if cartesian else None
+        if "frame" in names:
+            place = names.index("frame")
+            frames = Frames(((BART_COUNTERS[place], array.shape[place]),))
         notes.append(f"BART's dimensions {dimensions(array.shape)} read as {axis_list(names)}")
     else:
         if points is None:
@@ -113,6 +122,7 @@ def labelled(stored: Stored, options: Options) -> Scan:
         format=stored.format,
         input_axes=names,
         volume_axes=volume_axes,
+        frames=frames,
     )
     if points is not None:
         scan = replace(scan, trajectory=aligned(points, scan))

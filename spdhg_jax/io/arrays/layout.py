@@ -7,7 +7,10 @@ import numpy as np
 
 from spdhg_jax._core.scan import READOUT, SPACE, UNNAMED, Scan
 
-BART_HIGHER_AXES = {3: "coil", 4: "set", 10: "frame", 13: "slice"}
+BART_DIMENSIONS = 16
+BART_HIGHER_AXES = {3: "coil", 4: "set", 13: "slice"}
+BART_ECHOES, BART_COEFFICIENTS, BART_TIME = 5, 6, 10
+BART_COUNTERS = {BART_ECHOES: "contrast", BART_TIME: "repetition"}
 
 
 @dataclass(frozen=True)
@@ -32,9 +35,19 @@ def rearrange(array: np.ndarray, names: Sequence[str], wanted: Sequence[str]) ->
     return np.expand_dims(array, [axis for axis, name in enumerate(wanted) if name not in kept])
 
 
-def bart_axes(first_three: Sequence[str], ndim: int = 16) -> tuple[str, ...]:
-    higher = (BART_HIGHER_AXES.get(axis, UNNAMED) for axis in range(3, ndim))
-    return (*first_three, *higher)[:ndim]
+def bart_axes(first_three: Sequence[str], shape: Sequence[int]) -> tuple[str, ...]:
+    """The axes of a BART array, whose frames are its times or else its echoes."""
+    is_long = {axis for axis, length in enumerate(shape) if length > 1}
+    frame = BART_ECHOES if is_long & set(BART_COUNTERS) == {BART_ECHOES} else BART_TIME
+    return bart_order(first_three, frame, len(shape))
+
+
+def bart_order(
+    first_three: Sequence[str], frame: int, ndim: int = BART_DIMENSIONS
+) -> tuple[str, ...]:
+    """BART's dimensions by name, with the frames on dimension `frame`."""
+    higher = BART_HIGHER_AXES | {frame: "frame"}
+    return (*first_three, *(higher.get(axis, UNNAMED) for axis in range(3, ndim)))[:ndim]
 
 
 def image_order(scan: Scan) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from numbers import Integral
 
 import numpy as np
 
@@ -11,9 +12,16 @@ from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.axes import parse_axes
 from spdhg_jax.io.arrays.companions import with_maps, with_mask
 from spdhg_jax.io.arrays.domain import DOMAINS
+from spdhg_jax.io.arrays.frames import SPOKES_FLAG, cut_into_frames, with_basis
 from spdhg_jax.io.arrays.layout import Stored
 from spdhg_jax.io.arrays.matching import ANY_LENGTH
-from spdhg_jax.io.arrays.trajectory import UNITS, given_matrix, in_cycles, settled_units
+from spdhg_jax.io.arrays.trajectory import (
+    UNITS,
+    given_matrix,
+    in_cycles,
+    settled_units,
+    with_matrix,
+)
 from spdhg_jax.io.guards import MAX_SIDE, check_size
 
 
@@ -25,9 +33,11 @@ class Options:
     shape: Sequence[int] | None
     domain: str
     trajectory_units: str | None
+    spokes_per_frame: int | None = None
     maps: Stored | None = None
     mask: Stored | None = None
     trajectory: Stored | None = None
+    basis: Stored | None = None
 
     def __post_init__(self) -> None:
         if self.axes is not None:
@@ -38,6 +48,12 @@ class Options:
         ):
             if value not in known:
                 raise InputError(f"{name} {printable(value)} is unknown; use {', '.join(known)}")
+        spokes = self.spokes_per_frame
+        is_whole = isinstance(spokes, Integral) and not isinstance(spokes, bool)
+        if spokes is not None and not (is_whole and spokes >= 1):
+            raise InputError(
+                f"{SPOKES_FLAG} is {printable(spokes)}; give a whole number of at least 1"
+            )
         sides = self.sides
         if sides is not None and not (
             len(sides) in (2, 3) and 1 < min(sides) <= max(sides) <= MAX_SIDE
@@ -55,15 +71,18 @@ class Options:
 
 @np.errstate(all="ignore")  # the checks may overflow on absurd values, and must not print
 def completed(scan: Scan, options: Options) -> Scan:
-    """Adds the user's maps and mask to a scan of bare arrays, and settles a trajectory's units."""
+    """Adds what the user gives to a scan of bare arrays, and settles a trajectory's units."""
     if scan.trajectory is None:
         check_own_grid(scan, options)
         return with_companions(scan, options)
     points = scan.trajectory
     ndim = points.shape[-1]
     shape = given_matrix(options.sides, ndim) if options.sides else (ANY_LENGTH,) * ndim
+    if options.spokes_per_frame is not None:
+        scan = cut_into_frames(scan, options.spokes_per_frame)
     scan = with_companions(replace(scan, image_shape=shape), options)
-    scan = in_cycles(*settled_units(scan, points, scan.image_shape, options.trajectory_units))
+    scan, units = settled_units(scan, points, scan.image_shape, options.trajectory_units)
+    scan = in_cycles(with_matrix(scan, points, units), units)
     check_size((scan.coils, *scan.image_shape), scan.kspace.itemsize)
     return scan
 
@@ -74,6 +93,8 @@ def with_companions(scan: Scan, options: Options) -> Scan:
         scan = with_maps(scan, options.maps)
     if options.mask is not None:
         scan = with_mask(scan, options.mask, DOMAINS[options.domain].centre_in_corner)
+    if options.basis is not None:
+        scan = with_basis(scan, options.basis)
     return scan
 
 
@@ -84,7 +105,13 @@ def check_own_layout(options: Options) -> None:
         )
 
 
-def check_no_units(options: Options) -> None:
+def check_cartesian(options: Options) -> None:
+    """Refuses the options that only a trajectory gives a meaning."""
+    if options.spokes_per_frame is not None:
+        raise InputError(
+            f"{SPOKES_FLAG} is for non-Cartesian data, and this scan is read as Cartesian; "
+            "pass a trajectory (--traj), or leave it out"
+        )
     if options.trajectory_units is not None:
         raise InputError(
             "trajectory_units (--traj-units) is given without a trajectory (--traj); "
@@ -94,7 +121,7 @@ def check_no_units(options: Options) -> None:
 
 def check_own_grid(scan: Scan, options: Options) -> None:
     """An array of Cartesian k-space is its own matrix."""
-    check_no_units(options)
+    check_cartesian(options)
     if options.sides not in (None, tuple(n for n in scan.image_shape if n != 1)):
         raise InputError(
             "shape (--shape) is for scanner files and non-Cartesian data, and this is a "

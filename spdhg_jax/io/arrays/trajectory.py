@@ -47,7 +47,7 @@ def as_points(stored: Stored, kspace_shape: Sequence[int]) -> Points:
         # Where both ends could be the coordinates, the other is also an axis of the k-space.
         end = min(ends, key=lambda end: array.shape[end] in kspace_shape)
         if stored.is_bart:
-            axes = bart_axes(("", "sample", "shot"), array.ndim)[1:]
+            axes = bart_axes(("", "sample", "shot"), array.shape)[1:]
         array = np.moveaxis(array.real, end, -1)
     used = [axis for axis in range(array.shape[-1]) if array[..., axis].any()]
     return Points((array[..., used] if len(used) == 2 else array).astype(float), axes)
@@ -97,20 +97,26 @@ def settled_units(
     return scan, units
 
 
+def with_matrix(scan: Scan, points: np.ndarray, units: str) -> Scan:
+    """The scan with the matrix that `points` imply, unless it has one."""
+    if all(scan.image_shape):
+        return scan
+    if units in EDGES:
+        shape = _nyquist_matrix(points / (2 * EDGES[units]))
+    else:
+        shape = _resolved_matrix(points)
+    # A subspace draws on the samples of all the frames.
+    _check_sampled(shape, math.prod(points.shape[-3 if scan.basis is None else 0 : -1]))
+    guess = f"matrix of {dimensions(shape)} derived from the trajectory (--shape)"
+    return _with_guess(replace(scan, image_shape=shape), guess)
+
+
 def in_cycles(scan: Scan, units: str) -> Scan:
-    """Converts the trajectory to cycles per field of view, choosing a matrix if there is none."""
+    """Converts the trajectory to cycles per field of view."""
     assert scan.trajectory is not None
     trajectory, shape, peak = scan.trajectory, scan.image_shape, np.abs(scan.trajectory).max()
     if units in EDGES:
-        trajectory = trajectory / (2 * EDGES[units])
-    if not all(shape):
-        shape = _resolved_matrix(trajectory) if units == "cycles" else _nyquist_matrix(trajectory)
-        _check_sampled(shape, math.prod(trajectory.shape[-3:-1]))
-        scan = _with_guess(
-            scan, f"matrix of {dimensions(shape)} derived from the trajectory (--shape)"
-        )
-    if units in EDGES:
-        trajectory = trajectory * shape
+        trajectory = trajectory / (2 * EDGES[units]) * shape
 
     if math.prod(shape) * 2 ** len(shape) > MOST_GRID_POINTS:
         raise InputError(
@@ -125,7 +131,7 @@ def in_cycles(scan: Scan, units: str) -> Scan:
             f"of a {dimensions(shape)} matrix; check trajectory_units (--traj-units), "
             f"or give {remedy}"
         )
-    return replace(scan, trajectory=np.clip(trajectory, -edge, edge), image_shape=shape)
+    return replace(scan, trajectory=np.clip(trajectory, -edge, edge))
 
 
 def _with_guess(scan: Scan, guess: str) -> Scan:

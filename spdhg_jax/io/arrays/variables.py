@@ -48,6 +48,7 @@ SUITS: dict[str, Callable[[Variable], bool]] = {
     "maps": _is_complex_grid,
     "mask": _is_mask,
     "trajectory": _is_trajectory,
+    "basis": lambda variable: 1 <= len(long_sides(variable.shape)) <= 2,
 }
 
 

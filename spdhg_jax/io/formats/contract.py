@@ -1,7 +1,7 @@
 """The contract that every file format meets: recognise, read, write, and a name for messages.
 
-A format is one module that defines a `Format`, and one line in `table.FORMATS`. It fills in only
-what it can do:
+A format is one module that defines a `Format`, and its name in `table.py`. It fills in only what
+it can do:
 
 - A file of bare arrays gives `read_arrays`, which lists them without loading them. Choosing one,
   naming its axes and checking its values are done for it. See `arrays/npy.py`.
@@ -53,6 +53,12 @@ class Output:
     axes: tuple[str, ...]
     input_order: tuple[str, ...]  # the same axes as the input had them
     scan: Scan
+    basis: np.ndarray | None = None  # if the "frame" axis holds its coefficients, not frames
+
+    @property
+    def seconds(self) -> float | None:
+        """The time between the scan's frames, if it is known."""
+        return None if self.scan.frames is None else self.scan.frames.seconds
 
     def arranged(self, order: Sequence[str] | None = None) -> np.ndarray:
         """The array with its axes in `order`, or else in the input's."""

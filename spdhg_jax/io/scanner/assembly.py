@@ -8,12 +8,14 @@ from spdhg_jax._core.scan import STACK, Geometry, Scan
 from spdhg_jax._core.text import counted
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.domain import shot_doubts
-from spdhg_jax.io.arrays.options import Options, check_no_units, check_own_layout
+from spdhg_jax.io.arrays.frames import cut_into_frames
+from spdhg_jax.io.arrays.options import Options, check_cartesian, check_own_layout
 from spdhg_jax.io.arrays.values import check_values
 from spdhg_jax.io.guards import COPY_AGAIN
 from spdhg_jax.io.scanner import counters
 from spdhg_jax.io.scanner.cartesian import cartesian_scan
 from spdhg_jax.io.scanner.encoding import Encoding, affine, slice_order
+from spdhg_jax.io.scanner.frames import frames_of
 from spdhg_jax.io.scanner.matrix import reconciled
 from spdhg_jax.io.scanner.non_cartesian import leaves_the_grid, non_cartesian_scan
 from spdhg_jax.io.scanner.readouts import (
@@ -56,7 +58,7 @@ def assemble(
     imaging, calibration = _split_calibration(lines, readouts.separate_calibration)
     counters.refuse_multiband(lines)
     if encoding.cartesian:
-        check_no_units(options)
+        check_cartesian(options)
         if _is_echo_planar(imaging, headers):
             raise unsupported("an echo-planar (EPI)")
         counters.number_lines(imaging, remarks)
@@ -77,13 +79,17 @@ def assemble(
         scan,
         noise=_noise(readouts, noise, imaging["dwell"][0]),
         geometry=scan.geometry and _in_the_patient(scan.geometry, imaging, remarks),
+        frames=frames_of(imaging, remarks),
         notes=(*remarks.notes, *scan.notes),
         guesses=(*remarks.guesses, *scan.guesses),
         warnings=(*remarks.warnings, *scan.warnings),
         format=format,
         volume_axes=scan.image_axes[::-1],
     )
-    return _without_single_stack_axes(scan)
+    scan = _without_single_stack_axes(scan)
+    if options.spokes_per_frame is None:
+        return scan
+    return cut_into_frames(scan, options.spokes_per_frame, imaging["time"][imaging["slice"] == 0])
 
 
 def _settle_trajectory(

@@ -15,6 +15,7 @@ from spdhg_jax.io.spool import stacked
 
 SAMPLE_BYTES = 8
 SMALLEST_CALIBRATION = 8  # lines; with fewer, a frame borrows from the others
+FEWEST_FOR_MAPS = 6  # lines; coil maps cannot be estimated from fewer
 
 
 def cartesian_scan(
@@ -42,7 +43,7 @@ def cartesian_scan(
 
     reference = None
     if len(calibration):
-        calibration = _first_frames(calibration)
+        calibration = _as_one_frame(calibration)
         centre_reference(readouts, calibration, imaging)
         place = offsets(calibration)[:, :2] + np.array(encoded[:2]) // 2
         calibration = calibration[((place >= 0) & (place < encoded[:2])).all(axis=1)]
@@ -97,13 +98,24 @@ def _on_grid(
     return stacked(stack, image), mask, max(repeats)
 
 
-def _first_frames(calibration: np.ndarray) -> np.ndarray:
-    """Each slice's first calibration scan."""
+def _as_one_frame(calibration: np.ndarray) -> np.ndarray:
+    """Each slice's first calibration scan; or all, if it takes several frames to make a region."""
     first = np.full(calibration["slice"].max() + 1, calibration["frame"].max())
     np.minimum.at(first, calibration["slice"], calibration["frame"])
-    calibration = calibration[calibration["frame"] == first[calibration["slice"]]]
+    is_kept = calibration["frame"] == first[calibration["slice"]]
+    for place in np.unique(calibration["slice"][~is_kept]):
+        own = calibration["slice"] == place
+        alone, together = (_longest_run(calibration["line"][of, 1]) for of in (own & is_kept, own))
+        is_kept |= own & (alone < FEWEST_FOR_MAPS <= together)
+    calibration = calibration[is_kept]
     calibration["frame"] = 0
     return calibration
+
+
+def _longest_run(lines: np.ndarray) -> int:
+    """The most lines that follow each other without a gap."""
+    distinct = np.unique(lines)
+    return int(np.unique(distinct - np.arange(len(distinct)), return_counts=True)[1].max())
 
 
 def _frames_must_share(mask: np.ndarray) -> bool:

@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 from spdhg_jax.errors import InputError
 
 UNSET = 0  # writers that do not know the centre of k-space leave this in its place
+FRAME_COUNTERS = ("repetition", "contrast", "phase", "set")  # the first varies slowest
 
 
 class Kind(IntEnum):
@@ -37,6 +38,9 @@ READOUT_HEADER = np.dtype(
         ("centre_line", int, 2),  # those at the centre of k-space
         ("slice", int),
         ("frame", int),
+        ("counters", int, len(FRAME_COUNTERS)),  # "frame" counts these, and then any others
+        ("time", float),  # seconds on any clock; 0 throughout if it is not known
+        ("since_trigger", float),  # seconds since the last heartbeat, likewise
         ("average", int),
         ("dwell", float),
         ("position", float, 3),  # LPS millimetres, of the voxel at index N // 2

@@ -10,7 +10,13 @@ import numpy as np
 
 from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.arrays.layout import bart_axes, volume_order
+from spdhg_jax.io.arrays.layout import (
+    BART_COEFFICIENTS,
+    BART_ECHOES,
+    BART_TIME,
+    bart_order,
+    volume_order,
+)
 from spdhg_jax.io.arrays.variables import Variable
 from spdhg_jax.io.atomic import atomic_write, write_elements
 from spdhg_jax.io.formats.contract import Format, Output, Source
@@ -41,7 +47,7 @@ def read(path: Path) -> dict[str, Variable]:
 
 
 def write(path: Path, output: Output) -> None:
-    array = output.arranged(bart_axes(volume_order(output.scan)))
+    array = output.arranged(bart_order(volume_order(output.scan), _frame_dimension(output)))
     data, header = bart_pair(path)
     text = f"# Dimensions\n{' '.join(map(str, array.shape))}\n".encode()
     with atomic_write(header) as new_header, atomic_write(data) as new_data:
@@ -53,6 +59,16 @@ def write(path: Path, output: Output) -> None:
         # Two files cannot be replaced at once, and meanwhile no header is better than a wrong one.
         if header.exists() and header.read_bytes() != text:
             header.resolve().unlink()
+
+
+def _frame_dimension(output: Output) -> int:
+    """Frames are time, unless they came from BART's dimension of echoes."""
+    if output.basis is not None:
+        return BART_COEFFICIENTS
+    were_echoes = output.scan.format == FORMAT.name and "contrast" in dict(
+        output.scan.frame_counters
+    )
+    return BART_ECHOES if were_echoes else BART_TIME
 
 
 def _dimensions(header: Path) -> list[int]:

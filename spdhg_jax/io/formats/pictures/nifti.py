@@ -1,4 +1,4 @@
-"""NIfTI-1 output. The header carries geometry and nothing else."""
+"""NIfTI-1 output. The header carries geometry and timing, and nothing else."""
 
 import gzip
 from pathlib import Path
@@ -24,14 +24,18 @@ def write(path: Path, output: Output) -> None:
     while magnitude.ndim > 3 and magnitude.shape[-1] == 1:
         magnitude = magnitude[..., 0]
     image = nibabel.Nifti1Image(magnitude.astype(np.float32, copy=False), affine=None)
+    voxel_size = scan.geometry and scan.geometry.voxel_size
+    seconds = output.seconds if output.basis is None else None
+    image.header.set_xyzt_units("mm" if voxel_size else None, "sec" if seconds else None)
     if scan.geometry and scan.geometry.voxel_size:
         sides = dict(zip("zyx", scan.geometry.voxel_size, strict=True))
         zooms = [sides.get(name, sides["z"]) for name in axes[:3]]
         image.header.set_zooms(zooms + [1.0] * (magnitude.ndim - 3))
-        image.header.set_xyzt_units("mm")
         if scan.geometry.affine is not None:
             image.set_qform(scan.geometry.affine, code="scanner")
             image.set_sform(scan.geometry.affine, code="scanner")
+    if seconds:
+        image.header["pixdim"][4] = seconds
     with atomic_write(path) as file:
         if suffix_of(path) == ".nii":
             image.to_stream(file)  # type: ignore[arg-type]

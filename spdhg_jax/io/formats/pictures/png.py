@@ -14,14 +14,16 @@ WHITE_PERCENTILE = 99.9  # so that a few bright pixels do not darken the rest
 def write(path: Path, output: Output) -> None:
     from PIL import Image
 
-    magnitude = np.abs(output.array)
-    white = np.percentile(magnitude, WHITE_PERCENTILE) or magnitude.max() or 1
-    grey = np.rint(255 * np.minimum(magnitude / white, 1)).astype(np.uint8)
     with atomic_write(path) as file:
-        Image.fromarray(_montage(grey)).save(file, "PNG")
+        Image.fromarray(montage(grey_levels(np.abs(output.array)))).save(file, "PNG")
 
 
-def _montage(images: np.ndarray) -> np.ndarray:
+def grey_levels(magnitude: np.ndarray) -> np.ndarray:
+    white = np.percentile(magnitude, WHITE_PERCENTILE) or magnitude.max() or 1
+    return np.rint(255 * np.minimum(magnitude / white, 1)).astype(np.uint8)
+
+
+def montage(images: np.ndarray) -> np.ndarray:
     height, width = images.shape[-2:]
     tiles = images.reshape(-1, height, width)
     columns = math.ceil(math.sqrt(len(tiles)))

@@ -10,7 +10,9 @@ from spdhg_jax.io.arrays.options import Options
 from spdhg_jax.io.formats.raw.mrd_header import Header
 from spdhg_jax.io.scanner.assembly import assemble
 from spdhg_jax.io.scanner.counters import FEWEST_LINES
+from spdhg_jax.io.scanner.frames import set_siemens_times
 from spdhg_jax.io.scanner.readouts import (
+    FRAME_COUNTERS,
     IMAGING,
     READOUT_HEADER,
     UNSET,
@@ -31,7 +33,6 @@ KIND_FLAGS = {
 }
 REVERSED_FLAG, COIL_CORRECTION_FLAG = 22, 29
 COMPRESSION_FLAGS = range(53, 57)
-FRAME_COUNTERS = ("repetition", "contrast", "phase", "set")
 SEPARATE_CALIBRATION = {"separate": True, "external": True, "embedded": False, "interleaved": False}
 # Siemens' converter fills the user counters with Ida to Ide, the centre line and the partition.
 IMAGE_COUNTERS, SIEMENS_CENTRE = 5, [6, 5]
@@ -78,12 +79,15 @@ def _headers(heads: np.ndarray, is_siemens: bool) -> np.ndarray:
     headers["centre_sample"] = heads["center_sample"]
     headers["line"] = np.column_stack([counters[f"kspace_encode_step_{n}"] for n in (2, 1)])
     headers["slice"], headers["average"] = counters["slice"], counters["average"]
+    headers["counters"] = np.column_stack([counters[name] for name in FRAME_COUNTERS])
     headers["dwell"] = heads["sample_time_us"]
     headers["position"] = heads["position"]
     headers["directions"] = np.stack([heads[f"{n}_dir"] for n in ("read", "phase", "slice")], 1)
     if is_siemens:
         headers["directions"] *= -1  # Siemens' k-space has the opposite sign to the inverse DFT's
         headers["centre_line"] = counters["user"][:, SIEMENS_CENTRE]
+        stamps = heads["acquisition_time_stamp"], heads["physiology_time_stamp"][:, 0]
+        set_siemens_times(headers, *stamps)
     else:
         # The standard counts the centre in the readout as it is stored. Siemens turns it first.
         turned = headers["reversed"] & (headers["centre_sample"] != UNSET)
@@ -108,10 +112,9 @@ def _apply_encodings(headers: np.ndarray, heads: np.ndarray, header: Header, spa
 
 def _frames(headers: np.ndarray, counters: np.ndarray, is_siemens: bool) -> np.ndarray:
     """Other writers' user counters count images only where lines would otherwise collide."""
-    standard = [counters[name] for name in FRAME_COUNTERS]
     if is_siemens:
-        return combined(*standard, counters["user"][:, :IMAGE_COUNTERS])
-    frames, imaging = combined(*standard), np.isin(headers["kind"], IMAGING)
+        return combined(headers["counters"], counters["user"][:, :IMAGE_COUNTERS])
+    frames, imaging = combined(headers["counters"]), np.isin(headers["kind"], IMAGING)
     place = combined(headers["slice"], headers["average"], headers["line"])
 
     def distinct(*columns: np.ndarray) -> int:

@@ -27,6 +27,8 @@ COUNTERS += ["phase", "repetition", "set", "segment"]
 ACQUISITION_HEADER = record(
     340,
     flags=("<u8", 2),
+    acquisition_time_stamp=("<u4", 18),
+    physiology_time_stamp=("3<u4", 22),
     number_of_samples=("<u2", 34),
     active_channels=("<u2", 38),
     discard_pre=("<u2", 168),

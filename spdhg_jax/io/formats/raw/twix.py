@@ -12,7 +12,15 @@ from spdhg_jax.io.formats.contract import Format, Source
 from spdhg_jax.io.formats.raw.twix_blocks import Blocks, Flag, Measurement, is_twix, measurements
 from spdhg_jax.io.formats.raw.twix_protocol import Protocol
 from spdhg_jax.io.scanner.assembly import assemble
-from spdhg_jax.io.scanner.readouts import READOUT_HEADER, Kind, Readouts, Remarks, combined
+from spdhg_jax.io.scanner.frames import set_siemens_times
+from spdhg_jax.io.scanner.readouts import (
+    FRAME_COUNTERS,
+    READOUT_HEADER,
+    Kind,
+    Readouts,
+    Remarks,
+    combined,
+)
 
 # The first kind that applies wins.
 KIND_FLAGS = {
@@ -22,7 +30,6 @@ KIND_FLAGS = {
     Kind.IMAGE_AND_CALIBRATION: Flag.CALIBRATION_AND_IMAGE,
     Kind.CALIBRATION: Flag.CALIBRATION,
 }
-FRAME_COUNTERS = ("repetition", "echo", "phase", "set", "free_counters")
 
 
 def read(source: Source, options: Options) -> Scan:
@@ -72,7 +79,9 @@ def _headers(blocks: Blocks) -> np.ndarray:
     headers["negated"] = blocks.flagged(Flag.NEGATED)
     headers["line"] = np.column_stack([heads["partition"], heads["line"]])
     headers["centre_line"] = np.column_stack([heads["centre_partition"], heads["centre_line"]])
-    headers["frame"] = combined(*(heads[key] for key in FRAME_COUNTERS))
+    headers["counters"] = np.column_stack([heads[key] for key in FRAME_COUNTERS])
+    headers["frame"] = combined(headers["counters"], heads["free_counters"])
+    set_siemens_times(headers, heads["time_stamp"], heads["trigger_time_stamp"])
     headers["directions"] = _directions(heads["quaternion"])
     return headers
 

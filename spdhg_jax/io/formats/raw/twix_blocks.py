@@ -43,6 +43,8 @@ def _block_header(flags_at: int, position_at: int, size: int) -> np.dtype:
     """VB and VD share one run of fields, from the flags to the centre partition."""
     fields = {
         "length": ("<u4", 0),
+        "time_stamp": ("<u4", 12),
+        "trigger_time_stamp": ("<u4", 16),
         "flags": ("<u8", flags_at),
         "samples": ("<u2", flags_at + 8),
         "coils": ("<u2", flags_at + 10),
@@ -50,7 +52,7 @@ def _block_header(flags_at: int, position_at: int, size: int) -> np.dtype:
         "average": ("<u2", flags_at + 14),
         "slice": ("<u2", flags_at + 16),
         "partition": ("<u2", flags_at + 18),
-        "echo": ("<u2", flags_at + 20),
+        "contrast": ("<u2", flags_at + 20),
         "phase": ("<u2", flags_at + 22),
         "repetition": ("<u2", flags_at + 24),
         "set": ("<u2", flags_at + 26),
