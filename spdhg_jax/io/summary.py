@@ -58,13 +58,14 @@ def _frames(frames: Frames) -> str:
 
 def _cartesian_rows(scan: Scan) -> list[tuple[str, str]]:
     """A slice's calibration region is that of all its frames together."""
-    counts, regions, has_frames = [], [], bool(scan.frame_counters)
+    counts: list[int] = []
+    regions, has_frames = [], bool(scan.frame_counters)
     for place in np.ndindex(scan.stack_shape[has_frames:]):
         union, before = np.zeros(scan.image_shape, bool), len(counts)
         for frame in np.ndindex(scan.stack_shape[:has_frames]):
             sampled = sampling_mask(scan, frame + place)
             if sampled.any():
-                counts.append(np.count_nonzero(sampled))
+                counts.append(int(np.count_nonzero(sampled)))
                 union |= calibration_mask(scan, frame + place, sampled)
         if len(counts) > before:
             regions.append(region_shape(_bridged(union) if has_frames else union))
