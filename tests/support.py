@@ -80,8 +80,10 @@ def accelerator_faults(function, *arguments):
         exported = jax.export.export(jax.jit(of_leaves), platforms=("cuda", "tpu"))(*leaves)
     text = exported.mlir_module()
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+    # JAX's SVD for the TPU rounds a 64-bit table of coefficients, which the compiler does for it.
+    computed = re.sub(r"stablehlo\.constant .*|stablehlo\.convert %cst\w* .*-> \S*f32>", "", text)
     found = {
-        "a 64-bit image": re.search(r"tensor<(\d+x){2,}(f64|complex<f64>)>", text),
+        "a 64-bit image": re.search(r"tensor<(\d+x){2,}(f64|complex<f64>)>", computed),
         "a 64-bit result": any(
             out.dtype.name in ("float64", "complex128") for out in exported.out_avals
         ),
