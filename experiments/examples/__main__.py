@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import spdhg_jax as sj
-from experiments.examples import constraints, denoising, lasso, pet, svm
+from experiments.examples import constraints, ct, denoising, lasso, pet, pixel_weights, svm
 from experiments.examples.drawing import show_images
 
 
@@ -45,12 +45,29 @@ def draw_constraints(figure: Figure) -> None:
     plot.legend(frameon=False)
 
 
+def draw_ct(figure: Figure) -> None:
+    show_images(figure, {"Truth": ct.make_truth(ct.SIZE), **ct.main()})
+
+
+def draw_pixel_weights(figure: Figure) -> None:
+    weights, images = pixel_weights.main()
+    left, right = figure.subfigures(1, 2, width_ratios=(3, 1.05))
+    show_images(left, images)
+    panel = right.subplots()
+    shown = panel.imshow(np.asarray(weights), norm="log")
+    right.colorbar(shown, cax=panel.inset_axes((0, -0.1, 1, 0.05)), orientation="horizontal")
+    panel.set_title("The weights", fontsize=10)
+    panel.set_axis_off()
+
+
 PICTURES: dict[str, Callable[[Figure], None]] = {
     "lasso": draw_lasso,
     "denoising": draw_denoising,
     "pet": draw_pet,
     "svm": draw_svm,
     "constraints": draw_constraints,
+    "ct": draw_ct,
+    "pixel_weights": draw_pixel_weights,
 }
 
 
