@@ -2,6 +2,7 @@
 
 from spdhg_jax.mri.calibration.espirit import espirit
 from spdhg_jax.mri.coils import coil_operator
+from spdhg_jax.mri.inspection.noise import estimate_noise
 from spdhg_jax.mri.sense import sense
 from spdhg_jax.mri.simulation import birdcage_maps, brain, line_mask, random_mask, simulate
 
@@ -10,6 +11,7 @@ __all__ = [
     "brain",
     "coil_operator",
     "espirit",
+    "estimate_noise",
     "line_mask",
     "random_mask",
     "sense",

@@ -34,6 +34,7 @@ def espirit(
     *,
     sets: int = 1,
     mask: AnyArray | None = None,
+    noise: float = 0.0,
 ) -> Array:
     """Maps `(coil, *shape)` with unit root-sum-of-squares inside the object, and 0 outside.
 
@@ -43,6 +44,8 @@ def espirit(
         shape: The shape of the image, if not `grid`.
         sets: 2 for an object that overlaps itself. The maps are then `(2, coil, *shape)`.
         mask: Where k-space was sampled; by default, where any coil is not zero.
+        noise: The deviation of a sample's noise, as `estimate_noise` gives it. It keeps the noise
+            of a noisy scan out of the maps.
 
     Examples:
         >>> maps = sj.mri.birdcage_maps(4, (24, 20))
@@ -52,6 +55,7 @@ def espirit(
         (4, 24, 20)
     """
     checks.one_of("sets", sets, (1, 2))
+    noise = checks.nonnegative("noise", noise)
     if jnp.ndim(kspace) not in (3, 4) or len(kspace) < sets:
         raise InputError(
             f"kspace has shape {jnp.shape(kspace)}; it must be (coil, y, x) or (coil, z, y, x), "
@@ -79,7 +83,7 @@ def espirit(
         (0, max(min(LARGEST_REGION, n) - side, 0)) for n, side in zip(shape, region, strict=True)
     ]
     pad = np.pad if isinstance(centre, np.ndarray) else jnp.pad
-    return _espirit(pad(centre, [(0, 0), *padding]), region, kernel, shape, sets)
+    return _espirit(pad(centre, [(0, 0), *padding]), noise, region, kernel, shape, sets)
 
 
 def calibration_box(sampled: np.ndarray) -> tuple[slice, ...]:
@@ -103,10 +107,13 @@ def margins(box: tuple[slice, ...], grid: Sizes) -> list[tuple[int, int]]:
 
 
 @jax.jit(static_argnames=("kernel", "shape", "sets"))
-def _espirit(centre: Array, region: Sizes, kernel: Sizes, shape: Sizes, sets: int) -> Array:
-    centre = scale(ratio(1, jnp.abs(centre).max()), centre.astype(jnp.result_type(centre, 1j)))
+def _espirit(
+    centre: Array, noise: Array, region: Sizes, kernel: Sizes, shape: Sizes, sets: int
+) -> Array:
+    gain = ratio(1, jnp.abs(centre).max())
+    centre = scale(gain, centre.astype(jnp.result_type(centre, 1j)))
     coils = len(centre)
-    spectrum = _projection_spectrum(_signal_subspace(centre, region, kernel))
+    spectrum = _projection_spectrum(_signal_subspace(centre, gain * noise, region, kernel))
     flat = centre.reshape(coils, -1)
     principal = jnp.linalg.eigh(jnp.matmul(flat, flat.conj().T, precision=EXACT))[1][:, ::-1]
     grid = tuple(min(n, _FINEST_GRID[len(shape)]) for n in shape)
@@ -142,7 +149,7 @@ def _unit_maps(coarse: Array, inside: Array) -> Array:
     return lax.fori_loop(0, len(maps), lambda i, maps: maps.at[i].set(scale(gain, maps[i])), maps)
 
 
-def _signal_subspace(centre: Array, region: Sizes, kernel: Sizes) -> Array:
+def _signal_subspace(centre: Array, noise: Array, region: Sizes, kernel: Sizes) -> Array:
     """An orthonormal basis `(vector, coil, *kernel)` of the patches, padded with zero vectors."""
     patches = centre
     for axis, width in enumerate(kernel, 1):
@@ -157,7 +164,10 @@ def _signal_subspace(centre: Array, region: Sizes, kernel: Sizes) -> Array:
     wide = rows.shape[0] < rows.shape[1]
     factor = rows if wide else rows.T
     power, vectors = jnp.linalg.eigh(jnp.matmul(factor, factor.conj().T, precision=EXACT))
-    is_signal = power > _SIGNAL_POWER * power[-1]
+    # Noise alone reaches σ² (√rows + √columns)², the edge of Marchenko and Pastur's law.
+    fitting = math.prod(n - width + 1 for n, width in zip(region, kernel, strict=True))
+    noise_edge = (noise * (fitting**0.5 + rows.shape[1] ** 0.5)) ** 2
+    is_signal = power > jnp.maximum(_SIGNAL_POWER * power[-1], noise_edge)
     if wide:
         basis = jnp.matmul(vectors.conj().T, rows, precision=EXACT)
         basis = basis * lax.rsqrt(jnp.where(is_signal, power, 1))[:, None]

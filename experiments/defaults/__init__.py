@@ -1,0 +1,1 @@
+"""How near the default λ comes to the best one."""
