@@ -10,6 +10,7 @@ from .functionals import HalfSpaces as HalfSpaces
 from .functionals import Hinge as Hinge
 from .functionals import Huber as Huber
 from .functionals import KullbackLeibler as KullbackLeibler
+from .functionals import LocallyLowRank as LocallyLowRank
 from .functionals import Logistic as Logistic
 from .functionals import NuclearNorm as NuclearNorm
 from .functionals import Shifted as Shifted

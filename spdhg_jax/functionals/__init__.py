@@ -4,6 +4,7 @@ from spdhg_jax.functionals.base import Functional
 from spdhg_jax.functionals.constraints import Box, HalfSpaces, Zero
 from spdhg_jax.functionals.generalized_variation import TotalGeneralizedVariation
 from spdhg_jax.functionals.losses import Hinge, Huber, KullbackLeibler, Logistic
+from spdhg_jax.functionals.low_rank import LocallyLowRank
 from spdhg_jax.functionals.norms import L1, GroupL1
 from spdhg_jax.functionals.nuclear_norm import NuclearNorm
 from spdhg_jax.functionals.quadratic import SquaredError, SquaredNorm
@@ -20,6 +21,7 @@ __all__ = [
     "Hinge",
     "Huber",
     "KullbackLeibler",
+    "LocallyLowRank",
     "Logistic",
     "NuclearNorm",
     "Shifted",

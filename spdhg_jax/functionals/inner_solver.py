@@ -187,6 +187,8 @@ def direct_term(terms: Terms) -> int | None:
     That is a constraint if there is one, and else a term with a kink, such as an L1 norm.
     """
     plain = [k for k, (K, h) in enumerate(terms) if acts_on_x(K) and not h.is_quadratic]
+    # Its prox is taken three times a step, and that of another term once.
+    plain = [k for k in plain if terms[k][1].is_constraint or not terms[k][1].prox_is_costly]
     ranked = sorted(plain, key=lambda k: not terms[k][1].is_constraint)
     return ranked[0] if ranked and len(terms) > 1 else None
 

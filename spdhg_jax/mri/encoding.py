@@ -1,6 +1,7 @@
 """Plans the transform of a scan: on or off the grid, for one image, frames or a basis."""
 
 import functools
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
@@ -39,23 +40,42 @@ def off_grid(
     seen: np.ndarray | None = None,
     kept: np.ndarray | None = None,
     is_tailored: bool = True,
+    is_measured: bool = True,
 ) -> Fourier:
     """For points `(sample, axis)`, or with `frames`, `(frame or 1, sample, axis)`.
 
     `seen` are the pixels that count, and `kept` the samples. Unless `is_tailored`, the result's
-    shapes follow from those of the arguments alone.
+    shapes follow from those of the arguments alone. Only a solver needs the norm, which
+    `is_measured` finds.
     """
     width = width_for(accuracy)
     may_be_stack = is_tailored and len(shape) == 3 and checks.is_concrete(points) and kept is None
-    if may_be_stack and not frames and (planes := find_planes(np.asarray(points))):
-        return _stacked(planes, shape, width, seen)
+    if may_be_stack and basis is None:
+        rows = np.asarray(points) if frames else [np.asarray(points)]
+        if planes := _alike(map(find_planes, rows)):
+            stacks = [_stacked(each, shape, width, seen) for each in planes]
+            return Each(jax.tree.map(_joined, *stacks), frames) if frames else stacks[0]
     support = None if seen is None else Support.of(seen, is_tailored)
     if basis is not None:
         every = jnp.broadcast_to(points, (frames, *points.shape[1:]))
         return _subspace(every, basis, shape, width, support, kept)
     if frames:
         return _each(points, frames, shape, width, support, kept)
-    return preconditioned(points, shape, width, support, kept)
+    return preconditioned(points, shape, width, support, kept, is_measured)
+
+
+def _alike(found: Iterable[Planes | None]) -> list[Planes]:
+    """The planes of each frame, if all the frames are stacks of one kind."""
+    stacks: list[Planes] = []
+    for planes in found:
+        if planes is None or (stacks and not planes.is_like(stacks[0])):
+            return []
+        stacks.append(planes)
+    return stacks
+
+
+def _joined(*leaves: Array) -> Array:
+    return jnp.stack(leaves)
 
 
 @jax.jit(static_argnames=("count", "shape", "width"))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spdhg_jax.recon.settings import Settings
 from spdhg_jax.recon.slices.plan import Plan
 from spdhg_jax.recon.slices.samples import Index
 
@@ -34,8 +35,15 @@ class SliceResult(NamedTuple):
 class Monitor:
     """Follows a reconstruction. `update` is called from the solving threads."""
 
+    longest_chunk = 50
+    """The most epochs between two calls of `update`."""
+
     def __init__(self) -> None:
         self.stop = threading.Event()
+
+    def continued(self, settings: Settings) -> Settings:
+        """The settings, with what an earlier run has fixed of them."""
+        return settings
 
     def begin(self, plan: Plan) -> Mapping[Index, SliceResult]:
         """Returns the earlier results to go on from."""

@@ -39,6 +39,8 @@ class Reconstruction:
         primal_residual: That of the `Solution`, on the scaled data.
         dual_residual: Likewise.
         gap: Likewise. The last three are NaN where a checkpoint did not keep them.
+        reg: The regularisers.
+        choices: What was decided from the scan, each with the flag that overrules it.
 
     Examples:
         >>> result = sj.reconstruct(np.fft.fftshift(np.fft.fft2(sj.mri.brain((16, 12)))))
@@ -59,19 +61,21 @@ class Reconstruction:
     primal_residual: float = math.nan
     dual_residual: float = math.nan
     gap: float = math.nan
+    reg: str = "tv"
+    choices: tuple[str, ...] = ()
 
 
 def reconstruct(
     scan: PathLike | np.ndarray | io.Scan,
     output: PathLike | None = None,
     *,
-    reg: str = Settings.reg,
+    reg: str | None = None,
     lam: float | Sequence[float] | None = None,
     scale: float | str = Settings.scale,
     tol: float = Settings.tol,
     max_epochs: int = Settings.max_epochs,
     seed: int = Settings.seed,
-    map_sets: int = Settings.map_sets,
+    map_sets: int | None = None,
     virtual_coils: int | None = None,
     save_maps: PathLike | None = None,
     force: bool = False,
@@ -82,7 +86,8 @@ def reconstruct(
         scan: A file, a k-space array, or what `io.read_scan` or `io.as_scan` gives. Those two
             also take maps, a mask, a trajectory and the names of the axes.
         output: A file to write the image to, in the format of its suffix.
-        reg: "tv", "wavelet", "l2" or "none"; or several joined by "+".
+        reg: "tv", "tgv", "wavelet", "l2" or "none"; across frames, "time-tv" or "lowrank"; or
+            several joined by "+". By default "tv", unless the frames gain from a joint model.
         lam: The weight, or one for each regulariser, on the data divided by `scale`.
         scale: A number, or "auto" for the mean brightness of the zero-filled image.
         tol: The relative distance from the minimiser at which to stop.
@@ -119,7 +124,7 @@ def run(
     save_maps: PathLike | None,
     monitor: Monitor,
 ) -> Reconstruction:
-    plan = make_plan(scan, settings, keep_maps=save_maps is not None)
+    plan = make_plan(scan, monitor.continued(settings), keep_maps=save_maps is not None)
     images, results = solve_stack(plan, monitor)
     if not any(result.epochs for result in results.values()):
         raise KeyboardInterrupt  # stopped before there was anything to write
@@ -134,7 +139,7 @@ def run(
     if output is not None:
         write_image(output, images, scan)
     if save_maps is not None:
-        write_maps(save_maps, plan.maps.physical(plan.scale), scan)
+        write_maps(save_maps, plan.maps.physical(), scan)
 
     def largest(field: str) -> Any:
         return np.max([getattr(result, field) for result in results.values()]).item()
@@ -153,6 +158,8 @@ def run(
         primal_residual=largest("primal_residual"),
         dual_residual=largest("dual_residual"),
         gap=largest("gap"),
+        reg=plan.settings.model,
+        choices=plan.choices,
     )
 
 

@@ -9,41 +9,56 @@ from spdhg_jax._core import checks
 from spdhg_jax.errors import InputError
 from spdhg_jax.recon.models import MODELS
 
+_SPACE_BESIDE_TIME = 0.2  # the other frames tell more of a pixel than its neighbours do
+
 
 @dataclass(frozen=True)
 class Settings:
     """The arguments of `reconstruct`, which describes them."""
 
-    reg: str = "tv"
+    reg: str | None = None
     lam: float | Sequence[float] | None = None
     scale: float | str = "auto"
     tol: float = 1e-3
     max_epochs: int = 2000
     seed: int = 0
-    map_sets: int = 1
+    map_sets: int | None = None
     virtual_coils: int | None = None
+    as_first_release: bool = False
+    """For a run that release 1e1d853 began: its model, weights and maps, with nothing estimated."""
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "reg", "".join(str(self.reg).lower().split()))
+        if self.reg is not None:
+            object.__setattr__(self, "reg", "".join(str(self.reg).lower().split()))
         for name in self.regularisers:
             checks.one_of("reg (--reg)", name, list(MODELS))
         if self.lam is not None:
             checks.nonnegative("lam (--lam)", self.lam)
             if np.size(self.lam) not in (1, len(self.regularisers)):
-                raise InputError(f"lam (--lam) needs one value, or one for each of {self.reg}")
+                raise InputError(f"lam (--lam) needs one value, or one for each of {self.model}")
         if self.scale != "auto":
             checks.positive("scale (--scale)", self.scale)
         checks.nonnegative("tol (--tol)", self.tol)
         checks.whole_number("max_epochs (--epochs)", self.max_epochs)
         if checks.whole_number("seed (--seed)", self.seed, least=0) >= 2**32:
             raise InputError("seed (--seed) must be less than 2³²")
-        checks.one_of("map_sets (--map-sets)", self.map_sets, (1, 2))
+        if self.map_sets is not None:
+            checks.one_of("map_sets (--map-sets)", self.map_sets, (1, 2))
         if self.virtual_coils is not None:
             checks.whole_number("virtual_coils (--virtual-coils)", self.virtual_coils)
 
     @property
+    def model(self) -> str:
+        return "tv" if self.reg is None else self.reg
+
+    @property
     def regularisers(self) -> list[str]:
-        return self.reg.split("+")
+        return self.model.split("+")
+
+    @property
+    def accuracy(self) -> float:
+        """Of the transform off the grid."""
+        return 0.0 if self.as_first_release else self.tol / 2
 
     def lams(self, map_peak: float) -> list[float]:
         """One λ a regulariser. The defaults follow maps whose root-sum-of-squares is not 1."""
@@ -51,4 +66,7 @@ class Settings:
         if self.lam is not None:
             return np.broadcast_to(self.lam, len(names)).astype(float).tolist()
         models = [MODELS[name] for name in names]
-        return [model.default_lam / len(models) * map_peak**model.degree for model in models]
+        kinds = [model.joins_frames for model in models]
+        in_space = _SPACE_BESIDE_TIME if any(kinds) else 1
+        shares = [(1 if joins else in_space) / kinds.count(joins) for joins in kinds]
+        return [m.default_lam * s * map_peak**m.degree for m, s in zip(models, shares, strict=True)]

@@ -22,17 +22,16 @@ from spdhg_jax.solvers.adaptive.progress import Progress, begin
 from spdhg_jax.solvers.adaptive.solution import Solution
 
 _CHUNK_ENTRIES = 2**24  # of coil images, to visit between two looks at the progress
-_LONGEST_CHUNK = 50
 
 
 def solve_stack(plan: Plan, monitor: Monitor) -> tuple[np.ndarray, dict[Index, SliceResult]]:
     """The images `(*stack, *image_shape)`, and how each slice that has data ended."""
     scan, tol = plan.scan, plan.settings.tol
-    entries = scan.coils * math.prod(scan.image_shape)
+    entries = scan.coils * math.prod(plan.image_shape)
     devices = usable_devices()
     schedule = schedule_for(devices[0].platform, devices, len(plan.slices), entries)
     earlier = monitor.begin(plan)
-    images = np.zeros(scan.stack_shape + scan.image_shape, scan.kspace.dtype)
+    images = np.zeros(plan.stack_shape + scan.image_shape, scan.kspace.dtype)
     results = dict.fromkeys(plan.slices, SliceResult(0, math.inf))
 
     def report(index: Index, result: SliceResult) -> None:
@@ -42,7 +41,8 @@ def solve_stack(plan: Plan, monitor: Monitor) -> tuple[np.ndarray, dict[Index, S
             return
         monitor.update(index, result)
         if result.image is not None:
-            images[index], results[index] = result.image, result._replace(image=None, state=None)
+            images[plan.place(index)] = result.image
+            results[index] = result._replace(image=None, state=None)
 
     waiting = []
     for index in plan.slices:
@@ -106,7 +106,7 @@ def _solve_batch(
 
     setting, progress = join(list(map(start, batch)))
     entries = setting.problem.count * math.prod(setting.problem.shape)
-    chunk = max(1, min(_CHUNK_ENTRIES // entries, _LONGEST_CHUNK))
+    chunk = max(1, min(_CHUNK_ENTRIES // entries, monitor.longest_chunk))
     key, tol = jax.random.key(settings.seed), float(settings.tol)
     solutions = drive(setting, progress, key, tol, settings.max_epochs, watch, chunk)
     for index, solution in rows(solutions):

@@ -30,6 +30,11 @@ RUNS = [
     for name, run in json.loads((release / "runs.json").read_text()).items()
 ]
 PAGES = [page for release in RELEASES for page in sorted(release.glob("manual/*.txt"))]
+# These defaults are now read from the scan. The old values still mean what they did.
+NOW_CHOSEN = {
+    ("reconstruct", "*reg='tv'"): "*reg=None",
+    ("reconstruct", "*map_sets=1"): "*map_sets=None",
+}
 
 
 def surface(part):
@@ -56,7 +61,7 @@ def test_every_call_takes_its_arguments_in_their_order():
         now = [spelled(parameter) for parameter in parameters if parameter.name != "self"]
         by_place = [word for word in released if not word.startswith("*")]
         assert now[: len(by_place)] == by_place, name
-        assert set(released) <= set(now), name
+        assert {NOW_CHOSEN.get((name, word), word) for word in released} <= set(now), name
         assert all("=" in word for word in set(now) - set(released)), name
 
 

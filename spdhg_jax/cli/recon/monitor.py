@@ -1,5 +1,6 @@
 """Passes the progress of the solving threads on to the bar, the checkpoint and the page."""
 
+import dataclasses
 import threading
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
@@ -7,8 +8,10 @@ from typing import TYPE_CHECKING
 from spdhg_jax.cli.recon.job import Outputs
 from spdhg_jax.cli.recon.progress import share_done
 from spdhg_jax.io.paths import suffix_of
+from spdhg_jax.recon.checkpoint.file import first_version
 from spdhg_jax.recon.checkpoint.saving import Saver
 from spdhg_jax.recon.monitor import Monitor, SliceResult
+from spdhg_jax.recon.settings import Settings
 from spdhg_jax.recon.slices.plan import Plan
 from spdhg_jax.recon.slices.samples import Index
 
@@ -30,6 +33,11 @@ class CommandMonitor(Monitor):
         self._lock = threading.Lock()
         self._saver: Saver | None = None
         self._shares: dict[Index, float] = {}
+
+    def continued(self, settings: Settings) -> Settings:
+        path = self._outputs.checkpoint
+        is_old = path is not None and first_version(path) == 1
+        return dataclasses.replace(settings, as_first_release=is_old)
 
     def begin(self, plan: Plan) -> Mapping[Index, SliceResult]:
         self._settings, self._slices = plan.settings, len(plan.slices)

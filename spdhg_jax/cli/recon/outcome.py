@@ -27,13 +27,15 @@ class Outcome(NamedTuple):
     @property
     def options(self) -> dict[str, Any]:
         """With every default spelled out, to repeat the run under a release with other defaults."""
-        chosen = {"lam": self.result.lam, "scale": self.result.scale}
-        return self.job.reading | vars(self.settings) | chosen
+        result, given = self.result, dict(vars(self.settings))
+        del given["as_first_release"]
+        chosen = {"reg": result.reg, "lam": result.lam, "scale": result.scale}
+        return self.job.reading | given | chosen | {"map_sets": self.settings.map_sets or 1}
 
     @property
     def choices(self) -> tuple[str, ...]:
         """What was decided for the user, each with its flag in parentheses at the end."""
-        return (*self.scan.guesses, *getattr(self.result, "choices", ()))
+        return (*self.scan.guesses, *self.result.choices)
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.calibration_region import calibration_region, sampled_anywhere
@@ -68,9 +69,17 @@ def espirit(
         raise InputError("mask decides a shape, so it cannot be traced; close over a NumPy array")
     if mask is None:
         mask = sampled_anywhere(np.asarray(kspace)) if checks.is_concrete(kspace) else np.ones(())
-    box = calibration_box(np.broadcast_to(np.asarray(mask) != 0, grid))
-    centre = checks.finite("kspace", kspace[:, *box])
-    region = centre.shape[1:]
+    sampled = np.broadcast_to(np.asarray(mask) != 0, grid)
+    return common_maps(kspace[None], sampled, tuple(shape or grid), sets, noise)
+
+
+def common_maps(
+    looks: AnyArray, sampled: np.ndarray, shape: Sizes, sets: int, noise: ArrayLike = 0.0
+) -> Array:
+    """The maps that several images `(look, coil, *grid)` share, such as the echoes of a scan."""
+    grid, box = sampled.shape, calibration_box(sampled)
+    centre = checks.finite("kspace", looks[:, :, *box])
+    region = centre.shape[2:]
     # A third of the region leaves enough patches to tell the signal's subspace from the rest. And
     # the centre of k-space, with most of the signal, must appear at every place in the kernel.
     kernel = tuple(
@@ -78,12 +87,11 @@ def espirit(
         for n, margin in zip(region, map(min, margins(box, grid)), strict=True)
     )
     # Padded to one size, most regions share one compiled program.
-    shape = tuple(shape or grid)
     padding = [
         (0, max(min(LARGEST_REGION, n) - side, 0)) for n, side in zip(shape, region, strict=True)
     ]
     pad = np.pad if isinstance(centre, np.ndarray) else jnp.pad
-    return _espirit(pad(centre, [(0, 0), *padding]), noise, region, kernel, shape, sets)
+    return _espirit(pad(centre, [(0, 0), (0, 0), *padding]), noise, region, kernel, shape, sets)
 
 
 def calibration_box(sampled: np.ndarray) -> tuple[slice, ...]:
@@ -112,9 +120,9 @@ def _espirit(
 ) -> Array:
     gain = ratio(1, jnp.abs(centre).max())
     centre = scale(gain, centre.astype(jnp.result_type(centre, 1j)))
-    coils = len(centre)
+    coils = centre.shape[1]
     spectrum = _projection_spectrum(_signal_subspace(centre, gain * noise, region, kernel))
-    flat = centre.reshape(coils, -1)
+    flat = centre.swapaxes(0, 1).reshape(coils, -1)
     principal = jnp.linalg.eigh(jnp.matmul(flat, flat.conj().T, precision=EXACT))[1][:, ::-1]
     grid = tuple(min(n, _FINEST_GRID[len(shape)]) for n in shape)
 
@@ -151,21 +159,21 @@ def _unit_maps(coarse: Array, inside: Array) -> Array:
 
 def _signal_subspace(centre: Array, noise: Array, region: Sizes, kernel: Sizes) -> Array:
     """An orthonormal basis `(vector, coil, *kernel)` of the patches, padded with zero vectors."""
-    patches = centre
-    for axis, width in enumerate(kernel, 1):
+    patches, (looks, coils) = centre, centre.shape[:2]
+    for axis, width in enumerate(kernel, 2):
         count = centre.shape[axis] - width + 1
         shifts = [lax.slice_in_dim(patches, s, s + count, axis=axis) for s in range(width)]
         patches = jnp.stack(shifts, -1)
-        fits = lax.broadcasted_iota(jnp.int32, patches.shape, axis) + width <= region[axis - 1]
+        fits = lax.broadcasted_iota(jnp.int32, patches.shape, axis) + width <= region[axis - 2]
         patches = jnp.where(fits, patches, 0)
-    rows = jnp.moveaxis(patches, 0, len(kernel)).reshape(-1, len(centre) * math.prod(kernel))
+    rows = jnp.moveaxis(patches, 1, 1 + len(kernel)).reshape(-1, coils * math.prod(kernel))
 
     # The smaller of the two Gram matrices has the same spectrum, and decomposes much sooner.
     wide = rows.shape[0] < rows.shape[1]
     factor = rows if wide else rows.T
     power, vectors = jnp.linalg.eigh(jnp.matmul(factor, factor.conj().T, precision=EXACT))
     # Noise alone reaches σ² (√rows + √columns)², the edge of Marchenko and Pastur's law.
-    fitting = math.prod(n - width + 1 for n, width in zip(region, kernel, strict=True))
+    fitting = looks * math.prod(n - width + 1 for n, width in zip(region, kernel, strict=True))
     noise_edge = (noise * (fitting**0.5 + rows.shape[1] ** 0.5)) ** 2
     is_signal = power > jnp.maximum(_SIGNAL_POWER * power[-1], noise_edge)
     if wide:
@@ -173,7 +181,7 @@ def _signal_subspace(centre: Array, noise: Array, region: Sizes, kernel: Sizes) 
         basis = basis * lax.rsqrt(jnp.where(is_signal, power, 1))[:, None]
     else:
         basis = vectors.T
-    return jnp.where(is_signal[:, None], basis, 0).reshape(-1, len(centre), *kernel)
+    return jnp.where(is_signal[:, None], basis, 0).reshape(-1, coils, *kernel)
 
 
 def _projection_spectrum(basis: Array) -> Array:

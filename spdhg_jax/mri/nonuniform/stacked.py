@@ -23,6 +23,10 @@ class Planes(NamedTuple):
     points: np.ndarray
     """`(plane or 1, sample, 2)`."""
 
+    def is_like(self, other: "Planes") -> bool:
+        has_layout = (self.axis, self.points.shape) == (other.axis, other.points.shape)
+        return has_layout and np.array_equal(self.heights, other.heights)
+
 
 def find_planes(points: np.ndarray) -> Planes | None:
     """The planes of a 3D trajectory `(sample, 3)`, if it is a stack."""

@@ -4,7 +4,8 @@ It holds `version`, `fingerprint` (of the problem), and for each slice that has 
 `<slice>/epochs`, `<slice>/distance`, perhaps `<slice>/image`, and perhaps `<slice>/state/<name>`
 for each array of the solver. `<slice>` is "slice" and then its indices in the stack, as in
 "slice.2.0". A slice that has ended may also have `<slice>/<field>` for each of `_OUTCOME`.
-Versions 1 and 2 differ only in the solver's arrays, which `state.py` lists and migrates.
+Version 2 adds `first_version`, that of the file with which the run began, since a run keeps the
+defaults of its release. It also has more of the solver's arrays, which `state.py` migrates.
 """
 
 from collections.abc import Mapping
@@ -26,8 +27,8 @@ Slices = dict[tuple[int, ...], dict[str, Any]]
 """For each slice: the fields of its `SliceResult`."""
 
 
-def write_checkpoint(path: PathLike, fingerprint: str, slices: Slices) -> None:
-    arrays: dict[str, Any] = {"version": VERSION, "fingerprint": fingerprint}
+def write_checkpoint(path: PathLike, fingerprint: str, first: int, slices: Slices) -> None:
+    arrays: dict[str, Any] = {"version": VERSION, "first_version": first, "fingerprint": fingerprint}
     for index, fields in slices.items():
         prefix = ".".join(["slice", *map(str, index)])
         plain = {name: value for name, value in fields.items() if name != "state"}
@@ -37,6 +38,17 @@ def write_checkpoint(path: PathLike, fingerprint: str, slices: Slices) -> None:
         }
     with atomic_write(path) as file:
         np.savez(file, **arrays)
+
+
+def first_version(path: PathLike) -> int:
+    """The present one for a file that is absent, or that `read_checkpoint` will refuse."""
+    try:
+        with np.load(path, allow_pickle=False) as archive:
+            name = "first_version" if "first_version" in archive else "version"
+            check_size([archive.zip.getinfo(f"{name}.npy").file_size], 1, Path(path).stat().st_size)
+            return int(archive[name])
+    except Exception:  # damaged bytes can raise anything
+        return VERSION
 
 
 def read_checkpoint(path: PathLike, fingerprint: str) -> Slices:

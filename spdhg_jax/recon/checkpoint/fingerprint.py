@@ -13,7 +13,8 @@ def fingerprint(plan: Plan) -> str:
     scan, settings = plan.scan, plan.settings
     choices = [settings.reg, plan.lams, settings.scale, settings.seed, plan.maps.sets]
     digest = hashlib.sha256(repr([*choices, settings.virtual_coils, scan.image_shape]).encode())
-    for array in (scan.kspace, scan.mask, scan.maps, scan.calibration, scan.noise, scan.trajectory):
+    arrays = [scan.kspace, scan.mask, scan.maps, scan.calibration, scan.noise, scan.trajectory]
+    for array in arrays + [scan.basis] * (scan.basis is not None):
         digest.update(repr(None if array is None else (array.shape, array.dtype.str)).encode())
         if array is not None:
             for plane in np.ndindex(array.shape[:-2]):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from spdhg_jax.recon.checkpoint.file import read_checkpoint, write_checkpoint
+from spdhg_jax.recon.checkpoint.file import VERSION, read_checkpoint, write_checkpoint
 from spdhg_jax.recon.checkpoint.fingerprint import fingerprint
 from spdhg_jax.recon.monitor import SliceResult
 from spdhg_jax.recon.slices.plan import Plan
@@ -40,6 +40,7 @@ class Saver:
         if self.latest:
             began = time.monotonic()
             slices = {index: result._asdict() for index, result in self.latest.items()}
-            write_checkpoint(self._path, self._fingerprint, slices)
+            first = 1 if self._plan.settings.as_first_release else VERSION
+            write_checkpoint(self._path, self._fingerprint, first, slices)
             # Saving takes at most a tenth of the run.
             self._next_save = began + max(_SAVE_SECONDS, 10 * (time.monotonic() - began))

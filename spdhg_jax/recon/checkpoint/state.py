@@ -4,6 +4,7 @@ The names here are stored in users' files. A field of `Progress` may be renamed,
 its place in the table. A name may not.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,8 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spdhg_jax._core.vectors import norm
 from spdhg_jax.errors import InputError
-from spdhg_jax.problem.problem import Problem
+from spdhg_jax.mri.fourier import PackedFourier, listed
+from spdhg_jax.problem.problem import Problem, in_precision
+from spdhg_jax.problem.walks import adjoint_of
 from spdhg_jax.solvers.adaptive.methods.base import Setting
 from spdhg_jax.solvers.adaptive.progress import Progress, begin, resume, unreviewed
 from spdhg_jax.solvers.sampling import Sampling
@@ -69,7 +73,9 @@ _SINCE_VERSION_2 = {
     "anchor.heading": "anchor.heading",
     "verdict": "verdict",
 }
-_NAMES = {place: name for name, place in (_PLACES | _SINCE_VERSION_2).items()}
+_OF_NEW_MODELS = {"iterate.prox_state.hidden": "iterate.prox_state.hidden"}
+_NAMES = {place: name for name, place in (_PLACES | _SINCE_VERSION_2 | _OF_NEW_MODELS).items()}
+_ROUNDING = 3e-5  # of z
 
 
 def as_arrays(progress: Progress) -> dict[str, Any]:
@@ -97,14 +103,45 @@ def from_arrays(
             "the checkpoint's arrays do not fit this problem; remove it to start again"
         )
     if _SINCE_VERSION_2.keys().isdisjoint(arrays):
-        arrays = _from_version_1(arrays)
+        arrays = _relisted(_from_version_1(arrays), problem)
     probabilities = sampling.probabilities(jnp.ones(problem.count))
     if layout(arrays) != layout(expected) or not np.allclose(
         arrays["steps.probabilities"], probabilities
     ):
         return begin(problem, sampling, arrays["iterate.x"])
     leaves = [arrays[name] for name in expected]
-    return resume(problem, sampling, jax.tree.unflatten(jax.tree.structure(template), leaves))
+    stored = jax.tree.unflatten(jax.tree.structure(template), leaves)
+    setting, progress = resume(problem, sampling, stored)
+    return setting, _with_true_z(setting.problem, progress)
+
+
+@jax.jit(donate_argnames="now")
+def _with_true_z(problem: Problem, now: Progress) -> Progress:
+    """Off the grid, the transform is as accurate as `tol` needs, and that may have changed."""
+    state = now.iterate
+    error = adjoint_of(in_precision(problem), state.y) - state.z
+    error = jnp.where(norm(error) > _ROUNDING * norm(state.z), error, 0)
+    state = state.replace(z=state.z + error, z_bar=state.z_bar + error)
+    return now.replace(iterate=state, anchor=now.anchor._replace(z=now.anchor.z + error))
+
+
+def _relisted(arrays: dict[str, Any], problem: Problem) -> dict[str, Any]:
+    """Version 1 listed the samples of whole readouts in one row, and not in a row for each."""
+    fourier = getattr(problem.blocks[0].operator, "transform", None)
+    if not isinstance(fourier, PackedFourier) or fourier.index is None or not fourier.whole_axes:
+        return arrays
+    places = np.asarray(fourier.index[0])
+    sampled = np.broadcast_to(np.asarray(fourier.sampled[0]), places.shape)
+    mask = np.zeros(math.prod(fourier.shape), bool)
+    mask[places[sampled]] = True
+
+    def by_readout(rows: np.ndarray) -> np.ndarray:
+        result = np.zeros((len(rows), *places.shape), rows.dtype)
+        result[:, sampled] = rows[:, mask[listed(mask, rows.shape[1])]]
+        return result
+
+    duals = [name for name in ("iterate.y.0", "anchor.duals.0") if np.ndim(arrays.get(name)) == 2]
+    return arrays | {name: by_readout(arrays[name]) for name in duals}
 
 
 def _from_version_1(arrays: Mapping[str, Any]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import operator
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from spdhg_jax.recon.models.base import Model
+from spdhg_jax.recon.models.base import Axes, Model
 
 if TYPE_CHECKING:
     from spdhg_jax.functionals import Functional
@@ -14,6 +14,9 @@ if TYPE_CHECKING:
 _MODULES = (
     "tv",
     "wavelet",
+    "tgv",
+    "time_tv",
+    "lowrank",
     "l2",
     "none",
 )
@@ -23,8 +26,6 @@ MODELS: dict[str, Model] = {
 }
 
 
-def regulariser(names: Sequence[str], lams: Sequence[float], rank: int) -> "Functional":
-    """g, for an x whose last `rank` axes are space."""
-    space = tuple(range(-rank, 0))
-    parts = (MODELS[name].functional(lam, space) for name, lam in zip(names, lams, strict=True))
+def regulariser(names: Sequence[str], lams: Sequence[float], axes: Axes) -> "Functional":
+    parts = (MODELS[name].functional(lam, axes) for name, lam in zip(names, lams, strict=True))
     return functools.reduce(operator.add, parts)

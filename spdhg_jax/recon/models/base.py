@@ -4,15 +4,31 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
+    from spdhg_jax._core.scan import Frames
     from spdhg_jax.functionals import Functional
+
+
+class Axes(NamedTuple):
+    """Those of x, counted from its end."""
+
+    space: tuple[int, ...]
+    frames: "Frames | None" = None
+    """What the axis before them counts, if frames are solved together."""
+
+    @property
+    def time(self) -> int:
+        return self.space[0] - 1
 
 
 class Model(NamedTuple):
     name: str
     """As `--reg` takes it."""
-    functional: Callable[[float, tuple[int, ...]], "Functional"]
+    functional: Callable[[float, Axes], "Functional"]
     """g, from λ and the axes of x that it may join."""
     default_lam: float
     """For data at the automatic scale. `python -m experiments.defaults` measures it."""
     degree: int = 1
     """g(c x) = c^degree g(x), by which the default follows the size of given maps."""
+    joins_frames: bool = False
+    needs_time: bool = False
+    """It takes the frames in their order, which the coefficients of a basis lack."""

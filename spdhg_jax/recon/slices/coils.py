@@ -7,7 +7,8 @@ from jax import Array
 
 from spdhg_jax._core.scan import Scan, kspace_of
 from spdhg_jax.mri.calibration import mixing
-from spdhg_jax.mri.sense import Fourier, pack
+from spdhg_jax.mri.fourier import Fourier
+from spdhg_jax.mri.sense import pack
 from spdhg_jax.recon.slices.samples import Index, Samples
 
 _COMPRESSION_SAMPLES = 2**16  # of each slice; the strongest hold nearly all of the covariance
@@ -28,7 +29,11 @@ class Coils:
 
     def packed(self, index: Index, fourier: Fourier, divisor: float) -> Iterator[Array]:
         """Each one's data as `fourier` gives them, in single precision, with a leading 1."""
-        for coil in mixing.mixed(self.mix, kspace_of(self._scan, index)):
+        if self._samples.is_series(index):
+            kspace = self._scan.kspace[:, *index].swapaxes(0, 1)
+        else:
+            kspace = kspace_of(self._scan, index)
+        for coil in mixing.mixed(self.mix, kspace):
             ordered = self._samples.ordered(coil) if self._scan.trajectory is None else coil
             yield pack(fourier, np.ascontiguousarray(ordered / divisor, np.complex64)[None])
 

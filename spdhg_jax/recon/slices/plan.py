@@ -1,18 +1,22 @@
 """The choices that hold for a whole scan, and each slice's way to a problem and back."""
 
+import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spdhg_jax._core.scan import Scan, release_pages
+from spdhg_jax._core.calibration_region import sampled_anywhere
+from spdhg_jax._core.scan import Frames, Scan, release_pages
 from spdhg_jax.mri.sense import coil_problem
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.recon.models import regulariser
+from spdhg_jax.recon.models.base import Axes
 from spdhg_jax.recon.settings import Settings
 from spdhg_jax.recon.slices.brightness import brightness
 from spdhg_jax.recon.slices.coils import Coils
+from spdhg_jax.recon.slices.frames import joined_frames, with_model
 from spdhg_jax.recon.slices.maps import Maps
 from spdhg_jax.recon.slices.samples import Index, Samples
 
@@ -21,23 +25,49 @@ from spdhg_jax.recon.slices.samples import Index, Samples
 class Plan:
     scan: Scan
     settings: Settings
+    """With the `reg` that was chosen."""
     samples: Samples
     coils: Coils
     maps: Maps
     scale: float
     lams: list[float]
+    frames: Frames | None
+    """If the frames are solved together: what the first axis of a slice's image counts."""
+    choices: tuple[str, ...]
+    """What was decided for the user, each with its flag in parentheses at the end."""
 
     @property
     def slices(self) -> list[Index]:
-        return self.samples.slices
+        """One for each problem."""
+        return self.samples.slices if self.frames is None else self.samples.series()
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        """That of one problem's `image`."""
+        lengths = () if self.frames is None else (math.prod(n for _, n in self.frames.counters),)
+        return lengths + self.scan.image_shape
+
+    @property
+    def stack_shape(self) -> tuple[int, ...]:
+        """That of all the images, where coefficients may take the place of the frames."""
+        stack = self.scan.stack_shape
+        return stack if self.frames is None else self.image_shape[:1] + stack[1:]
+
+    def place(self, index: Index) -> tuple[int | slice, ...]:
+        """Where a problem's image lies among all."""
+        return index if self.frames is None else (slice(None), *index)
 
     def problem(self, index: Index) -> Problem:
         """The slice's problem, with its axes in the solver's order and its data scaled."""
-        maps, fourier = self.maps.virtual(index, self.scale), self.samples.fourier(index)
+        maps, seen, rank = self.maps.virtual(index), None, len(self.scan.image_shape)
+        if self.scan.trajectory is not None and not self.settings.as_first_release:
+            seen = sampled_anywhere(np.asarray(maps).reshape(-1, *self.scan.image_shape))
+        fourier = self.samples.fourier(index, self.settings.accuracy, seen)
         data = jnp.concatenate(list(self.coils.packed(index, fourier, self.scale)))
         release_pages(self.scan.kspace)
-        g = regulariser(self.settings.regularisers, self.lams, len(self.scan.image_shape))
-        return coil_problem(data, maps, g, fourier)
+        axes = Axes(tuple(range(-rank, 0)), self.frames)
+        g = regulariser(self.settings.regularisers, self.lams, axes)
+        return coil_problem(data, maps, g, fourier, self.frames is not None)
 
     def image(self, x: Array, seen: Array) -> np.ndarray:
         """A solution as an image in the input's units and axes."""
@@ -52,10 +82,10 @@ class Plan:
 
 def make_plan(scan: Scan, settings: Settings, keep_maps: bool = False) -> Plan:
     samples = Samples(scan)
+    settings, choices = with_model(scan, samples, settings)
+    frames = joined_frames(scan, settings)
     coils = Coils(scan, samples, settings.virtual_coils)
-    maps = Maps(scan, samples, coils, settings.map_sets, keep_maps)
-    if settings.scale == "auto":
-        scale = max(brightness(scan, samples, coils, index) for index in samples.slices)
-    else:
-        scale = float(settings.scale)
-    return Plan(scan, settings, samples, coils, maps, scale, settings.lams(maps.peak()))
+    maps = Maps(scan, samples, coils, settings.map_sets or 1, keep_maps, settings.as_first_release)
+    scale = brightness(scan, samples, coils) if settings.scale == "auto" else float(settings.scale)
+    lams = settings.lams(maps.peak())
+    return Plan(scan, settings, samples, coils, maps, scale, lams, frames, tuple(choices))

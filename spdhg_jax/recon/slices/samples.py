@@ -1,7 +1,6 @@
 """Where each slice is sampled, and the Fourier operator that serves it."""
 
-import functools
-
+import jax
 import numpy as np
 
 from spdhg_jax._core.scan import Scan, kspace_of, of_slice, sampling_mask, without_repeats
@@ -10,7 +9,10 @@ from spdhg_jax.mri.encoding import off_grid, on_grid
 from spdhg_jax.mri.fourier import Fourier, choose_layout, is_constant
 
 Index = tuple[int, ...]
-"""A slice's place in the stack. A volume counts as one slice."""
+"""A slice's place in the stack. A volume counts as one slice.
+
+Without the frames' place, which is the first, it names a series: all the frames of that slice.
+"""
 
 
 class Samples:
@@ -24,7 +26,9 @@ class Samples:
 
     def __init__(self, scan: Scan) -> None:
         self._scan, self._rank = scan, len(scan.image_shape)
-        masks = {index: sampling_mask(scan, index) for index in np.ndindex(scan.stack_shape)}
+        # A slice's frames follow each other, since they share its maps.
+        places = sorted(np.ndindex(scan.stack_shape), key=lambda index: index[::-1])
+        masks = {index: sampling_mask(scan, index) for index in places}
         self.masks = {i: mask for i, mask in masks.items() if _has_data(scan, i, mask)}
         if not self.masks:
             raise InputError("k-space is zero wherever it is sampled; check the file and the mask")
@@ -38,10 +42,47 @@ class Samples:
     def slices(self) -> list[Index]:
         return list(self.masks)
 
-    def fourier(self, index: Index) -> Fourier:
-        if self._scan.trajectory is None:
-            return on_grid(self.ordered(self.masks[index]), self._layout, False, None)
-        return self._shared if is_shared(self._scan.trajectory, 3) else self._off_grid(index)
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of an image, in the solver's order."""
+        return tuple(self._scan.image_shape[axis] for axis in self.order)
+
+    def series(self) -> list[Index]:
+        return list(dict.fromkeys(index[1:] for index in self.masks))
+
+    def is_series(self, index: Index) -> bool:
+        return len(index) < len(self._scan.stack_shape)
+
+    def images(self, index: Index) -> list[Index]:
+        """The frames of a series, even those without data; or else the one slice."""
+        frames = range(len(self._scan.kspace))
+        return [(frame, *index) for frame in frames] if self.is_series(index) else [index]
+
+    def fourier(self, index: Index, accuracy: float, seen: np.ndarray | None = None) -> Fourier:
+        """Off the grid, it is right to this `accuracy` for images that are 0 where not `seen`."""
+        scan, images, is_series = self._scan, self.images(index), self.is_series(index)
+        basis = scan.basis.astype(np.complex64) if is_series and scan.basis is not None else None
+        if scan.trajectory is None:
+            empty = np.zeros(scan.image_shape, bool)
+            masks = self.ordered(np.stack([self.masks.get(image, empty) for image in images]))
+            return on_grid(masks if is_series else masks[0], self._layout, is_series, basis)
+        points = np.stack([self.points(image) for image in images])
+        # Slices that are solved side by side must have operators of one shape.
+        options: dict = {"seen": seen, "is_tailored": jax.default_backend() == "cpu"}
+        if not is_series:
+            return off_grid(points[0], scan.image_shape, accuracy, **options)
+        has_data = np.array([[image in self.masks] for image in images])
+        if not has_data.all():
+            options["kept"] = np.broadcast_to(has_data, points.shape[:2])
+        points = points[:1] if (points == points[:1]).all() else points
+        return off_grid(
+            points, scan.image_shape, accuracy, frames=len(images), basis=basis, **options
+        )
+
+    def points(self, index: Index) -> np.ndarray:
+        """One slice's trajectory, as `(sample, axis)`."""
+        points = of_slice(np.asarray(self._scan.trajectory), index, 3)
+        return points.astype(np.float32).reshape(-1, self._rank)
 
     def ordered(self, array: np.ndarray) -> np.ndarray:
         """An array whose last axes are the image's, with those in the solver's order."""
@@ -50,14 +91,6 @@ class Samples:
     def restored(self, array: np.ndarray) -> np.ndarray:
         """The inverse of `ordered`."""
         return np.moveaxis(array, range(-self._rank, 0), [a - self._rank for a in self.order])
-
-    @functools.cached_property
-    def _shared(self) -> Fourier:
-        return self._off_grid(self.slices[0])
-
-    def _off_grid(self, index: Index) -> Fourier:
-        points = of_slice(np.asarray(self._scan.trajectory), index, 3)
-        return off_grid(points.astype(np.float32).reshape(-1, self._rank), self._scan.image_shape, 1e-4)
 
 
 def slice_name(index: Index) -> str:

@@ -1,0 +1,71 @@
+"""The penalty under which a small patch of a series has few kinds of behaviour in time."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from spdhg_jax._core import checks
+from spdhg_jax._core.pytree import static
+from spdhg_jax.errors import InputError
+from spdhg_jax.functionals.base import Functional
+from spdhg_jax.functionals.nuclear_norm import NuclearNorm
+
+
+class LocallyLowRank(Functional):
+    """weight · Σ_tiles of the nuclear norm of the tile's matrix of frames by pixels.
+
+    The tiles begin at index 0 and stay where they are, so there is one convex problem to solve.
+    Those at the far edges may be smaller.
+
+    Args:
+        weight: λ ≥ 0, one number.
+        tile: A tile's side, in pixels.
+        axis: The axis of the frames. Those after it are tiled, and those before it are apart.
+
+    Examples:
+        >>> round(float(sj.LocallyLowRank(tile=2)(jnp.ones((4, 2, 6)))))  # 3 tiles of √(4 · 4)
+        12
+    """
+
+    weight: ArrayLike = 1.0
+    tile: int = static(default=8, kw_only=True)
+    axis: int = static(default=0, kw_only=True)
+    weight_field = "weight"
+    prox_is_costly = True
+
+    def __post_init__(self) -> None:
+        self._set(weight=checks.nonnegative("weight (λ)", self.weight))
+        checks.whole_number("tile", self.tile)
+
+    def __call__(self, x: Array) -> Array:
+        return NuclearNorm(self.weight)(self._tiles(x))
+
+    def prox(self, v: Array, step: ArrayLike) -> Array:
+        shrunk = NuclearNorm(self.weight).prox(self._tiles(v), step)
+        # Tiling only moves and pads, so its transpose undoes it.
+        return jax.linear_transpose(self._tiles, v)(shrunk)[0]
+
+    def conjugate_prox(self, v: Array, step: ArrayLike) -> Array:
+        return v - self.prox(v, 1.0)
+
+    def conjugate(self, y: Array) -> Array:
+        return NuclearNorm(self.weight).conjugate(self._tiles(y))
+
+    def _tiles(self, x: Array) -> Array:
+        """`(…, tile, pixel, frame)`. Padding with 0 changes no singular value."""
+        if not -x.ndim <= self.axis < x.ndim - 1 or self.axis == -1:
+            raise InputError(
+                f"LocallyLowRank needs frames on axis {self.axis} and pixels after it, but x has "
+                f"shape {x.shape}; give the frames' axis"
+            )
+        first = self.axis % x.ndim + 1
+        outer, space = x.shape[:first], x.shape[first:]
+        x = jnp.pad(x, [(0, 0)] * first + [(0, -n % self.tile) for n in space])
+        counts = [n // self.tile for n in x.shape[first:]]
+        x = x.reshape(*outer, *(side for n in counts for side in (n, self.tile)))
+        tiles, pixels = range(first, x.ndim, 2), range(first + 1, x.ndim, 2)
+        x = x.transpose(*range(first - 1), *tiles, *pixels, first - 1)
+        return x.reshape(*outer[:-1], math.prod(counts), -1, outer[-1])

@@ -1,0 +1,8 @@
+"""Total generalised variation."""
+
+import spdhg_jax as sj
+from spdhg_jax.recon.models.base import Model
+
+MODEL = Model(
+    "tgv", lambda lam, axes: sj.TotalGeneralizedVariation(lam, axes=axes.space), default_lam=0.01
+)

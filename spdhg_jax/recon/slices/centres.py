@@ -1,0 +1,86 @@
+"""The middle of k-space that a slice's maps are estimated from."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spdhg_jax._core.scan import Scan, calibration_mask, kspace_of, of_slice
+from spdhg_jax.mri.calibration.espirit import LARGEST_REGION, calibration_box, margins
+from spdhg_jax.mri.calibration.frames import principal_looks, shared_centre
+from spdhg_jax.mri.calibration.gridding import gridded_centre
+from spdhg_jax.recon.slices.samples import Index, Samples
+
+_REACH = LARGEST_REGION  # samples to each side, since the region may lie all to one
+_AT_THE_CENTRE = 0.25  # cycles; samples this near agree, whichever way their spoke runs
+
+
+class Centre(NamedTuple):
+    looks: np.ndarray
+    """`(look, coil, *grid)`, centred: one image, or a few mixtures of the frames."""
+    sampled: np.ndarray
+
+    @property
+    def margins(self) -> list[tuple[int, int]]:
+        return margins(calibration_box(self.sampled), self.sampled.shape)
+
+
+def centre_of(scan: Scan, samples: Samples, index: Index) -> Centre:
+    """Of one image, or of all the frames of a series."""
+    images = [image for image in samples.images(index) if image in samples.masks]
+    if scan.trajectory is not None:
+        looks = _gridded(scan, images)
+        return Centre(looks, np.ones(looks.shape[2:], bool))
+    source = scan.kspace if scan.calibration is None else scan.calibration
+    box, rank = _middle(scan), len(scan.image_shape)
+    masks = np.stack([calibration_mask(scan, i, samples.masks[i])[box] for i in images])
+    centres = np.stack([of_slice(source, i, rank + 1)[:, *box] for i in images])
+    if len(images) == 1:
+        return _trimmed(centres, masks[0])
+    weights = None if scan.basis is None else scan.basis[[i[0] for i in images], 0]
+    has_any = masks.reshape(len(masks), -1).any(1) | (not masks.any())
+    weights = None if weights is None else weights[has_any]
+    return _trimmed(*shared_centre(centres[has_any], masks[has_any], weights))
+
+
+def middles(scan: Scan, samples: Samples, series: Index) -> tuple[np.ndarray, np.ndarray]:
+    """Samples `(frame, coil, …)` at places that the frames have in common, and which are there."""
+    images = [image for image in samples.images(series) if image in samples.masks]
+    if scan.trajectory is None:
+        box = _middle(scan)
+        centres = np.stack([kspace_of(scan, i)[:, *box] for i in images])
+        return centres, np.stack([samples.masks[i][box] for i in images])
+
+    def at_the_centre(index: Index) -> np.ndarray:
+        radii = np.linalg.norm(of_slice(np.asarray(scan.trajectory), index, 3), axis=-1)
+        return kspace_of(scan, index)[:, radii <= radii.min() + _AT_THE_CENTRE].mean(1)
+
+    return np.stack(list(map(at_the_centre, images)))[..., None], np.ones((len(images), 1), bool)
+
+
+def _middle(scan: Scan) -> tuple[slice, ...]:
+    return tuple(slice(max(n // 2 - _REACH, 0), n // 2 + _REACH + 1) for n in scan.image_shape)
+
+
+def _trimmed(looks: np.ndarray, sampled: np.ndarray) -> Centre:
+    """The calibration region, with as much padding as keeps it centred."""
+    box = calibration_box(sampled)
+    sides = margins(box, sampled.shape)
+    padding = [(max(0, after - before), max(0, before - after - 1)) for before, after in sides]
+    mask = np.pad(sampled[box], padding)
+    return Centre(np.pad(looks[:, :, *box], [(0, 0), (0, 0), *padding]), mask)
+
+
+def _gridded(scan: Scan, images: list[Index]) -> np.ndarray:
+    trajectories = [of_slice(np.asarray(scan.trajectory), index, 3) for index in images]
+    near = [np.abs(points).max(-1) < _REACH for points in trajectories]
+    parts = [kspace_of(scan, index)[:, inside] for index, inside in zip(images, near, strict=True)]
+    points = [every[inside] for every, inside in zip(trajectories, near, strict=True)]
+    if all(np.array_equal(other, points[0]) for other in points[1:]):
+        looks, pooled = np.stack(parts), points[0]
+        looks = principal_looks(looks) if len(looks) > 1 else looks
+    else:
+        looks, pooled = np.concatenate(parts, 1)[None], np.concatenate(points)
+    # Fitted as so many coils, the looks keep their sizes.
+    coils = looks.reshape(-1, len(pooled)) if len(pooled) else np.zeros((1, 0))
+    centre = gridded_centre(coils / (np.abs(coils).max(initial=0) or 1), pooled, scan.image_shape)
+    return centre.reshape(len(looks), scan.coils, *centre.shape[1:])

@@ -1,0 +1,84 @@
+"""Whether a scan's frames are solved together, and under which model if the user names none."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spdhg_jax._core.scan import Frames, Scan, of_slice, without_repeats
+from spdhg_jax.errors import InputError
+from spdhg_jax.mri.calibration.frames import are_alike
+from spdhg_jax.recon.models import MODELS
+from spdhg_jax.recon.settings import Settings
+from spdhg_jax.recon.slices.centres import middles
+from spdhg_jax.recon.slices.samples import Samples
+
+_FOR_MOTION, _FOR_CONTRAST = "time-tv+tv", "lowrank+tv"
+_FEWEST_FRAMES = 3  # two have too little to tell each other
+
+
+def with_model(scan: Scan, samples: Samples, settings: Settings) -> tuple[Settings, list[str]]:
+    """The settings with a `reg`, and the sentence that says why, if there was a choice."""
+    is_open = settings.reg is None and settings.lam is None and not settings.as_first_release
+    if is_open and scan.basis is not None:
+        reg, cause = _FOR_CONTRAST, "the unknowns are coefficients"
+    elif is_open and _gain_from_joining(scan, samples):
+        series = samples.series()[len(samples.series()) // 2]
+        if _changes_contrast(scan) or not are_alike(*middles(scan, samples, series)):
+            reg, cause = _FOR_CONTRAST, "frames are sampled differently and change much"
+        else:
+            reg, cause = _FOR_MOTION, "frames are sampled differently"
+    else:
+        return replace(settings, reg=settings.model), []
+    return replace(settings, reg=reg), [f"{cause}, so {reg} solves them together (--reg)"]
+
+
+def joined_frames(scan: Scan, settings: Settings) -> Frames | None:
+    """What the first axis of a slice's image counts, or None if each frame is solved alone."""
+    models = [MODELS[name] for name in settings.regularisers]
+    joining = [model.name for model in models if model.joins_frames]
+    if not joining and scan.basis is None:
+        return None
+    if not scan.frame_counters:
+        raise InputError(
+            f"reg (--reg) {joining[0]} joins frames, but this scan is read as a single frame; "
+            "name its frame axis in axes (--axes), or choose another regulariser"
+        )
+    if not _share_maps(scan):
+        raise InputError(
+            "frames that are solved together share their coil maps, but maps (--maps) differs "
+            "from frame to frame; give one set for each slice, or leave it out"
+        )
+    if scan.basis is None:
+        return scan.frames or Frames(scan.frame_counters)
+    if in_time := [model.name for model in models if model.needs_time]:
+        raise InputError(
+            f"reg (--reg) {in_time[0]} needs frames, but with basis (--basis) the unknowns are "
+            "coefficients; use lowrank, or a regulariser in space"
+        )
+    return Frames((("coefficient", scan.basis.shape[1]),))
+
+
+def _gain_from_joining(scan: Scan, samples: Samples) -> bool:
+    if not scan.frame_counters or len(scan.kspace) < _FEWEST_FRAMES or not _share_maps(scan):
+        return False
+    for series in samples.series():
+        frames = [index for index in samples.images(series) if index in samples.masks]
+        if scan.trajectory is None:
+            patterns = [samples.masks[index] for index in frames]
+        else:
+            patterns = [of_slice(scan.trajectory, index, 3) for index in frames]
+        if any(not np.array_equal(pattern, patterns[0]) for pattern in patterns[1:]):
+            return True
+    return False
+
+
+def _changes_contrast(scan: Scan) -> bool:
+    """Whether the scanner says that all the frames are echoes or preparations."""
+    return all(name in ("contrast", "set") for name, _ in scan.frame_counters)
+
+
+def _share_maps(scan: Scan) -> bool:
+    if scan.maps is None or scan.maps.ndim < len(scan.stack_shape) + 2 + len(scan.image_shape):
+        return True
+    by_frame = without_repeats(scan.maps)
+    return all(np.array_equal(maps, by_frame[0]) for maps in by_frame[1:])
