@@ -1,11 +1,23 @@
+import gc
 import os
 import shutil
 import subprocess
+from importlib.metadata import version
 from pathlib import Path
 
 # The problems are small, and the cores serve several test processes. NumPy and JAX read these once.
 os.environ.setdefault("PJRT_NPROC", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# On small arrays, compiling is most of the time, and unoptimised code takes a quarter of it.
+# Set this to 0 to test the code that users get. `support.optimised_environment` does for a process.
+if os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1" and (
+    version("jaxlib").startswith("0.10.")  # XLA aborts on a flag that it no longer knows
+):
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
+# Traces and programs are very many objects that stay, and that each collection would visit.
+gc.set_threshold(100_000, 50, 100)
 
 import jax
 import numpy as np

@@ -1,6 +1,7 @@
 """Small problems, NumPy models and readers of compiled programs that the solver's tests share."""
 
 import importlib
+import os
 import pkgutil
 import re
 import shlex
@@ -93,8 +94,17 @@ def accelerator_faults(function, *arguments):
     return [fault for fault, present in found.items() if present]
 
 
+def optimised_environment():
+    """For a process that compiles as a user's does, and not as hastily as the tests."""
+    hasty = ("JAX_DISABLE_MOST_OPTIMIZATIONS", "XLA_FLAGS")
+    return {name: value for name, value in os.environ.items() if name not in hasty}
+
+
 def compiled_text(function, *arguments):
-    return jax.jit(function).lower(*arguments).compile().as_text()
+    """The program as XLA fuses it for a user, whatever flags conftest.py has set."""
+    is_hasty = "fusion_emitters" in os.environ.get("XLA_FLAGS", "")
+    options = {"xla_cpu_use_fusion_emitters": True} if is_hasty else None
+    return jax.jit(function).lower(*arguments).compile(options).as_text()
 
 
 def collectives(text):

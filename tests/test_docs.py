@@ -27,7 +27,7 @@ def module_name(path):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if code_blocks(p, "python")], ids=lambda page: page.name
 )
-def test_programs_and_commands_run(page, request, spdhg, quick_compilation):
+def test_programs_and_commands_run(page, request, spdhg):
     if any(name in page.read_text() for name in ("scan.h5", "kspace.npy")):
         request.getfixturevalue("example_files")
     assert run_python_blocks(page) + run_commands(page, spdhg)
@@ -48,7 +48,7 @@ def test_every_public_docstring_has_each_argument_and_an_example():
         assert ">>>" in value.__doc__, name
 
 
-def test_docstring_examples(folder, quick_compilation):
+def test_docstring_examples(folder):
     names = [module_name(path) for path in SOURCES if ">>>" in path.read_text()]
     shared = {"sj": sj, "jax": jax, "jnp": jnp, "np": np}
     results = [doctest.testmod(importlib.import_module(name), extraglobs=shared) for name in names]

@@ -11,8 +11,6 @@ import pytest
 import spdhg_jax as sj
 from tests.support import difference_matrices, distance, normal
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 KEY, SIZE = jax.random.key(0), 24
 WINDOWS = (0.05 + np.exp(-((np.arange(SIZE) - 6 * np.arange(5)[:, None]) ** 2) / 30)).astype("f4")
 DATA = normal(0, (5, SIZE), "f4")

@@ -6,7 +6,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 from PIL import Image
@@ -46,10 +45,8 @@ def folder(tmp_path_factory):
 
 @pytest.fixture
 def protocol(folder, float64):
-    """The quick set-up with one number of coils, compiled as hastily as the command does."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield Protocol(dataclasses.replace(QUICK, coils=(4,)), Cache(folder / "cache"))
-    jax.config.update("jax_disable_most_optimizations", False)
+    """The quick set-up with one number of coils."""
+    return Protocol(dataclasses.replace(QUICK, coils=(4,)), Cache(folder / "cache"))
 
 
 def results(folder, name):

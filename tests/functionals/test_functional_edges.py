@@ -6,8 +6,6 @@ import pytest
 import spdhg_jax as sj
 from tests.support import normal
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 V = normal(0, (50,), np.float32)
 
 

@@ -24,8 +24,6 @@ from spdhg_jax.solvers.adaptive.methods.scaling import ScaledFunctional
 from spdhg_jax.solvers.adaptive.methods.skipping import Skipped
 from tests.support import accelerator_faults, difference_matrices, normal, shipped_subclasses
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 SHAPE, SIZE, STEP = (4, 6), 24, np.float32(0.75)
 DATA = normal(1, SHAPE, np.float32)
 WEIGHTS = np.abs(normal(2, SHAPE, np.float32))

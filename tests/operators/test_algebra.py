@@ -12,8 +12,6 @@ from jax.experimental.sparse import BCOO, BCSR
 import spdhg_jax as sj
 from tests.support import difference_matrices, distance, flat, normal
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 KEY = jax.random.key(0)
 M, N, d = normal(0, (9, 6), "c8"), normal(1, (6, 6), "c8"), normal(2, (6,), "c8")
 A, B, D, G = sj.Matrix(M), sj.Matrix(N), sj.Diagonal(d), sj.Gradient(6)

@@ -6,8 +6,6 @@ import pytest
 import spdhg_jax as sj
 from tests.support import centred_fft, normal
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 def test_gradient_is_the_backward_difference():
     x = normal(0, (4, 5), np.complex64)

@@ -21,7 +21,7 @@ from spdhg_jax.solvers.adaptive.methods.flattening import FlatOperator
 from spdhg_jax.solvers.adaptive.methods.scaling import ScaledOperator
 from tests.support import accelerator_faults, flat, normal, shipped_subclasses
 
-pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("quick_compilation")]
+pytestmark = pytest.mark.quick
 
 SHAPE = (5, 6)
 MASK = np.random.default_rng(0).random(SHAPE) < 0.5

@@ -6,8 +6,6 @@ import pywt
 import spdhg_jax as sj
 from tests.support import normal
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 def split(x, axis, order):
     """PyWavelets' periodic step on the even part. An odd last sample joins the coarse band."""

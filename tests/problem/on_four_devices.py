@@ -19,8 +19,6 @@ from tests.support import (
     small_scan,
 )
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 KEY = jax.random.key(0)
 
 

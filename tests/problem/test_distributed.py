@@ -39,7 +39,7 @@ def work(port, process, folder):
     jax.distributed.shutdown()
 
 
-def test_two_processes_give_the_one_device_result(tmp_path, quick_compilation):
+def test_two_processes_give_the_one_device_result(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -47,7 +47,6 @@ def test_two_processes_give_the_one_device_result(tmp_path, quick_compilation):
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")} | {
         "JAX_PLATFORMS": "cpu",
         "JAX_NUM_CPU_DEVICES": "2",
-        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
         "PYTHONPATH": str(Path(__file__).parents[2]),
     }
     commands = [[sys.executable, __file__, str(port), process, tmp_path] for process in "01"]

@@ -6,7 +6,7 @@ import pytest
 import spdhg_jax as sj
 from tests.support import distance, normal
 
-pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("quick_compilation")]
+pytestmark = pytest.mark.quick
 
 A, B, X = (normal(i, shape, np.float32) for i, shape in enumerate([(10, 3), (10,), (3,)]))
 PAIR = sj.Matrix(A), sj.SquaredError(B)

@@ -9,8 +9,6 @@ import pytest
 import spdhg_jax as sj
 from tests.support import distance, flat, normal
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 KEY, SHAPE = jax.random.key(0), {"signal": (12,), "weights": (2, 2)}
 A, B, b = normal(0, (30, 12), "f4"), 5 * normal(1, (30, 4), "f4"), 3 * normal(2, (30,), "f4")
 G = {"signal": sj.TotalVariation(2.0) + sj.Box(-0.3), "weights": sj.L1(20.0)}

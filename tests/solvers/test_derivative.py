@@ -8,8 +8,6 @@ import pytest
 import spdhg_jax as sj
 from tests.support import flat, normal
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 KEY, SHAPE = jax.random.key(0), (10, 8)
 A, B = normal(0, (24, 12), "f8") * np.geomspace(0.1, 10, 12), 2 * normal(1, (24,), "f8")
 MASK, MAPS = sj.mri.line_mask(SHAPE, 2, 2), sj.mri.birdcage_maps(4, SHAPE).astype("c16")

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
-from tests.support import distance, small_scan
+from tests.support import distance, optimised_environment, small_scan
 
 LOADER = """
 import jax, numpy as np
@@ -29,7 +29,8 @@ def test_a_whole_problem_goes_in_and_a_solution_comes_out(folder):
 
     exported = jax.export.export(jax.jit(sj.solve))(problem(0.1), jax.random.key(0))
     (folder / "solver.bin").write_bytes(exported.serialize())
-    done = subprocess.run([sys.executable, "-c", LOADER], capture_output=True, text=True)
+    command = [sys.executable, "-c", LOADER]
+    done = subprocess.run(command, env=optimised_environment(), capture_output=True, text=True)
     assert done.stdout == "converged\n", done.stderr
     assert distance(np.load("x.npy"), sj.solve(problem(0.3), jax.random.key(0)).x) < 1e-4
 

@@ -6,8 +6,6 @@ import pytest
 import spdhg_jax as sj
 from tests.support import normal, scan
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 KEY = jax.random.key(0)
 KSPACE, MAPS, MASK = scan(shape=(5, 4))
 TARGET = normal(7, (5, 4))

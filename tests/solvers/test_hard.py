@@ -11,8 +11,6 @@ import spdhg_jax as sj
 from experiments.suite.hard import family
 from tests.support import distance, normal
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 KEY = jax.random.key(0)
 CASES = {case.name: case for case in family.cases(seed=7)}
 A, B = normal(0, (60, 10), "f4"), normal(1, (60,), "f4")

@@ -7,8 +7,6 @@ import pytest
 import spdhg_jax as sj
 from tests.support import normal
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 TRUTHS = normal(0, (3, 8), np.float32)
 NOISY = TRUTHS + normal(1, (3, 8), np.float32)
 

@@ -8,8 +8,6 @@ import pytest
 import spdhg_jax as sj
 from tests.support import accelerator_faults, normal, scan
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 KEY = jax.random.key(0)
 KSPACE, MAPS, _ = scan(4, (8, 6), np.complex64)
 

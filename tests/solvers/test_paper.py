@@ -7,8 +7,6 @@ import pytest
 import spdhg_jax as sj
 from tests.support import coil_matrices, difference_matrices, distance, flat, normal, scan
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 KEY = jax.random.key(0)
 
 

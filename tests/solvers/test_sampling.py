@@ -9,8 +9,6 @@ import spdhg_jax as sj
 from spdhg_jax.solvers import sampling as samplings
 from tests.support import least_squares, normal, shipped_subclasses
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 N, EPOCHS = 6, 20_000
 WEIGHTS = np.array([1, 2, 3, 1, 2, 3])
 PATTERN = np.repeat(np.arange(N), WEIGHTS)

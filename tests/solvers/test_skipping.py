@@ -26,13 +26,13 @@ def minimiser():
 
 
 @pytest.mark.parametrize("blocks", [1, 3, 7])
-def test_solve_reaches_the_minimiser(quick_compilation, blocks, minimiser):
+def test_solve_reaches_the_minimiser(blocks, minimiser):
     solution = sj.solve(problem_of(blocks), KEY, 1e-4)
     assert solution.converged and solution.primal_residual < 0.05
     assert distance(solution.x, minimiser) < 3e-4
 
 
-def test_the_fallback_takes_over_a_skipping_run(quick_compilation, minimiser):
+def test_the_fallback_takes_over_a_skipping_run(minimiser):
     state = sj.solve(problem_of(7), KEY, max_epochs=1).state
     stalled = state.replace(fell_back=np.True_, distance=np.float32(np.nan))
     assert distance(sj.solve(problem_of(7), KEY, 1e-4, state=stalled).x, minimiser) < 3e-4

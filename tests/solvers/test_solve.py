@@ -208,7 +208,7 @@ def test_the_state_of_a_changed_problem_is_only_a_warm_start(gain, maps, lam):
     assert distance(solution.x, ridge(gain * data(), maps, lam)) < 3e-3
 
 
-def test_a_function_that_closes_over_another_value_is_another_problem(quick_compilation):
+def test_a_function_that_closes_over_another_value_is_another_problem():
     def problem(gain):
         return sj.Problem([(sj.LinearFunction(lambda x: gain * x, 3), sj.SquaredError(np.ones(3)))])
 
@@ -217,7 +217,7 @@ def test_a_function_that_closes_over_another_value_is_another_problem(quick_comp
 
 
 @pytest.mark.filterwarnings("error")
-def test_vmap_without_jit_resumes_the_same_problem_and_restarts_another(quick_compilation):
+def test_vmap_without_jit_resumes_the_same_problem_and_restarts_another():
     A, b = normal(0, (40, 10), "f4"), normal(1, (40,), "f4")
 
     def go_on(lam):
@@ -238,7 +238,7 @@ def test_new_data_lambda_and_tol_compile_nothing():
     assert advance_in_place._cache_size() == compiled
 
 
-def test_jit_and_vmap_around_building_and_solving(quick_compilation):
+def test_jit_and_vmap_around_building_and_solving():
     def reconstruct(kspace, lam):
         solution = sj.solve(sj.mri.sense(kspace, MAPS, sj.SquaredNorm(lam)), KEY)
         return solution.x, solution.converged
@@ -270,13 +270,13 @@ def test_a_run_that_diverges_falls_back_and_converges(tv_minimiser):
 @pytest.mark.parametrize(
     "sampling", ["uniform", "importance", "full", sj.sampling.Subsets(2), sj.sampling.Partition(3)]
 )
-def test_other_samplings(quick_compilation, sampling):
+def test_other_samplings(sampling):
     solution = sj.solve(l2_problem(), KEY, sampling=sampling)
     assert solution.converged
     assert distance(solution.x, ridge(data(), MAPS, 0.01)) < 3e-3
 
 
-def test_a_sum_of_regularisers_has_the_minimiser_of_its_exact_form(quick_compilation):
+def test_a_sum_of_regularisers_has_the_minimiser_of_its_exact_form():
     g = sj.TotalVariation(0.01) + sj.WaveletL1(0.01, levels=1)
     problem = sj.mri.sense(data(), MAPS, g)
     exact = sj.spdhg(sj.dualize(problem), KEY, 2500, 1.0).x

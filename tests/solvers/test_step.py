@@ -10,7 +10,7 @@ import pytest
 import spdhg_jax as sj
 from tests.support import coil_matrices, difference_matrices, least_squares, normal, scan
 
-pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("quick_compilation")]
+pytestmark = pytest.mark.quick
 
 # Read from its file, because its package imports scikit-image, which ODL does not install.
 ODL_SOLVER = "contrib/solvers/spdhg/stochastic_primal_dual_hybrid_gradient.py"

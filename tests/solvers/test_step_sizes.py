@@ -5,7 +5,7 @@ import pytest
 import spdhg_jax as sj
 from tests.support import coil_matrices, distance, scan
 
-pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("quick_compilation")]
+pytestmark = pytest.mark.quick
 
 KSPACE, MAPS, MASK = scan(dtype=np.complex64)
 MATRICES = coil_matrices(MAPS, MASK)
