@@ -9,15 +9,13 @@ from pathlib import Path
 os.environ.setdefault("PJRT_NPROC", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # On small arrays, compiling is most of the time, and unoptimised code takes a quarter of it.
-# Set this to 0 to test the code that users get. `support.optimised_environment` does for a process.
-if os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1" and (
-    version("jaxlib").startswith("0.10.")  # XLA aborts on a flag that it no longer knows
-):
+# Set this to 0 to test the code that users get.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+# XLA aborts on a flag that it does not know, so these are for the version that they were tried on.
+if os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] == "1" and version("jaxlib").startswith("0.10."):
     os.environ.setdefault(
         "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     )
-# Traces and programs are very many objects that stay, and that each collection would visit.
-gc.set_threshold(100_000, 50, 100)
 
 import jax
 import numpy as np
@@ -28,6 +26,9 @@ import spdhg_jax as sj
 from spdhg_jax import cli
 from spdhg_jax.cli import commands
 from tests.support import small_scan
+
+# Traces and programs are very many objects that stay, and that each collection would visit.
+gc.set_threshold(100_000, 50, 100)
 
 
 @pytest.fixture(scope="session")

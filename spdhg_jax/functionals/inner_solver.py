@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core.exporting import exportable
+from spdhg_jax._core.forward_only import forward_only
 from spdhg_jax._core.shapes import zeros
 from spdhg_jax._core.vectors import (
     Vector,
@@ -111,7 +112,7 @@ def solve(terms: Terms, v: Vector, step: ArrayLike) -> Array:
     state = first_state(terms, v, step)
     start = 0, jnp.zeros((), step.dtype), state, state, v, True
     x = lax.while_loop(lambda carry: carry[-1] & (carry[0] < _MOST_STEPS), accelerate, start)[4]
-    return within_constraints(terms, x)
+    return within_constraints(terms, forward_only(x))
 
 
 def settle(
@@ -130,7 +131,8 @@ def settle(
         return count + 1, now, jnp.stack(moves).any()
 
     start = 0, (v, state), True
-    return lax.while_loop(lambda carry: carry[-1] & (carry[0] < most), again, start)[1]
+    x, state = lax.while_loop(lambda carry: carry[-1] & (carry[0] < most), again, start)[1]
+    return forward_only(x), state
 
 
 def within_constraints(terms: Terms, x: Vector) -> Vector:

@@ -110,3 +110,16 @@ def test_learn_goes_through_solve():
 
     learned = sj.learn(shrink, 0.0, jnp.full((1, 4), 3.0), jnp.ones((1, 4)))
     assert jnp.exp(learned.parameters) == pytest.approx(2, rel=0.02)
+
+
+def test_a_data_term_whose_prox_iterates_has_only_a_forward_derivative():
+    b = np.float32([-3, -0.6, 0.1, 0.8])
+
+    def problem(lam):
+        return sj.Problem([(sj.Identity(4), sj.Huber(b, 9.0) + sj.L1(lam))])
+
+    for solver in (lambda lam: sj.pdhg(problem(lam)).x, lambda lam: sj.solve(problem(lam), KEY).x):
+        with pytest.raises(sj.InputError, match="a block of its own"):
+            jax.eval_shape(jax.jacrev(solver), 0.3)
+    # The minimiser is b, shrunk by λ.
+    np.testing.assert_allclose(jax.jacfwd(solver)(0.3), [1, 1, 0, -1], atol=1e-2)

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
+from spdhg_jax._core.forward_only import NoReverseDerivative, forward_only
 from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.vectors import Vector, add, conjugated, scale, subtract, zeros_like
 from spdhg_jax.functionals import Functional
@@ -102,14 +103,17 @@ def _tangent(setting: Setting, run: Anchoring, change: Problem) -> Array:
     tie = 0 * add(*(jnp.ravel(leaf)[0].real for leaf in jax.tree.leaves(push)))
     push = jax.tree.map(lambda leaf: leaf + tie.astype(leaf.dtype), push)
     exact = setting.replace(problem=in_precision(setting.problem))
-    return lax.custom_linear_solve(
-        residual,
-        push,
-        solve=lambda _, push: _solve(exact, run, point, push),
-        transpose_solve=lambda _, pull: conjugated(
-            _solve_transposed(exact, run, point, conjugated(pull))
-        ),
-    ).x
+    try:
+        return lax.custom_linear_solve(
+            residual,
+            push,
+            solve=lambda _, push: _solve(exact, run, point, push),
+            transpose_solve=lambda _, pull: conjugated(
+                _solve_transposed(exact, run, point, conjugated(pull))
+            ),
+        ).x
+    except NoReverseDerivative:  # JAX traces the transpose even for forward mode
+        return forward_only(_solve(exact, run, point, push).x)
 
 
 def _solve(setting: Setting, run: Anchoring, point: Point, push: Point) -> Point:
