@@ -29,7 +29,8 @@ def recon(source: str, output: Path, device: str | None, **options: Any) -> None
     """Reconstruct a raw scan.
 
     INPUT is ISMRMRD .h5 or .mrd, fastMRI .h5, Siemens .dat, BART .cfl, .mat, .npy or .npz;
-    FILE:NAME picks a variable. The suffix of OUTPUT picks .npy, .cfl, .mat, .nii, .nii.gz or .png.
+    FILE:NAME picks a variable. The suffix of OUTPUT picks .npy, .cfl, .mat, .nii, .nii.gz, .png
+    or .gif.
     """
     job = _job(source, output, **options)
     job.check_outputs()

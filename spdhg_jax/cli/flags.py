@@ -10,10 +10,10 @@ from spdhg_jax.cli.messages import warn
 from spdhg_jax.io.arrays.domain import DOMAINS
 from spdhg_jax.io.arrays.trajectory import UNITS
 
-READING = ("maps", "mask", "trajectory", "axes", "shape", "domain", "trajectory_units")
-"""The arguments of `read_scan`. Those of `solving` are the fields of `Settings`."""
-INPUT_FILES = ("maps", "mask", "trajectory")
+INPUT_FILES = ("maps", "mask", "trajectory", "basis")
 """No output may replace these, a batch notices their changes, and a page hides their folders."""
+READING = (*INPUT_FILES, "axes", "shape", "domain", "trajectory_units", "spokes_per_frame")
+"""The arguments of `read_scan`. Those of `solving` are the fields of `Settings`."""
 
 _SPELLINGS = {"trajectory": "traj", "trajectory_units": "traj-units", "max_epochs": "epochs"}
 
@@ -90,13 +90,26 @@ reading = _together(
         help="Centred k-space (the default), coil images, k-space centred at index 0, "
         "fft2(image), or fftshift(fft2(image)).",
     ),
+    click.option(
+        "--spokes-per-frame",
+        type=int,
+        metavar="N",
+        help="Cut one continuous non-Cartesian acquisition into frames.",
+    ),
+    click.option(
+        "--basis",
+        metavar="FILE",
+        help="A subspace of the frames, frame × coefficient. The output has the coefficients.",
+    ),
 )
 
 solving = _together(
     click.option(
         "--reg",
-        metavar="tv|l2|wavelet|none",
-        help="The regulariser; join several with +. Default: tv.",
+        metavar="NAME",
+        help="The regulariser: tv, tgv, wavelet, l2 or none; across frames, time-tv or lowrank. "
+        "Join several with +. Default: tv, or a joint model for frames that are sampled "
+        "differently.",
     ),
     click.option(
         "--lam",

@@ -105,7 +105,7 @@ def test_a_version_1_report_still_repeats_and_keeps_its_fields(spdhg):
         (f"{RECON} --lam nan", "--lam"),
         (f"{RECON} --lam much", "--lam"),
         (f"{RECON} --lam 1,2", "--lam"),
-        (f"{RECON} --reg tgv", "--reg"),
+        (f"{RECON} --reg tvv", "--reg"),
         (f"{RECON} --scale 0", "--scale"),
         (f"{RECON} --scale 1e-36", "--scale"),
         (f"{RECON} --epochs 0", "--epochs"),
