@@ -1,5 +1,6 @@
-"""python -m experiments.figures [NAME ...] [--quick] [--out DIR]"""
+"""python -m experiments.figures [NAME ...] [--quick] [--out DIR] [--scan FILE]"""
 
+from dataclasses import asdict
 from pathlib import Path
 
 import click
@@ -7,6 +8,7 @@ import jax
 import matplotlib
 from tqdm import tqdm
 
+import spdhg_jax as sj
 from experiments.figures import (
     baselines,
     figure1,
@@ -15,6 +17,7 @@ from experiments.figures import (
     gain,
     gamma,
     inner_steps,
+    measured,
     sample_paths,
 )
 from experiments.figures.cache import Cache
@@ -33,20 +36,44 @@ _FOLDER = click.Path(file_okay=False, path_type=Path)
 @click.command(epilog=f"The figures: {', '.join(FIGURES)}.")
 @click.argument("names", nargs=-1, type=click.Choice(list(FIGURES)), metavar="[NAME]...")
 @click.option("--quick", is_flag=True, help="Tiny problems, and by default only Figures 1 to 3.")
-@click.option("--out", type=_FOLDER, help="[default: paper_figures, or build/figures if quick]")
+@click.option("--out", type=_FOLDER, help="[default: paper_figures, else build/figures]")
 @click.option("--cache", type=_FOLDER, default=".cache/figures", show_default=True)
 @click.option("--retime", is_flag=True, help="Measure the seconds in the gain figure again.")
-def main(names: tuple[str, ...], quick: bool, out: Path | None, cache: Path, retime: bool) -> None:
+@click.option("--scan", metavar="FILE", help="Make Figure 3 from this scan's middle slice.")
+@click.option("--maps", metavar="FILE", help="The scan's coil maps. [default: ESPIRiT's]")
+@click.option("--mask", metavar="FILE", help="The scan's samples to use.")
+@click.option("--axes", metavar="coil,y,x", help="The scan's axes, as for spdhg recon.")
+def main(
+    names: tuple[str, ...],
+    quick: bool,
+    out: Path | None,
+    cache: Path,
+    retime: bool,
+    scan: str | None,
+    **reading: str | None,
+) -> None:
     """Write the named figures, or all of them, as PNG and PDF with their numbers as JSON."""
-    out = out or Path("build/figures" if quick else "paper_figures")
+    if scan is None and any(reading.values()):
+        raise click.UsageError("--maps, --mask and --axes describe a --scan; give one.")
+    if scan is not None and set(names := names or ("figure3",)) != {"figure3"}:
+        raise click.UsageError("only figure3 takes a --scan.")
+    out = out or Path("build/figures" if quick or scan else "paper_figures")
     names = names or (("figure1", "figure2", "figure3") if quick else tuple(FIGURES))
     setup = QUICK if quick else FULL
+    about = asdict(setup)
+    if scan is not None:
+        try:
+            setup = measured.setup_for(setup, scan, **reading)
+        except sj.InputError as error:
+            raise click.BadParameter(str(error), param_hint="--scan") from None
+        about = measured.record(setup)
     jax.config.update("jax_enable_x64", True)
     # Tiny problems spend their time in the compiler.
     jax.config.update("jax_disable_most_optimizations", quick)
     matplotlib.rcParams.update(STYLE)
 
-    with tqdm(names, unit="figure") as progress:
+    # With disable=None, only a terminal gets the bar.
+    with tqdm(names, unit="figure", disable=None) as progress:
         computed: list[str] = []
 
         def show(function: str) -> None:
@@ -56,7 +83,7 @@ def main(names: tuple[str, ...], quick: bool, out: Path | None, cache: Path, ret
         protocol = Protocol(setup, Cache(cache, (timings.__name__,) if retime else (), show))
         for name in progress:
             progress.set_description(name)
-            save(FIGURES[name](protocol), setup, out / name)
+            save(FIGURES[name](protocol), about, out / name)
     click.echo(f"Wrote {len(names)} figures to {out}, with {len(computed)} new runs.")
 
 

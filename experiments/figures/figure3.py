@@ -11,7 +11,7 @@ from experiments.figures.output import (
     subplots,
 )
 from experiments.figures.protocol import Protocol
-from experiments.figures.setup import METHODS, REGULARISERS, simulate
+from experiments.figures.setup import METHODS, REGULARISERS
 from experiments.scans import distance
 
 
@@ -21,8 +21,9 @@ def make(protocol: Protocol) -> Result:
     for letter, ax, regulariser in zip("ab", axes, REGULARISERS, strict=True):
         for series, case in enumerate(protocol.setup.cases(regulariser)):
             target = protocol.target(case)
-            error = distance(target.x, simulate(case).truth)
-            about = {"floor": target.floor, "distance_to_truth": error}
+            about = {"floor": target.floor}
+            if (truth := case.scan().truth) is not None:
+                about["distance_to_truth"] = distance(target.x, truth)
             numbers[case.name] = {"target": target.checks | about}
             for method in METHODS:
                 curves = protocol.curves(case, method)
@@ -41,5 +42,5 @@ def make(protocol: Protocol) -> Result:
         ax.axvline(protocol.setup.short_epochs, c="0.8", lw=0.8, zorder=0)
         ax.set(title=f"({letter}) {regulariser} regulariser", xlabel="Epoch", xlim=(0, None))
     axes[0].set(ylabel=RELATIVE_OBJECTIVE)
-    legend_below(figure, axes[0], len(protocol.setup.coils))
+    legend_below(figure, axes[0], max(2, len(protocol.setup.coils)))
     return Result(figure, numbers)

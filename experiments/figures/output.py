@@ -2,7 +2,6 @@
 
 import json
 import re
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +11,6 @@ from matplotlib.figure import Figure
 
 from experiments.figures.cache import VERSIONS
 from experiments.figures.files import whole_file
-from experiments.figures.setup import Setup
 
 STYLE: Any = {
     "font.size": 9,
@@ -51,7 +49,7 @@ def legend_below(figure: Figure, axes: Axes, columns: int) -> None:
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=columns)
 
 
-def save(result: Result, setup: Setup, stem: Path) -> None:
+def save(result: Result, setup: dict[str, Any], stem: Path) -> None:
     """The figure as PNG and PDF, and its numbers as JSON."""
     # With no date in it, a PDF changes only when its figure does.
     for suffix, metadata in ("png", {}), ("pdf", {"CreationDate": None}):
@@ -59,7 +57,7 @@ def save(result: Result, setup: Setup, stem: Path) -> None:
             result.figure.savefig(file, format=suffix, metadata=metadata)
         # Both formats keep the first one's layout, which is slow to find.
         result.figure.set_layout_engine("none")
-    record = {"versions": VERSIONS, "setup": asdict(setup), "results": _plain(result.numbers)}
+    record = {"versions": VERSIONS, "setup": setup, "results": _plain(result.numbers)}
     text = json.dumps(record, indent=1, ensure_ascii=False)
     one_line_lists = re.sub(r"\[[^\[\]{}]*\]", lambda found: "".join(found[0].split()), text)
     with whole_file(stem.with_suffix(".json")) as file:

@@ -5,20 +5,20 @@ from scipy import fft
 from scipy.sparse.linalg import LinearOperator, cg
 
 from experiments.figures.cache import Arrays
-from experiments.figures.setup import Case, Scan, simulate
+from experiments.figures.setup import Case, Scan
 
 _IMAGE_AXES = (-2, -1)
 
 
 def conjugate_gradients(case: Case) -> Arrays:
     """The minimiser for g = λ‖x‖², from (AᴴA + λ) x = Aᴴb."""
-    scan = simulate(case)
+    scan = case.scan()
 
     def normal(vector: np.ndarray) -> np.ndarray:
         x = vector.reshape(case.shape)
         return (_adjoint(scan, _forward(scan, x)) + case.weight * x).ravel()
 
-    matrix = LinearOperator((scan.truth.size,) * 2, normal, dtype=complex)
+    matrix = LinearOperator((scan.mask.size,) * 2, normal, dtype=complex)
     x, unconverged = cg(matrix, _adjoint(scan, scan.kspace).ravel(), rtol=1e-13)
     if unconverged:
         raise RuntimeError(f"conjugate gradients did not converge for {case}")
@@ -27,7 +27,7 @@ def conjugate_gradients(case: Case) -> Arrays:
 
 def check_l2(case: Case, x: np.ndarray) -> dict[str, float]:
     """The gradient's norm, and the bound on Φ(x) − min Φ that strong convexity gives from it."""
-    residual = float(np.linalg.norm(_data_gradient(simulate(case), x) + 2 * case.weight * x))
+    residual = float(np.linalg.norm(_data_gradient(case.scan(), x) + 2 * case.weight * x))
     return {"residual": residual, "excess_bound": residual**2 / (4 * case.weight)}
 
 
@@ -41,7 +41,7 @@ def check_tv(case: Case, x: np.ndarray, dual: np.ndarray) -> dict[str, float]:
     differences = np.stack([x - np.roll(x, 1, axis) for axis in (0, 1)])
     slack = case.weight * np.linalg.norm(differences, axis=0).sum() - np.vdot(p, differences).real
     pull = sum(p[axis] - np.roll(p[axis], -1, axis) for axis in (0, 1))
-    residual = float(np.linalg.norm(_data_gradient(simulate(case), x) + pull))
+    residual = float(np.linalg.norm(_data_gradient(case.scan(), x) + pull))
     return {"residual": residual, "excess_bound": abs(slack) + residual * np.linalg.norm(x)}
 
 

@@ -35,6 +35,9 @@ class Case:
     def name(self) -> str:
         return f"{self.regulariser}, {self.coils} coils"
 
+    def scan(self) -> "Scan":
+        return simulate(self)
+
 
 @dataclass(frozen=True)
 class Contest:
@@ -96,7 +99,7 @@ QUICK = Setup(
 
 
 class Scan(NamedTuple):
-    truth: np.ndarray
+    truth: np.ndarray | None
     maps: np.ndarray
     mask: np.ndarray
     kspace: np.ndarray
@@ -124,5 +127,5 @@ def make_problem(case: Case) -> sj.Problem:
         "L2": sj.SquaredNorm(case.weight),
         "TV": sj.TotalVariation(case.weight, inner_steps=case.inner_steps),
     }
-    _, maps, mask, kspace = map(jnp.asarray, simulate(case))
+    maps, mask, kspace = map(jnp.asarray, case.scan()[1:])
     return sj.mri.sense(kspace, maps, regularisers[case.regulariser], mask=mask)

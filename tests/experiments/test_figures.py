@@ -33,7 +33,7 @@ def command(folder, *arguments):
         capture_output=True,
         text=True,
     )
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == 0 and "%|" not in done.stderr, done.stderr
     return done.stdout
 
 
@@ -90,6 +90,20 @@ def test_no_curve_goes_below_its_floor(folder):
             assert min(value for value in curve if value is not None) >= case["target"]["floor"]
             cut += curve.count(None)
     assert cut > 0
+
+
+def test_a_scan_from_a_file_takes_the_place_of_the_simulation(folder, tmp_path, float64):
+    """Saved in other units and between two empty slices, the simulation gives its own curves."""
+    _, maps, _, kspace = dataclasses.replace(QUICK.case, coils=4).scan()
+    np.save(tmp_path / "k.npy", 1e3 * np.stack([0 * kspace, kspace, 0 * kspace]))
+    np.save(tmp_path / "maps.npy", 5 * maps)
+    files = ("--scan", tmp_path / "k.npy", "--maps", tmp_path / "maps.npy")
+    command(tmp_path, *files, "--axes", "slice,coil,y,x")
+    own, simulated = results(tmp_path, "figure3"), results(folder, "figure3")
+    assert own.keys() == {"L2, 4 coils", "TV, 4 coils"}
+    for method in "SPDHG", "PDHG":  # only with L2 is Φ_r the same in any units
+        curves = (numbers["L2, 4 coils"][method]["median"][:20] for numbers in (own, simulated))
+        np.testing.assert_allclose(*curves, rtol=2e-3)
 
 
 def test_the_gamma_figure_agrees_with_the_choice_in_figure_3(folder, protocol):
