@@ -26,19 +26,19 @@ def exportable(kind: Kind) -> Kind:
             jax.export.register_pytree_node_serialization(
                 kind,
                 serialized_name=name,
-                serialize_auxdata=lambda statics: json.dumps(_plain(statics)).encode(),
+                serialize_auxdata=lambda statics: json.dumps(plain(statics)).encode(),
                 deserialize_auxdata=lambda text: _restored(json.loads(bytes(text))),
             )
     return kind
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if type(value) in (tuple, list):
-        return [type(value).__name__, [_plain(entry) for entry in value]]
+        return [type(value).__name__, [plain(entry) for entry in value]]
     if type(value) is dict:
-        return ["dict", [_plain(item) for item in value.items()]]
+        return ["dict", [plain(item) for item in value.items()]]
     if isinstance(value, np.dtype):
         return ["dtype", value.name]
     place = [getattr(value, "__module__", ""), getattr(value, "__qualname__", "")]

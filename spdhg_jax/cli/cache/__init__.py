@@ -26,8 +26,19 @@ def use_cache() -> None:
         from spdhg_jax.cli.cache.entries import install
 
         install()
+        _store_programs(folder)
     # A damaged or locked entry only costs a compilation.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def _store_programs(folder: Path) -> None:
+    from spdhg_jax._core.programs import Program
+    from spdhg_jax.cli.cache.entries import WholeEntries
+    from spdhg_jax.cli.cache.programs import StoredPrograms
+
+    size = jax.config.values["jax_compilation_cache_max_size"]
+    if size and jax.config.values["jax_enable_compilation_cache"]:
+        Program.runner = StoredPrograms(WholeEntries(str(folder), max_size=size))
 
 
 def _own_folder() -> Path | None:

@@ -8,7 +8,7 @@ from jax._src import compilation_cache, lru_cache
 from spdhg_jax.io.atomic import atomic_write
 
 
-class _WholeEntries(lru_cache.LRUCache):
+class WholeEntries(lru_cache.LRUCache):
     """JAX writes an entry in place, and never replaces one, even if it could not read it."""
 
     def put(self, key: str, value: bytes) -> None:
@@ -34,4 +34,4 @@ class _WholeEntries(lru_cache.LRUCache):
 
 
 def install() -> None:
-    compilation_cache.LRUCache = _WholeEntries  # type: ignore[misc]
+    compilation_cache.LRUCache = WholeEntries  # type: ignore[misc]
