@@ -2,12 +2,12 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from spdhg_jax._core import checks
+from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import EXACT, AnyArray
 from spdhg_jax.mri.fourier import Fourier, Layout, PackedFourier
 from spdhg_jax.mri.frames import Each, Subspace
@@ -58,7 +58,7 @@ def off_grid(
     return preconditioned(points, shape, width, support, kept)
 
 
-@jax.jit(static_argnames=("count", "shape", "width"))
+@program(static_argnames=("count", "shape", "width"))
 def _each(
     points: Array, count: int, shape: Shape, width: int, support: Support | None, kept: Array | None
 ) -> Each:
@@ -68,7 +68,7 @@ def _each(
     return Each(lax.map(lambda row: plan(row[0], kept=row[1]), (points, kept)), count)
 
 
-@jax.jit(static_argnames=("shape", "width"))
+@program(static_argnames=("shape", "width"))
 def _subspace(
     points: Array, basis: Array, shape: Shape, width: int, support: Support | None, kept: Array | None
 ) -> Subspace:
@@ -87,7 +87,7 @@ def _stacked(planes: Planes, shape: Shape, width: int, seen: np.ndarray | None) 
     return StackedFourier(each, jnp.asarray(waves), jnp.asarray(planes.order), axis, is_whole, repeats)
 
 
-@jax.jit
+@program
 def _largest_gram(mask: AnyArray, basis: AnyArray) -> Array:
     """A bound on the largest eigenvalue of Σ_t mask_t φ_tᴴ φ_t, over all places in k-space."""
     basis = lax.stop_gradient(basis)

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.calibration_region import sampled_anywhere
+from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional, SquaredError
@@ -94,13 +95,13 @@ def coil_problem(
     return Problem(Blocks(A, f), g)
 
 
-@jax.jit
+@program
 def pack(fourier: Fourier, kspace: AnyArray) -> Array:
     dtype = jnp.result_type(kspace, jnp.complex64)
     return lax.map(lambda coil: fourier.pack(coil.astype(dtype)), kspace)
 
 
-@jax.jit
+@program
 def _shared(fourier: Fourier) -> tuple[Fourier, ArrayLike]:
     """The operator with a leading axis of 1, and the weight of the error."""
     return with_leading_axis((fourier, fourier.error_weight()))

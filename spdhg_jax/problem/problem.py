@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from spdhg_jax._core import checks
+from spdhg_jax._core.programs import program
 from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.shapes import Shape, checked_shape, is_shape, shape_of, zeros
 from spdhg_jax._core.vectors import Vector, dtype_of
@@ -86,12 +87,12 @@ def _given_dtype(dtype: DTypeLike | None) -> jnp.dtype | None:
     return jnp.result_type(dtype)
 
 
-@jax.jit
+@program
 def _zero_x(stack: Blocks) -> Vector:
     return zeros(checked_shape(stack[0][0].shape), jnp.float32)
 
 
-@jax.jit(static_argnums=(2, 3))
+@program(static_argnames=("dtype", "of_arrays"))
 def _checked_x(
     stacks: tuple[Blocks, ...], g: Functional, dtype: jnp.dtype | None, of_arrays: jnp.dtype
 ) -> Vector:

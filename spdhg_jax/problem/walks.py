@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from spdhg_jax._core.programs import program
 from spdhg_jax._core.shapes import shape_of
 from spdhg_jax._core.vectors import Vector, add, zeros_like
 from spdhg_jax.errors import InputError
@@ -74,7 +75,7 @@ def adjoint_of(problem: Problem, y: tuple[Vector, ...]) -> Array:
     return sum_blocks(problem, lambda _, A, f, row: as_primal(problem, A.adjoint(row)), y)
 
 
-@jax.jit
+@program
 def objective(problem: Problem, x: Vector) -> Array:
     """Σ f_i(A_i x) + g(x).
 

@@ -1,12 +1,12 @@
 """The paper's step rule, and the check of a user's own step sizes."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
+from spdhg_jax._core.programs import program
 from spdhg_jax.errors import InputError
 from spdhg_jax.operators.spectrum import SAFETY
 from spdhg_jax.problem.problem import Problem, in_precision
@@ -37,7 +37,7 @@ def operator_norms(
     return _operator_norms(problem, as_sampling(sampling, problem), SAFETY if tight else None)
 
 
-@jax.jit(static_argnums=2)
+@program(static_argnames="margin")
 def _operator_norms(problem: Problem, sampling: Sampling, margin: float | None) -> Array:
     return sampling.norms(in_precision(problem), margin)
 
@@ -69,7 +69,7 @@ def step_sizes(
     return _paper_rule(_one_positive("gamma", gamma), sampling, norms)
 
 
-@jax.jit
+@program
 def _paper_rule(gamma: Array, sampling: Sampling, norms: Array) -> Steps:
     p = sampling.probabilities(norms)
     norms, gamma = nonzero(norms), gamma.astype(norms.dtype)

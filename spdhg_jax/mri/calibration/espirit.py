@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.calibration_region import calibration_region, sampled_anywhere
+from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import EXACT, AnyArray, abs_squared, ratio, scale
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.calibration.grids import resample, without_holes
@@ -106,7 +107,7 @@ def margins(box: tuple[slice, ...], grid: Sizes) -> list[tuple[int, int]]:
     ]
 
 
-@jax.jit(static_argnames=("kernel", "shape", "sets"))
+@program(static_argnames=("kernel", "shape", "sets"))
 def _espirit(
     centre: Array, noise: Array, region: Sizes, kernel: Sizes, shape: Sizes, sets: int
 ) -> Array:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spdhg_jax._core.programs import program
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.fourier import centred_fft
 from spdhg_jax.mri.nonuniform.transform import NonUniformFourier
@@ -47,7 +48,7 @@ def gridded_centre(
     return centre[:, *(slice(max(n // 2 - width // 2, 0), n // 2 + width // 2) for n in grid)]
 
 
-@jax.jit(static_argnums=3)
+@program(static_argnames="grid")
 def _fit_grid(
     samples: Array, points: Array, inside: Array, grid: tuple[int, ...]
 ) -> tuple[Array, Array]:

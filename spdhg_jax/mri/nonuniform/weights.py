@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import AnyArray, abs_squared, scale
 from spdhg_jax.mri.nonuniform.support import Support
 from spdhg_jax.mri.nonuniform.transform import NonUniformFourier
@@ -17,7 +18,7 @@ _ROUGH_WIDTH = 5
 _NORM_STEPS, _NORM_MARGIN = 14, 1.08
 
 
-@jax.jit(static_argnames=("shape", "width", "is_measured"))
+@program(static_argnames=("shape", "width", "is_measured"))
 def preconditioned(
     points: Array,
     shape: tuple[int, ...],

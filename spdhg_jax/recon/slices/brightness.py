@@ -1,9 +1,9 @@
 """The automatic scale of the data."""
 
-import jax
 import numpy as np
 from jax import Array
 
+from spdhg_jax._core.programs import program
 from spdhg_jax._core.scan import Scan, kspace_of
 from spdhg_jax._core.vectors import abs_squared
 from spdhg_jax.mri.sense import Fourier
@@ -26,6 +26,6 @@ def brightness(scan: Scan, samples: Samples, coils: Coils, index: Index) -> floa
     return unit * float(power.sum(dtype=float) / np.sqrt(power).sum(dtype=float))
 
 
-@jax.jit
+@program
 def _back_projected_power(fourier: Fourier, data: Array) -> Array:
     return abs_squared(fourier.adjoint(data[0]))

@@ -1,8 +1,8 @@
 """What `solve` does between rounds when it needs the operators. Most short runs never do."""
 
-import jax
 import jax.numpy as jnp
 
+from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import add, subtract, where
 from spdhg_jax.problem.problem import in_precision
 from spdhg_jax.problem.walks import adjoint_of, warm_objective
@@ -19,7 +19,7 @@ from spdhg_jax.solvers.adaptive.rounds import round_length
 _SUSPECT_GROWTH = 2.5
 
 
-@jax.jit(donate_argnames="now")
+@program(donate_argnames="now")
 def audit_in_place(setting: Setting, now: Progress) -> Progress:
     return audit(setting, now)
 
@@ -58,7 +58,7 @@ def audit(setting: Setting, now: Progress) -> Progress:
     )
 
 
-@jax.jit
+@program
 def examine(setting: Setting, now: Progress) -> Progress:
     """Look for a proof that there is no minimiser."""
     fallback = Fallback.set_up(setting)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
+from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import where, zeros_like
 from spdhg_jax.problem.problem import in_precision
 from spdhg_jax.solvers.adaptive.audits import audit, audit_in_place, examine
@@ -76,7 +77,7 @@ def _figures(now: Progress) -> Progress:
     return jax.tree.map(np.array, small.replace(pace=None, evidence=None, measured=None))
 
 
-@jax.jit
+@program
 def _compiled_whole(
     setting: Setting, key: Array, tol: Array, limit: Array, now: Progress
 ) -> Progress:
@@ -98,7 +99,7 @@ def _until_stall(
     return lax.while_loop(running, stretch, now)
 
 
-@jax.jit
+@program
 def _fallen_back(setting: Setting, key: Array, tol: Array, limit: Array, now: Progress) -> Progress:
     # Iterates that have diverged are a worse start than 0.
     zero = zeros_like(now.iterate).replace(epoch=now.iterate.epoch)

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from spdhg_jax._core.exporting import exportable
+from spdhg_jax._core.programs import program
 from spdhg_jax._core.pytree import Pytree
 from spdhg_jax._core.vectors import Vector
 from spdhg_jax.problem.norms import observed
@@ -113,12 +114,12 @@ def mapped_back(setting: Setting, progress: Progress) -> tuple[Setting, State]:
     return setting, state
 
 
-@jax.jit
+@program
 def copied(progress: Progress) -> Progress:
     return jax.tree.map(jnp.copy, progress)
 
 
-@jax.jit
+@program
 def _first_progress(setting: Setting, methods: dict[str, Method], x0: Array | None) -> Progress:
     iterate, problem = init(setting.problem, x0), in_precision(setting.problem)
     iterate = iterate.replace(prox_state=problem.g.init(iterate.x, setting.steps.tau))

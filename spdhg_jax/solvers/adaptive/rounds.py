@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import where
 from spdhg_jax.solvers.adaptive.methods.base import Setting
 from spdhg_jax.solvers.adaptive.progress import Progress, Verdict
@@ -53,7 +53,7 @@ def advance(setting: Setting, key: Array, tol: Array, limit: Array, progress: Pr
     return lax.while_loop(running, one_round, progress)
 
 
-advance_in_place = jax.jit(advance, donate_argnames="progress")
+advance_in_place = program(advance, donate_argnames="progress")
 """This uses up `progress`: the result takes over its memory."""
 
 

@@ -1,11 +1,11 @@
 """What `solve` returns, and how far that is from a saddle point."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from spdhg_jax._core.programs import program
 from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.vectors import Vector, add, norm, norm_squared, scale, subtract, where
 from spdhg_jax.functionals import Functional
@@ -87,7 +87,7 @@ def summarise(setting: Setting, tol: ArrayLike, now: Progress) -> Solution:
     return _summarise(setting, tol, now).replace(state=now)
 
 
-@jax.jit
+@program
 def _summarise(setting: Setting, tol: Array, now: Progress) -> Solution:
     setting, iterate = mapped_back(setting, now)
     distance = jnp.where(jnp.isfinite(iterate.x).all(), now.distance, jnp.nan)

@@ -3,11 +3,11 @@
 import functools
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import ratio
 from spdhg_jax.functionals.base import typical_curvature
 from spdhg_jax.problem.blocks import Blocks
@@ -38,7 +38,7 @@ class Preconditioning(Method):
         return setting.replace(steps=self.steps)
 
 
-@jax.jit
+@program
 def first_steps(setting: Setting) -> Steps:
     """Steps that put every block, and where possible every entry of x, at the step bound."""
     problem, sampling = (

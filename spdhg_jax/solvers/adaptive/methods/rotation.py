@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import EXACT, abs_squared, norm_squared, ratio, scale
 from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.problem.problem import Problem
@@ -73,12 +74,12 @@ def _with_arrays(stack: Blocks, windows: Any, data: Any) -> Blocks:
     )
 
 
-@jax.jit
+@program
 def _rotate(rotation: Array, stacks: tuple[Array, ...]) -> tuple[Array, ...]:
     return tuple(jnp.tensordot(rotation, rows, 1, precision=EXACT) for rows in stacks)
 
 
-@jax.jit(static_argnums=2)
+@program(static_argnames="dtype")
 def _evening(windows: Array, unshared: list[Array], dtype: jnp.dtype) -> Array:
     """A unitary U for which Σ |U w|⁶ is small, by gradient descent on a sample of the entries.
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import Vector, abs_squared, add, noise_like, ratio, scale, zeros_like
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
@@ -119,7 +120,7 @@ def with_columns(problem: Problem, columns: Array | None) -> Problem:
     )
 
 
-@jax.jit
+@program
 def _equilibrate(problem: Problem) -> tuple[tuple[Array | None, ...], Array | None]:
     problem = in_precision(lax.stop_gradient(problem))
     start = init(problem)
