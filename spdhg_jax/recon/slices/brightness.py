@@ -1,9 +1,9 @@
 """The automatic scale of the data."""
 
-import jax
 import numpy as np
 from jax import Array
 
+from spdhg_jax._core.programs import program
 from spdhg_jax._core.scan import Scan, kspace_of
 from spdhg_jax._core.vectors import abs_squared
 from spdhg_jax.mri.encoding import off_grid
@@ -40,6 +40,6 @@ def _of_slice(scan: Scan, coils: Coils, index: Index, fourier: Fourier) -> float
     return unit * float(power.sum(dtype=float) / np.sqrt(power).sum(dtype=float))
 
 
-@jax.jit
+@program
 def _back_projected_power(fourier: Fourier, data: Array) -> Array:
     return abs_squared(fourier.adjoint(data[0]))
