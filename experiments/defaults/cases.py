@@ -92,7 +92,9 @@ def radial(objects: dict[str, np.ndarray]) -> Iterator[Case]:
     pixels, radii = np.arange(SIDE) - SIDE // 2, np.arange(0.5 - SIDE, SIDE) / 2
     angles = np.pi * np.arange(SIDE // 4) / (SIDE // 4)
     points = np.stack([np.outer(wave(angles), radii) for wave in (np.cos, np.sin)], -1)
-    rows, columns = (np.exp(-2j * np.pi * np.outer(k, pixels) / SIDE) for k in points.T.reshape(2, -1))
+    rows, columns = (
+        np.exp(-2j * np.pi * np.outer(k, pixels) / SIDE) for k in points.T.reshape(2, -1)
+    )
     for name, noises in (("simulated brain", NOISES[::2]), ("heart", NOISES[1::2])):
         images = coil_images(objects[name])
         clean = np.stack([np.sum((rows @ coil) * columns, -1) / SIDE for coil in images])
@@ -109,7 +111,9 @@ def volumes(shape: tuple[int, int, int] = (32, 64, 56)) -> Iterator[Case]:
     head = np.zeros(shape, np.float32)
     for z, height in enumerate(np.linspace(-0.95, 0.95, shape[0])):
         halves = [round(n * np.sqrt(1 - height**2) / 2) for n in shape[1:]]
-        box = [slice(n // 2 - half, n // 2 + half) for n, half in zip(shape[1:], halves, strict=True)]
+        box = [
+            slice(n // 2 - half, n // 2 + half) for n, half in zip(shape[1:], halves, strict=True)
+        ]
         head[z, *box] = sj.mri.brain(tuple(2 * half for half in halves))
     maps = sj.mri.birdcage_maps(4, shape)
     mask = np.asarray(sj.mri.random_mask(jax.random.key(0), shape[:2], 0.2, 12))[..., None]

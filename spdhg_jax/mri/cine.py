@@ -38,7 +38,12 @@ def chest(beat: float, shape: tuple[int, int]) -> np.ndarray:
     paint(0.28, down, across, *[np.hypot(pool, 0.19)] * 2)
     paint(1.00, down, across, pool, pool)
     for angle in (0.9, 2.2):  # papillary muscles
-        paint(0.28, down + 0.65 * pool * np.cos(angle), across + 0.65 * pool * np.sin(angle), *[0.03] * 2)
+        paint(
+            0.28,
+            down + 0.65 * pool * np.cos(angle),
+            across + 0.65 * pool * np.sin(angle),
+            *[0.03] * 2,
+        )
     # The tissue is not flat, which would flatter total variation.
     texture = 0.94 + 0.03 * (np.sin(7 * y + 4 * x) + np.sin(13 * x - 9 * y))
     return (image * texture).astype(np.float32)

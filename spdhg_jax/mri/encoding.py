@@ -90,7 +90,12 @@ def _each(
 
 @program(static_argnames=("shape", "width"))
 def _subspace(
-    points: Array, basis: Array, shape: Shape, width: int, support: Support | None, kept: Array | None
+    points: Array,
+    basis: Array,
+    shape: Shape,
+    width: int,
+    support: Support | None,
+    kept: Array | None,
 ) -> Subspace:
     transform = preconditioned(points, shape, width, support, kept, is_measured=False)
     fourier = Subspace(transform, basis)
@@ -104,7 +109,9 @@ def _stacked(planes: Planes, shape: Shape, width: int, seen: np.ndarray | None) 
     waves = plane_waves(planes.heights, depth).astype(jnp.result_type(planes.points, 1j))
     repeats = int(np.unique(planes.heights % depth, return_counts=True)[1].max())
     is_whole = len(planes.points) == repeats == 1 and count == depth
-    return StackedFourier(each, jnp.asarray(waves), jnp.asarray(planes.order), axis, is_whole, repeats)
+    return StackedFourier(
+        each, jnp.asarray(waves), jnp.asarray(planes.order), axis, is_whole, repeats
+    )
 
 
 @program

@@ -74,7 +74,9 @@ def choose_layout(masks: Iterable[np.ndarray]) -> Layout:
         whole.append([*is_constant(mask)[:-1], False].index(False))
     fitting = [math.ceil(s * math.prod(shape[min(whole) :])) for s in _CAPACITIES if s >= fullest]
     # Accelerators multiply by a mask much faster than they gather and scatter.
-    is_listed = fitting and math.prod(shape) > _LARGEST_DENSE_GRID and jax.default_backend() == "cpu"
+    is_listed = (
+        fitting and math.prod(shape) > _LARGEST_DENSE_GRID and jax.default_backend() == "cpu"
+    )
     return Layout(min(whole), fitting[0] if is_listed else None)
 
 

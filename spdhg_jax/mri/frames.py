@@ -107,7 +107,9 @@ class Subspace(Fourier):
         if samples.ndim > axis + 1:
             return samples
         frames = self.basis.shape[-2]
-        return samples.reshape(*samples.shape[:axis], frames, math.prod(samples.shape[axis:]) // frames)
+        return samples.reshape(
+            *samples.shape[:axis], frames, math.prod(samples.shape[axis:]) // frames
+        )
 
 
 def with_leading_axis(tree: Any) -> Any:

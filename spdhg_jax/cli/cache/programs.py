@@ -52,7 +52,9 @@ class StoredPrograms:
         call = (program, tuple(fixed.items()), trees, types, jax.enable_x64.value)
 
         def flat(used_up: list, kept: list) -> Any:
-            return program.function(**fixed, **trees[0].unflatten(used_up), **trees[1].unflatten(kept))
+            return program.function(
+                **fixed, **trees[0].unflatten(used_up), **trees[1].unflatten(kept)
+            )
 
         with self._locks.setdefault(call, threading.Lock()):
             if call not in self._loaded:
@@ -85,7 +87,9 @@ def _callable(text: bytes, program: Program) -> Callable:
     return jax.jit(call, donate_argnums=0)
 
 
-def _key(program: Program, fixed: tuple, trees: tuple[PyTreeDef, ...], types: tuple, _: bool) -> str:
+def _key(
+    program: Program, fixed: tuple, trees: tuple[PyTreeDef, ...], types: tuple, _: bool
+) -> str:
     """A digest of all that tracing can read. `plain` refuses what has no name, such as a lambda."""
     versions = (spdhg_jax.__version__, jax.__version__, jaxlib.__version__, np.__version__)
     machine = (usable_cores(), os.environ.get("PJRT_NPROC"), jax.device_count())

@@ -49,7 +49,9 @@ def _signal_kernels(centre: np.ndarray, noise: float) -> np.ndarray:
     windows = sliding_window_view(centre, shape)[0]
     count = math.prod(windows.shape[:rank])
     # The strongest patches hold nearly all of the signal, and they are the central ones.
-    offsets = np.indices(windows.shape[:rank]).reshape(rank, -1).T - np.array(windows.shape[:rank]) / 2
+    offsets = (
+        np.indices(windows.shape[:rank]).reshape(rank, -1).T - np.array(windows.shape[:rank]) / 2
+    )
     chosen = np.argsort(np.sum(offsets**2, axis=1))[: min(count, _MOST_PATCHES)]
     rows = windows[np.unravel_index(chosen, windows.shape[:rank])].reshape(len(chosen), -1)
     power, vectors = np.linalg.eigh(rows.T @ rows.conj())

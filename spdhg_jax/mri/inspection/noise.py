@@ -98,7 +98,9 @@ def coil_weights(
         return None
     noisier = (noise >= past_a_gap[0]) & (noise**2 > _FAINT * edge_power)
     noisier &= _is_flat(samples, places, noise)
-    return np.divide(usual, noise, out=np.ones_like(noise), where=noisier) if noisier.any() else None
+    return (
+        np.divide(usual, noise, out=np.ones_like(noise), where=noisier) if noisier.any() else None
+    )
 
 
 def _is_flat(samples: Samples, places: np.ndarray, at_edge: np.ndarray) -> np.ndarray:

@@ -100,7 +100,9 @@ def _prominence(power: np.ndarray) -> np.ndarray:
     return power / background
 
 
-def _burst(samples: Samples, power: np.ndarray, place: np.ndarray, centre: np.ndarray) -> np.ndarray:
+def _burst(
+    samples: Samples, power: np.ndarray, place: np.ndarray, centre: np.ndarray
+) -> np.ndarray:
     """The places of the spike or burst that holds `place`. None if its peak is the object's."""
     none, own, position = place[None][:0], power[*place], samples.positions(place)
     runs = (_run(samples, power, place, axis) for axis in samples.run_axes)

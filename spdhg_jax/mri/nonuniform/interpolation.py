@@ -40,7 +40,7 @@ def width_for(accuracy: float) -> int:
 def fine_length(pixels: int, width: int) -> int:
     """The least length that is fine enough, and has only the factors that an FFT likes."""
     least = max(math.ceil(OVERSAMPLING * pixels), 2 * width)
-    return next(n for n in range(least + least % 2, 2 * least, 2) if 30**n.bit_length() % n == 0)
+    return next(n for n in range(least + least % 2, 2 * least, 2) if 30 ** n.bit_length() % n == 0)
 
 
 def taps(cycles: Array, shape: tuple[int, ...], width: int) -> Taps:
@@ -92,7 +92,9 @@ def _looped(values: Array, corners: Array, *weights: Array, shape: tuple[int, ..
     def add_point(i: Array, grid: Array) -> Array:
         share = scale(_outer(tuple(rows[i] for rows in weights)), values[i])
         near = lax.dynamic_slice(grid, corners[i], share.shape, allow_negative_indices=False)
-        return lax.dynamic_update_slice(grid, near + share, corners[i], allow_negative_indices=False)
+        return lax.dynamic_update_slice(
+            grid, near + share, corners[i], allow_negative_indices=False
+        )
 
     return lax.fori_loop(0, len(values), add_point, jnp.zeros(shape, values.dtype))
 
@@ -110,7 +112,10 @@ def _tangent(primals: tuple, tangents: tuple, shape: tuple[int, ...]) -> tuple[A
 
 
 def _transposed(grid: Array, _: Array, corners: Array, *weights: Array, shape: object) -> list:
-    return [gather(ad.instantiate_zeros(grid), Taps(corners, weights)), *[None] * (len(weights) + 1)]
+    return [
+        gather(ad.instantiate_zeros(grid), Taps(corners, weights)),
+        *[None] * (len(weights) + 1),
+    ]
 
 
 def _batched(arrays: tuple, axes: tuple, shape: tuple[int, ...]) -> tuple[Array, int]:

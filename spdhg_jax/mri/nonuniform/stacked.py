@@ -44,7 +44,9 @@ def find_planes(points: np.ndarray) -> Planes | None:
 
 def plane_waves(heights: np.ndarray, depth: int) -> np.ndarray:
     """The rows `(plane, depth)` of the centred, unitary DFT."""
-    return np.exp(-2j * np.pi * np.outer(heights, np.arange(depth) - depth // 2) / depth) / depth**0.5
+    return (
+        np.exp(-2j * np.pi * np.outer(heights, np.arange(depth) - depth // 2) / depth) / depth**0.5
+    )
 
 
 class StackedFourier(Fourier):

@@ -41,7 +41,9 @@ class NonUniformFourier(Fourier):
         box, real = inside.shape, points.dtype
         cycles = points / np.array(shape, real)
         shades = [(1 / shading(n, width)).astype(real) for n in box]
-        gains = functools.reduce(jnp.multiply, np.ix_(*shades), inside) / math.sqrt(math.prod(shape))
+        gains = functools.reduce(jnp.multiply, np.ix_(*shades), inside) / math.sqrt(
+            math.prod(shape)
+        )
         shift = start + np.array(box, np.int32) // 2 - np.array(shape, np.int32) // 2
         phases = jnp.exp(-2j * math.pi * jnp.sum(cycles * shift, 1))
         # `__call__` leaves the first axis last.
@@ -94,4 +96,6 @@ def _coarser_image(rows: Array, pixels: int, width: int) -> Array:
     length = fine_length(pixels, width)
     first, rest, repeated = jnp.split(rows, [width - 1, length], -1)
     image = jnp.fft.ifft(jnp.concatenate([first + repeated, rest], -1))
-    return jnp.concatenate([image[..., length - pixels // 2 :], image[..., : (pixels + 1) // 2]], -1)
+    return jnp.concatenate(
+        [image[..., length - pixels // 2 :], image[..., : (pixels + 1) // 2]], -1
+    )

@@ -28,7 +28,11 @@ Slices = dict[tuple[int, ...], dict[str, Any]]
 
 
 def write_checkpoint(path: PathLike, fingerprint: str, first: int, slices: Slices) -> None:
-    arrays: dict[str, Any] = {"version": VERSION, "first_version": first, "fingerprint": fingerprint}
+    arrays: dict[str, Any] = {
+        "version": VERSION,
+        "first_version": first,
+        "fingerprint": fingerprint,
+    }
     for index, fields in slices.items():
         prefix = ".".join(["slice", *map(str, index)])
         plain = {name: value for name, value in fields.items() if name != "state"}
