@@ -20,6 +20,8 @@ _SPELLINGS = {"trajectory": "traj", "trajectory_units": "traj-units", "max_epoch
 
 def as_typed(name: str, value: object) -> str:
     """The flag that gives an argument this value."""
+    if isinstance(value, bool):
+        return f"--{name}" if value else f"--no-{name}"
     text = ",".join(map(str, value)) if isinstance(value, tuple) else value
     return f"--{_SPELLINGS.get(name, name.replace('_', '-'))}={text}"
 
@@ -115,7 +117,36 @@ solving = _together(
         "--lam",
         type=_weights,
         metavar="L",
-        help="Its weight on the scaled data, or one for each, with commas between.",
+        help="Its weight on the scaled data, or one for each, with commas between. Default: from "
+        "the noise and the sampling. With it, nothing else is added to the model unasked.",
+    ),
+    click.option(
+        "--strength",
+        type=float,
+        metavar="S",
+        help="A factor on the automatic weight: 2 is smoother, and 0.5 sharper.",
+    ),
+    click.option(
+        "--noise-level",
+        type=float,
+        metavar="SIGMA",
+        help="The deviation of a sample's noise. Default: from the noise scan or the data.",
+    ),
+    click.option(
+        "--whiten/--no-whiten",
+        default=None,
+        help="Weight the coils by their noise. Default: by a noise scan, or if they are unequal.",
+    ),
+    click.option(
+        "--despike/--no-despike",
+        default=None,
+        help="Leave out the samples that hold spikes. Default: if any are found.",
+    ),
+    click.option(
+        "--phase-weight",
+        type=float,
+        metavar="W",
+        help="Holds a partial Fourier image to its smooth phase; 0 does not. Default: follows λ.",
     ),
     click.option(
         "--scale",
@@ -140,7 +171,10 @@ solving = _together(
         "--seed", type=int, metavar="K", help="Decides the order of the coils. Default: 0."
     ),
     click.option(
-        "--map-sets", type=int, metavar="1|2", help="2 for an object wider than the field of view."
+        "--map-sets",
+        type=int,
+        metavar="1|2",
+        help="2 for an object wider than the field of view. Default: detected.",
     ),
     click.option("--virtual-coils", type=int, metavar="N", help="Compress the coils to this many."),
 )

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spdhg_jax.recon.plan import Plan
 from spdhg_jax.recon.settings import Settings
-from spdhg_jax.recon.slices.plan import Plan
 from spdhg_jax.recon.slices.samples import Index
 
 

@@ -14,9 +14,9 @@ from spdhg_jax.io.outputs import check_outputs
 from spdhg_jax.io.paths import PathLike
 from spdhg_jax.io.write import arrange_image, write_image, write_maps
 from spdhg_jax.recon.monitor import Monitor
+from spdhg_jax.recon.plan import make_plan
 from spdhg_jax.recon.schedule import usable_devices
 from spdhg_jax.recon.settings import Settings
-from spdhg_jax.recon.slices.plan import make_plan
 from spdhg_jax.recon.slices.samples import slice_name
 from spdhg_jax.recon.stack import solve_stack
 
@@ -44,8 +44,8 @@ class Reconstruction:
 
     Examples:
         >>> result = sj.reconstruct(np.fft.fftshift(np.fft.fft2(sj.mri.brain((16, 12)))))
-        >>> result.reason, result.lam
-        ('converged', (0.01,))
+        >>> result.reason, result.reg
+        ('converged', 'tv')
     """
 
     image: np.ndarray
@@ -77,10 +77,18 @@ def reconstruct(
     seed: int = Settings.seed,
     map_sets: int | None = None,
     virtual_coils: int | None = None,
+    strength: float | None = None,
+    noise_level: float | None = None,
+    whiten: bool | None = None,
+    despike: bool | None = None,
+    phase_weight: float | None = None,
     save_maps: PathLike | None = None,
     force: bool = False,
 ) -> Reconstruction:
     """Read, calibrate, solve in single precision and write, as `spdhg recon` does.
+
+    What is left at None is read from the scan. With `lam` the model is the plain one, and what
+    would have been chosen is only a warning.
 
     Args:
         scan: A file, a k-space array, or what `io.read_scan` or `io.as_scan` gives. Those two
@@ -95,6 +103,13 @@ def reconstruct(
         seed: Decides the order of the coils.
         map_sets: 2 for an object that is wider than the field of view.
         virtual_coils: Compress the coils to this many.
+        strength: A factor on the automatic weight: above 1 is smoother, and below it sharper.
+        noise_level: The deviation of a sample's noise, in the data's units. It sets the weight,
+            and is kept out of the maps.
+        whiten: Whether to weight the coils by their noise, from a noise scan or the data.
+        despike: Whether to find spikes and leave them out.
+        phase_weight: That of the penalty on a partial Fourier image's departure from its smooth
+            phase, in the units of `lam`. 0 for none.
         save_maps: A file to write the coil maps to.
         force: Replace an output even if it holds raw k-space.
 
@@ -107,7 +122,10 @@ def reconstruct(
     """
     if not isinstance(output, str | os.PathLike | None):
         raise InputError("output must be a path; to give maps, pass io.as_scan(kspace, maps=maps)")
-    settings = Settings(reg, lam, scale, tol, max_epochs, seed, map_sets, virtual_coils)
+    from_the_scan = strength, noise_level, whiten, despike, phase_weight
+    settings = Settings(
+        reg, lam, scale, tol, max_epochs, seed, map_sets, virtual_coils, *from_the_scan
+    )
     inputs = [scan] if isinstance(scan, str | os.PathLike) else getattr(scan, "sources", ())
     check_outputs(inputs, force=force, image=output, maps=save_maps)
     if isinstance(scan, str | os.PathLike):
@@ -152,7 +170,7 @@ def run(
         scale=plan.scale,
         lam=tuple(plan.lams),
         device=device_name(),
-        warnings=scan.warnings + plan.maps.warnings,
+        warnings=scan.warnings + plan.warnings,
         reason="converged" if converged else "stopped" if monitor.stop.is_set() else worst.reason,
         fell_back=largest("fell_back"),
         primal_residual=largest("primal_residual"),

@@ -1,4 +1,4 @@
-"""What a user may choose about a reconstruction, and the defaults."""
+"""What a user may choose about a reconstruction. What is None is read from the scan."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,8 +8,6 @@ import numpy as np
 from spdhg_jax._core import checks
 from spdhg_jax.errors import InputError
 from spdhg_jax.recon.models import MODELS
-
-_SPACE_BESIDE_TIME = 0.2  # the other frames tell more of a pixel than its neighbours do
 
 
 @dataclass(frozen=True)
@@ -24,6 +22,11 @@ class Settings:
     seed: int = 0
     map_sets: int | None = None
     virtual_coils: int | None = None
+    strength: float | None = None
+    noise_level: float | None = None
+    whiten: bool | None = None
+    despike: bool | None = None
+    phase_weight: float | None = None
     as_first_release: bool = False
     """For a run that release 1e1d853 began: its model, weights and maps, with nothing estimated."""
 
@@ -36,6 +39,18 @@ class Settings:
             checks.nonnegative("lam (--lam)", self.lam)
             if np.size(self.lam) not in (1, len(self.regularisers)):
                 raise InputError(f"lam (--lam) needs one value, or one for each of {self.model}")
+            if self.strength is not None:
+                raise InputError(
+                    "strength (--strength) scales the automatic weight, which lam (--lam) "
+                    "replaces; give only one"
+                )
+        for name in ("strength", "noise_level", "phase_weight"):
+            if (value := getattr(self, name)) is not None:
+                label = f"{name} (--{name.replace('_', '-')})"
+                if np.ndim(checks.nonnegative(label, value)):
+                    raise InputError(f"{label} must be one number")
+        for name in ("whiten", "despike"):
+            checks.one_of(name, getattr(self, name), (None, True, False))
         if self.scale != "auto":
             checks.positive("scale (--scale)", self.scale)
         checks.nonnegative("tol (--tol)", self.tol)
@@ -46,6 +61,11 @@ class Settings:
             checks.one_of("map_sets (--map-sets)", self.map_sets, (1, 2))
         if self.virtual_coils is not None:
             checks.whole_number("virtual_coils (--virtual-coils)", self.virtual_coils)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the model may be chosen. A user's λ was meant for the plain one."""
+        return self.lam is None and not self.as_first_release
 
     @property
     def model(self) -> str:
@@ -59,14 +79,3 @@ class Settings:
     def accuracy(self) -> float:
         """Of the transform off the grid."""
         return 0.0 if self.as_first_release else self.tol / 2
-
-    def lams(self, map_peak: float) -> list[float]:
-        """One λ a regulariser. The defaults follow maps whose root-sum-of-squares is not 1."""
-        names = self.regularisers
-        if self.lam is not None:
-            return np.broadcast_to(self.lam, len(names)).astype(float).tolist()
-        models = [MODELS[name] for name in names]
-        kinds = [model.joins_frames for model in models]
-        in_space = _SPACE_BESIDE_TIME if any(kinds) else 1
-        shares = [(1 if joins else in_space) / kinds.count(joins) for joins in kinds]
-        return [m.default_lam * s * map_peak**m.degree for m, s in zip(models, shares, strict=True)]

@@ -13,8 +13,8 @@ import numpy as np
 
 from spdhg_jax.recon.checkpoint.state import as_arrays, from_arrays
 from spdhg_jax.recon.monitor import Monitor, SliceResult
+from spdhg_jax.recon.plan import Plan
 from spdhg_jax.recon.schedule import Schedule, schedule_for, usable_devices
-from spdhg_jax.recon.slices.plan import Plan
 from spdhg_jax.recon.slices.samples import Index
 from spdhg_jax.solvers.adaptive.driver import drive
 from spdhg_jax.solvers.adaptive.methods.base import Setting

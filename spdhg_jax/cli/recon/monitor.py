@@ -11,8 +11,8 @@ from spdhg_jax.io.paths import suffix_of
 from spdhg_jax.recon.checkpoint.file import first_version
 from spdhg_jax.recon.checkpoint.saving import Saver
 from spdhg_jax.recon.monitor import Monitor, SliceResult
+from spdhg_jax.recon.plan import Plan
 from spdhg_jax.recon.settings import Settings
-from spdhg_jax.recon.slices.plan import Plan
 from spdhg_jax.recon.slices.samples import Index
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ class CommandMonitor(Monitor):
         return dataclasses.replace(settings, as_first_release=is_old)
 
     def begin(self, plan: Plan) -> Mapping[Index, SliceResult]:
-        self._settings, self._slices = plan.settings, len(plan.slices)
+        self.settings, self._slices = plan.settings, len(plan.slices)
         if self._outputs.checkpoint is not None:
             self._saver = Saver(self._outputs.checkpoint, plan)
         if self._wants_page:
@@ -57,7 +57,7 @@ class CommandMonitor(Monitor):
                 if follower is not None:
                     follower.update(index, result)
             before = self._shares.get(index, 0)
-            self._shares[index] = max(before, share_done(result, self._settings))
+            self._shares[index] = max(before, share_done(result, self.settings))
             gained = (self._shares[index] - before) / self._slices
             self.share += gained
             self._advance(gained, f"epoch {result.epochs}, distance {result.distance:.1e}")

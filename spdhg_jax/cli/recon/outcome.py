@@ -16,6 +16,7 @@ class Outcome(NamedTuple):
     job: Job
     scan: Scan
     settings: Settings
+    """With what was chosen."""
     result: Reconstruction
     seconds: float
     resumed_at: int
@@ -29,8 +30,8 @@ class Outcome(NamedTuple):
         """With every default spelled out, to repeat the run under a release with other defaults."""
         result, given = self.result, dict(vars(self.settings))
         del given["as_first_release"]
-        chosen = {"reg": result.reg, "lam": result.lam, "scale": result.scale}
-        return self.job.reading | given | chosen | {"map_sets": self.settings.map_sets or 1}
+        chosen = {"lam": result.lam, "strength": None, "scale": result.scale}
+        return self.job.reading | given | chosen
 
     @property
     def choices(self) -> tuple[str, ...]:

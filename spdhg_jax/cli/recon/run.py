@@ -33,7 +33,8 @@ def carry_out(job: Job, scan: Scan, settings: Settings, monitor: CommandMonitor)
     began, outputs = time.perf_counter(), job.outputs
     result = recon.run(scan, settings, outputs.image, outputs.maps, monitor)
     monitor.save()
-    outcome = Outcome(job, scan, settings, result, time.perf_counter() - began, monitor.resumed_at)
+    seconds = time.perf_counter() - began
+    outcome = Outcome(job, scan, monitor.settings, result, seconds, monitor.resumed_at)
     if outputs.report is None:
         return outcome
     if monitor.witness is None:

@@ -12,7 +12,7 @@ from spdhg_jax._core.scan import of_slice, sampling_mask
 from spdhg_jax.cli.report.pictures import middle, planes
 from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.recon.monitor import SliceResult
-from spdhg_jax.recon.slices.plan import Plan
+from spdhg_jax.recon.plan import Plan
 from spdhg_jax.recon.slices.samples import Index
 
 _MOST_IN_OVERVIEW = 16

@@ -6,6 +6,8 @@ import numpy as np
 
 from spdhg_jax.errors import InputError
 
+_PEAK = 4  # samples to each side of the centre of k-space hold most of a coil's signal
+
 
 def whitening(noise: np.ndarray) -> np.ndarray | None:
     """The matrix that makes `(coil, sample)` noise white, at the same mean power.
@@ -44,6 +46,21 @@ def mixed(matrix: np.ndarray | None, coils: np.ndarray) -> Iterator[np.ndarray]:
 def mixed_maps(matrix: np.ndarray | None, maps: np.ndarray) -> np.ndarray:
     """The maps `(set, coil, …)` of the virtual coils."""
     return maps if matrix is None else np.einsum("vc,sc...->sv...", matrix.astype(maps.dtype), maps)
+
+
+def shading(maps: np.ndarray, mix: np.ndarray, gains: np.ndarray, looks: np.ndarray) -> np.ndarray:
+    """The factor on maps `([set,] virtual coil, …)` that leaves the image as bright as unweighted.
+
+    Turning a coil down would darken the image near it. Its own map makes up for that, unless its
+    noise drowns even the middle of the centred calibration data `(look, coil, …)`.
+    """
+    rank = looks.ndim - 2
+    middle = looks[0][:, *(slice(max(n // 2 - _PEAK, 0), n // 2 + _PEAK) for n in looks.shape[2:])]
+    energy = np.sum(np.abs(middle.reshape(len(middle), -1)) ** 2, axis=1)
+    trust = energy[gains == 1].max() / np.maximum(energy, energy[gains == 1].max())
+    unmix = (trust[:, None] * np.linalg.pinv(mix)).astype(maps.dtype)
+    length = np.sqrt(sum(np.abs(own) ** 2 for own in mixed(unmix, np.moveaxis(maps, -rank - 1, 0))))
+    return np.expand_dims(1 / np.where(length > 0, length, 1), -rank - 1)
 
 
 def _covariance(samples: Iterable[np.ndarray]) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from spdhg_jax.recon.checkpoint.file import VERSION, read_checkpoint, write_checkpoint
 from spdhg_jax.recon.checkpoint.fingerprint import fingerprint
 from spdhg_jax.recon.monitor import SliceResult
-from spdhg_jax.recon.slices.plan import Plan
+from spdhg_jax.recon.plan import Plan
 from spdhg_jax.recon.slices.samples import Index
 
 _SAVE_SECONDS = 2.0

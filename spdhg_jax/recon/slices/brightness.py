@@ -24,9 +24,10 @@ def brightness(scan: Scan, samples: Samples, coils: Coils) -> float:
     def transform(index: Index) -> Fourier:
         if scan.trajectory is None:
             return samples.fourier(index, _ACCURACY)
-        return off_grid(samples.points(index), scan.image_shape, _ACCURACY, is_measured=False)
+        points, kept = samples.points(index), samples.kept(index) if samples.spikes else None
+        return off_grid(points, scan.image_shape, _ACCURACY, kept=kept, is_measured=False)
 
-    is_fixed = scan.trajectory is not None and is_shared(scan.trajectory, 3)
+    is_fixed = scan.trajectory is not None and is_shared(scan.trajectory, 3) and not samples.spikes
     shared = transform(samples.slices[0]) if is_fixed else None
     return max(_of_slice(scan, coils, i, shared or transform(i)) for i in samples.slices)
 

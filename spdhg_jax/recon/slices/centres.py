@@ -6,6 +6,7 @@ import numpy as np
 
 from spdhg_jax._core.scan import Scan, calibration_mask, kspace_of, of_slice
 from spdhg_jax.mri.calibration.espirit import LARGEST_REGION, calibration_box, margins
+from spdhg_jax.mri.calibration.filling import filled
 from spdhg_jax.mri.calibration.frames import principal_looks, shared_centre
 from spdhg_jax.mri.calibration.gridding import gridded_centre
 from spdhg_jax.recon.slices.samples import Index, Samples
@@ -28,12 +29,18 @@ def centre_of(scan: Scan, samples: Samples, index: Index) -> Centre:
     """Of one image, or of all the frames of a series."""
     images = [image for image in samples.images(index) if image in samples.masks]
     if scan.trajectory is not None:
-        looks = _gridded(scan, images)
+        looks = _gridded(scan, samples, images)
         return Centre(looks, np.ones(looks.shape[2:], bool))
     source = scan.kspace if scan.calibration is None else scan.calibration
     box, rank = _middle(scan), len(scan.image_shape)
     masks = np.stack([calibration_mask(scan, i, samples.masks[i])[box] for i in images])
     centres = np.stack([of_slice(source, i, rank + 1)[:, *box] for i in images])
+    for k, image in enumerate(images):
+        if image in samples.spikes and (spikes := ~samples.kept(image)[box]).any():
+            # A hole would cut the region short. Where it cannot be predicted, 0 will do.
+            predicted = filled(centres[k] * ~spikes, masks[k] & ~spikes)[0]
+            centres[k] = np.where(spikes, predicted, centres[k])
+            masks[k] |= spikes
     if len(images) == 1:
         return _trimmed(centres, masks[0])
     weights = None if scan.basis is None else scan.basis[[i[0] for i in images], 0]
@@ -70,9 +77,12 @@ def _trimmed(looks: np.ndarray, sampled: np.ndarray) -> Centre:
     return Centre(np.pad(looks[:, :, *box], [(0, 0), (0, 0), *padding]), mask)
 
 
-def _gridded(scan: Scan, images: list[Index]) -> np.ndarray:
+def _gridded(scan: Scan, samples: Samples, images: list[Index]) -> np.ndarray:
     trajectories = [of_slice(np.asarray(scan.trajectory), index, 3) for index in images]
-    near = [np.abs(points).max(-1) < _REACH for points in trajectories]
+    near = [
+        (np.abs(points).max(-1) < _REACH) & samples.kept(index)
+        for index, points in zip(images, trajectories, strict=True)
+    ]
     parts = [kspace_of(scan, index)[:, inside] for index, inside in zip(images, near, strict=True)]
     points = [every[inside] for every, inside in zip(trajectories, near, strict=True)]
     if all(np.array_equal(other, points[0]) for other in points[1:]):

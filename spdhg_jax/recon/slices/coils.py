@@ -17,9 +17,17 @@ _COMPRESSION_SAMPLES = 2**16  # of each slice; the strongest hold nearly all of 
 class Coils:
     """`mix` takes the scan's coils to the virtual ones. It is None if they are the same."""
 
-    def __init__(self, scan: Scan, samples: Samples, count: int | None) -> None:
-        self._scan, self._samples = scan, samples
-        self.mix = None if scan.noise is None else mixing.whitening(scan.noise)
+    def __init__(
+        self,
+        scan: Scan,
+        samples: Samples,
+        count: int | None,
+        whitening: np.ndarray | None = None,
+        gains: np.ndarray | None = None,
+    ) -> None:
+        """`gains` turn noisy coils down, where no noise scan gives a `whitening`."""
+        self._scan, self._samples, self.gains = scan, samples, gains
+        self.mix = whitening if gains is None else np.diag(gains)
         if count is not None:
             self.mix = mixing.compression(map(self._strongest, samples.slices), count, self.mix)
 
@@ -30,7 +38,7 @@ class Coils:
     def packed(self, index: Index, fourier: Fourier, divisor: float) -> Iterator[Array]:
         """Each one's data as `fourier` gives them, in single precision, with a leading 1."""
         if self._samples.is_series(index):
-            kspace = self._scan.kspace[:, *index].swapaxes(0, 1)
+            kspace = self._scan.kspace[(slice(None), *index)].swapaxes(0, 1)
         else:
             kspace = kspace_of(self._scan, index)
         for coil in mixing.mixed(self.mix, kspace):
@@ -39,6 +47,7 @@ class Coils:
 
     def _strongest(self, index: Index) -> np.ndarray:
         kspace = kspace_of(self._scan, index)
-        ranked = np.argsort(sum(map(np.abs, kspace)), axis=None)[-_COMPRESSION_SAMPLES:]
+        strengths = sum(map(np.abs, kspace)) * self._samples.kept(index)
+        ranked = np.argsort(strengths, axis=None)[-_COMPRESSION_SAMPLES:]
         places = np.unravel_index(ranked, kspace.shape[1:])
-        return np.stack([coil[places] for coil in kspace])
+        return np.stack([coil[places] for coil in kspace]) * (strengths[places] > 0)

@@ -11,6 +11,7 @@ from spdhg_jax._core.text import counted
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.calibration import mixing
 from spdhg_jax.mri.calibration.espirit import common_maps
+from spdhg_jax.recon.settings import Settings
 from spdhg_jax.recon.slices.centres import Centre, centre_of
 from spdhg_jax.recon.slices.coils import Coils
 from spdhg_jax.recon.slices.samples import Index, Samples, is_shared, slice_name
@@ -22,14 +23,16 @@ class Maps:
     """Whatever keeps a slice from having maps is refused here, before any slice is solved."""
 
     def __init__(
-        self, scan: Scan, samples: Samples, coils: Coils, sets: int, keep: bool, by_frame: bool
+        self, scan: Scan, samples: Samples, coils: Coils, settings: Settings, keep: bool
     ) -> None:
-        """`keep` holds on to estimated maps for `physical`. Frames share theirs unless `by_frame`."""
+        """`keep` holds on to estimated maps for `physical`."""
         self._scan, self._samples, self._coils = scan, samples, coils
+        # Off the grid, a fit to the dense centre has averaged the noise away.
+        self._noise = (settings.noise_level or 0) if scan.trajectory is None else 0
         self._rank = len(scan.image_shape)
         self._kept: dict[Index, np.ndarray] | None = {} if keep else None
-        self.sets = self._count_sets(sets)
-        self._are_shared = bool(scan.frame_counters) and not by_frame
+        self.sets = self._count_sets(settings.map_sets or 1)
+        self._are_shared = bool(scan.frame_counters) and not settings.as_first_release
         self._latest: dict[Index, Array] = {}
         self._lock = threading.Lock()
         self._margins = []
@@ -95,9 +98,12 @@ class Maps:
 
     def _estimate(self, owner: Index) -> Array:
         (looks, sampled), ordered = self._centre(owner), self._samples.ordered
-        looks = mixing.mixed_maps(self._coils.mix, looks / (np.abs(looks).max() or 1))
-        looks = ordered(looks).astype(np.complex64)
-        maps = common_maps(looks, ordered(sampled), self._samples.shape, self.sets)
+        unit, mix, gains = float(np.abs(looks).max()) or 1, self._coils.mix, self._coils.gains
+        virtual = ordered(mixing.mixed_maps(mix, looks / unit)).astype(np.complex64)
+        shape = self._samples.shape
+        maps = common_maps(virtual, ordered(sampled), shape, self.sets, self._noise / unit)
+        if mix is not None and gains is not None:
+            maps = maps * mixing.shading(np.asarray(maps), mix, gains, looks / unit)
         if self._kept is not None:
             self._kept[owner] = np.array(maps)
         return maps

@@ -14,6 +14,8 @@ Index = tuple[int, ...]
 Without the frames' place, which is the first, it names a series: all the frames of that slice.
 """
 
+Places = tuple[np.ndarray, ...]
+
 
 class Samples:
     """All the slices get operators of one shape, so that they compile once.
@@ -22,13 +24,16 @@ class Samples:
         masks: Those of the slices that have data.
         order: The image's axes as the solver has them: whole readouts first, where they leave
             the loop.
+        spikes: For each slice that has any, the places that its mask leaves out for them.
     """
 
-    def __init__(self, scan: Scan) -> None:
-        self._scan, self._rank = scan, len(scan.image_shape)
+    def __init__(self, scan: Scan, spikes: dict[Index, Places] | None = None) -> None:
+        self._scan, self._rank, self.spikes = scan, len(scan.image_shape), spikes or {}
         # A slice's frames follow each other, since they share its maps.
         places = sorted(np.ndindex(scan.stack_shape), key=lambda index: index[::-1])
         masks = {index: sampling_mask(scan, index) for index in places}
+        for index in self.spikes:
+            masks[index] = masks[index] & self.kept(index)
         self.masks = {i: mask for i, mask in masks.items() if _has_data(scan, i, mask)}
         if not self.masks:
             raise InputError("k-space is zero wherever it is sampled; check the file and the mask")
@@ -69,15 +74,22 @@ class Samples:
         points = np.stack([self.points(image) for image in images])
         # Slices that are solved side by side must have operators of one shape.
         options: dict = {"seen": seen, "is_tailored": jax.default_backend() == "cpu"}
+        kept = np.stack([self.kept(image).ravel() & (image in self.masks) for image in images])
+        if not kept.all():
+            options["kept"] = kept if is_series else kept[0]
         if not is_series:
             return off_grid(points[0], scan.image_shape, accuracy, **options)
-        has_data = np.array([[image in self.masks] for image in images])
-        if not has_data.all():
-            options["kept"] = np.broadcast_to(has_data, points.shape[:2])
         points = points[:1] if (points == points[:1]).all() else points
         return off_grid(
             points, scan.image_shape, accuracy, frames=len(images), basis=basis, **options
         )
+
+    def kept(self, index: Index) -> np.ndarray:
+        """Where one coil of a slice has no spike."""
+        kept = np.ones(self._scan.kspace.shape[len(index) + 1 :], bool)
+        if index in self.spikes:
+            kept[self.spikes[index]] = False
+        return kept
 
     def points(self, index: Index) -> np.ndarray:
         """One slice's trajectory, as `(sample, axis)`."""

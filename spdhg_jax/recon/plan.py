@@ -11,12 +11,15 @@ from spdhg_jax._core.calibration_region import sampled_anywhere
 from spdhg_jax._core.scan import Frames, Scan, release_pages
 from spdhg_jax.mri.sense import coil_problem
 from spdhg_jax.problem.problem import Problem
+from spdhg_jax.recon.choosing import survey
+from spdhg_jax.recon.choosing.decisions import Decisions
+from spdhg_jax.recon.choosing.frames import choose_model, joined_frames
+from spdhg_jax.recon.choosing.weights import weights
 from spdhg_jax.recon.models import regulariser
 from spdhg_jax.recon.models.base import Axes
 from spdhg_jax.recon.settings import Settings
 from spdhg_jax.recon.slices.brightness import brightness
 from spdhg_jax.recon.slices.coils import Coils
-from spdhg_jax.recon.slices.frames import joined_frames, with_model
 from spdhg_jax.recon.slices.maps import Maps
 from spdhg_jax.recon.slices.samples import Index, Samples
 
@@ -25,7 +28,7 @@ from spdhg_jax.recon.slices.samples import Index, Samples
 class Plan:
     scan: Scan
     settings: Settings
-    """With the `reg` that was chosen."""
+    """With what was chosen, but for λ and the scale."""
     samples: Samples
     coils: Coils
     maps: Maps
@@ -35,6 +38,7 @@ class Plan:
     """If the frames are solved together: what the first axis of a slice's image counts."""
     choices: tuple[str, ...]
     """What was decided for the user, each with its flag in parentheses at the end."""
+    warnings: tuple[str, ...]
 
     @property
     def slices(self) -> list[Index]:
@@ -81,11 +85,17 @@ class Plan:
 
 
 def make_plan(scan: Scan, settings: Settings, keep_maps: bool = False) -> Plan:
-    samples = Samples(scan)
-    settings, choices = with_model(scan, samples, settings)
-    frames = joined_frames(scan, settings)
-    coils = Coils(scan, samples, settings.virtual_coils)
-    maps = Maps(scan, samples, coils, settings.map_sets or 1, keep_maps, settings.as_first_release)
+    samples, decisions = Samples(scan), Decisions(settings)
+    choose_model(scan, samples, decisions)
+    frames = joined_frames(scan, decisions.settings)
+    samples = survey.without_spikes(scan, samples, decisions)
+    coils = survey.virtual_coils(scan, samples, decisions)
+    noise = survey.noise_level(scan, samples, decisions)
+    survey.map_sets(scan, samples, coils, noise, decisions)
+    maps = Maps(scan, samples, coils, decisions.settings, keep_maps)
     scale = brightness(scan, samples, coils) if settings.scale == "auto" else float(settings.scale)
-    lams = settings.lams(maps.peak())
-    return Plan(scan, settings, samples, coils, maps, scale, lams, frames, tuple(choices))
+    lams = weights(noise / scale, 1, maps.peak(), decisions)
+    choices, warnings = tuple(decisions.choices), maps.warnings + tuple(decisions.warnings)
+    return Plan(
+        scan, decisions.settings, samples, coils, maps, scale, lams, frames, choices, warnings
+    )

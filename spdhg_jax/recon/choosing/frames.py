@@ -1,12 +1,11 @@
 """Whether a scan's frames are solved together, and under which model if the user names none."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from spdhg_jax._core.scan import Frames, Scan, of_slice, without_repeats
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.calibration.frames import are_alike
+from spdhg_jax.recon.choosing.decisions import Decisions
 from spdhg_jax.recon.models import MODELS
 from spdhg_jax.recon.settings import Settings
 from spdhg_jax.recon.slices.centres import middles
@@ -16,9 +15,9 @@ _FOR_MOTION, _FOR_CONTRAST = "time-tv+tv", "lowrank+tv"
 _FEWEST_FRAMES = 3  # two have too little to tell each other
 
 
-def with_model(scan: Scan, samples: Samples, settings: Settings) -> tuple[Settings, list[str]]:
-    """The settings with a `reg`, and the sentence that says why, if there was a choice."""
-    is_open = settings.reg is None and settings.lam is None and not settings.as_first_release
+def choose_model(scan: Scan, samples: Samples, decisions: Decisions) -> None:
+    settings = decisions.settings
+    is_open = settings.reg is None and settings.is_open
     if is_open and scan.basis is not None:
         reg, cause = _FOR_CONTRAST, "the unknowns are coefficients"
     elif is_open and _gain_from_joining(scan, samples):
@@ -28,8 +27,8 @@ def with_model(scan: Scan, samples: Samples, settings: Settings) -> tuple[Settin
         else:
             reg, cause = _FOR_MOTION, "frames are sampled differently"
     else:
-        return replace(settings, reg=settings.model), []
-    return replace(settings, reg=reg), [f"{cause}, so {reg} solves them together (--reg)"]
+        return decisions.choose(None, reg=settings.model)
+    decisions.choose(f"{cause}, so {reg} solves them together (--reg)", reg=reg)
 
 
 def joined_frames(scan: Scan, settings: Settings) -> Frames | None:

@@ -1,0 +1,1 @@
+"""What a user has left open, read from the scan."""
