@@ -13,8 +13,9 @@ from experiments.scans import coil_images
 
 SIDE = 128  # of every slice but those of `as_acquired`, so that few programs are compiled
 NOISES = (0.002, 0.01, 0.03, 0.08, 0.2)
-HELD_OUT = ("brain_16", "heart", "rat")  # objects that had no part in fitting the rule
+HELD_OUT = ("brain_16", "heart", "rat", "pulseq")  # objects that had no part in fitting the rule
 _CENTRE = 20
+_MARGINS = [(SIDE // 8,) * 2, (SIDE // 4,) * 2]
 _MPRAGE = "mprage/MPRAGE_multi_channel.mat"
 
 
@@ -71,6 +72,9 @@ def fully_sampled(folder: Path) -> Iterator[tuple[str, np.ndarray]]:
         "brain_16": sj.io.read_scan(folder / "brain_16/raw_data.mat").kspace,
         "heart": _with_coils(coil_images(_cropped(_kspace(heart[None])))[0]),
         "rat": _with_coils(coil_images(_cropped(rat))[0]),
+        "ellipses": _with_coils(_ellipses()),
+        "small brain": _with_coils(np.pad(sj.mri.brain((SIDE * 3 // 4, SIDE // 2)), _MARGINS)),
+        "pulseq": sj.io.read_scan(next(folder.glob("pulseq/*.dat"))).kspace,
     }
     for name, full in objects.items():
         yield name, full / _magnitude(full).max()
@@ -114,13 +118,23 @@ def volumes(shape: tuple[int, int, int] = (32, 64, 56)) -> Iterator[Case]:
         box = [
             slice(n // 2 - half, n // 2 + half) for n, half in zip(shape[1:], halves, strict=True)
         ]
-        head[z, *box] = sj.mri.brain(tuple(2 * half for half in halves))
+        head[z][tuple(box)] = sj.mri.brain(tuple(2 * half for half in halves))
     maps = sj.mri.birdcage_maps(4, shape)
     mask = np.asarray(sj.mri.random_mask(jax.random.key(0), shape[:2], 0.2, 12))[..., None]
     for noise in NOISES[::2]:
         kspace = _noisy(_kspace(maps * head), noise) * mask
         scan = sj.io.as_scan(kspace, maps=maps, axes="coil,z,y,x")
         yield Case("simulated volume", "1 in 4 at random", noise, scan, head)
+
+
+def _ellipses() -> np.ndarray:
+    """A bright rim around flat regions of low contrast, as textbook phantoms have."""
+    y, x = np.ix_(*[np.linspace(-1, 1, SIDE)] * 2)
+    image = 1.0 * (np.hypot(y / 0.9, x / 0.7) < 1) - 0.7 * (np.hypot(y / 0.84, x / 0.65) < 1)
+    for down, across, height, width, level in np.random.default_rng(0).random((8, 5)):
+        radius = np.hypot((y - down + 0.5) / (0.1 + height), (x - 0.7 * across + 0.35) / (0.1 + width))
+        image += 0.3 * (level - 0.4) * (radius < 0.25)
+    return image
 
 
 def _masks(grid: tuple[int, ...]) -> dict[str, np.ndarray]:
