@@ -1,60 +1,57 @@
-"""python -m experiments.defaults DIR: the error of each regulariser on fully sampled scans."""
+"""python -m experiments.defaults DIR: the error at the automatic λ, and at the best one."""
 
 import argparse
-from collections.abc import Iterator
+import functools
 from pathlib import Path
 
-import jax
 import numpy as np
 
 import spdhg_jax as sj
-from experiments.scans import coil_images, distance
+from experiments.defaults.cases import HELD_OUT, Case, cases
+from experiments.scans import distance
 
-FACTORS = {
-    "tv": (0.25, 0.5, 0.7, 1.4, 2),
-    "wavelet": (0.5, 2),
-    "tv+wavelet": (0.5, 2),
-    "l2": (0.3, 3),
-}
+STEP, FURTHEST = 2**0.5, 16  # the search for the best λ: its factor, and most steps to a side
+OBJECT = 0.1  # of the peak; the error is taken where the true image is brighter
 
 
-def cases(folder: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """A name, fully sampled k-space, and a mask."""
-    brain = sj.io.read_scan(folder / "brain_2x2/full").kspace
-    mprage_file = folder / "mprage/MPRAGE_multi_channel.mat"
-    mprage = sj.io.read_scan(f"{mprage_file}:kData").kspace
-    yield "brain_2x2, 2×2", brain, sj.io.read_scan(folder / "brain_2x2/und2x2").kspace[0] != 0
-    for name in ("kMaskRandACS7", "kMaskPFACS7"):
-        masked = sj.io.read_scan(f"{mprage_file}:kData", mask=f"{mprage_file}:{name}")
-        yield f"mprage, {name}", mprage, np.asarray(masked.mask)
-    for name, full in (("brain_2x2", brain), ("mprage", mprage)):
-        grid = full.shape[1:]
-        yield f"{name}, every third line", full, sj.mri.line_mask(grid, 3, 24)
-        at_random = sj.mri.random_mask(jax.random.key(0), grid, 0.2, 24)
-        yield f"{name}, 20% at random", full, np.asarray(at_random)
+def errors(case: Case, reg: str) -> tuple[float, float, float]:
+    """The error by default, the least at any `strength`, and that strength."""
 
+    @functools.cache
+    def error(steps: int) -> float:
+        image = sj.reconstruct(case.scan, reg=reg, strength=STEP**steps).image
+        return distance(np.abs(image), case.truth, case.truth > OBJECT * case.truth.max())
 
-def errors(full: np.ndarray, mask: np.ndarray, reg: str) -> tuple[float, float]:
-    """The error at the default λ, and the least over its multiples."""
-    truth = np.linalg.norm(coil_images(full), axis=0)
-    scan = sj.io.as_scan(full * mask, maps=np.asarray(sj.mri.espirit(full * mask)))
-
-    def error(result: sj.Reconstruction) -> float:
-        return distance(np.abs(result.image), truth, truth > 0.1 * truth.max())
-
-    default = sj.reconstruct(scan, reg=reg)
-    others = (sj.reconstruct(scan, reg=reg, lam=[f * w for w in default.lam]) for f in FACTORS[reg])
-    return error(default), min(error(default), *map(error, others))
+    best, way = 0, 1 if error(1) < error(0) else -1
+    while abs(best) < FURTHEST and error(best + way) < error(best):
+        best += way
+    return error(0), error(best), STEP**best
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="the folder of real scans")
-    folder = parser.parse_args().folder
-    print(f"| Scan and mask | {' | '.join(FACTORS)} |\n{'|---' * (len(FACTORS) + 1)}|")
-    for name, full, mask in cases(folder):
-        cells = ("{:.4f} ({:.4f})".format(*errors(full, mask, reg)) for reg in FACTORS)
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+    parser.add_argument("--reg", default="tv", help="as for `spdhg recon`")
+    parser.add_argument("--tuning", action="store_true", help="skip the held-out objects")
+    parser.add_argument("--every", type=int, default=1, help="run one case in so many")
+    arguments = parser.parse_args()
+    ratios: dict[str, list[float]] = {}
+    print("| Object | Sampling | Noise | Error | At the best λ | Ratio | Best strength |")
+    print("|---" * 7 + "|")
+    for case in list(cases(arguments.folder))[:: arguments.every]:
+        group = "held out" if case.subject in HELD_OUT else "tuning"
+        if arguments.tuning and group != "tuning":
+            continue
+        default, best, strength = errors(case, arguments.reg)
+        ratios.setdefault(group, []).append(default / best)
+        print(
+            f"| {case.subject} | {case.sampling} | {case.noise:g} | {default:.4f} | {best:.4f} "
+            f"| {default / best:.3f} | {strength:.2g} |",
+            flush=True,
+        )
+    for group, values in ratios.items():
+        mean = np.exp(np.mean(np.log(values)))
+        print(f"{group}: {len(values)} cases, geometric mean {mean:.3f}, worst {max(values):.3f}")
 
 
 if __name__ == "__main__":

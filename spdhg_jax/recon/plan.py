@@ -14,7 +14,7 @@ from spdhg_jax.problem.problem import Problem
 from spdhg_jax.recon.choosing import survey
 from spdhg_jax.recon.choosing.decisions import Decisions
 from spdhg_jax.recon.choosing.frames import choose_model, joined_frames
-from spdhg_jax.recon.choosing.weights import weights
+from spdhg_jax.recon.choosing.weights import chosen_weights, fixed_weights, traits
 from spdhg_jax.recon.models import regulariser
 from spdhg_jax.recon.models.base import Axes
 from spdhg_jax.recon.settings import Settings
@@ -93,8 +93,15 @@ def make_plan(scan: Scan, settings: Settings, keep_maps: bool = False) -> Plan:
     noise = survey.noise_level(scan, samples, decisions)
     survey.map_sets(scan, samples, coils, noise, decisions)
     maps = Maps(scan, samples, coils, decisions.settings, keep_maps)
-    scale = brightness(scan, samples, coils) if settings.scale == "auto" else float(settings.scale)
-    lams = weights(noise / scale, 1, maps.peak(), decisions)
+    bright = brightness(scan, samples, coils) if settings.is_open or settings.scale == "auto" else 0
+    scale = bright if settings.scale == "auto" else float(settings.scale)
+    if settings.is_open:
+        found = traits(scan, samples, coils, noise, bright, scale)
+        lams = chosen_weights(decisions.settings, maps.peak(), found)
+        if any(lams):
+            decisions.choose(f"noise is {noise / bright:.1%} of the brightness, which sets λ (--strength)")
+    else:
+        lams = fixed_weights(decisions.settings, maps.peak())
     choices, warnings = tuple(decisions.choices), maps.warnings + tuple(decisions.warnings)
     return Plan(
         scan, decisions.settings, samples, coils, maps, scale, lams, frames, choices, warnings

@@ -29,7 +29,7 @@ def spread_over(indices: list[Index]) -> list[Index]:
 def without_spikes(scan: Scan, samples: Samples, decisions: Decisions) -> Samples:
     if decisions.settings.despike is False:
         return samples
-    found = ((i, find_spikes(**_image(scan, samples, i))) for i in samples.slices)
+    found = ((i, find_spikes(**one_image(scan, samples, i))) for i in samples.slices)
     spikes = {index: np.nonzero(where) for index, where in found if where.any()}
     if not spikes:
         return samples
@@ -48,7 +48,7 @@ def virtual_coils(scan: Scan, samples: Samples, decisions: Decisions) -> Coils:
         return Coils(scan, samples, settings.virtual_coils)
     if scan.noise is not None and (white := whitening(scan.noise)) is not None:
         return Coils(scan, samples, settings.virtual_coils, white)
-    looks = [coil_weights(**_image(scan, samples, i)) for i in spread_over(samples.slices)]
+    looks = [coil_weights(**one_image(scan, samples, i)) for i in spread_over(samples.slices)]
     gains = np.median([np.ones(scan.coils) if g is None else g for g in looks], axis=0)
     if len(noisy := np.flatnonzero(gains < 1)):
         names = f"coil{'s' * (len(noisy) > 1)} {','.join(map(str, noisy))}"
@@ -63,7 +63,7 @@ def noise_level(scan: Scan, samples: Samples, decisions: Decisions) -> float:
     """In the data's units. It shapes the maps only if it enters the settings."""
     if (given := decisions.settings.noise_level) is not None:
         return float(given)
-    looks = (estimate_noise(**_image(scan, samples, i)) for i in spread_over(samples.slices))
+    looks = (estimate_noise(**one_image(scan, samples, i)) for i in spread_over(samples.slices))
     level = float(np.median(list(looks)))
     if scan.noise is not None and scan.noise.any():
         measured = np.linalg.norm(scan.noise.astype(complex)) / scan.noise.size**0.5
@@ -102,6 +102,6 @@ def _is_folded(scan: Scan, samples: Samples, coils: Coils, noise: float, owner: 
     return is_folded(mixed_maps(coils.mix, looks[:1])[0][:, *calibration_box(sampled)], noise)
 
 
-def _image(scan: Scan, samples: Samples, index: Index) -> dict:
+def one_image(scan: Scan, samples: Samples, index: Index) -> dict:
     points = None if scan.trajectory is None else of_slice(np.asarray(scan.trajectory), index, 3)
     return {"kspace": kspace_of(scan, index), "mask": samples.masks[index], "trajectory": points}

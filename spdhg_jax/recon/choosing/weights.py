@@ -1,27 +1,102 @@
-"""The weight of each regulariser."""
+"""The weight of each regulariser, from the noise, the sampling and the image's own structure.
+
+docs/defaults.md gives the reasons, and `python -m experiments.defaults` measures the result.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from spdhg_jax.recon.choosing.decisions import Decisions
-from spdhg_jax.recon.choosing.survey import rounded
+from spdhg_jax._core.scan import Scan
+from spdhg_jax.errors import InputError
+from spdhg_jax.mri.calibration.espirit import calibration_box
+from spdhg_jax.mri.calibration.mixing import mixed_maps
+from spdhg_jax.mri.inspection import samples as inspected
+from spdhg_jax.mri.inspection.detail import coarse_slope, fine_detail
+from spdhg_jax.recon.choosing.survey import one_image, rounded, spread_over
 from spdhg_jax.recon.models import MODELS
+from spdhg_jax.recon.settings import Settings
+from spdhg_jax.recon.slices.centres import centre_of
+from spdhg_jax.recon.slices.coils import Coils
+from spdhg_jax.recon.slices.samples import Index, Samples
 
 _FIRST_RELEASE = {"tv": 0.01, "wavelet": 0.007, "l2": 0.01}
 _SPACE_BESIDE_TIME = 0.2  # the other frames tell more of a pixel than its neighbours do
+_MODEL_ERROR = 0.002  # of the brightness; even without noise, the maps are not exact
+_FAINTEST_DETAIL = 0.5  # of the noise; less cannot be measured
+_USUAL_SLOPE = 0.04  # that of a head
+_SLOPES = (0.3, 3.0)  # times the usual one; the rule was fitted between these
 
 
-def weights(noise: float, density: float, map_peak: float, decisions: Decisions) -> list[float]:
-    """One λ a regulariser. They follow maps whose root-sum-of-squares is not 1."""
-    settings = decisions.settings
-    names, strength = settings.regularisers, 1 if settings.strength is None else settings.strength
+class Traits(NamedTuple):
+    """What the weights follow."""
+
+    noise: float
+    """σ, over the data's scale."""
+    density: float
+    """The number of samples for each pixel."""
+    noise_to_detail: float
+    flatness: float
+    """The usual slope over this object's."""
+
+    def weight(self, degree: int) -> float:
+        """For a regulariser that grows with this power of x, and whose relative weight is 1."""
+        if degree == 2:  # Wiener's: the variance of the noise over that of the signal
+            return self.noise_to_detail * self.density**0.5
+        in_a_pixel = self.noise * self.density**0.5
+        return in_a_pixel * self.noise_to_detail**0.4 * self.flatness**0.7
+
+
+def traits(
+    scan: Scan, samples: Samples, coils: Coils, noise: float, brightness: float, scale: float
+) -> Traits:
+    looks = spread_over(samples.slices)
+    images = (inspected.Samples.of(**one_image(scan, samples, index)) for index in looks)
+    detail = float(np.median([fine_detail(image, coils.mix, noise) for image in images]))
+    noise = math.hypot(noise, _MODEL_ERROR * brightness)
+    count = np.mean([np.count_nonzero(mask) for mask in samples.masks.values()])
+    owners = spread_over(samples.series()) if scan.frame_counters else looks
+    slope = np.median([_slope(scan, samples, coils, owner) for owner in owners])
+    return Traits(
+        noise=noise / scale,
+        density=float(count) / math.prod(scan.image_shape),
+        noise_to_detail=noise / max(detail, _FAINTEST_DETAIL * noise),
+        flatness=1 / float(np.clip(slope / _USUAL_SLOPE, *_SLOPES)),
+    )
+
+
+def fixed_weights(settings: Settings, map_peak: float) -> list[float]:
+    """The user's; or else those of the first release, for a run that it began."""
+    names = settings.regularisers
     if settings.lam is not None:
         return np.broadcast_to(settings.lam, len(names)).astype(float).tolist()
-    models = [MODELS[name] for name in names]
-    if settings.as_first_release:
-        fixed = (_FIRST_RELEASE.get(m.name, 0) / len(names) * map_peak**m.degree for m in models)
-        return [strength * lam for lam in fixed]
+    return [
+        _strength(settings) * _FIRST_RELEASE.get(name, 0) / len(names) * map_peak ** MODELS[name].degree
+        for name in names
+    ]
+
+
+def chosen_weights(settings: Settings, map_peak: float, found: Traits) -> list[float]:
+    """Regularisers of one kind share a weight. It follows maps whose size is not 1."""
+    models = [MODELS[name] for name in settings.regularisers]
     kinds = [model.joins_frames for model in models]
     in_space = _SPACE_BESIDE_TIME if any(kinds) else 1
     shares = [(1 if joins else in_space) / kinds.count(joins) for joins in kinds]
-    lams = [m.default_lam * s * map_peak**m.degree for m, s in zip(models, shares, strict=True)]
-    return [strength * rounded(lam) for lam in lams]
+    lams = (
+        share * model.relative_weight * found.weight(model.degree) * map_peak**model.degree
+        for model, share in zip(models, shares, strict=True)
+    )
+    return [_strength(settings) * rounded(lam) for lam in lams]
+
+
+def _strength(settings: Settings) -> float:
+    return 1.0 if settings.strength is None else float(settings.strength)
+
+
+def _slope(scan: Scan, samples: Samples, coils: Coils, owner: Index) -> float:
+    try:
+        looks, sampled = centre_of(scan, samples, owner)
+    except InputError:  # with given maps, a scan needs no calibration region
+        return _USUAL_SLOPE
+    return coarse_slope(mixed_maps(coils.mix, looks[:1])[0][:, *calibration_box(sampled)])

@@ -25,8 +25,8 @@ class Model(NamedTuple):
     """As `--reg` takes it."""
     functional: Callable[[float, Axes], "Functional"]
     """g, from λ and the axes of x that it may join."""
-    default_lam: float
-    """For data at the automatic scale. `python -m experiments.defaults` measures it."""
+    relative_weight: float
+    """Its best λ over the one that `recon/choosing/weights.py` reads from a scan."""
     degree: int = 1
     """g(c x) = c^degree g(x), by which the default follows the size of given maps."""
     joins_frames: bool = False

@@ -3,4 +3,4 @@
 import spdhg_jax as sj
 from spdhg_jax.recon.models.base import Model
 
-MODEL = Model("l2", lambda lam, axes: sj.SquaredNorm(lam), default_lam=0.01, degree=2)
+MODEL = Model("l2", lambda lam, axes: sj.SquaredNorm(lam), relative_weight=0.1, degree=2)

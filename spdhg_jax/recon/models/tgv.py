@@ -4,5 +4,5 @@ import spdhg_jax as sj
 from spdhg_jax.recon.models.base import Model
 
 MODEL = Model(
-    "tgv", lambda lam, axes: sj.TotalGeneralizedVariation(lam, axes=axes.space), default_lam=0.01
+    "tgv", lambda lam, axes: sj.TotalGeneralizedVariation(lam, axes=axes.space), relative_weight=1.0
 )

@@ -3,4 +3,4 @@
 import spdhg_jax as sj
 from spdhg_jax.recon.models.base import Model
 
-MODEL = Model("wavelet", lambda lam, axes: sj.WaveletL1(lam, axes=axes.space), default_lam=0.007)
+MODEL = Model("wavelet", lambda lam, axes: sj.WaveletL1(lam, axes=axes.space), relative_weight=0.7)
