@@ -132,7 +132,9 @@ def _ellipses() -> np.ndarray:
     y, x = np.ix_(*[np.linspace(-1, 1, SIDE)] * 2)
     image = 1.0 * (np.hypot(y / 0.9, x / 0.7) < 1) - 0.7 * (np.hypot(y / 0.84, x / 0.65) < 1)
     for down, across, height, width, level in np.random.default_rng(0).random((8, 5)):
-        radius = np.hypot((y - down + 0.5) / (0.1 + height), (x - 0.7 * across + 0.35) / (0.1 + width))
+        radius = np.hypot(
+            (y - down + 0.5) / (0.1 + height), (x - 0.7 * across + 0.35) / (0.1 + width)
+        )
         image += 0.3 * (level - 0.4) * (radius < 0.25)
     return image
 

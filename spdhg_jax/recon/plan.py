@@ -99,7 +99,9 @@ def make_plan(scan: Scan, settings: Settings, keep_maps: bool = False) -> Plan:
         found = traits(scan, samples, coils, noise, bright, scale)
         lams = chosen_weights(decisions.settings, maps.peak(), found)
         if any(lams):
-            decisions.choose(f"noise is {noise / bright:.1%} of the brightness, which sets λ (--strength)")
+            decisions.choose(
+                f"noise is {noise / bright:.1%} of the brightness, which sets λ (--strength)"
+            )
     else:
         lams = fixed_weights(decisions.settings, maps.peak())
     choices, warnings = tuple(decisions.choices), maps.warnings + tuple(decisions.warnings)

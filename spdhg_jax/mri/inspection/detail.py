@@ -36,7 +36,9 @@ def coarse_slope(centre: np.ndarray) -> float:
         window = np.hanning(centre.shape[axis] + 2)[1:-1]
         windowed = windowed * np.expand_dims(window, tuple(range(1, centre.ndim - axis)))
     sides = [_COARSE_SIDE] * len(axes)
-    image = np.sqrt(sum(np.abs(np.fft.ifftn(coil, sides, range(len(axes)))) ** 2 for coil in windowed))
+    image = np.sqrt(
+        sum(np.abs(np.fft.ifftn(coil, sides, range(len(axes)))) ** 2 for coil in windowed)
+    )
     if not image.any():
         return 0.0
     image = np.fft.fftshift(image) * image.sum() / np.sum(image**2)

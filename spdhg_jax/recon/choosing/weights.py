@@ -72,7 +72,10 @@ def fixed_weights(settings: Settings, map_peak: float) -> list[float]:
     if settings.lam is not None:
         return np.broadcast_to(settings.lam, len(names)).astype(float).tolist()
     return [
-        _strength(settings) * _FIRST_RELEASE.get(name, 0) / len(names) * map_peak ** MODELS[name].degree
+        _strength(settings)
+        * _FIRST_RELEASE.get(name, 0)
+        / len(names)
+        * map_peak ** MODELS[name].degree
         for name in names
     ]
 
