@@ -14,7 +14,8 @@ from spdhg_jax.problem.problem import Problem
 from spdhg_jax.recon.choosing import survey
 from spdhg_jax.recon.choosing.decisions import Decisions
 from spdhg_jax.recon.choosing.frames import choose_model, joined_frames
-from spdhg_jax.recon.choosing.weights import chosen_weights, fixed_weights, traits
+from spdhg_jax.recon.choosing.phase import choose_phase_weight, phase_penalty
+from spdhg_jax.recon.choosing.weights import MODEL_ERROR, chosen_weights, fixed_weights, traits
 from spdhg_jax.recon.models import regulariser
 from spdhg_jax.recon.models.base import Axes
 from spdhg_jax.recon.settings import Settings
@@ -33,6 +34,8 @@ class Plan:
     coils: Coils
     maps: Maps
     scale: float
+    noise: float
+    """The deviation of a sample, in the data's units."""
     lams: list[float]
     frames: Frames | None
     """If the frames are solved together: what the first axis of a slice's image counts."""
@@ -71,6 +74,10 @@ class Plan:
         release_pages(self.scan.kspace)
         axes = Axes(tuple(range(-rank, 0)), self.frames)
         g = regulariser(self.settings.regularisers, self.lams, axes)
+        if weight := self.settings.phase_weight:
+            sets = np.asarray(maps if self.maps.sets > 1 else maps[None])
+            parts = self.scan, self.samples, self.coils
+            g += weight * phase_penalty(*parts, index, sets, self.scale, self.noise)
         return coil_problem(data, maps, g, fourier, self.frames is not None)
 
     def image(self, x: Array, seen: Array) -> np.ndarray:
@@ -104,7 +111,20 @@ def make_plan(scan: Scan, settings: Settings, keep_maps: bool = False) -> Plan:
             )
     else:
         lams = fixed_weights(decisions.settings, maps.peak())
+    in_a_pixel = math.hypot(noise, MODEL_ERROR * bright) / scale
+    is_plain = not any(lams) or settings.as_first_release
+    choose_phase_weight(scan, samples, 0 if is_plain else in_a_pixel, decisions)
     choices, warnings = tuple(decisions.choices), maps.warnings + tuple(decisions.warnings)
     return Plan(
-        scan, decisions.settings, samples, coils, maps, scale, lams, frames, choices, warnings
+        scan,
+        decisions.settings,
+        samples,
+        coils,
+        maps,
+        scale,
+        noise,
+        lams,
+        frames,
+        choices,
+        warnings,
     )

@@ -23,7 +23,7 @@ from spdhg_jax.recon.slices.samples import Index, Samples
 
 _FIRST_RELEASE = {"tv": 0.01, "wavelet": 0.007, "l2": 0.01}
 _SPACE_BESIDE_TIME = 0.2  # the other frames tell more of a pixel than its neighbours do
-_MODEL_ERROR = 0.002  # of the brightness; even without noise, the maps are not exact
+MODEL_ERROR = 0.002  # of the brightness; even without noise, the maps are not exact
 _FAINTEST_DETAIL = 0.5  # of the noise; less cannot be measured
 _USUAL_SLOPE = 0.04  # that of a head
 _SLOPES = (0.3, 3.0)  # times the usual one; the rule was fitted between these
@@ -54,7 +54,7 @@ def traits(
     looks = spread_over(samples.slices)
     images = (inspected.Samples.of(**one_image(scan, samples, index)) for index in looks)
     detail = float(np.median([fine_detail(image, coils.mix, noise) for image in images]))
-    noise = math.hypot(noise, _MODEL_ERROR * brightness)
+    noise = math.hypot(noise, MODEL_ERROR * brightness)
     count = np.mean([np.count_nonzero(mask) for mask in samples.masks.values()])
     owners = spread_over(samples.series()) if scan.frame_counters else looks
     slope = np.median([_slope(scan, samples, coils, owner) for owner in owners])
