@@ -71,7 +71,10 @@ def main() -> None:
             error = distance(np.abs(result.image), np.abs(truth))
             decay = f"{decay_error(result.image, truth):.1%}" if "echoes" in name else ""
             lams = ", ".join(f"{lam:g}" for lam in result.lam)
-            print(f"| {name} | {result.reg} | {lams} | {result.epochs} | {error:.3f} | {decay} |", flush=True)
+            print(
+                f"| {name} | {result.reg} | {lams} | {result.epochs} | {error:.3f} | {decay} |",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

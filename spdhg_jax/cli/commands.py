@@ -97,12 +97,15 @@ def info(source: str, **reading: Any) -> None:
 
 @spdhg.command()
 @click.option("--out", type=Path, default=".", metavar="DIR", help="The folder for the picture.")
-def demo(out: Path) -> None:
+@click.option(
+    "--dynamic", is_flag=True, help="A beating heart, with its frames apart and together."
+)
+def demo(out: Path, dynamic: bool) -> None:
     """Simulate a scan, reconstruct it, and save a picture."""
     set_up_jax(None)
-    from spdhg_jax.cli.demo import run_demo
+    from spdhg_jax.cli.demos import cine, still
 
-    run_demo(out)
+    (cine if dynamic else still).run_demo(out)
 
 
 @spdhg.command()

@@ -14,7 +14,10 @@ _SHORT_SIDE = 0.8  # of the long one; scanners offer 7/8 at most, which leaves 0
 _LEAST_REACH = 3  # samples to each side of the centre; fewer do not show whether a phase is smooth
 _FLAT_PART = 0.5  # of the wider window
 _NEIGHBOURHOOD = 0.25  # of the box's reach: the bandwidth that roughness is averaged down to
-_ROUGH = (0.02, 0.06)  # imaginary over real power of the detail, where trust starts and ends to fall
+_ROUGH = (
+    0.02,
+    0.06,
+)  # imaginary over real power of the detail, where trust starts and ends to fall
 
 
 class OffPhase(Functional):

@@ -16,6 +16,7 @@ from spdhg_jax.mri.inspection import samples as inspected
 from spdhg_jax.mri.inspection.detail import coarse_slope, fine_detail
 from spdhg_jax.recon.choosing.survey import one_image, rounded, spread_over
 from spdhg_jax.recon.models import MODELS
+from spdhg_jax.recon.models.base import Model
 from spdhg_jax.recon.settings import Settings
 from spdhg_jax.recon.slices.centres import centre_of
 from spdhg_jax.recon.slices.coils import Coils
@@ -26,6 +27,7 @@ _SPACE_BESIDE_TIME = 0.2  # the other frames tell more of a pixel than its neigh
 MODEL_ERROR = 0.002  # of the brightness; even without noise, the maps are not exact
 _FAINTEST_DETAIL = 0.5  # of the noise; less cannot be measured
 _USUAL_SLOPE = 0.04  # that of a head
+_OF_FLATNESS = 0.7  # fitted; a Laplace prior would give 1, if coarse slopes told all of fine ones
 _SLOPES = (0.3, 3.0)  # times the usual one; the rule was fitted between these
 
 
@@ -40,12 +42,10 @@ class Traits(NamedTuple):
     flatness: float
     """The usual slope over this object's."""
 
-    def weight(self, degree: int) -> float:
-        """For a regulariser that grows with this power of x, and whose relative weight is 1."""
-        if degree == 2:  # Wiener's: the variance of the noise over that of the signal
-            return self.noise_to_detail * self.density**0.5
-        in_a_pixel = self.noise * self.density**0.5
-        return in_a_pixel * self.noise_to_detail**0.4 * self.flatness**0.7
+    def weight(self, model: Model) -> float:
+        weight = model.relative_weight * self.density**0.5 * self.noise_to_detail**model.steepness
+        # The weight of a square is a ratio of variances, as in Wiener's filter, and has no unit.
+        return weight if model.degree == 2 else weight * self.noise * self.flatness**_OF_FLATNESS
 
 
 def traits(
@@ -87,7 +87,7 @@ def chosen_weights(settings: Settings, map_peak: float, found: Traits) -> list[f
     in_space = _SPACE_BESIDE_TIME if any(kinds) else 1
     shares = [(1 if joins else in_space) / kinds.count(joins) for joins in kinds]
     lams = (
-        share * model.relative_weight * found.weight(model.degree) * map_peak**model.degree
+        share * found.weight(model) * map_peak**model.degree
         for model, share in zip(models, shares, strict=True)
     )
     return [_strength(settings) * rounded(lam) for lam in lams]

@@ -29,6 +29,8 @@ class Model(NamedTuple):
     """Its best λ over the one that `recon/choosing/weights.py` reads from a scan."""
     degree: int = 1
     """g(c x) = c^degree g(x), by which the default follows the size of given maps."""
+    steepness: float = 0.4
+    """The power of the noise over the image's fine detail by which its best λ grows."""
     joins_frames: bool = False
     needs_time: bool = False
     """It takes the frames in their order, which the coefficients of a basis lack."""

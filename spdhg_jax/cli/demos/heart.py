@@ -1,4 +1,4 @@
-"""A simulated cardiac cine, for the demo and the benchmarks. It is not public."""
+"""A simulated cardiac cine."""
 
 import numpy as np
 

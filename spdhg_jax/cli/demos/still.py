@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 import spdhg_jax as sj
 from spdhg_jax._core.text import printable
+from spdhg_jax.cli.demos.folder import writable
 from spdhg_jax.io.atomic import atomic_write
-from spdhg_jax.io.outputs import check_output
 from spdhg_jax.mri.fourier import centred_ifft
 
 COILS, LAM, EPOCHS = 8, 0.004, 60
@@ -19,14 +19,7 @@ GAMMAS = (0.0625, 0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
 
 
 def run_demo(folder: Path) -> None:
-    path = folder / "spdhg_demo.png"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as failure:
-        message = f"cannot make {printable(folder)}: {failure.strerror}; choose another --out"
-        raise sj.InputError(message) from failure
-    check_output(path, inputs=[])
-
+    path = writable(folder, "spdhg_demo.png")
     mask_key, noise_key, key = jax.random.split(jax.random.key(0), 3)
     truth = sj.mri.brain()
     maps = sj.mri.birdcage_maps(COILS, truth.shape)
