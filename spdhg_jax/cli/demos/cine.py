@@ -34,7 +34,8 @@ def run_demo(folder: Path) -> None:
         errors.append(f"{error:.1%} {way}")
     with atomic_write(picture) as file:
         _draw(series).savefig(file, format="png", dpi=100)
-    gif.write(film, Output(np.concatenate(list(series.values()), -1), ("frame", "y", "x")))
+    side_by_side, axes = np.concatenate(list(series.values()), -1), ("frame", "y", "x")
+    gif.write(film, Output("image", side_by_side, axes, axes, scan))
     print(f"{printable(picture)} and {printable(film)}: error {', and '.join(errors)}")
 
 
