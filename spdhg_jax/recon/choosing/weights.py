@@ -23,7 +23,7 @@ from spdhg_jax.recon.slices.coils import Coils
 from spdhg_jax.recon.slices.samples import Index, Samples
 
 _FIRST_RELEASE = {"tv": 0.01, "wavelet": 0.007, "l2": 0.01}
-_SPACE_BESIDE_TIME = 0.2  # the other frames tell more of a pixel than its neighbours do
+_SPACE_BESIDE_TIME = 0.5  # the other frames tell more of a pixel than its neighbours do
 MODEL_ERROR = 0.002  # of the brightness; even without noise, the maps are not exact
 _FAINTEST_DETAIL = 0.5  # of the noise; less cannot be measured
 _USUAL_SLOPE = 0.04  # that of a head
@@ -85,6 +85,8 @@ def chosen_weights(settings: Settings, map_peak: float, found: Traits) -> list[f
     models = [MODELS[name] for name in settings.regularisers]
     kinds = [model.joins_frames for model in models]
     in_space = _SPACE_BESIDE_TIME if any(kinds) else 1
+    if any(kinds):  # most of the fine detail stands still, and says nothing of the changes
+        found = found._replace(noise_to_detail=1.0)
     shares = [(1 if joins else in_space) / kinds.count(joins) for joins in kinds]
     lams = (
         share * found.weight(model) * map_peak**model.degree

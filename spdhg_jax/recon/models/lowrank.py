@@ -17,4 +17,4 @@ def _functional(lam: float, axes: Axes) -> "Functional":
     return sj.LocallyLowRank(lam, tile=tile, axis=axes.time)
 
 
-MODEL = Model("lowrank", _functional, relative_weight=3.0, joins_frames=True)
+MODEL = Model("lowrank", _functional, relative_weight=8.0, joins_frames=True)

@@ -24,4 +24,4 @@ def _functional(lam: float, axes: Axes) -> "Functional":
     return functools.reduce(operator.add, terms)
 
 
-MODEL = Model("time-tv", _functional, relative_weight=1.2, joins_frames=True, needs_time=True)
+MODEL = Model("time-tv", _functional, relative_weight=3.0, joins_frames=True, needs_time=True)
