@@ -11,7 +11,9 @@ import spdhg_jax as sj
 from experiments.scans import coil_images, distance
 
 COILS, NOISE = 8, 0.005
-HEAD = 0.15  # of the first echo's peak; decay rates are compared where it is brighter
+# The head is brighter than this in the first echo. The gel around it keeps more than half of its
+# signal to the last echo, and has next to no rate to compare.
+HEAD, GEL = 0.15, 0.5
 
 
 def cine(folder: Path) -> np.ndarray:
@@ -51,7 +53,7 @@ def cases(folder: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
 
 def decay_error(images: np.ndarray, truth: np.ndarray) -> float:
     """The median relative error of the rates, fitted to the logarithm with the signal as weight."""
-    inside = np.abs(truth[0]) > HEAD
+    inside = (np.abs(truth[0]) > HEAD) & (np.abs(truth[-1]) < GEL * np.abs(truth[0]))
     weights, times = np.abs(truth[:, inside]) ** 2, np.arange(len(truth))[:, None]
     times = times - np.average(times + 0 * weights, 0, weights)
 

@@ -11,7 +11,7 @@ from spdhg_jax.recon.settings import Settings
 from spdhg_jax.recon.slices.centres import middles
 from spdhg_jax.recon.slices.samples import Samples
 
-_FOR_MOTION, _FOR_CONTRAST = "time-tv+tv", "lowrank+tv"
+_FOR_MOTION, _FOR_CONTRAST = "time-tv+tv", "lowrank"
 _FEWEST_FRAMES = 3  # two have too little to tell each other
 
 
