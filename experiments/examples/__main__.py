@@ -51,7 +51,7 @@ def draw_ct(figure: Figure) -> None:
 
 def draw_pixel_weights(figure: Figure) -> None:
     weights, images = pixel_weights.main()
-    left, right = figure.subfigures(1, 2, width_ratios=(3, 1.05))
+    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(3, 1.05))[0]
     show_images(left, images)
     panel = right.subplots()
     shown = panel.imshow(np.asarray(weights), norm="log")

@@ -81,4 +81,4 @@ def _middle_slice(scan: sj.io.Scan, acceleration: int) -> Scan:
         centre = kspace if scan.calibration is None else middle(scan.calibration, *kspace.shape)
         maps = np.asarray(sj.mri.espirit((centre / np.abs(centre).max()).astype(np.complex64)))
     maps = maps.astype(complex) / np.linalg.norm(maps, axis=0).max()
-    return Scan(None, maps, mask, kspace / zero_filled_peak(kspace))
+    return Scan(None, maps, np.asarray(mask), kspace / zero_filled_peak(kspace))

@@ -32,6 +32,7 @@ def eight_panels(protocol: Protocol, regulariser: str) -> Result:
     for letter, ax, (title, x, case) in zip(
         string.ascii_lowercase, axes.flat, panels, strict=False
     ):
+        assert x is not None
         gap = distance(x, protocol.target(case).x)
         shown = ax.imshow(np.abs(x), cmap="gray", vmin=0, vmax=1, interpolation="none")
         ax.set(title=f"({letter}) {title}", xticks=[], yticks=[], frame_on=False)

@@ -37,5 +37,6 @@ def program(
     """Used as `jax.jit` is."""
     given = {"static_argnames": static_argnames, "donate_argnames": donate_argnames}
     options = {key: (names,) if isinstance(names, str) else names for key, names in given.items()}
-    decorate = functools.partial(Program, **options)
-    return decorate if function is None else decorate(function)
+    if function is None:
+        return lambda function: Program(function, **options)
+    return Program(function, **options)

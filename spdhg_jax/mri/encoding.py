@@ -105,7 +105,7 @@ def _subspace(
 
 def _stacked(planes: Planes, shape: Shape, width: int, seen: np.ndarray | None) -> StackedFourier:
     axis, count, depth = planes.axis, len(planes.heights), shape[planes.axis]
-    support = None if seen is None else Support.of(seen.any(axis))
+    support = None if seen is None else Support.of(np.asarray(seen.any(axis)))
     each = _each(planes.points, count, shape[:axis] + shape[axis + 1 :], width, support, None)
     waves = plane_waves(planes.heights, depth).astype(jnp.result_type(planes.points, 1j))
     repeats = int(np.unique(planes.heights % depth, return_counts=True)[1].max())

@@ -115,13 +115,16 @@ class PackedFourier(Fourier):
             xp = np if isinstance(mask, np.ndarray) else jnp
             return cls(jax.device_put(xp.fft.ifftshift(mask, axes)), None, shape, layout.whole_axes)
         whole, size = shape[: layout.whole_axes], math.prod(shape[layout.whole_axes :])
-        first = np.asarray(mask)[..., *[0] * len(whole), *[slice(None)] * len(axes)]
+        corner: tuple = (..., *[0] * len(whole), *[slice(None)] * len(axes))
+        first = np.asarray(mask)[corner]
         planes = np.fft.ifftshift(first, axes).reshape(-1, size)
         places = np.stack([listed(plane, layout.capacity) for plane in planes])
         rows = (*mask.shape[: -len(shape)], *[1] * len(whole), -1)
         index = places.reshape(rows) + size * np.arange(math.prod(whole)).reshape(*whole, 1)
         sampled = np.take_along_axis(planes, places, 1).reshape(rows)
-        return cls(*jax.device_put((sampled, index.astype(np.int32))), shape, layout.whole_axes)
+        return cls(
+            jax.device_put(sampled), jax.device_put(index.astype(np.int32)), shape, len(whole)
+        )
 
     @property
     def separate_axes(self) -> tuple[int, int] | None:

@@ -11,7 +11,7 @@ from spdhg_jax.operators.gradient import Gradient
 
 
 class TimeVariation(Functional):
-    """weight · Σ |x_t − x_(t−1)|, where `axis` factors into `lengths` and t runs along `counter`."""
+    """weight · Σ |x_t − x_(t−1)|, with t along `counter`; `axis` factors into `lengths`."""
 
     weight: ArrayLike
     axis: int = static()

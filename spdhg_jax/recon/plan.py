@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from spdhg_jax._core.calibration_region import sampled_anywhere
 from spdhg_jax._core.scan import Frames, Scan, release_pages
+from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.mri.sense import coil_problem
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.recon.choosing import survey
@@ -80,7 +80,7 @@ class Plan:
             g += weight * phase_penalty(*parts, index, sets, self.scale, self.noise)
         return coil_problem(data, maps, g, fourier, self.frames is not None)
 
-    def image(self, x: Array, seen: Array) -> np.ndarray:
+    def image(self, x: AnyArray, seen: AnyArray) -> np.ndarray:
         """A solution as an image in the input's units and axes."""
         image = np.asarray(x)
         if self.scan.maps is None:

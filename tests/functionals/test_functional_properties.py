@@ -17,6 +17,8 @@ import spdhg_jax as sj
 from spdhg_jax.functionals.base import Wrapper
 from spdhg_jax.functionals.generalized_variation import BeyondSlope
 from spdhg_jax.functionals.separate import Separate
+from spdhg_jax.mri.partial_fourier import OffPhase
+from spdhg_jax.mri.time_variation import TimeVariation
 from spdhg_jax.problem.dualizing import Exact
 from spdhg_jax.solvers.adaptive.derivative import LinearisedBlock, LinearisedG
 from spdhg_jax.solvers.adaptive.methods.flattening import FlatFunctional
@@ -56,9 +58,9 @@ def generalised(x, differences, ratio):
     return first + ratio * second
 
 
-def nuclear_norm(x):
+def nuclear_norm(x, columns=slice(None)):
     """A complex matrix has each singular value of this real one once, where that has it twice."""
-    real, imaginary = (cp.reshape(part, SHAPE, "C") for part in x)
+    real, imaginary = (cp.reshape(part, SHAPE, "C")[:, columns] for part in x)
     return cp.normNuc(cp.bmat([[real, -imaginary], [imaginary, real]])) / 2
 
 
@@ -109,6 +111,13 @@ CASES = {
         lambda x: 0.4 * cp.sum(lengths([x[0] - b, x[1]], *PERIODIC)),
     ),
     "nuclear norm": Case(sj.NuclearNorm(3.0), lambda x: 3 * nuclear_norm(x)),
+    "locally low rank": Case(
+        sj.LocallyLowRank(2.0, tile=4),
+        lambda x: 2 * (nuclear_norm(x, slice(4)) + nuclear_norm(x, slice(4, None))),
+    ),
+    "time variation": Case(
+        TimeVariation(0.4, 0, (4,), 0, wraps=False), lambda x: 0.4 * cp.sum(lengths(x, NEUMANN[0]))
+    ),
     "generalised variation": Case(
         sj.TotalGeneralizedVariation(0.4, ratio=0.7), lambda x: 0.4 * generalised(x, PERIODIC, 0.7)
     ),
@@ -170,8 +179,9 @@ def cvxpy_prox(case, v, step):
 def test_no_functional_is_left_out():
     # These are tested through the solver, which alone uses them.
     internal = {Exact, FlatFunctional, LinearisedBlock, LinearisedG, ScaledFunctional, Skipped}
-    # A term of TGV; the g of several unknowns, in test_unknowns.py; and a base class.
-    elsewhere = {BeyondSlope, Separate, Wrapper}
+    # A term of TGV; the g of several unknowns, in test_unknowns.py; one for complex x alone, in
+    # test_partial_fourier.py; and a base class.
+    elsewhere = {BeyondSlope, Separate, OffPhase, Wrapper}
     covered = {type(case.f) for case in CASES.values()}
     assert shipped_subclasses(sj.Functional) - internal - elsewhere == covered
 

@@ -14,8 +14,9 @@ import spdhg_jax as sj
 from experiments.projector import projector
 from spdhg_jax.functionals.generalized_variation import SharedGradient
 from spdhg_jax.functionals.separate import Pick
+from spdhg_jax.mri.encoding import off_grid, on_grid
 from spdhg_jax.mri.fourier import CentredFourier, Layout, PackedFourier
-from spdhg_jax.mri.nonuniform.transform import NonUniformFourier
+from spdhg_jax.mri.time_variation import FrameDifference
 from spdhg_jax.operators.windowed import Windowed
 from spdhg_jax.solvers.adaptive.methods.flattening import FlatOperator
 from spdhg_jax.solvers.adaptive.methods.scaling import ScaledOperator
@@ -26,6 +27,7 @@ pytestmark = pytest.mark.quick
 SHAPE = (5, 6)
 MASK = np.random.default_rng(0).random(SHAPE) < 0.5
 LINES = np.broadcast_to(MASK[0], SHAPE)
+STARS = np.column_stack([np.repeat([-1, 0], 16), np.tile(normal(7, (16, 2)).real, (2, 1))])
 
 CASES = {
     "identity": lambda dtype: sj.Identity(SHAPE),
@@ -40,9 +42,13 @@ CASES = {
     "centred fourier": lambda dtype: CentredFourier(MASK, SHAPE),
     "fourier on the grid": lambda dtype: PackedFourier.of(MASK, Layout(), MASK.shape),
     "fourier on listed lines": lambda dtype: PackedFourier.of(LINES, Layout(1, 27), LINES.shape),
-    "fourier off the grid": lambda dtype: NonUniformFourier(
-        normal(4, (2, 9), dtype).real, abs(normal(5, (9,), dtype)), None, SHAPE
+    "fourier off the grid": lambda dtype: off_grid(2 * normal(4, (9, 2), dtype).real, SHAPE, 1e-3),
+    "frames": lambda dtype: on_grid(np.stack([MASK, ~MASK]), Layout(), True, None),
+    "subspace": lambda dtype: on_grid(
+        np.stack([MASK, ~MASK, LINES]), Layout(), True, normal(6, (3, 2), dtype)
     ),
+    "stack of stars": lambda dtype: off_grid(STARS.astype(np.finfo(dtype).dtype), (2, 4, 3), 1e-3),
+    "frame difference": lambda dtype: FrameDifference(sj.Gradient((5, 2, 3), axes=(1,)), SHAPE),
     "sparse matrix": lambda dtype: sj.Matrix(
         scipy.sparse.csr_array(normal(0, SHAPE, dtype) * MASK)
     ),

@@ -67,7 +67,9 @@ class Witness:
         # An interrupted run may never come to the middle of its stack.
         if self._shown is None or self._off_centre[index] <= self._off_centre[self._shown[0]]:
             state = result.state or {}
-            kept = {name: np.array(state[name]) for name in ("iterate.x", "seen") if name in state}
+            kept: dict = {
+                name: np.array(state[name]) for name in ("iterate.x", "seen") if name in state
+            }
             self._shown = index, result.image, kept
 
     def evidence(self) -> Evidence:
@@ -121,7 +123,7 @@ class Witness:
         A checkpoint keeps no iterate of a finished slice, and the image may be of an earlier one.
         """
         plan = self._plan
-        if state and np.allclose(plan.image(*state.values()), image, atol=0):
+        if state and np.allclose(plan.image(state["iterate.x"], state["seen"]), image, atol=0):
             return state["iterate.x"]
         x = plan.samples.ordered(image) / plan.scale
         return x if x.shape == shape else None

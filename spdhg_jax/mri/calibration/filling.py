@@ -1,4 +1,4 @@
-"""Predicts the few samples that a calibration region lacks from their neighbours, as GRAPPA does."""
+"""Predicts the few samples that a calibration region lacks, as GRAPPA does."""
 
 import math
 
@@ -29,7 +29,7 @@ def filled(centre: np.ndarray, sampled: np.ndarray) -> tuple[np.ndarray, np.ndar
     def rows(places: np.ndarray) -> np.ndarray:
         return np.moveaxis(windows[:, places], 0, 1).reshape(np.count_nonzero(places), -1)
 
-    examples, size = rows(known.all(-1)), math.prod(patch)
+    examples, size = rows(np.asarray(known.all(-1))), math.prod(patch)
     gram = examples.conj().T @ examples
     gram += _RIDGE * np.trace(gram).real / len(gram) * np.eye(len(gram))
     middles, result = size // 2 + size * np.arange(len(centre)), centre.copy()

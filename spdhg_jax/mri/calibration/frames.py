@@ -36,7 +36,7 @@ def shared_centre(
     An average has the most samples, but frames whose phase turns cancel in it. `weights` say how
     much of the averaged image each frame holds, as the first column of a basis does.
     """
-    common, union = sampled.all(0), sampled.any(0)
+    common, union = np.asarray(sampled.all(0)), np.asarray(sampled.any(0))
     side = min(region_shape(common))
     suffices = side >= _AMPLE_SIDE or region_shape(common) == region_shape(union)
     if side >= _LEAST_SIDE and (suffices or not are_alike(centres, sampled)):

@@ -1,7 +1,7 @@
 """Whether an object is wider than its field of view, so that it needs two sets of maps.
 
-Where two parts of it overlap, ESPIRiT's matrix has a second eigenvalue near 1 (Uecker et al., 2014).
-This is a small ESPIRiT that asks how much of the image lies along that second eigenvector.
+Where two parts of it overlap, ESPIRiT's matrix has two eigenvalues near 1 (Uecker et al., 2014).
+This is a small ESPIRiT that asks how much of the image lies along the second eigenvector.
 """
 
 import math

@@ -104,7 +104,7 @@ def coil_weights(
 
 
 def _is_flat(samples: Samples, places: np.ndarray, at_edge: np.ndarray) -> np.ndarray:
-    """Tells noise from signal that cannot be predicted, as in the first of some compressed coils."""
+    """Tells noise from signal that cannot be predicted, as in a first compressed coil."""
     return _unpredictable(_patches(samples, _shell(places, _MIDDLE))) < _FLAT * at_edge
 
 
@@ -160,7 +160,7 @@ def _without_spikes(patches: np.ndarray) -> np.ndarray:
 
 
 def _noise_level(patches: np.ndarray) -> float:
-    """Drops the strongest direction until the others are as even as noise (Veraart et al., 2016)."""
+    """Drops the strongest direction until the rest are as even as noise (Veraart et al., 2016)."""
     rows = _without_spikes(patches).reshape(math.prod(patches.shape[:2]), -1)
     power = np.linalg.eigvalsh(rows @ rows.conj().T)
     power = power[power > 1e-14 * power[-1]]  # a dead or a repeated coil adds no direction

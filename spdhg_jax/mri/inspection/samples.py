@@ -56,7 +56,9 @@ class Samples(NamedTuple):
 
     def values(self, places: np.ndarray) -> np.ndarray:
         """`(coil, …)` in double precision, which holds the square of any scanner's numbers."""
-        return checks.finite("kspace", self.kspace[:, *as_index(places)].astype(complex))
+        return checks.finite(
+            "kspace", self.kspace[np.index_exp[:] + as_index(places)].astype(complex)
+        )
 
     def positions(self, places: np.ndarray) -> np.ndarray:
         """In cycles per field of view."""
@@ -66,7 +68,7 @@ class Samples(NamedTuple):
 
     def some(self, count: int) -> np.ndarray:
         """About `count` sampled places or all of them, in a shuffled order that is always alike."""
-        size, sampled = self.mask.size, max(np.count_nonzero(self.mask), 1)
+        size, sampled = self.mask.size, int(np.count_nonzero(self.mask)) or 1
         draws = min(size, math.ceil(count * size / sampled))
         flat = np.random.default_rng(0).choice(size, draws, replace=False)
         places = np.stack(np.unravel_index(flat, self.mask.shape), -1)

@@ -49,9 +49,9 @@ def find_spikes(
             spikes[bursts[index]], power[bursts[index]] = True, 0  # it vouches for no other now
     # Sampling can hide what would vouch for some of a grid's peaks, but not for most of them.
     is_spike = spikes[as_index(candidates)]
-    for index, burst in bursts.items():
+    for index, places in bursts.items():
         peers = (radii > _INWARDS * radii[index]) & (heights > heights[index] / _PEER)
-        spikes[burst] = np.mean(is_spike[peers]) >= _MAJORITY
+        spikes[places] = np.mean(is_spike[peers]) >= _MAJORITY
     return spikes
 
 

@@ -149,7 +149,7 @@ def _beta(pixels: int, width: int) -> float:
 
 
 def _kernel(offsets: Array, beta: float, width: int) -> Array:
-    """I₀(β √(1 − (2 offset / width)²)) / I₀(β), by its series, which has no root to differentiate."""
+    """I₀(β √(1 − (2 offset / width)²)) / I₀(β), by a series with no root to differentiate."""
     k = np.arange(_SERIES_TERMS)[::-1]
     terms = (beta / 2) ** (2.0 * k) / np.array([math.factorial(i) for i in k], float) ** 2
     return jnp.polyval((terms / np.i0(beta)).astype(offsets.dtype), 1 - (2 * offsets / width) ** 2)

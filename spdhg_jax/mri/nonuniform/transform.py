@@ -48,6 +48,7 @@ class NonUniformFourier(Fourier):
         phases = jnp.exp(-2j * math.pi * jnp.sum(cycles * shift, 1))
         # `__call__` leaves the first axis last.
         planned = taps(jnp.roll(cycles, -1, 1), box[1:] + box[:1], width)
+        start, gains = jnp.asarray(start), jnp.asarray(gains)
         return cls(planned, start, gains, phases, jnp.ones(len(points), real), None, shape)
 
     def __call__(self, x: Array) -> Array:

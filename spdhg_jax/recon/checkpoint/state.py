@@ -140,7 +140,9 @@ def _relisted(arrays: dict[str, Any], problem: Problem) -> dict[str, Any]:
         result[:, sampled] = rows[:, mask[listed(mask, rows.shape[1])]]
         return result
 
-    duals = [name for name in ("iterate.y.0", "anchor.duals.0") if np.ndim(arrays.get(name)) == 2]
+    duals = [
+        name for name in ("iterate.y.0", "anchor.duals.0") if np.ndim(arrays.get(name, 0)) == 2
+    ]
     return arrays | {name: by_readout(arrays[name]) for name in duals}
 
 

@@ -38,7 +38,7 @@ class Coils:
     def packed(self, index: Index, fourier: Fourier, divisor: float) -> Iterator[Array]:
         """Each one's data as `fourier` gives them, in single precision, with a leading 1."""
         if self._samples.is_series(index):
-            kspace = self._scan.kspace[(slice(None), *index)].swapaxes(0, 1)
+            kspace = np.moveaxis(self._scan.kspace, 0, len(index) + 1)[index]
         else:
             kspace = kspace_of(self._scan, index)
         for coil in mixing.mixed(self.mix, kspace):
