@@ -12,6 +12,7 @@ from spdhg_jax.functionals import Functional
 
 _SHORT_SIDE = 0.8  # of the long one; scanners offer 7/8 at most, which leaves 0.75
 _LEAST_REACH = 3  # samples to each side of the centre; fewer do not show whether a phase is smooth
+_PASSES = 2
 _FLAT_PART = 0.5  # of the wider window
 _NEIGHBOURHOOD = 0.25  # of the box's reach: the bandwidth that roughness is averaged down to
 _ROUGH = (
@@ -67,20 +68,24 @@ def smooth_phase(
     reaches = _reaches(mask)
     if min(reaches) < _LEAST_REACH:
         return np.ones(mask.shape, np.complex64), np.zeros(mask.shape, np.float32)
+    box = np.zeros(mask.shape, bool)
+    box[calibration_region(mask)] = True
+    pairs = zip(maps, coils, strict=True)
+    image = sum(sensitivity.conj() * _image(box * kspace) for sensitivity, kspace in pairs)
     narrow = _window(mask.shape, reaches, 0)
     band = _window(mask.shape, reaches, _FLAT_PART) - narrow
-    blurred, detail = np.zeros((2, *mask.shape), np.complex64)
-    for kspace, sensitivity in zip(coils, maps, strict=True):
-        blurred += sensitivity.conj() * _image(narrow * kspace)
-        detail += sensitivity.conj() * _image(band * kspace)
-    phase = np.exp(1j * np.angle(blurred))
-    detail *= phase.conj()
+
+    def refined(phase: np.ndarray) -> np.ndarray:
+        return phase * np.exp(1j * np.angle(_filtered(narrow, image / phase)))
+
+    phase = refined(np.ones(mask.shape, np.complex64))
+    detail = _filtered(band, image / phase)
+    # A slope of the phase shifts k-space against the window, which further passes make up for.
+    # They also fit what is rough, so the trust rests on the first.
+    phase = refined(refined(phase))
     of_noise = noise**2 / 2 * np.mean(band**2) * sum(np.abs(coil) ** 2 for coil in maps)
     around = _window(mask.shape, [max(_NEIGHBOURHOOD * n, _LEAST_REACH) for n in reaches], 0)
-    along, across = (
-        _image(around * _image(power).conj()).real
-        for power in (detail.real**2, detail.imag**2 - of_noise)
-    )
+    along, across = (_filtered(around, p).real for p in (detail.real**2, detail.imag**2 - of_noise))
     roughness = across / np.maximum(along, np.finfo(np.float32).tiny ** 0.5)
     return phase, np.interp(roughness, _ROUGH, (1, 0)).astype(np.float32)
 
@@ -105,3 +110,7 @@ def _window(shape: tuple[int, ...], reaches: Iterable[float], flat: float) -> np
 
 def _image(kspace: np.ndarray) -> np.ndarray:
     return np.fft.fftshift(np.fft.ifftn(np.fft.ifftshift(kspace), norm="ortho"))
+
+
+def _filtered(window: np.ndarray, image: np.ndarray) -> np.ndarray:
+    return np.fft.ifftn(np.fft.ifftshift(window) * np.fft.fftn(image))
