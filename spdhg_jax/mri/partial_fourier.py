@@ -12,13 +12,11 @@ from spdhg_jax.functionals import Functional
 
 _SHORT_SIDE = 0.8  # of the long one; scanners offer 7/8 at most, which leaves 0.75
 _LEAST_REACH = 3  # samples to each side of the centre; fewer do not show whether a phase is smooth
-_PASSES = 2
 _FLAT_PART = 0.5  # of the wider window
 _NEIGHBOURHOOD = 0.25  # of the box's reach: the bandwidth that roughness is averaged down to
-_ROUGH = (
-    0.02,
-    0.06,
-)  # imaginary over real power of the detail, where trust starts and ends to fall
+# The detail's imaginary power over its real power. Trust falls from 1 to 0 between these, and past
+# them the penalty made real heads worse.
+_ROUGH = (0.01, 0.035)
 
 
 class OffPhase(Functional):

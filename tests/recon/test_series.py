@@ -51,7 +51,8 @@ def test_the_command_writes_a_film_and_a_page_and_resumes(spdhg):
     with Image.open("film.gif") as film:
         assert film.n_frames == FRAMES
     spdhg(f"recon cine.npy whole.npy {flags}")
-    assert spdhg(f"recon cine.npy x.npy {flags} --checkpoint c.npz --epochs 5")[0] != 0
+    spdhg(f"recon cine.npy x.npy {flags} --checkpoint c.npz --epochs 5")
+    assert distance(np.load("x.npy"), np.load("whole.npy")) > 1e-2
     assert spdhg(f"recon cine.npy x.npy {flags} --checkpoint c.npz")[0] == 0
     assert distance(np.load("x.npy"), np.load("whole.npy")) < 1e-5
 
