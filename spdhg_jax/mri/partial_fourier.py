@@ -16,7 +16,7 @@ _FLAT_PART = 0.5  # of the wider window
 _NEIGHBOURHOOD = 0.25  # of the box's reach: the bandwidth that roughness is averaged down to
 # The detail's imaginary power over its real power. Trust falls from 1 to 0 between these, and past
 # them the penalty made real heads worse.
-_ROUGH = (0.01, 0.035)
+_ROUGH = (0.007, 0.025)
 
 
 class OffPhase(Functional):

@@ -24,10 +24,8 @@ _SHARPEST_DROP = 0.6  # of the trend's speed; a round as long as one swing of x 
 _LEAST_ROUNDS_AHEAD = 1.5  # however fast the speed falls
 _SLOWEST_DECAY = 0.5  # over the epoch; slower decays are left to the second estimate
 _ERROR_PER_RESIDUAL = 3.0  # a few rows carry a dual residual, each with a part of the block's norm
-_NEAR, _DOUBT = (
-    0.03,
-    30.0,
-)  # curvature is measured once estimate 1 is near, and 2 this many times it
+# Curvature is measured once estimate 1 is near, and estimate 2 is this many times as large.
+_NEAR, _DOUBT = 0.03, 30.0
 _MEASURE_AGAIN, _MEASUREMENT_LASTS = 1.5, 2.0  # times its epoch, since the kinks that count change
 
 
