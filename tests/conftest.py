@@ -31,6 +31,15 @@ from tests.support import small_scan
 gc.set_threshold(100_000, 50, 100)
 
 
+@pytest.fixture(autouse=True, scope="module")
+def room_for_programs():
+    """Each program takes memory maps. Linux allows 65,530, and XLA crashes when they run out."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture(scope="session")
 def scans():
     """The folder of real scans."""
