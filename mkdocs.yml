@@ -20,6 +20,8 @@ nav:
   - examples.md
   - method.md
   - mri-files.md
+  - defaults.md
+  - frames.md
   - scanner-files.md
   - batches-and-reports.md
   - devices-and-gradients.md

@@ -21,6 +21,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array, ShapeDtypeStruct
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -98,6 +99,25 @@ def non_cartesian(size: int) -> Case:
     )
 
 
+def frames(basis: np.ndarray | None) -> Case:
+    def solve(kspace: Array, maps: Array) -> Array:
+        in_time = sj.TotalVariation(0.02, axes=0) if basis is None else sj.LocallyLowRank(0.02)
+        g = in_time + sj.TotalVariation(0.004, axes=(1, 2))
+        return sj.spdhg(sj.mri.sense(kspace, maps, g, basis=basis), KEY, EPOCHS).x
+
+    return on_one_chip(solve, complex_array(6, 4, 32, 32), complex_array(4, 32, 32))
+
+
+def sparse_implicit_gradient() -> Case:
+    matrix = scipy.sparse.random_array((64, 256), density=0.05, dtype=np.float32, rng=0)
+
+    def loss(data: Array) -> Array:
+        blocks = sj.split_rows(matrix, sj.SquaredError(data), 4, shape=(16, 16))
+        return sj.solve(sj.Problem(blocks, sj.TotalGeneralizedVariation(0.1)), KEY).x.sum()
+
+    return on_one_chip(jax.grad(loss), ShapeDtypeStruct((64,), jnp.float32))
+
+
 def gradient() -> Case:
     def loss(kspace: Array, maps: Array, lam: Array) -> Array:
         return jnp.sum(jnp.abs(reconstruct(kspace, maps, lam)) ** 2)
@@ -145,7 +165,10 @@ CASES: dict[str, Callable[[], Case]] = {
     "3D": lambda: on_one_chip(reconstruct, *scan(8, 32, 32, 32)),
     "non-Cartesian": lambda: non_cartesian(32),
     "ESPIRiT": lambda: espirit(4),
+    "frames": lambda: frames(None),
+    "basis, low rank": lambda: frames(np.ones((6, 2), np.float32)),
     "gradient": gradient,
+    "sparse, TGV, gradient of solve": sparse_implicit_gradient,
     "slices, 4 chips": sharded_slices,
     "one step, 4 chips": sharded_step,
 }
