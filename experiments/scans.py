@@ -23,6 +23,7 @@ REAL_SCANS = {
     "phantom_mrd": ("phantom_mrd/meas_MID00349_FID09273_SNR_R3.h5", {}),
     "phantom_twix": ("phantom_twix/gre.dat", {}),
 }
+_CYLINDER, _SEGMENTS = 1.25, 12  # the loops' distance from the axis, in half fields of view
 
 
 class Slice(NamedTuple):
@@ -44,11 +45,34 @@ def real_slice(folder: Path, name: str) -> Slice:
     return Slice(kspace / zero_filled_peak(kspace), maps)
 
 
-def simulated_slice(coils: int, mask: np.ndarray | jax.Array, seed: int = 0) -> Slice:
-    """The shipped brain, seen by birdcage coils with 1% noise."""
-    maps = sj.mri.birdcage_maps(coils, mask.shape)
+def simulated_slice(
+    coils: int, mask: np.ndarray | jax.Array, seed: int = 0, loops: bool = False
+) -> Slice:
+    """The shipped brain, seen by birdcage coils or by `loops`, with 1% noise."""
+    maps = (loop_maps if loops else sj.mri.birdcage_maps)(coils, mask.shape)
     kspace = np.asarray(sj.mri.simulate(jax.random.key(seed), sj.mri.brain(mask.shape), maps, mask))
     return Slice(kspace / zero_filled_peak(kspace), maps)
+
+
+def loop_maps(coils: int, shape: tuple[int, ...], rings: int = 4) -> np.ndarray:
+    """Wire loops on a cylinder around the image, by Biot and Savart, with unit root-sum-of-squares.
+
+    A slice lies across the cylinder, and a volume's first axis runs along it.
+    """
+    z, y, x = np.ix_(*(np.linspace(-1, 1, n, dtype=np.float32) for n in (1, *shape)[-3:]))
+    z, around = z * (len(shape) == 3), coils // rings
+    turn = np.exp(2j * np.pi * np.arange(_SEGMENTS + 1) / _SEGMENTS) * 1.15 * np.pi / around
+    maps = np.zeros((coils, z.size, y.size, x.size), np.complex64)
+    for coil, field in enumerate(maps):
+        ring, place = divmod(coil, around)
+        across = _CYLINDER * np.exp(1j * (2 * np.pi * (place + ring / 2) / around + turn.real))
+        along = 1.8 * (ring + 0.5) / rings - 0.8 + turn.imag * around / (np.pi * rings)
+        wire = np.stack([along, across.imag, across.real], 1).astype(np.float32)
+        for middle, (dz, dy, dx) in zip((wire[1:] + wire[:-1]) / 2, np.diff(wire, axis=0), strict=True):
+            rz, ry, rx = z - middle[0], y - middle[1], x - middle[2]
+            cubed = (rz**2 + ry**2 + rx**2 + 0.01) ** 1.5
+            field += (dy * rz - dz * ry - 1j * (dz * rx - dx * rz)) / cubed
+    return (maps / np.linalg.norm(maps, axis=0)).reshape(coils, *shape)
 
 
 def radial_slice(size: int, spokes: int) -> tuple[Slice, np.ndarray]:

@@ -110,7 +110,7 @@ def _shared(fourier: Fourier) -> tuple[Fourier, ArrayLike]:
 def _has_frames(kspace: tuple[int, ...], maps: tuple[int, ...], trajectory: Array | None) -> bool:
     if trajectory is None:
         one_set = [maps, maps[1:]] if maps[0] == 2 else [maps]
-        return kspace not in (maps, maps[1:]) and kspace[1:] in one_set
+        return len(kspace) > 3 and kspace not in (maps, maps[1:]) and kspace[1:] in one_set
     samples, rank = jnp.shape(trajectory)[:-1], sum(jnp.shape(trajectory)[-1:])
     coils = maps[-rank - 1 : -rank]
     as_frames = kspace[1:2] == coils and samples in (kspace[2:], kspace[:1] + kspace[2:])

@@ -15,7 +15,7 @@ from spdhg_jax.recon.choosing import survey
 from spdhg_jax.recon.choosing.decisions import Decisions
 from spdhg_jax.recon.choosing.frames import choose_model, joined_frames
 from spdhg_jax.recon.choosing.phase import choose_phase_weight, phase_penalty
-from spdhg_jax.recon.choosing.weights import MODEL_ERROR, chosen_weights, fixed_weights, traits
+from spdhg_jax.recon.choosing.weights import chosen_weights, fixed_weights, traits
 from spdhg_jax.recon.models import regulariser
 from spdhg_jax.recon.models.base import Axes
 from spdhg_jax.recon.settings import Settings
@@ -103,7 +103,7 @@ def make_plan(scan: Scan, settings: Settings, keep_maps: bool = False) -> Plan:
     bright = brightness(scan, samples, coils) if settings.is_open or settings.scale == "auto" else 0
     scale = bright if settings.scale == "auto" else float(settings.scale)
     if settings.is_open:
-        found = traits(scan, samples, coils, noise, bright, scale)
+        found = traits(scan, samples, coils, noise, maps.error * bright, scale)
         lams = chosen_weights(decisions.settings, maps.peak(), found)
         if any(lams):
             decisions.choose(
@@ -111,7 +111,7 @@ def make_plan(scan: Scan, settings: Settings, keep_maps: bool = False) -> Plan:
             )
     else:
         lams = fixed_weights(decisions.settings, maps.peak())
-    in_a_pixel = math.hypot(noise, MODEL_ERROR * bright) / scale
+    in_a_pixel = math.hypot(noise, maps.error * bright) / scale
     is_plain = not any(lams) or settings.as_first_release
     choose_phase_weight(scan, samples, 0 if is_plain else in_a_pixel, decisions)
     choices, warnings = tuple(decisions.choices), maps.warnings + tuple(decisions.warnings)

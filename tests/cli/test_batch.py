@@ -45,7 +45,7 @@ def test_each_image_is_its_own_scans_minimiser(spdhg):
 
 def test_outputs_are_named_after_their_inputs(spdhg, folder, save_cfl):
     kspace = np.load("a.npy")
-    save_cfl(folder / "pair.v2", kspace.transpose(1, 2, 0)[:, :, None])
+    save_cfl(folder / "pair.v2.cfl", kspace.transpose(1, 2, 0)[:, :, None])
     np.savez("two.npz", first=kspace, second=kspace)
     sources = "pair.v2.cfl pair.v2.hdr pair.v2 two.npz:first two.npz:second a.npy ./a.npy"
     endings = "--report .json --save-maps maps.npy --checkpoint states/state.npz"

@@ -80,9 +80,9 @@ def test_flags_as_people_type_them(spdhg, quick_compilation):
 
 def test_saved_maps_are_estimated_once(spdhg, monkeypatch, quick_compilation):
     np.save("k.npy", small_scan()[0] + 1)
-    calls, espirit = [], maps.espirit
+    calls, espirit = [], maps.common_maps
     monkeypatch.setattr(
-        maps, "espirit", lambda *a, **k: calls.append(espirit(*a, **k)) or calls[-1]
+        maps, "common_maps", lambda *a, **k: calls.append(espirit(*a, **k)) or calls[-1]
     )
     assert spdhg("recon k.npy out.npy --reg l2 --epochs 2 --save-maps saved.npy")[0] == 0
     assert len(calls) == 1

@@ -2,6 +2,7 @@ import contextlib
 import fcntl
 import os
 import pty
+import re
 import shutil
 import signal
 import struct
@@ -115,9 +116,11 @@ def test_a_stack_resumes_its_finished_and_unfinished_slices(spdhg, monkeypatch):
 
 def test_a_version_1_checkpoint_still_resumes(spdhg):
     shutil.copy(SAMPLES / "checkpoint-1.npz", "state")
-    assert "resumed at 7" in spdhg(f"{RECON} --epochs 10 --checkpoint state")[1]
+    summary = spdhg(f"{RECON} --epochs 10 --checkpoint state")[1]
+    assert "resumed at 7" in summary
     resumed = np.load("out.npy")
-    spdhg(f"{RECON} --epochs 10")
+    lam = re.search(r" at (\S+), ", summary)[1]
+    spdhg(f"{RECON} --epochs 10 --lam {lam}")
     assert distance(resumed, np.load("out.npy")) < 1e-4
 
 

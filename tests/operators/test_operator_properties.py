@@ -15,7 +15,7 @@ from experiments.projector import projector
 from spdhg_jax.functionals.generalized_variation import SharedGradient
 from spdhg_jax.functionals.separate import Pick
 from spdhg_jax.mri.encoding import off_grid, on_grid
-from spdhg_jax.mri.fourier import CentredFourier, Layout, PackedFourier
+from spdhg_jax.mri.fourier import CentredFourier, Fourier, Layout, PackedFourier
 from spdhg_jax.mri.time_variation import FrameDifference
 from spdhg_jax.operators.windowed import Windowed
 from spdhg_jax.solvers.adaptive.methods.flattening import FlatOperator
@@ -57,7 +57,7 @@ CASES = {
     "composition": lambda dtype: sj.Diagonal(MASK) @ CentredFourier(~LINES, SHAPE),
     "through a window": lambda dtype: sj.Gradient(SHAPE) @ sj.Diagonal(normal(1, SHAPE, dtype)),
     "sum": lambda dtype: sj.Diagonal(normal(1, SHAPE, dtype)) + sj.Identity(SHAPE),
-    "multiple": lambda dtype: (2 - 1j) * sj.Gradient(SHAPE),
+    "multiple": lambda dtype: dtype(2 - 1j) * sj.Gradient(SHAPE),
     "adjoint": lambda dtype: sj.Matrix(normal(0, (4, 7), dtype)).H,
     "shared gradient": lambda dtype: SharedGradient(SHAPE),
     "flat": lambda dtype: FlatOperator(Pick((SHAPE, (2,)), 0, jax.tree.structure((0, 0)))),
@@ -99,7 +99,8 @@ def measured(name):
 
 def test_no_operator_is_left_out():
     covered = {type(make(np.complex64)) for make in CASES.values()}
-    assert shipped_subclasses(sj.Operator) == covered | {Pick}  # which is inside "flat"
+    # One is inside "flat", and the other is a base class.
+    assert shipped_subclasses(sj.Operator) == covered | {Pick, Fourier}
 
 
 @each_case

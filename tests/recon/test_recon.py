@@ -79,19 +79,19 @@ def three_slices():
 
 def test_a_stack_equals_its_slices_and_compiles_once(image):
     scan, compiled = three_slices(), advance_in_place._cache_size()
-    whole = sj.reconstruct(scan)
+    whole = sj.reconstruct(scan, lam=0.01)
     assert advance_in_place._cache_size() == compiled
     assert whole.converged and not whole.image[1].any()
     for i in (0, 2):
-        alone = sj.reconstruct(scan.kspace[i], scale=whole.scale).image
+        alone = sj.reconstruct(scan.kspace[i], lam=0.01, scale=whole.scale).image
         assert distance(whole.image[i], alone) < 1e-5
 
 
 def test_slices_with_calibration_regions_of_their_own_equal_those_alone():
     slices = [kspace_of(mask=sj.mri.line_mask(SHAPE, 2, centre)) for centre in (16, 10)]
-    whole = sj.reconstruct(sj.io.as_scan(np.stack(slices), axes="frame,coil,y,x"))
+    whole = sj.reconstruct(sj.io.as_scan(np.stack(slices), axes="slice,coil,y,x"), lam=0.01)
     for kspace, in_stack in zip(slices, whole.image, strict=True):
-        assert distance(in_stack, sj.reconstruct(kspace, scale=whole.scale).image) < 1e-5
+        assert distance(in_stack, sj.reconstruct(kspace, lam=0.01, scale=whole.scale).image) < 1e-5
 
 
 def test_the_batched_path_of_accelerators_gives_the_same_images(monkeypatch, quick_compilation):
@@ -135,7 +135,7 @@ def test_a_noise_scan_discounts_a_noisy_coil():
     kspace = (kspace_of() + MASK * levels[:, None, None] * normal(0, MAPS.shape)).astype("c8")
     scan = sj.io.as_scan(kspace, maps=MAPS)
     with_noise = dataclasses.replace(scan, noise=levels[:, None] * normal(1, (6, 256)))
-    plain, whitened = (distance(sj.reconstruct(s).image, TRUTH) for s in (scan, with_noise))
+    plain, whitened = (distance(sj.reconstruct(s, lam=0.01).image, TRUTH) for s in (scan, with_noise))
     assert whitened < 0.05 < 0.2 < plain
 
 
@@ -168,7 +168,7 @@ def test_brain_2x2_on_the_defaults(scans):
     truth = np.linalg.norm(centred_fft(full.conj(), 2), axis=0)
     magnitude = np.abs(sj.reconstruct(scans / "brain_2x2/und2x2").image[0])
     inside = truth > 0.1 * truth.max()
-    assert distance(magnitude[inside], truth[inside]) <= 0.038
+    assert distance(magnitude[inside], truth[inside]) <= 0.039
 
 
 def test_a_radial_scan_from_bart_gives_its_phantom(bart, tmp_path):

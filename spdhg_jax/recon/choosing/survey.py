@@ -99,7 +99,13 @@ def _is_folded(scan: Scan, samples: Samples, coils: Coils, noise: float, owner: 
         looks, sampled = centre_of(scan, samples, owner)
     except InputError:  # the maps will refuse it, and name the slice
         return False
-    return is_folded(mixed_maps(coils.mix, looks[:1])[0][:, *calibration_box(sampled)], noise)
+    centre = looks[:1, :, *calibration_box(sampled)]
+    if not is_folded(mixed_maps(coils.mix, centre)[0], noise):
+        return False
+    # The noise of a faulty coil that has not been turned down looks like a second object.
+    image = next(index for index in samples.images(owner) if index in samples.masks)
+    gains = coil_weights(**one_image(scan, samples, image))
+    return gains is None or is_folded(mixed_maps(np.diag(gains), centre)[0], noise)
 
 
 def one_image(scan: Scan, samples: Samples, index: Index) -> dict:

@@ -24,7 +24,6 @@ from spdhg_jax.recon.slices.samples import Index, Samples
 
 _FIRST_RELEASE = {"tv": 0.01, "wavelet": 0.007, "l2": 0.01}
 _SPACE_BESIDE_TIME = 0.5  # the other frames tell more of a pixel than its neighbours do
-MODEL_ERROR = 0.002  # of the brightness; even without noise, the maps are not exact
 _FAINTEST_DETAIL = 0.5  # of the noise; less cannot be measured
 _USUAL_SLOPE = 0.04  # that of a head
 _OF_FLATNESS = 0.7  # fitted; a Laplace prior would give 1, if coarse slopes told all of fine ones
@@ -49,12 +48,13 @@ class Traits(NamedTuple):
 
 
 def traits(
-    scan: Scan, samples: Samples, coils: Coils, noise: float, brightness: float, scale: float
+    scan: Scan, samples: Samples, coils: Coils, noise: float, error: float, scale: float
 ) -> Traits:
+    """`error` is that of the model, in the data's units as `noise` is."""
     looks = spread_over(samples.slices)
     images = (inspected.Samples.of(**one_image(scan, samples, index)) for index in looks)
     detail = float(np.median([fine_detail(image, coils.mix, noise) for image in images]))
-    noise = math.hypot(noise, MODEL_ERROR * brightness)
+    noise = math.hypot(noise, error)
     count = np.mean([np.count_nonzero(mask) for mask in samples.masks.values()])
     owners = spread_over(samples.series()) if scan.frame_counters else looks
     slope = np.median([_slope(scan, samples, coils, owner) for owner in owners])

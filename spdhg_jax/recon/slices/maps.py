@@ -17,6 +17,7 @@ from spdhg_jax.recon.slices.coils import Coils
 from spdhg_jax.recon.slices.samples import Index, Samples, is_shared, slice_name
 
 _SHORTEST_MARGIN = 4  # lines past the centre; with fewer, a tenth of a head gets poor maps
+_USUAL_ERROR, _POOR_ERROR = 0.002, 0.03  # fitted, as the noise that calls for the same weight
 
 
 class Maps:
@@ -50,6 +51,11 @@ class Maps:
             f"the calibration region ends {counted(min(short), 'sample')} from the centre of "
             "k-space, so the maps may be poor in places; pass maps (--maps) if you have them",
         )
+
+    @property
+    def error(self) -> float:
+        """How much of the data they leave unexplained, over the image's brightness."""
+        return _POOR_ERROR if self.warnings else _USUAL_ERROR
 
     def virtual(self, index: Index) -> Array:
         """The virtual coils' maps, as `sense` takes them."""

@@ -58,8 +58,9 @@ def first_steps(setting: Setting) -> Steps:
 def _natural_tau(problem: Problem, sigma_times_tau: Array, p: Array) -> Array:
     """A τ from the curvature of the f_i, or else of g, so that it scales with the problem."""
     curvatures = map_blocks(problem, lambda _, f: typical_curvature(f, p.dtype))
-    # The median is deaf to one dead or very strong block.
-    by_f = jnp.nanmedian(ratio(sigma_times_tau, _FIRST_DUAL_STEP * curvatures, jnp.nan))
+    # The median is deaf to one dead or very strong block, and those seldom drawn have no vote.
+    wishes = ratio(sigma_times_tau, _FIRST_DUAL_STEP * curvatures, jnp.nan)
+    by_f = jnp.nanmedian(jnp.where(p >= p.max() / 2, wishes, jnp.nan))
     by_g = ratio(p.mean(), typical_curvature(problem.g, p.dtype), jnp.nan)
     by_rule = jnp.sqrt(jnp.min(sigma_times_tau / p))
     return jnp.where(jnp.isfinite(by_f), by_f, jnp.where(jnp.isfinite(by_g), by_g, by_rule))
