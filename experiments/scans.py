@@ -68,7 +68,9 @@ def loop_maps(coils: int, shape: tuple[int, ...], rings: int = 4) -> np.ndarray:
         across = _CYLINDER * np.exp(1j * (2 * np.pi * (place + ring / 2) / around + turn.real))
         along = 1.8 * (ring + 0.5) / rings - 0.8 + turn.imag * around / (np.pi * rings)
         wire = np.stack([along, across.imag, across.real], 1).astype(np.float32)
-        for middle, (dz, dy, dx) in zip((wire[1:] + wire[:-1]) / 2, np.diff(wire, axis=0), strict=True):
+        for middle, (dz, dy, dx) in zip(
+            (wire[1:] + wire[:-1]) / 2, np.diff(wire, axis=0), strict=True
+        ):
             rz, ry, rx = z - middle[0], y - middle[1], x - middle[2]
             cubed = (rz**2 + ry**2 + rx**2 + 0.01) ** 1.5
             field += (dy * rz - dz * ry - 1j * (dz * rx - dx * rz)) / cubed

@@ -34,6 +34,8 @@ __all__ = [
     "Weighted",
 ]
 
+_FEWEST_VISITS = 0.04  # an epoch, so that a run of ordinary length comes back to every block
+
 
 class Sampling(Pytree):
     """The base class. Its defaults suit one block a step, each as often as the others.
@@ -61,6 +63,9 @@ class Sampling(Pytree):
         """An epoch's selections, one row a step. `key` is already the epoch's own."""
         raise NotImplementedError
 
+    def _steps_an_epoch(self, probabilities: Array) -> Array:
+        return 1 / probabilities.mean()
+
 
 class Uniform(Sampling):
     """The paper's sampling: one block a step, independently and uniformly.
@@ -87,6 +92,31 @@ class Shuffled(Sampling):
 
     def draw(self, key: Array, epoch: Array, probabilities: Array) -> Array:
         return _permutation(key, len(probabilities))
+
+
+class Spaced(Sampling):
+    """Like `Shuffled`, but a faint block has its turn in only some epochs, evenly spaced.
+
+    `solve` makes it, for blocks of which the `strong` first ones hold nearly all, if that
+    `is_so`. An epoch's selections end in a −1 for each block that sits it out.
+    """
+
+    is_so: Array
+    strong: int = static()
+
+    def probabilities(self, norms: Array) -> Array:
+        visits = jnp.clip(ratio(norms, norms[: self.strong].mean(), 1), _FEWEST_VISITS, 1)
+        is_faint = self.is_so & (jnp.arange(len(norms)) >= self.strong)
+        return _normalised(jnp.where(is_faint, visits, 1), norms)
+
+    def draw(self, key: Array, epoch: Array, probabilities: Array) -> Array:
+        visits, order = probabilities / probabilities.max(), _permutation(key, len(probabilities))
+        # The offsets share the turns out among the epochs. All have one in the first.
+        is_due = ((epoch * visits + jnp.cumsum(visits)) % 1 < visits) | (epoch == 0)
+        return jnp.where(is_due[order], order, -1)[jnp.argsort(~is_due[order], stable=True)]
+
+    def _steps_an_epoch(self, probabilities: Array) -> Array:
+        return 1 / probabilities.max()
 
 
 class Weighted(Sampling):

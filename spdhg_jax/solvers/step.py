@@ -17,7 +17,7 @@ from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.problem.problem import Problem, as_primal, check_problem, checked_start, in_precision
 from spdhg_jax.problem.selection import Selection, check_selection, update_selected
 from spdhg_jax.problem.shares import zero_rows
-from spdhg_jax.solvers.sampling import Sampling
+from spdhg_jax.solvers.sampling import Sampling, Spaced
 
 
 class Steps(Pytree):
@@ -110,6 +110,9 @@ def run_epoch(
     selections = sampling.draw(epoch_key, state.epoch, steps.probabilities)
     if selections is None:
         state = step(problem, steps, state, None)
+    elif isinstance(sampling, Spaced):
+        count = jnp.sum(selections >= 0)
+        state = lax.fori_loop(0, count, lambda k, s: step(problem, steps, s, selections[k]), state)
     else:
         state, _ = lax.scan(lambda s, i: (step(problem, steps, s, i), None), state, selections)
     return state.replace(epoch=state.epoch + 1)

@@ -135,7 +135,9 @@ def test_a_cut_output_does_not_replace_a_good_one(
 
 def test_bart_data_never_lie_beside_another_header(tmp_path, noise, monkeypatch):
     def replace_once(source, target):
-        monkeypatch.setattr(os, "replace", lambda *_: signal.default_int_handler(signal.SIGINT, None))
+        monkeypatch.setattr(
+            os, "replace", lambda *_: signal.default_int_handler(signal.SIGINT, None)
+        )
         os.rename(source, target)
 
     write_image(tmp_path / "a.cfl", noise(4, 6), as_scan(noise(4, 6)))

@@ -135,7 +135,9 @@ def test_a_noise_scan_discounts_a_noisy_coil():
     kspace = (kspace_of() + MASK * levels[:, None, None] * normal(0, MAPS.shape)).astype("c8")
     scan = sj.io.as_scan(kspace, maps=MAPS)
     with_noise = dataclasses.replace(scan, noise=levels[:, None] * normal(1, (6, 256)))
-    plain, whitened = (distance(sj.reconstruct(s, lam=0.01).image, TRUTH) for s in (scan, with_noise))
+    plain, whitened = (
+        distance(sj.reconstruct(s, lam=0.01).image, TRUTH) for s in (scan, with_noise)
+    )
     assert whitened < 0.05 < 0.2 < plain
 
 

@@ -73,8 +73,11 @@ _SINCE_VERSION_2 = {
     "anchor.heading": "anchor.heading",
     "verdict": "verdict",
 }
-_OF_NEW_MODELS = {"iterate.prox_state.hidden": "iterate.prox_state.hidden"}
-_NAMES = {place: name for name, place in (_PLACES | _SINCE_VERSION_2 | _OF_NEW_MODELS).items()}
+_OF_SOME_RUNS = {
+    "iterate.prox_state.hidden": "iterate.prox_state.hidden",
+    "concentrated": "methods.rotation.is_concentrated",
+}
+_NAMES = {place: name for name, place in (_PLACES | _SINCE_VERSION_2 | _OF_SOME_RUNS).items()}
 _ROUNDING = 3e-5  # of z
 
 
@@ -103,10 +106,11 @@ def from_arrays(
             "the checkpoint's arrays do not fit this problem; remove it to start again"
         )
     if _SINCE_VERSION_2.keys().isdisjoint(arrays):
-        arrays = _relisted(_from_version_1(arrays), problem)
-    probabilities = sampling.probabilities(jnp.ones(problem.count))
-    if layout(arrays) != layout(expected) or not np.allclose(
-        arrays["steps.probabilities"], probabilities
+        arrays = _unconcentrated(_relisted(_from_version_1(arrays), problem), expected)
+    # Their sum is the number of blocks that a step selects.
+    selected = sampling.probabilities(jnp.ones(problem.count)).sum()
+    if layout(arrays) != layout(expected) or not np.isclose(
+        arrays["steps.probabilities"].sum(), selected, rtol=1e-3
     ):
         return begin(problem, sampling, arrays["iterate.x"])
     leaves = [arrays[name] for name in expected]
@@ -144,6 +148,14 @@ def _relisted(arrays: dict[str, Any], problem: Problem) -> dict[str, Any]:
         name for name in ("iterate.y.0", "anchor.duals.0") if np.ndim(arrays.get(name, 0)) == 2
     ]
     return arrays | {name: by_readout(arrays[name]) for name in duals}
+
+
+def _unconcentrated(arrays: dict[str, Any], expected: Mapping[str, Any]) -> dict[str, Any]:
+    """Version 1 had one rotation, and drew every coil in every epoch, however many there were."""
+    if "concentrated" not in expected or "rotations.0" not in arrays:
+        return arrays
+    rotations = np.broadcast_to(arrays["rotations.0"], expected["rotations.0"].shape)
+    return arrays | {"rotations.0": rotations, "concentrated": np.asarray(False)}
 
 
 def _from_version_1(arrays: Mapping[str, Any]) -> dict[str, Any]:

@@ -37,7 +37,9 @@ def audit(setting: Setting, now: Progress) -> Progress:
     in_doubt = stopping.is_doubtful(now.evidence, now.measured, now.pace)
     wanted = agenda.audit & in_doubt & stopping.is_stale(now.measured, epoch)
     steps = balanced(setting.steps, gamma)
-    rate = slowest_rate(problem, steps, iterate, round_length(iterate.epoch), wanted)
+    rate = slowest_rate(
+        problem, steps, setting.sampling, iterate, round_length(iterate.epoch), wanted
+    )
     measured = where(wanted, stopping.Measurement(rate, gamma, epoch), now.measured)
     distance = stopping.distance_left(now.evidence, measured, now.pace)
 

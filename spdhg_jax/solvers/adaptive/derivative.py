@@ -154,7 +154,7 @@ def _run(
             return run_epoch(linear, steps, setting.sampling, run.key, state)
 
         state = lax.fori_loop(0, round_length(state.epoch), epoch, state)
-        moved = movement.measure(linear, steps, state, anchor, run.seen)
+        moved = movement.measure(linear, steps, setting.sampling, state, anchor, run.seen)
         pace = stopping.record(pace, moved, pace.gammas[-1])
         return state, pace, stopping.movement_to_come(pace, moved)
 

@@ -64,7 +64,7 @@ def round_length(epoch: Array) -> Array:
 
 def _review(setting: Setting, least: Array, now: Progress) -> dict[str, Any]:
     problem, steps = setting.problem, balance.balanced(setting.steps, now.gamma)
-    moved = movement.measure(problem, steps, now.iterate, now.anchor, now.seen)
+    moved = movement.measure(problem, steps, setting.sampling, now.iterate, now.anchor, now.seen)
     pace = stopping.record(now.pace, moved, now.gamma)
     evidence = stopping.gather(problem, steps, pace, moved)
     in_doubt = stopping.is_doubtful(evidence, now.measured, pace)

@@ -25,6 +25,7 @@ _FIRST_DUAL_STEP = 0.8
 # Longer steps than this, where the operators see little, gain nothing and slow an inner solver.
 _WIDEST_TAU_RANGE = 3.0
 _OTHER_UNITS = 1e-2  # an entry with less of the largest load than this is not merely in the shade
+_STRONG_BLOCKS, _FAINT = 4, 0.1  # a faint block has this share of the norm that so many reach
 
 
 class Preconditioning(Method):
@@ -58,9 +59,11 @@ def first_steps(setting: Setting) -> Steps:
 def _natural_tau(problem: Problem, sigma_times_tau: Array, p: Array) -> Array:
     """A τ from the curvature of the f_i, or else of g, so that it scales with the problem."""
     curvatures = map_blocks(problem, lambda _, f: typical_curvature(f, p.dtype))
-    # The median is deaf to one dead or very strong block, and those seldom drawn have no vote.
+    # The median is deaf to a dead or a very strong block. Many faint ones would outvote the rest.
+    power = p / sigma_times_tau
+    votes = (p >= p.max() / 2) & (power >= _FAINT**2 * jnp.sort(power)[-_STRONG_BLOCKS:][0])
     wishes = ratio(sigma_times_tau, _FIRST_DUAL_STEP * curvatures, jnp.nan)
-    by_f = jnp.nanmedian(jnp.where(p >= p.max() / 2, wishes, jnp.nan))
+    by_f = jnp.nanmedian(jnp.where(votes, wishes, jnp.nan))
     by_g = ratio(p.mean(), typical_curvature(problem.g, p.dtype), jnp.nan)
     by_rule = jnp.sqrt(jnp.min(sigma_times_tau / p))
     return jnp.where(jnp.isfinite(by_f), by_f, jnp.where(jnp.isfinite(by_g), by_g, by_rule))

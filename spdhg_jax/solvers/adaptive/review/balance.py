@@ -26,6 +26,7 @@ _SINKING = 0.2  # the power of x's lag; the gentler, the less x overshoots
 
 _CRITICAL_DAMPING = 2.0  # times the frequency: with less, x overshoots
 _NESTEROV_DAMPING = 3.0  # over the epoch: enough at any frequency (Su, Boyd and Candès, 2016)
+_LEAST_DAMPING = 0.3  # over the epoch: a slower y has not yet shown what the frequency is
 _FULL_DAMPING = 0.8  # y then forgets half of its past at each visit; more only shortens τ
 _FASTEST_UNDAMPED = 0.1  # the share of x in a round; beyond it, a longer τ would fling x away
 
@@ -62,7 +63,8 @@ def circles(moved: Movement) -> Array:
 def _for_x(moved: Movement) -> Array:
     """x has momentum, which a longer τ multiplies. So γ sinks only as far as y still damps it."""
     wanted = ratio(moved.primal, moved.dual + moved.inner, jnp.where(moved.primal > 0, jnp.inf, 1))
-    enough = jnp.minimum(_CRITICAL_DAMPING * moved.frequency, _NESTEROV_DAMPING / moved.end)
+    least, most = _LEAST_DAMPING / moved.end, _NESTEROV_DAMPING / moved.end
+    enough = jnp.clip(_CRITICAL_DAMPING * moved.frequency, least, most)
     is_slow = moved.speed * (moved.end - moved.start) < _FASTEST_UNDAMPED
     undamped = jnp.where(is_slow, jnp.inf, 1)
     allowed = jnp.where(moved.damping > 0, ratio(moved.damping, enough, jnp.inf), undamped)

@@ -17,17 +17,18 @@ from spdhg_jax.operators import Operator
 from spdhg_jax.operators.spectrum import least_eigenvalue
 from spdhg_jax.problem.problem import Problem, as_primal
 from spdhg_jax.problem.walks import map_rows, sum_blocks
+from spdhg_jax.solvers.sampling import Sampling
 from spdhg_jax.solvers.step import State, Steps
 
 _NUDGE = 3e-3  # of a prox's argument: far above rounding, and small enough to cross few kinks
 
 
 def slowest_rate(
-    problem: Problem, steps: Steps, state: State, epochs: Array, wanted: Array
+    problem: Problem, steps: Steps, sampling: Sampling, state: State, epochs: Array, wanted: Array
 ) -> Array:
     """The rate an epoch, as a round of so many `epochs` shows it. Cheap unless it is `wanted`."""
     x, g, tau = state.x, problem.g, steps.tau
-    count = 1 / steps.probabilities.mean()
+    count = sampling._steps_an_epoch(steps.probabilities)
 
     def stiffness(i: Array, A: Operator, f: Functional, y: Vector) -> Vector:
         """How far y_i answers a lasting change in A_i x within the round: f'', or less."""

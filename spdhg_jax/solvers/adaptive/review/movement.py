@@ -24,6 +24,7 @@ from spdhg_jax.functionals.inner_solver import InnerState
 from spdhg_jax.operators import Operator
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.problem.walks import sum_blocks
+from spdhg_jax.solvers.sampling import Sampling
 from spdhg_jax.solvers.step import State, Steps
 
 
@@ -83,8 +84,10 @@ def halfway(anchor: Anchor, before: Anchor, stacks: int) -> Anchor:
     return anchor._replace(x=x, z=z, duals=y + anchor.duals[stacks:])
 
 
-def measure(problem: Problem, steps: Steps, state: State, anchor: Anchor, seen: Array) -> Movement:
-    tau, count = steps.tau, 1 / steps.probabilities.mean()
+def measure(
+    problem: Problem, steps: Steps, sampling: Sampling, state: State, anchor: Anchor, seen: Array
+) -> Movement:
+    tau, count = steps.tau, sampling._steps_an_epoch(steps.probabilities)
     start, end = (epoch.astype(tau.dtype) for epoch in (anchor.epoch, state.epoch))
 
     def of_block(i: Array, _: Operator, f: Functional, pair: tuple[Vector, Vector]) -> Array:

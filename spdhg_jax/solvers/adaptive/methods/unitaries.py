@@ -1,0 +1,125 @@
+"""The search for a mixture of the blocks' windows under which SPDHG is quick."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from spdhg_jax._core.programs import program
+from spdhg_jax._core.vectors import abs_squared, norm_squared, ratio, scale
+
+_SAMPLES = 512
+_BANDS, _BAND_SAMPLES = 20, 128  # neighbouring places differ little, and so share a mixture
+_MOMENTUM = 0.6
+# The steps of length 0 at the end leave U unitary to rounding.
+_STEP_LENGTHS = np.concatenate([np.linspace(0.3, 0, 20), np.zeros(2)])
+_FAINT = 0.2
+_ENOUGH_BLOCKS = 4
+
+
+@program(static_argnames="dtype")
+def evening(windows: Array, unshared: list[Array], dtype: jnp.dtype) -> Array:
+    """A unitary U for which Σ |U w|⁶ is small, by gradient descent on a sample of the entries.
+
+    It is the identity if the blocks differ in any of their `unshared` arrays, such as a mask.
+    """
+    samples = _normalised(_on_lattice(lax.stop_gradient(windows)).astype(dtype))
+    return jnp.where(
+        _may_mix(samples, unshared), _even(samples), jnp.eye(len(windows), dtype=dtype)
+    )
+
+
+@program(static_argnames=("dtype", "axis", "strong"))
+@jax.default_matmul_precision("highest")
+def concentration(
+    windows: Array, unshared: list[Array], dtype: jnp.dtype, axis: int | None, strong: int
+) -> tuple[Array, Array]:
+    """The principal components, with the `strong` first ones evened out; and whether they may mix.
+
+    There is a unitary for each place along an `axis` of one window, or else one in all.
+    """
+    count, windows = len(windows), lax.stop_gradient(windows)
+    if axis is None:
+        bands, places = _on_lattice(windows, _BANDS * _SAMPLES)[None], 1
+    else:
+        places = windows.shape[axis + 1]
+        rows = jax.vmap(_on_lattice, axis + 1, 1)(windows)
+        width = math.ceil(places / _BANDS)
+        rows = jnp.pad(rows, [(0, 0), (0, -places % width), (0, 0)])
+        bands = rows.reshape(count, -1, width * rows.shape[-1]).swapaxes(0, 1)
+    bands = _normalised(bands.astype(dtype))
+
+    def of_band(samples: Array) -> Array:
+        principal = jnp.linalg.eigh(samples @ samples.conj().T)[1][:, ::-1].conj().T
+        wanted = _SAMPLES if axis is None else _BAND_SAMPLES
+        some = samples[:, np.random.default_rng(0).permutation(samples.shape[1])[:wanted]]
+        even = _even(_normalised(principal[:strong] @ some))
+        return principal.at[:strong].set(even @ principal[:strong])
+
+    may_mix = _may_mix(bands.swapaxes(0, 1).reshape(count, -1), unshared)
+    unitaries = jnp.where(may_mix, jax.vmap(of_band)(bands), jnp.eye(count, dtype=dtype))
+    return unitaries[0] if axis is None else jnp.repeat(unitaries, width, 0)[:places], may_mix
+
+
+def _even(samples: Array) -> Array:
+    count, dtype = len(samples), samples.dtype
+
+    def descend(carry: tuple[Array, Array], length: Array) -> tuple[tuple[Array, Array], None]:
+        U, velocity = carry
+        V = U @ samples
+        slope = scale(abs_squared(V) ** 2, V) @ V.conj().T
+        turn = slope - slope.conj().T
+        # This norm is at least the spectral one, so no step is too long for `_nearer_unitary`.
+        velocity = _MOMENTUM * velocity + ratio(turn, norm_squared(turn @ turn) ** 0.25)
+        return (_nearer_unitary(_nearer_unitary(U - length * velocity @ U)), velocity), None
+
+    def unevenness(U: Array) -> Array:
+        return jnp.sum(abs_squared(U @ samples) ** 3)
+
+    start, identity = _generic_unitary(count, dtype), jnp.eye(count, dtype=dtype)
+    with jax.default_matmul_precision("highest"):
+        lengths = jnp.asarray(_STEP_LENGTHS, samples.real.dtype)
+        (U, _), _ = lax.scan(descend, (start, jnp.zeros_like(identity)), lengths)
+        is_better = unevenness(U) < unevenness(identity)
+    return jnp.where(is_better, U, identity)
+
+
+def _normalised(samples: Array) -> Array:
+    return scale(ratio(1, jnp.abs(samples).max()), samples)
+
+
+def _may_mix(samples: Array, unshared: list[Array]) -> Array:
+    are_alike = jnp.array([jnp.all(rows == rows[:1]) for rows in unshared], bool).all()
+    return are_alike & _strong_ones_suffice(samples)
+
+
+def _strong_ones_suffice(samples: Array) -> Array:
+    """Faint blocks that x depends on must keep their own σ_i.
+
+    Mixed into a few strong ones, they would act so slowly that `solve` would take x for settled.
+    """
+    strong = jnp.sum(abs_squared(samples).max(1) >= _FAINT**2)
+    return strong >= min(_ENOUGH_BLOCKS, len(samples) // 2 + 1)
+
+
+def _on_lattice(windows: Array, count: int = _SAMPLES) -> Array:
+    """`(block, sample)`. One spacing for all axes, so that their order does not matter."""
+    shape = windows.shape[1:]
+    rank = max(sum(length > 2 for length in shape), 1)
+    spacing = max(int((math.prod(shape) / count) ** (1 / rank)), 1)
+    lattice = [slice((length - 1) % spacing // 2, None, spacing) for length in shape]
+    return windows[:, *lattice].reshape(len(windows), -1)
+
+
+def _nearer_unitary(U: Array) -> Array:
+    """One Newton–Schulz step, which squares the error in UᴴU = I."""
+    return 1.5 * U - 0.5 * U @ U.conj().T @ U
+
+
+def _generic_unitary(count: int, dtype: jnp.dtype) -> Array:
+    """A fixed start that shares no symmetry with a ring of coils, as the DFT would."""
+    real, imaginary = np.random.default_rng(0).normal(size=(2, count, count))
+    entries = real + 1j * imaginary if jnp.issubdtype(dtype, jnp.complexfloating) else real
+    return jnp.asarray(np.linalg.qr(entries)[0], dtype)
