@@ -11,7 +11,8 @@ from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import abs_squared, norm_squared, ratio, scale
 
 _SAMPLES = 512
-_BANDS, _BAND_SAMPLES = 20, 128  # neighbouring places differ little, and so share a mixture
+_BANDS = 20  # neighbouring places differ little, and so share a mixture
+_SAMPLES_A_COMPONENT = 32
 _MOMENTUM = 0.6
 # The steps of length 0 at the end leave U unitary to rounding.
 _STEP_LENGTHS = np.concatenate([np.linspace(0.3, 0, 20), np.zeros(2)])
@@ -41,21 +42,20 @@ def concentration(
     There is a unitary for each place along an `axis` of one window, or else one in all.
     """
     count, windows = len(windows), lax.stop_gradient(windows)
+    wanted = _SAMPLES_A_COMPONENT * strong
     if axis is None:
-        bands, places = _on_lattice(windows, _BANDS * _SAMPLES)[None], 1
+        bands = _on_lattice(windows, wanted)[None]
     else:
         places = windows.shape[axis + 1]
-        rows = jax.vmap(_on_lattice, axis + 1, 1)(windows)
         width = math.ceil(places / _BANDS)
+        rows = jax.vmap(lambda w: _on_lattice(w, math.ceil(wanted / width)), axis + 1, 1)(windows)
         rows = jnp.pad(rows, [(0, 0), (0, -places % width), (0, 0)])
         bands = rows.reshape(count, -1, width * rows.shape[-1]).swapaxes(0, 1)
     bands = _normalised(bands.astype(dtype))
 
     def of_band(samples: Array) -> Array:
         principal = jnp.linalg.eigh(samples @ samples.conj().T)[1][:, ::-1].conj().T
-        wanted = _SAMPLES if axis is None else _BAND_SAMPLES
-        some = samples[:, np.random.default_rng(0).permutation(samples.shape[1])[:wanted]]
-        even = _even(_normalised(principal[:strong] @ some))
+        even = _even(_normalised(principal[:strong] @ samples))
         return principal.at[:strong].set(even @ principal[:strong])
 
     may_mix = _may_mix(bands.swapaxes(0, 1).reshape(count, -1), unshared)
