@@ -105,6 +105,11 @@ def _burst(
 ) -> np.ndarray:
     """The places of the spike or burst that holds `place`. None if its peak is the object's."""
     none, own, position = place[None][:0], power[*place], samples.positions(place)
+    mirror = 2 * centre - position
+    mirrored = _nearest(samples, mirror, _MIRRORED)
+    is_apart = np.abs(mirrored - place).max(1, initial=0) > _LONGEST_BURST
+    if own < _CLEAR * power[as_index(mirrored[is_apart])].max(initial=0):
+        return none  # as most candidates are, and before the costly part
     runs = (_run(samples, power, place, axis) for axis in samples.run_axes)
     burst = max(runs, key=len)
     if len(burst) > _LONGEST_BURST:
@@ -119,8 +124,6 @@ def _burst(
     is_beyond_doubt = own > _BEYOND_DOUBT * around[len(around) // 4]
     if own < _CLEAR * around[0] and not is_beyond_doubt:
         return none
-    mirror = 2 * centre - position
-    mirrored = _nearest(samples, mirror, _MIRRORED)
     if own < _CLEAR * others(mirrored)[0]:
         return none
     gaps = np.linalg.norm(samples.positions(mirrored) - mirror, axis=1)

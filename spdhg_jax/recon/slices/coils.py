@@ -43,7 +43,7 @@ class Coils:
             kspace = kspace_of(self._scan, index)
         for coil in mixing.mixed(self.mix, kspace):
             ordered = self._samples.ordered(coil) if self._scan.trajectory is None else coil
-            yield pack(fourier, np.ascontiguousarray(ordered / divisor, np.complex64)[None])
+            yield pack(fourier, np.ascontiguousarray(ordered * (1 / divisor), np.complex64)[None])
 
     def _strongest(self, index: Index) -> np.ndarray:
         kspace = kspace_of(self._scan, index)

@@ -30,6 +30,9 @@ _LEAST_DAMPING = 0.3  # over the epoch: a slower y has not yet shown what the fr
 _FULL_DAMPING = 0.8  # y then forgets half of its past at each visit; more only shortens τ
 _FASTEST_UNDAMPED = 0.1  # the share of x in a round; beyond it, a longer τ would fling x away
 
+# At the best fixed γ of slices and volumes, with TV of any weight, damping is near this many rates.
+_DAMPING_A_SLOPE, _EARLY_EPOCHS, _GENTLE_FALL = 12.0, 32, 0.7
+
 
 def balanced(steps: Steps, gamma: Array) -> Steps:
     return steps.replace(tau=steps.tau / gamma, sigma=steps.sigma * gamma)
@@ -52,7 +55,8 @@ def next_gamma(gamma: Array, factor: Array, epoch: Array, least: Array) -> Array
 
 def gamma_factor(moved: Movement) -> Array:
     """More than 1 while a dual variable lags behind x, and less while x lags."""
-    return jnp.maximum(_for_y(moved), _for_inner_duals(moved)) / _for_x(moved)
+    wanted = jnp.maximum(_for_y(moved), _for_inner_duals(moved)) / _for_x(moved)
+    return jnp.minimum(wanted, _for_slope_of_g(moved))
 
 
 def circles(moved: Movement) -> Array:
@@ -77,6 +81,17 @@ def _for_y(moved: Movement) -> Array:
     wanted = jnp.sqrt(ratio(moved.dual, noise, LARGEST_FACTOR * jnp.sign(moved.dual)))
     useful = ratio(jnp.maximum(moved.frequency, _FULL_DAMPING), moved.damping, jnp.inf)
     return jnp.maximum(jnp.minimum(wanted, useful), 1)
+
+
+def _for_slope_of_g(moved: Movement) -> Array:
+    """Early on, the duals move much only because they are new. g's slope is then the better guide.
+
+    The weaker it is, the longer the steps that x will need to follow it. Duals of very
+    uneven curvature, as off the grid, do need an early spell of long steps.
+    """
+    factor = jnp.sqrt(ratio(_DAMPING_A_SLOPE * moved.secant_rate, moved.damping, jnp.inf))
+    applies = (moved.end <= _EARLY_EPOCHS) & (moved.inner > 0) & moved.is_even
+    return jnp.where(applies, jnp.maximum(factor, _GENTLE_FALL), jnp.inf)
 
 
 def _for_inner_duals(moved: Movement) -> Array:

@@ -55,6 +55,8 @@ class Movement(NamedTuple):
     """How fast x's velocity turns or dies, an epoch: the change in z over that in x."""
     damping: Array
     """How fast y forgets its past, an epoch. 0 if no f_i has curvature."""
+    is_even: bool
+    """Whether each f_i has one curvature for all its entries."""
     secant_rate: Array
     """How fast an error would die, an epoch, if g's curvature were its slope over the size of x."""
     turns_back: Array
@@ -115,6 +117,7 @@ def measure(
     in_z = _share(norm_squared(push), norm_squared(state.z))
     in_x = _share(norm_squared(scale(tau, push)), size.sum())
     relative = jnp.sqrt(jnp.maximum(_share(change.sum(), size.sum()), jnp.minimum(in_z, in_x)))
+    curvatures = [stack[0][1].curvature() for stack in problem.blocks]
     return Movement(
         primal=primal,
         dual=dual,
@@ -123,6 +126,7 @@ def measure(
         dual_speed=jnp.sqrt(ratio(dual, x_size, ratio(dual, y_size))) / (end - start),
         frequency=count * jnp.sqrt(ratio(jnp.sum(tau * abs_squared(push)), primal, jnp.inf)),
         damping=-jnp.log1p(-jnp.minimum(ratio(forgotten, dual), 1 - jnp.finfo(tau.dtype).eps)),
+        is_even=not any(map(jnp.ndim, jax.tree.leaves(curvatures))),
         secant_rate=count * jnp.sqrt(ratio(jnp.sum(tau * abs_squared(state.z)), x_size)),
         turns_back=dot(scale(1 / tau, state.x - anchor.x), anchor.heading) < 0,
         sizes=jnp.stack([x_size, y_size]),
