@@ -78,18 +78,27 @@ def loop_maps(coils: int, shape: tuple[int, ...], rings: int = 4) -> np.ndarray:
 
 
 def radial_slice(size: int, spokes: int) -> tuple[Slice, np.ndarray]:
-    """The shipped brain and 8 coils, by a direct DFT along spokes; and the trajectory."""
-    angles, radii = np.pi * np.arange(spokes) / spokes, np.arange(0.5 - size, size) / 2
+    """The shipped brain and 8 coils; and the trajectory."""
+    maps, angles = sj.mri.birdcage_maps(8, (size, size)), np.pi * np.arange(spokes) / spokes
+    kspace, points = along_spokes(maps * sj.mri.brain((size, size)), angles)
+    return Slice(kspace, maps), points
+
+
+def along_spokes(
+    images: np.ndarray, angles: np.ndarray, noise: float = 0.007
+) -> tuple[np.ndarray, np.ndarray]:
+    """Square coil images' k-space by a direct DFT, with `noise` in each part; and the trajectory."""
+    size = images.shape[-1]
+    radii = np.arange(0.5 - size, size) / 2
     points = np.stack([np.outer(wave(angles), radii) for wave in (np.cos, np.sin)], -1)
-    maps = sj.mri.birdcage_maps(8, (size, size))
     rows, columns = (
         np.exp(-2j * np.pi * np.multiply.outer(k, np.arange(size) - size // 2) / size)
         for k in points.reshape(-1, 2).T
     )
-    clean = np.sum((rows @ (maps * sj.mri.brain((size, size)))) * columns, -1) / size
-    noise = np.random.default_rng(0).normal(0, 0.007, (2, *clean.shape))
-    kspace = (clean + noise[0] + 1j * noise[1]).reshape(8, spokes, -1).astype(np.complex64)
-    return Slice(kspace, maps), points.astype(np.float32)
+    clean = np.sum((rows @ images) * columns, -1) / size
+    draws = np.random.default_rng(0).normal(0, noise, (2, *clean.shape))
+    kspace = (clean + draws[0] + 1j * draws[1]).reshape(len(images), len(angles), -1)
+    return kspace.astype(np.complex64), points.astype(np.float32)
 
 
 def coil_images(kspace: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ os.environ.setdefault("PJRT_NPROC", "1")
 
 import jax
 
-from experiments.benchmark import commands, report
+from experiments.benchmark import batch, commands, library, report
 from experiments.benchmark.cases import brain_slice, cases
 from experiments.benchmark.race import missing_peers, race
 from experiments.benchmark.steps import Row, step_rows
@@ -52,6 +52,10 @@ def main() -> None:
         "steps": lambda: step_rows(brain, repeats),
         "slice": lambda: commands.slice_rows(brain, repeats),
         "stack": lambda: commands.stack_rows(brain, repeats),
+        "batch": lambda: batch.batch_rows(brain, repeats)[:3],
+        "gradient": lambda: library.gradient_rows(brain, repeats),
+        "lasso": lambda: library.lasso_rows(repeats),
+        "tomography": lambda: library.ct_rows(repeats),
         "volume": commands.volume_rows,
     }
     for name, rows in parts.items():

@@ -6,12 +6,13 @@ import os
 import subprocess
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 
-from experiments.benchmark.cases import Case
+from experiments.benchmark.cases import SPACE_BESIDE_TIME, Case
 from experiments.benchmark.contender import Contender, Curve, Entry, Setting
 from experiments.scans import distance
 
@@ -19,6 +20,8 @@ from experiments.scans import distance
 _ADMM = {"u": (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5), "C": (1, 2, 3, 5, 10, 20)}
 _GRIDS: dict[str, dict] = {"tv": _ADMM, "wavelet": {"s": (0.95, 1.3)}, "l2": {}}
 _FIRST_GUESS: dict[str, Setting] = {"tv": {"u": 0.05, "C": 3}, "wavelet": {"s": 0.95}, "l2": {}}
+_GRIDS["time-tv+tv"], _FIRST_GUESS["time-tv+tv"] = _ADMM, _FIRST_GUESS["tv"]
+_TIME = 10  # BART's dimension of frames
 
 
 def write_cfl(stem: Path, array: np.ndarray) -> None:
@@ -51,16 +54,24 @@ class Bart(Contender):
         self._temporary = tempfile.TemporaryDirectory()
         self.folder = Path(self._temporary.name)
         write_cfl(self.folder / "maps", coils_last(case.maps))
+
+        def write(name: str, array: np.ndarray, arrange: Callable) -> None:
+            images = [arrange(image) for image in (array if case.has_frames else [array])]
+            padded = [image.reshape(*image.shape, *[1] * (_TIME - image.ndim)) for image in images]
+            write_cfl(self.folder / name, np.stack(padded, -1))
+
         if case.trajectory is None:
-            write_cfl(self.folder / "kspace", coils_last(case.kspace))
+            write("kspace", case.kspace, coils_last)
         else:
-            write_cfl(self.folder / "kspace", case.kspace.T[None])
-            write_cfl(self.folder / "traj", np.pad(case.trajectory.T, ((0, 1), (0, 0), (0, 0))))
+            write("kspace", case.kspace, lambda coils: coils.T[None])
+            write("traj", case.trajectory, lambda k: np.pad(k.T, ((0, 1), (0, 0), (0, 0))))
 
     def arguments(self, iterations: int, threads: int = 1, **flags: Any) -> list[str]:
         case, axes = self.case, 2 ** (self.case.maps.ndim - 1) - 1
         model = {
             "tv": f"-R T:{axes}:0:{case.lam / 2}",
+            "time-tv+tv": f"-R T:{2**_TIME}:0:{case.lam / 2} "
+            f"-R T:{axes}:0:{SPACE_BESIDE_TIME * case.lam / 2}",
             # With its default wavelet, the image grows without limit outside the maps.
             "wavelet": f"-n --wavelet haar -R W:{axes}:0:{case.lam / 2}",
             "l2": f"-l2 -r {case.lam}",
@@ -119,6 +130,9 @@ class Bart(Contender):
 
         if self.fixed is not None:
             return fewest(self.fixed, 64)
+        if case.pilot is not None and (rehearsed := Bart(case.pilot).tune(patience)):
+            flags = {flag: rehearsed.setting[flag] for flag in _GRIDS[case.reg]}
+            return fewest(flags | {"threads": 2}, rehearsed.setting["iterations"])
         grid = _GRIDS[self.case.reg]
         setting = _FIRST_GUESS[self.case.reg]
         probe, _ = ladder(setting, 8, 3 * self.case.goal)
@@ -139,7 +153,8 @@ class Bart(Contender):
 
     def _image(self) -> np.ndarray:
         image = np.fromfile(self.folder / "image.cfl", np.complex64)
-        return image.reshape(self.case.support.shape, order="F")
+        images = np.moveaxis(image.reshape(*self.case.support.shape, -1, order="F"), -1, 0)
+        return images if self.case.has_frames else images[0]
 
 
 class PlainBart(Bart):

@@ -122,15 +122,26 @@ def _bart_stack(folder: Path, stack: np.ndarray) -> Callable[[], float]:
 
 
 def volume_rows() -> list[Row]:
-    place, kspace = Workplace(), volume((192, 192, 96), 12).kspace
+    """One run of each, since they take minutes. BART's flags are searched on a small volume."""
+    place, kspace = Workplace(), volume((160, 160, 96), 16, 0.2).kspace
     np.save(place.folder / "volume.npy", kspace)
-    peaks: list[float] = []
-    command = place.recon("volume.npy", "out.npy")
-    seconds = measure.timed(
-        lambda: peaks.append(measure.peak_megabytes(command, **place.options))
-    )()
-    name = "192×192×96 with 12 coils and calibration, the first time"
-    return [
-        (name, f"{seconds:.0f} s"),
+    command = place.recon("volume.npy", "out.npy", *_MODEL)
+    first, peaks = place.timed(command)(), []
+    again = measure.timed(lambda: peaks.append(measure.peak_megabytes(command, **place.options)))()
+    name = "160×160×96 with 16 loop coils and calibration: the first time, and again"
+    rows = [
+        (name, f"{first:.0f} s, {again:.0f} s"),
         ("Its peak memory over its dense k-space", f"{peaks[0] * 1e6 / kspace.nbytes:.2f}×"),
+    ]
+    if not shutil.which("bart"):
+        return rows
+    small = Bart(Case("a small volume", *volume((16, 40, 32), 16, 0.3), "tv"))
+    entry = small.tune(patience=30)
+    assert entry is not None, "BART did not reach the goal on a small volume"
+    write_cfl(place.folder / "kspace", coils_last(kspace))
+    steps = ["ecalib", "-m1", "kspace", "maps"], small.arguments(**entry.setting)
+    theirs = sum(run_bart(step, place.folder, threads=2) for step in steps)
+    return [
+        *rows,
+        ("`ecalib` and `pics` as tuned on a small volume, over ours", f"{theirs / again:.3g}×"),
     ]

@@ -47,8 +47,9 @@ class Pdhg(Contender):
 
     def settings(self) -> list[Setting]:
         # With one prox an epoch, total variation can be worth several inner steps.
-        inner: list[Setting] = [{"inner": n} for n in (3, 1, 6)] if self.case.reg == "tv" else [{}]
-        return [{"gamma": gamma} | more for gamma in (0.5, 0.25, 1.0, 0.125) for more in inner]
+        inner: list[Setting] = [{"inner": n} for n in (3, 1, 6)] if "tv" in self.case.reg else [{}]
+        gammas = (0.5, 0.25, 1.0, 0.125, *[2.0, 8.0] * (self.case.trajectory is not None))
+        return [{"gamma": gamma} | more for gamma in gammas for more in inner]
 
     def iterates(self, **setting: Any) -> Iterator[Array]:
         problem = self.case.problem(inner=setting.get("inner", 1))

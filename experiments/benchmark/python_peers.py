@@ -14,6 +14,9 @@ import scipy.fft
 
 from experiments.benchmark.contender import Contender, Curve, Setting
 
+Pair = tuple[Callable, Callable]
+"""An operator and its adjoint."""
+
 
 class SigPy(Contender):
     """Its objective has a factor ½, and its total variation is anisotropic."""
@@ -80,72 +83,95 @@ class Odl(Contender):
         return curve
 
     def _run(self, gamma: float, epochs: int, after_epoch: Callable[[np.ndarray], None]) -> None:
-        import odl
-
-        # Read from its file, because its package imports scikit-image, which ODL does not install.
-        file = "contrib/solvers/spdhg/stochastic_primal_dual_hybrid_gradient.py"
-        spdhg = runpy.run_path(str(Path(odl.__file__).parent / file))["spdhg"]
         # With everything shifted once, the FFTs in the loop need no shifts.
         kspace, maps = (np.fft.ifftshift(a, (1, 2)) for a in (self.case.kspace, self.case.maps))
-        n, mask, space = (
-            len(maps),
-            np.any(kspace != 0, 0),
-            odl.cn(maps.shape[1:], dtype="complex64"),
-        )
+        mask, lam = np.any(kspace != 0, 0), self.case.lam
 
-        class Linear(odl.Operator):
-            def __init__(self, apply: Callable, transposed: Callable) -> None:
-                super().__init__(space, space, linear=True)
-                self.apply, self.transposed = apply, transposed
-
-            def _call(self, x: Any) -> Any:
-                return self.apply(x.data)
-
-            @property
-            def adjoint(self) -> Any:
-                return Linear(self.transposed, self.apply)
-
-        def coil(c: np.ndarray) -> Linear:
-            return Linear(
+        def coil(c: np.ndarray) -> Pair:
+            return (
                 lambda x: mask * scipy.fft.fft2(c * x, norm="ortho"),
                 lambda y: c.conj() * scipy.fft.ifft2(y, norm="ortho"),
             )
 
-        def error(b: np.ndarray) -> SimpleNamespace:
-            return SimpleNamespace(convex_conj=_with_prox(lambda v, s: (v - s * b) / (1 + s / 2)))
-
-        rng, steps, norms = np.random.default_rng(0), itertools.count(1), abs(maps).max((1, 2))
-        order = (int(i) for _ in range(epochs) for i in rng.permutation(n))
-
-        def callback(iterate: list) -> None:
-            if next(steps) % n == 0:
-                after_epoch(np.fft.fftshift(iterate[0].data))
-
-        spdhg(
-            space.zero(),
-            list(map(error, kspace)),
-            _with_prox(self._prox(mask.shape)),
-            odl.BroadcastOperator(*map(coil, maps)),
-            0.99 / (gamma * float(norms.max())),
-            (gamma / n / norms).tolist(),
-            epochs * n,
-            fun_select=lambda _: [next(order)],
-            callback=callback,
+        zero, is_tv = np.zeros(mask.shape, np.complex64), self.case.reg == "tv"
+        odl_spdhg(
+            zero,
+            list(zip(map(coil, maps), kspace, abs(maps).max((1, 2)), strict=True)),
+            one_step_of_tv(lam, zero) if is_tv else lambda v, tau: v / (1 + 2 * tau * lam),
+            gamma,
+            epochs,
+            lambda x: after_epoch(np.fft.fftshift(x)),
         )
 
-    def _prox(self, shape: tuple[int, ...]) -> Callable[[np.ndarray, float], np.ndarray]:
-        lam, p = self.case.lam, np.zeros((2, *shape), np.complex64)
 
-        def pull() -> np.ndarray:
-            return p[0] + p[1] - np.roll(p[0], -1, 0) - np.roll(p[1], -1, 1)
+def odl_spdhg(
+    start: np.ndarray,
+    blocks: list[tuple[Pair, np.ndarray, float]],
+    prox: Callable[[np.ndarray, float], np.ndarray],
+    gamma: float,
+    epochs: int,
+    after_epoch: Callable[[np.ndarray], None],
+) -> None:
+    """Least squares over shuffled blocks, each an operator with its data and its norm."""
+    import odl
 
-        def total_variation(v: np.ndarray, tau: float) -> np.ndarray:
-            u = (v - tau * pull()) / (8 * tau)
-            p[:] += [u - np.roll(u, 1, axis) for axis in (0, 1)]
-            p[:] *= lam / np.maximum(np.sqrt(np.sum(p.real**2 + p.imag**2, 0)), lam)
-            return v - tau * pull()
+    # Read from its file, because its package imports scikit-image, which ODL does not install.
+    file = "contrib/solvers/spdhg/stochastic_primal_dual_hybrid_gradient.py"
+    spdhg = runpy.run_path(str(Path(odl.__file__).parent / file))["spdhg"]
+    n, norms = len(blocks), np.array([norm for _, _, norm in blocks])
 
-        return total_variation if self.case.reg == "tv" else lambda v, tau: v / (1 + 2 * tau * lam)
+    def space_of(array: np.ndarray) -> Any:
+        return odl.tensor_space(array.shape, dtype=array.dtype.name)
+
+    class Linear(odl.Operator):
+        def __init__(self, pair: Pair, spaces: tuple) -> None:
+            super().__init__(*spaces, linear=True)
+            self.pair, self.spaces = pair, spaces
+
+        def _call(self, x: Any) -> Any:
+            return self.pair[0](x.data)
+
+        @property
+        def adjoint(self) -> Any:
+            return Linear(self.pair[::-1], self.spaces[::-1])
+
+    def error(b: np.ndarray) -> SimpleNamespace:
+        return SimpleNamespace(convex_conj=_with_prox(lambda v, s: (v - s * b) / (1 + s / 2)))
+
+    rng, steps, space = np.random.default_rng(0), itertools.count(1), space_of(start)
+    order = (int(i) for _ in range(epochs) for i in rng.permutation(n))
+
+    def callback(iterate: list) -> None:
+        if next(steps) % n == 0:
+            after_epoch(iterate[0].data)
+
+    spdhg(
+        space.element(start.copy()),
+        [error(data) for _, data, _ in blocks],
+        _with_prox(prox),
+        odl.BroadcastOperator(*(Linear(pair, (space, space_of(data))) for pair, data, _ in blocks)),
+        0.99 / (gamma * float(norms.max())),
+        (gamma / n / norms).tolist(),
+        epochs * n,
+        fun_select=lambda _: [next(order)],
+        callback=callback,
+    )
+
+
+def one_step_of_tv(lam: float, like: np.ndarray) -> Callable[[np.ndarray, float], np.ndarray]:
+    """A prox that keeps its dual variable from call to call."""
+    p = np.zeros((2, *like.shape), like.dtype)
+
+    def pull() -> np.ndarray:
+        return p[0] + p[1] - np.roll(p[0], -1, 0) - np.roll(p[1], -1, 1)
+
+    def prox(v: np.ndarray, tau: float) -> np.ndarray:
+        u = (v - tau * pull()) / (8 * tau)
+        p[:] += [u - np.roll(u, 1, axis) for axis in (0, 1)]
+        p[:] *= lam / np.maximum(np.sqrt(np.sum(p.real**2 + p.imag**2, 0)), lam)
+        return v - tau * pull()
+
+    return prox
 
 
 def _with_prox(prox: Callable[[np.ndarray, float], np.ndarray]) -> SimpleNamespace:

@@ -37,7 +37,8 @@ def missing_peers() -> list[str]:
 
 def race(case: Case, repeats: int, patience: float, with_memory: bool) -> list[dict[str, Any]]:
     """One record a contender. Those that never reach the goal have no seconds."""
-    kinds: list[type[Contender]] = [Solve, Pdhg, *[ConjugateGradients] * (case.reg == "l2"), Bart]
+    kinds: list[type[Contender]] = [Solve, *[Pdhg] * (case.pilot is None)]
+    kinds += [*[ConjugateGradients] * (case.reg == "l2"), Bart]
     if case.all_peers:
         kinds += [SigPy, Odl, *[PlainBart, PlainSigPy] * (case.reg == "tv")]
     contenders = {kind.name: kind(case) for kind in kinds if kind.name not in missing_peers()}
@@ -48,7 +49,8 @@ def race(case: Case, repeats: int, patience: float, with_memory: bool) -> list[d
         records[name] = {"name": name, "patience": patience}
         if entry is not None:
             runs[name] = functools.partial(contender.seconds, **entry.setting)
-            runs[name]()
+            if not isinstance(contender, Bart):
+                runs[name]()  # to compile
             memory = _peak(contender, entry.setting) if with_memory else float("nan")
             records[name] |= {"setting": entry.setting, "curve": entry.curve, "megabytes": memory}
     for name, seconds in measure.interleaved(runs, repeats).items():

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 import spdhg_jax as sj
@@ -23,6 +24,11 @@ def step_rows(brain: scans.Slice, repeats: int) -> list[Row]:
     def simulated(coils: int, mask: jax.Array, g: sj.Functional = l2) -> sj.Problem:
         return sj.mri.sense(*scans.simulated_slice(coils, mask), g)
 
+    def series(count: int) -> sj.Problem:
+        kspace, maps = scans.simulated_slice(8, sj.mri.line_mask((96, 96), 6, 4))
+        g = sj.TotalVariation(0.01, axes=0) + sj.TotalVariation(0.002, axes=(1, 2))
+        return sj.mri.sense(np.stack([np.roll(kspace, t % 6, -1) for t in range(count)]), maps, g)
+
     small, large = (sj.mri.random_mask(key, (n, n), 0.25) for n in (144, 450))
     problems = {
         "l2": sj.mri.sense(*brain, l2),
@@ -33,6 +39,8 @@ def step_rows(brain: scans.Slice, repeats: int) -> list[Row]:
         "32 coils": simulated(32, small, tv),
         "80 coils": simulated(80, small, tv),
         "large": simulated(8, large, tv),
+        "4 frames": series(4),
+        "40 frames": series(40),
     }
     runs = {name: _one_step(problem) for name, problem in problems.items()}
     times = measure.interleaved(runs | {"fft": _fft_pair(jnp.asarray(brain.maps[0]))}, 3 * repeats)
@@ -40,8 +48,8 @@ def step_rows(brain: scans.Slice, repeats: int) -> list[Row]:
     def ratio(over: str, under: str, factor: float = 1) -> str:
         return measure.spread([factor * value for value in measure.ratios(times, over, under)])
 
-    def memory(name: str) -> str:
-        return f"{_compiled_bytes(problems[name]) / _compiled_bytes(problems['8 coils']):.3g}×"
+    def memory(name: str, base: str = "8 coils") -> str:
+        return f"{_compiled_bytes(problems[name]) / _compiled_bytes(problems[base]):.3g}×"
 
     return [
         ("A step over its FFT pair, L2", ratio("l2", "fft")),
@@ -50,6 +58,8 @@ def step_rows(brain: scans.Slice, repeats: int) -> list[Row]:
         ("A step with 32 coils over one with 8", ratio("32 coils", "8 coils")),
         ("An epoch with 10× the coils", ratio("80 coils", "8 coils", 10)),
         ("An epoch with 9.8× the pixels", ratio("large", "8 coils")),
+        ("An epoch with 10× the frames", ratio("40 frames", "4 frames")),
+        ("The solver's arrays with 10× the frames", memory("40 frames", "4 frames")),
         ("The solver's arrays with 10× the coils", memory("80 coils")),
         ("The solver's arrays with 9.8× the pixels", memory("large")),
     ]

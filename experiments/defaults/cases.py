@@ -9,7 +9,7 @@ import numpy as np
 import scipy.io
 
 import spdhg_jax as sj
-from experiments.scans import coil_images
+from experiments.scans import along_spokes, coil_images
 
 SIDE = 128  # of every slice but those of `as_acquired`, so that few programs are compiled
 NOISES = (0.002, 0.01, 0.03, 0.08, 0.2)
@@ -93,16 +93,9 @@ def cartesian(objects: dict[str, np.ndarray]) -> Iterator[Case]:
 def radial(objects: dict[str, np.ndarray]) -> Iterator[Case]:
     """By a direct DFT along the spokes, with the true maps."""
     maps = sj.mri.birdcage_maps(8, (SIDE, SIDE))
-    pixels, radii = np.arange(SIDE) - SIDE // 2, np.arange(0.5 - SIDE, SIDE) / 2
     angles = np.pi * np.arange(SIDE // 4) / (SIDE // 4)
-    points = np.stack([np.outer(wave(angles), radii) for wave in (np.cos, np.sin)], -1)
-    rows, columns = (
-        np.exp(-2j * np.pi * np.outer(k, pixels) / SIDE) for k in points.T.reshape(2, -1)
-    )
     for name, noises in (("simulated brain", NOISES[::2]), ("heart", NOISES[1::2])):
-        images = coil_images(objects[name])
-        clean = np.stack([np.sum((rows @ coil) * columns, -1) / SIDE for coil in images])
-        clean = clean.reshape(len(maps), len(radii), len(angles)).swapaxes(1, 2)
+        clean, points = along_spokes(coil_images(objects[name]), angles, 0)
         for noise in noises:
             scan = sj.io.as_scan(
                 _noisy(clean, noise), maps=maps, trajectory=points, shape=(SIDE, SIDE)

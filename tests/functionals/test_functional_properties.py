@@ -22,6 +22,7 @@ from spdhg_jax.mri.time_variation import TimeVariation
 from spdhg_jax.problem.dualizing import Exact
 from spdhg_jax.solvers.adaptive.derivative import LinearisedBlock, LinearisedG
 from spdhg_jax.solvers.adaptive.methods.flattening import FlatFunctional
+from spdhg_jax.solvers.adaptive.methods.pacing import Paced
 from spdhg_jax.solvers.adaptive.methods.scaling import ScaledFunctional
 from spdhg_jax.solvers.adaptive.methods.skipping import Skipped
 from tests.support import accelerator_faults, difference_matrices, normal, shipped_subclasses
@@ -179,6 +180,7 @@ def cvxpy_prox(case, v, step):
 def test_no_functional_is_left_out():
     # These are tested through the solver, which alone uses them.
     internal = {Exact, FlatFunctional, LinearisedBlock, LinearisedG, ScaledFunctional, Skipped}
+    internal |= {Paced}
     # A term of TGV; the g of several unknowns, in test_unknowns.py; one for complex x alone, in
     # test_partial_fourier.py; and a base class.
     elsewhere = {BeyondSlope, Separate, OffPhase, Wrapper}

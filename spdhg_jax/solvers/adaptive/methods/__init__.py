@@ -2,6 +2,7 @@
 
 from spdhg_jax.solvers.adaptive.methods.base import Method
 from spdhg_jax.solvers.adaptive.methods.flattening import Flattening
+from spdhg_jax.solvers.adaptive.methods.pacing import Pacing
 from spdhg_jax.solvers.adaptive.methods.preconditioning import Preconditioning
 from spdhg_jax.solvers.adaptive.methods.rotation import Rotation
 from spdhg_jax.solvers.adaptive.methods.scaling import Scaling
@@ -12,5 +13,6 @@ METHODS: dict[str, type[Method]] = {
     "flattening": Flattening,
     "scaling": Scaling,
     "preconditioning": Preconditioning,
+    "pacing": Pacing,
     "skipping": Skipping,
 }
