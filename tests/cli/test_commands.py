@@ -1,4 +1,5 @@
 import json
+import re
 import os
 import subprocess
 import sys
@@ -155,6 +156,15 @@ def test_the_demo_saves_its_picture(spdhg):
     status, out, _ = spdhg("demo --out new")
     assert status == 0 and float(out.split("error ")[1].split("%")[0]) < 6
     assert np.asarray(Image.open("new/spdhg_demo.png").convert("L")).std() > 50
+
+
+def test_the_dynamic_demo_saves_a_picture_and_a_film(spdhg):
+    status, out, _ = spdhg("demo --dynamic --out new")
+    apart, together = map(float, re.findall(r"([\d.]+)%", out))
+    assert status == 0 and together < apart / 2
+    assert np.asarray(Image.open("new/spdhg_demo_dynamic.png").convert("L")).std() > 50
+    with Image.open("new/spdhg_demo_dynamic.gif") as film:
+        assert film.n_frames == 20
 
 
 def test_check_passes_and_can_fail(spdhg, monkeypatch):
