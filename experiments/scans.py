@@ -87,7 +87,7 @@ def radial_slice(size: int, spokes: int) -> tuple[Slice, np.ndarray]:
 def along_spokes(
     images: np.ndarray, angles: np.ndarray, noise: float = 0.007
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Square coil images' k-space by a direct DFT, with `noise` in each part; and the trajectory."""
+    """Square coil images' k-space by a direct DFT, with `noise` in each part; and its points."""
     size = images.shape[-1]
     radii = np.arange(0.5 - size, size) / 2
     points = np.stack([np.outer(wave(angles), radii) for wave in (np.cos, np.sin)], -1)

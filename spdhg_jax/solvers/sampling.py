@@ -112,7 +112,8 @@ class Spaced(Sampling):
     def draw(self, key: Array, epoch: Array, probabilities: Array) -> Array:
         visits, order = probabilities / probabilities.max(), _permutation(key, len(probabilities))
         # The offsets share the turns out among the epochs. All have one in the first.
-        is_due = ((epoch * visits + jnp.cumsum(visits)) % 1 < visits) | (epoch == 0)
+        now, before = (jnp.floor(e * visits + jnp.cumsum(visits)) for e in (epoch, epoch - 1))
+        is_due = (now > before) | (visits == 1) | (epoch == 0)
         return jnp.where(is_due[order], order, -1)[jnp.argsort(~is_due[order], stable=True)]
 
     def _steps_an_epoch(self, probabilities: Array) -> Array:

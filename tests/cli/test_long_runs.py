@@ -2,7 +2,6 @@ import contextlib
 import fcntl
 import os
 import pty
-import re
 import shutil
 import signal
 import struct
@@ -114,14 +113,12 @@ def test_a_stack_resumes_its_finished_and_unfinished_slices(spdhg, monkeypatch):
     np.testing.assert_array_equal(resumed, np.load("out.npy"))
 
 
-def test_a_version_1_checkpoint_still_resumes(spdhg):
-    shutil.copy(SAMPLES / "checkpoint-1.npz", "state")
-    summary = spdhg(f"{RECON} --epochs 10 --checkpoint state")[1]
-    assert "resumed at 7" in summary
-    resumed = np.load("out.npy")
-    lam = re.search(r" at (\S+), ", summary)[1]
-    spdhg(f"{RECON} --epochs 10 --lam {lam}")
-    assert distance(resumed, np.load("out.npy")) < 1e-4
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_each_version_still_resumes(spdhg, version):
+    """The code that wrote each sample also made the image of its next epoch."""
+    shutil.copy(SAMPLES / f"checkpoint-{version}.npz", "state")
+    assert "resumed at 7" in spdhg(f"{RECON} --epochs 8 --checkpoint state")[1]
+    assert distance(np.load("out.npy"), np.load(SAMPLES / f"checkpoint-{version}-next.npy")) < 1e-4
 
 
 def test_a_finished_slice_keeps_its_image_until_a_nearer_one_is_made(spdhg):

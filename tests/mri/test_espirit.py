@@ -70,7 +70,7 @@ def test_maps_agree_with_bart(scans, bart, tmp_path, name, sets):
     assert np.quantile(shared[inside] / expected[inside], 0.01) > 0.99
 
 
-@pytest.mark.parametrize("lines", [0, 2, 3])
+@pytest.mark.parametrize("lines", [0, 2, 3, 5, 7, 9])
 def test_a_near_half_echo_is_no_worse_than_zero_filling(scans, lines):
     def error(image):
         image, truth = (
@@ -83,4 +83,4 @@ def test_a_near_half_echo_is_no_worse_than_zero_filling(scans, lines):
     kspace = full * (np.arange(96) >= 48 - lines)[:, None]
     result = sj.reconstruct(kspace)
     assert error(result.image) < error(np.linalg.norm(centred_fft(kspace.conj(), 2), axis=0))
-    assert "calibration region ends" in result.warnings[0]
+    assert ("calibration region ends" in "".join(result.warnings)) == (lines < 4)

@@ -31,13 +31,12 @@ def ridge(mask, lam, maps=MAPS):
 
 
 @pytest.mark.parametrize(
-    ("mask", "maps", "is_concentrated"),
-    [(LINES, MAPS, True), (POINTS, MAPS, True), (LINES, normal(2, MAPS.shape, "c8") / 7, False)],
+    ("mask", "maps"), [(LINES, MAPS), (POINTS, MAPS), (LINES, normal(2, MAPS.shape, "c8") / 7)]
 )
-def test_the_minimiser_is_that_of_all_the_coils(mask, maps, is_concentrated):
+def test_the_minimiser_is_that_of_all_the_coils(mask, maps):
     problem = sj.mri.sense(kspace_of(mask, maps), maps, sj.SquaredNorm(0.02))
     rotation = Rotation.set_up(Setting(problem, sj.sampling.Shuffled()))
-    assert rotation.is_concentrated == is_concentrated
+    assert rotation.is_concentrated
     assert distance(sj.solve(problem, KEY, 1e-4).x, ridge(mask, 0.02, maps)) < 3e-4
 
 

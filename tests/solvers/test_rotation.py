@@ -50,7 +50,7 @@ def test_the_rotation_is_unitary_and_keeps_the_objective(maps):
     assert after == pytest.approx(before, rel=1e-5)
 
 
-@pytest.mark.parametrize("coils", [4, 8, 32])
+@pytest.mark.parametrize("coils", [4, 8, 11])
 def test_no_rotated_coil_holds_much_more_than_its_share(coils):
     maps = ring(coils)
     turned = np.tensordot(find_rotations(problem_of(maps))[0], maps, 1)

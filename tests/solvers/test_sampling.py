@@ -64,7 +64,8 @@ def steps_and_membership(name, matrices):
 
 
 def test_no_sampling_is_left_out():
-    assert shipped_subclasses(samplings.Sampling) == {type(s) for s, _ in CASES.values()}
+    tested = {type(s) for s, _ in CASES.values()} | {samplings.Spaced}  # in test_many_coils.py
+    assert shipped_subclasses(samplings.Sampling) == tested
 
 
 @each_case

@@ -29,6 +29,9 @@ _USUAL_SLOPE = 0.04  # that of a head
 _OF_FLATNESS = 0.7  # fitted; a Laplace prior would give 1, if coarse slopes told all of fine ones
 _SLOPES = (0.3, 3.0)  # times the usual one; the rule was fitted between these
 
+# With less weight than these give, a fourfold acceleration doubled the error of clean real scans.
+_LEAST_NOISE, _LEAST_NOISE_TO_DETAIL = 0.006, 0.1
+
 
 class Traits(NamedTuple):
     """What the weights follow."""
@@ -42,6 +45,11 @@ class Traits(NamedTuple):
     """The usual slope over this object's."""
 
     def weight(self, model: Model) -> float:
+        """However clean the scan, it is no less than what holds back the errors of real maps."""
+        least = Traits(_LEAST_NOISE, self.density, _LEAST_NOISE_TO_DETAIL, 1.0)
+        return max(self._by_the_prior(model), least._by_the_prior(model))
+
+    def _by_the_prior(self, model: Model) -> float:
         weight = model.relative_weight * self.density**0.5 * self.noise_to_detail**model.steepness
         # The weight of a square is a ratio of variances, as in Wiener's filter, and has no unit.
         return weight if model.degree == 2 else weight * self.noise * self.flatness**_OF_FLATNESS

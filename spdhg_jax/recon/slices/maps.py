@@ -17,7 +17,9 @@ from spdhg_jax.recon.slices.coils import Coils
 from spdhg_jax.recon.slices.samples import Index, Samples, is_shared, slice_name
 
 _SHORTEST_MARGIN = 4  # lines past the centre; with fewer, a tenth of a head gets poor maps
-_USUAL_ERROR, _POOR_ERROR = 0.002, 0.03  # fitted, as the noise that calls for the same weight
+_LOPSIDED = 0.6  # a region's short side over its long one
+# Fitted, as the noise that calls for the same weight. The last falls as the short side's square.
+_USUAL_ERROR, _GREATEST_ERROR, _ERROR_AT_THE_EDGE = 0.002, 0.1, 0.8
 
 
 class Maps:
@@ -55,7 +57,9 @@ class Maps:
     @property
     def error(self) -> float:
         """How much of the data they leave unexplained, over the image's brightness."""
-        return _POOR_ERROR if self.warnings else _USUAL_ERROR
+        short = [min(side) for side in self._margins if min(side) < _LOPSIDED * max(side)]
+        error = _ERROR_AT_THE_EDGE / (min(short, default=np.inf) + 1) ** 2
+        return float(np.clip(error, _USUAL_ERROR, _GREATEST_ERROR))
 
     def virtual(self, index: Index) -> Array:
         """The virtual coils' maps, as `sense` takes them."""
