@@ -43,9 +43,12 @@ class Traits(NamedTuple):
     noise_to_detail: float
     flatness: float
     """The usual slope over this object's."""
+    maps_are_estimated: bool = False
 
     def weight(self, model: Model) -> float:
-        """However clean the scan, it is no less than what holds back the errors of real maps."""
+        """However clean the scan, it is no less than what holds back the errors of its maps."""
+        if not self.maps_are_estimated:
+            return self._by_the_prior(model)
         least = Traits(_LEAST_NOISE, self.density, _LEAST_NOISE_TO_DETAIL, 1.0)
         return max(self._by_the_prior(model), least._by_the_prior(model))
 
@@ -71,6 +74,7 @@ def traits(
         density=float(count) / math.prod(scan.image_shape),
         noise_to_detail=noise / max(detail, _FAINTEST_DETAIL * noise),
         flatness=1 / float(np.clip(slope / _USUAL_SLOPE, *_SLOPES)),
+        maps_are_estimated=scan.maps is None and scan.coils > 1,
     )
 
 
