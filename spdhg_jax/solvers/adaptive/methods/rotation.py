@@ -24,7 +24,7 @@ from spdhg_jax.solvers.adaptive.methods.unitaries import concentration, evening
 from spdhg_jax.solvers.sampling import Shuffled, Spaced
 
 _MOST_BLOCKS = 512  # the search costs the cube of their number
-_MANY_BLOCKS = 12
+_MANY_BLOCKS, _MANY_IN_ONE_PIECE = 12, 20  # with fewer, gathering them saved no time
 # So many principal components hold nearly all of a coil array along a line, and over a plane.
 _RANK_ON_A_LINE, _RANK_ON_A_PLANE = 6, 20
 
@@ -43,10 +43,10 @@ class Rotation(Method):
     def set_up(cls, setting: Setting) -> Self:
         problem, first = setting.problem, setting.problem.blocks[0]
         inputs = [_search_inputs(problem, stack) for stack in problem.blocks]
-        is_many = first.count == problem.count >= _MANY_BLOCKS
+        axes = first.operator.separate_axes
+        is_many = first.count == problem.count >= (_MANY_BLOCKS if axes else _MANY_IN_ONE_PIECE)
         if not (is_many and inputs[0] and type(setting.sampling) is Shuffled):
             return cls(tuple(given and evening(*given) for given in inputs))
-        axes = first.operator.separate_axes
         rank = sum(length > 2 for length in inputs[0][0].shape[1:]) - bool(axes)
         strong = _RANK_ON_A_LINE if rank < 2 else min(_RANK_ON_A_PLANE, first.count // 2 + 1)
         unitary, is_concentrated = concentration(*inputs[0], axes and axes[0], strong)
