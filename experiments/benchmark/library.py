@@ -103,7 +103,7 @@ def ct_rows(repeats: int) -> list[Row]:
         return next(counter) - 1
 
     target, epochs, best = np.asarray(ours(GOAL / 30)), 300, 0.0
-    for gamma in 2.0 ** np.arange(9, 1, -1):
+    for gamma in 2.0 ** np.arange(13, 4, -1):
         if (needed := epochs_needed(gamma, epochs)) < epochs:
             epochs, best = needed, gamma
     assert best and scans.distance(ours(), target) <= 3 * GOAL

@@ -150,7 +150,7 @@ def odl_spdhg(
         [error(data) for _, data, _ in blocks],
         _with_prox(prox),
         odl.BroadcastOperator(*(Linear(pair, (space, space_of(data))) for pair, data, _ in blocks)),
-        0.99 / (gamma * float(norms.max())),
+        0.99 / float(gamma * norms.max()),
         (gamma / n / norms).tolist(),
         epochs * n,
         fun_select=lambda _: [next(order)],

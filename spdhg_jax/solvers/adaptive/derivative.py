@@ -33,6 +33,8 @@ from spdhg_jax.solvers.step import State, Steps, run_epoch
 
 _NEAR_ENOUGH = 1e-3  # a run that ends this near has a derivative, whatever its `tol` asked for
 _ROUGHER = 10.0  # an x within tol has some kinks wrong, so its derivative is less exact than that
+# An inner solver leaves more of them wrong. Epochs beyond the run's own then gained nothing.
+_ROUGHEST = 10.0
 
 
 class Point(NamedTuple):
@@ -144,7 +146,12 @@ def _run(
         for stack, at, offset in zip(problem.blocks, y, force.y, strict=True)
     )
     g = LinearisedG(problem.g, run.iterate.prox_state, v, force.x, force.inner, transposed)
-    linear, goal = problem.replace(blocks=blocks, g=g), _ROUGHER * run.tol
+    linear = problem.replace(blocks=blocks, g=g)
+
+    def goal(state: State) -> Array:
+        is_late = bool(point.inner) & (state.epoch >= run.iterate.epoch)
+        rough = jnp.maximum(run.tol, _ROUGHEST * jnp.minimum(run.tol, _NEAR_ENOUGH))
+        return _ROUGHER * jnp.where(is_late, rough, run.tol)
 
     def one_round(carry: tuple) -> tuple:
         state, pace, _ = carry
@@ -161,13 +168,13 @@ def _run(
     def unsettled(carry: tuple) -> Array:
         state, _, distance = carry
         floor = 4 * jnp.finfo(distance.dtype).eps * jnp.sqrt(state.epoch.astype(distance.dtype))
-        return (state.epoch < run.max_epochs) & (distance > jnp.maximum(goal, floor))
+        return (state.epoch < run.max_epochs) & (distance > jnp.maximum(goal(state), floor))
 
     zero = zeros_like(run.iterate).replace(prox_state=(zeros_like(point.inner),))
     first = zero, stopping.first_pace(steps.tau.dtype), jnp.asarray(jnp.inf, steps.tau.dtype)
     end, pace, distance = lax.while_loop(unsettled, one_round, first)
     distance = jnp.minimum(distance, pace.speeds.max() * end.epoch)
-    return end, distance <= jnp.maximum(goal, _ROUGHER * _NEAR_ENOUGH)
+    return end, distance <= jnp.maximum(goal(end), _ROUGHER * _NEAR_ENOUGH)
 
 
 class LinearisedBlock(Functional):
