@@ -146,8 +146,15 @@ sys.stderr = None
     assert not (folder / "~").exists()
 
 
-def test_the_users_cache_settings_win(launch, folder):
-    env = {"XDG_CACHE_HOME": str(folder / "cache"), "JAX_COMPILATION_CACHE_MAX_SIZE": "0"}
+@pytest.mark.parametrize(
+    "setting",
+    [
+        {"JAX_COMPILATION_CACHE_MAX_SIZE": "0"},
+        {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "999"},
+    ],
+)
+def test_the_users_cache_settings_win(launch, folder, setting):
+    env = {"XDG_CACHE_HOME": str(folder / "cache")} | setting
     assert launch(f"recon k.npy out.npy {QUICK}", env).wait() == 0
     assert not entries(folder)
 

@@ -37,7 +37,8 @@ def _store_programs(folder: Path) -> None:
     from spdhg_jax.cli.cache.programs import StoredPrograms
 
     size = jax.config.values["jax_compilation_cache_max_size"]
-    if size and jax.config.values["jax_enable_compilation_cache"]:
+    keeps_all = jax.config.values["jax_persistent_cache_min_compile_time_secs"] <= 0
+    if size and keeps_all and jax.config.values["jax_enable_compilation_cache"]:
         Program.runner = StoredPrograms(WholeEntries(str(folder), max_size=size))
 
 
