@@ -13,6 +13,7 @@ from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.errors import InputError
 
 _IN_BOUNDS: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_LANES = 7  # odd, so that they seldom meet in one column of a regular matrix
 
 
 class Entries(Pytree):
@@ -62,9 +63,15 @@ class Entries(Pytree):
                 (int(last - first), self.shape[1]),
             ).padded(max(len(chosen), 1))
             for chosen, first, last in zip(
-                np.split(order, ends[:-1]), edges, edges[1:], strict=False
+                map(_interleaved, np.split(order, ends[:-1])), edges, edges[1:], strict=False
             )
         ]
+
+
+def _interleaved(order: np.ndarray) -> np.ndarray:
+    """On a CPU, each sum into a row waits for the last. Taking rows in turn halves the time."""
+    whole = len(order) - len(order) % _LANES
+    return np.concatenate([order[:whole].reshape(_LANES, -1).T.ravel(), order[whole:]])
 
 
 def as_entries(matrix: Any) -> Entries | None:
