@@ -101,7 +101,7 @@ def non_cartesian(size: int) -> Case:
 
 def frames(basis: np.ndarray | None) -> Case:
     def solve(kspace: Array, maps: Array) -> Array:
-        in_time = sj.TotalVariation(0.02, axes=0) if basis is None else sj.LocallyLowRank(0.02)
+        in_time = sj.TotalVariation(0.02, axes=(0,)) if basis is None else sj.LocallyLowRank(0.02)
         g = in_time + sj.TotalVariation(0.004, axes=(1, 2))
         return sj.spdhg(sj.mri.sense(kspace, maps, g, basis=basis), KEY, EPOCHS).x
 

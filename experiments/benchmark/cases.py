@@ -41,7 +41,7 @@ class Case:
         g = {
             "tv": sj.TotalVariation(self.lam, inner_steps=inner),
             "anisotropic tv": sj.TotalVariation(self.lam, isotropic=False),
-            "time-tv+tv": sj.TotalVariation(self.lam, axes=0, inner_steps=inner)
+            "time-tv+tv": sj.TotalVariation(self.lam, axes=(0,), inner_steps=inner)
             + sj.TotalVariation(SPACE_BESIDE_TIME * self.lam, axes=(1, 2)),
             "l2": sj.SquaredNorm(self.lam),
             "wavelet": sj.WaveletL1(self.lam),

@@ -26,7 +26,7 @@ def step_rows(brain: scans.Slice, repeats: int) -> list[Row]:
 
     def series(count: int) -> sj.Problem:
         kspace, maps = scans.simulated_slice(8, sj.mri.line_mask((96, 96), 6, 4))
-        g = sj.TotalVariation(0.01, axes=0) + sj.TotalVariation(0.002, axes=(1, 2))
+        g = sj.TotalVariation(0.01, axes=(0,)) + sj.TotalVariation(0.002, axes=(1, 2))
         return sj.mri.sense(np.stack([np.roll(kspace, t % 6, -1) for t in range(count)]), maps, g)
 
     small, large = (sj.mri.random_mask(key, (n, n), 0.25) for n in (144, 450))

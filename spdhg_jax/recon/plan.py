@@ -103,7 +103,7 @@ def make_plan(scan: Scan, settings: Settings, keep_maps: bool = False) -> Plan:
     bright = brightness(scan, samples, coils) if settings.is_open or settings.scale == "auto" else 0
     scale = bright if settings.scale == "auto" else float(settings.scale)
     if settings.is_open:
-        found = traits(scan, samples, coils, noise, maps.error * bright, scale)
+        found = traits(scan, samples, coils, noise, maps.error, bright, scale)
         lams = chosen_weights(decisions.settings, maps.peak(), found)
         if any(lams):
             decisions.choose(

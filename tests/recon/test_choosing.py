@@ -44,8 +44,9 @@ def test_strength_scales_the_weight_and_lam_replaces_it():
         sj.reconstruct(kspace_of(0.03), lam=0.02, strength=2)
 
 
-def test_the_automatic_image_does_not_depend_on_the_scale():
-    plain, scaled = (sj.reconstruct(kspace_of(0.03), scale=s).image for s in ("auto", 50.0))
+@pytest.mark.parametrize("noise", [0.001, 0.03])  # with the least weight, and above it
+def test_the_automatic_image_does_not_depend_on_the_scale(noise):
+    plain, scaled = (sj.reconstruct(kspace_of(noise), scale=s).image for s in ("auto", 50.0))
     assert distance(scaled, plain) < 5e-3
 
 

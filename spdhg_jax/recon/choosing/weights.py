@@ -43,13 +43,14 @@ class Traits(NamedTuple):
     noise_to_detail: float
     flatness: float
     """The usual slope over this object's."""
-    maps_are_estimated: bool = False
+    least_noise: float
+    """What the errors of the maps count as, over the data's scale. Given maps are estimates too."""
 
     def weight(self, model: Model) -> float:
         """However clean the scan, it is no less than what holds back the errors of its maps."""
-        if not self.maps_are_estimated:
+        if not self.least_noise:
             return self._by_the_prior(model)
-        least = Traits(_LEAST_NOISE, self.density, _LEAST_NOISE_TO_DETAIL, 1.0)
+        least = Traits(self.least_noise, self.density, _LEAST_NOISE_TO_DETAIL, 1.0, 0.0)
         return max(self._by_the_prior(model), least._by_the_prior(model))
 
     def _by_the_prior(self, model: Model) -> float:
@@ -59,13 +60,19 @@ class Traits(NamedTuple):
 
 
 def traits(
-    scan: Scan, samples: Samples, coils: Coils, noise: float, error: float, scale: float
+    scan: Scan,
+    samples: Samples,
+    coils: Coils,
+    noise: float,
+    map_error: float,
+    brightness: float,
+    scale: float,
 ) -> Traits:
-    """`error` is that of the model, in the data's units as `noise` is."""
+    """`map_error` is a share of `brightness`, which is in the data's units as `noise` is."""
     looks = spread_over(samples.slices)
     images = (inspected.Samples.of(**one_image(scan, samples, index)) for index in looks)
     detail = float(np.median([fine_detail(image, coils.mix, noise) for image in images]))
-    noise = math.hypot(noise, error)
+    noise = math.hypot(noise, map_error * brightness)
     count = np.mean([np.count_nonzero(mask) for mask in samples.masks.values()])
     owners = spread_over(samples.series()) if scan.frame_counters else looks
     slope = np.median([_slope(scan, samples, coils, owner) for owner in owners])
@@ -74,7 +81,7 @@ def traits(
         density=float(count) / math.prod(scan.image_shape),
         noise_to_detail=noise / max(detail, _FAINTEST_DETAIL * noise),
         flatness=1 / float(np.clip(slope / _USUAL_SLOPE, *_SLOPES)),
-        maps_are_estimated=scan.maps is None and scan.coils > 1,
+        least_noise=_LEAST_NOISE * brightness / scale if scan.coils > 1 else 0.0,
     )
 
 
