@@ -135,7 +135,9 @@ class Bart(Contender):
             return fewest(flags | {"threads": 2}, rehearsed.setting["iterations"])
         grid = _GRIDS[self.case.reg]
         setting = _FIRST_GUESS[self.case.reg]
-        probe, _ = ladder(setting, 8, 3 * self.case.goal)
+        probe, curve = ladder(setting, 8, 3 * self.case.goal)
+        if curve[-1][0] >= patience:  # a search among runs so long would take most of an hour
+            probe = max(probe // 8, 1)
 
         def cost(setting: Setting) -> float:
             """The time to the goal, if the distance fell on from this trial as 1 / time²."""

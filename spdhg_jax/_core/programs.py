@@ -15,8 +15,10 @@ class Program:
 
     runner: ClassVar[Callable[..., Any] | None] = None
 
-    def __init__(self, function: Callable, **options: Any) -> None:
+    def __init__(self, function: Callable, runs_long: bool = False, **options: Any) -> None:
+        """One that `runs_long` is worth a slower compilation."""
         functools.update_wrapper(self, function)
+        self.runs_long = runs_long
         self.function, self.options, self.jitted = function, options, jax.jit(function, **options)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -33,10 +35,11 @@ def program(
     *,
     static_argnames: str | tuple[str, ...] = (),
     donate_argnames: str | tuple[str, ...] = (),
+    runs_long: bool = False,
 ) -> Any:
     """Used as `jax.jit` is."""
     given = {"static_argnames": static_argnames, "donate_argnames": donate_argnames}
     options = {key: (names,) if isinstance(names, str) else names for key, names in given.items()}
     if function is None:
-        return lambda function: Program(function, **options)
-    return Program(function, **options)
+        return lambda function: Program(function, runs_long, **options)
+    return Program(function, runs_long, **options)

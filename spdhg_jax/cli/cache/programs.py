@@ -84,7 +84,19 @@ def _callable(text: bytes, program: Program) -> Callable:
         return exported.call(used_up, kept)
 
     call.__name__ = program.__name__
-    return jax.jit(call, donate_argnums=0)
+    options = None if program.runs_long else _quick_compilation()
+    return jax.jit(call, donate_argnums=0, compiler_options=options)
+
+
+@functools.cache
+def _quick_compilation() -> dict[str, Any] | None:
+    """XLA's simpler code generator takes half the time to compile. Not every XLA has it."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options
 
 
 def _key(

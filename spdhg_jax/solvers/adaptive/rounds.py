@@ -53,7 +53,7 @@ def advance(setting: Setting, key: Array, tol: Array, limit: Array, progress: Pr
     return lax.while_loop(running, one_round, progress)
 
 
-advance_in_place = program(advance, donate_argnames="progress")
+advance_in_place = program(advance, donate_argnames="progress", runs_long=True)
 """This uses up `progress`: the result takes over its memory."""
 
 
