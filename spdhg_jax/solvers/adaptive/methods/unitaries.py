@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spdhg_jax._core.matrices import each_matrix
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import abs_squared, norm_squared, ratio, scale
 
@@ -53,13 +54,16 @@ def concentration(
         bands = rows.reshape(count, -1, width * rows.shape[-1]).swapaxes(0, 1)
     bands = _normalised(bands.astype(dtype))
 
-    def of_band(samples: Array) -> Array:
-        principal = jnp.linalg.eigh(samples @ samples.conj().T)[1][:, ::-1].conj().T
+    principals = each_matrix(jnp.linalg.eigh, bands @ bands.conj().mT)[1][..., ::-1].conj().mT
+
+    def of_band(samples: Array, principal: Array) -> Array:
         even = _even(_normalised(principal[:strong] @ samples))
         return principal.at[:strong].set(even @ principal[:strong])
 
     may_mix = _may_mix(bands.swapaxes(0, 1).reshape(count, -1), unshared)
-    unitaries = jnp.where(may_mix, jax.vmap(of_band)(bands), jnp.eye(count, dtype=dtype))
+    unitaries = jnp.where(
+        may_mix, jax.vmap(of_band)(bands, principals), jnp.eye(count, dtype=dtype)
+    )
     return unitaries[0] if axis is None else jnp.repeat(unitaries, width, 0)[:places], may_mix
 
 
