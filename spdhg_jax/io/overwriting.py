@@ -20,6 +20,7 @@ from spdhg_jax.io.paths import source_files
 MARK = "user.spdhg_jax.output"
 SHORTEST_AXIS = 8  # along which k-space can be told from an image
 PEAK_OVER_MEDIAN = 4
+LINES = 256  # one alone may cross a bright spot of an image, which then looks like an echo
 CONCENTRATION = 1.5  # even a ball on a grid of 12 is this much wider than its k-space
 
 
@@ -76,6 +77,14 @@ def _is_echo(array: np.ndarray, axis: int, profile: np.ndarray) -> bool:
     if len(profile) < SHORTEST_AXIS or not profile.max() > PEAK_OVER_MEDIAN * np.median(profile):
         return False
     lines = np.moveaxis(array, axis, -1)
+    lines = lines.reshape(1, -1) if lines.ndim == 1 else lines
     through_peak = np.abs(lines[..., profile.argmax()])
-    line = lines[np.unravel_index(through_peak.argmax(), through_peak.shape)].astype(complex)
-    return support(line) < support(np.fft.fft(line)) / CONCENTRATION
+    strongest = np.argsort(through_peak, axis=None)[-LINES:]
+    lines = lines[np.unravel_index(strongest, through_peak.shape)].astype(complex)
+    return _spread(lines[-1:]) < 1 / CONCENTRATION and _spread(lines) < CONCENTRATION
+
+
+def _spread(lines: np.ndarray) -> float:
+    """The width of their energy, over that of their Fourier transforms'."""
+    here, transformed = (np.linalg.norm(both, axis=0) for both in (lines, np.fft.fft(lines)))
+    return support(here) / support(transformed)

@@ -180,6 +180,14 @@ def test_earlier_outputs_are_replaced(tmp_path, coil_images, dft, noise, refused
     check_outputs([source], maps=path)
 
 
+def test_an_image_with_a_bright_vessel_is_replaced(tmp_path):
+    y, x = np.ix_(*[np.arange(-64, 64)] * 2)
+    np.save(
+        path := tmp_path / "image.npy", ((np.hypot(y, x) < 50) + 40j * (np.hypot(y, x - 9) < 1))
+    )
+    check_outputs([], image=path)
+
+
 def test_an_image_that_looks_like_kspace_is_known_by_its_mark(tmp_path, noise, refused):
     point = np.pad(np.ones((1, 1), "c8"), 8)
     write_image(path := tmp_path / "image.npy", point, as_scan(noise(17, 17)))
