@@ -53,7 +53,8 @@ class NuclearNorm(Functional):
 
 
 def _thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
-    return jnp.linalg.svd(matrix, full_matrices=False)
+    U, s, Vh = jnp.linalg.svd(matrix, full_matrices=False)
+    return U, s, Vh
 
 
 @jax.custom_jvp
