@@ -133,20 +133,22 @@ def print_everyday(folder: Path | None, only: str) -> None:
             print(f"\n{name}: geometric mean {mean:.2f}, worst {max(ratios):.2f}")
 
 
-def print_hard(seed: int, only: str) -> None:
+def print_hard(seed: int, only: str, samplings: str) -> None:
     """A `tol` column has the reason, the epochs, and the true distance over `tol`."""
     from experiments.suite.hard import family  # only here, since it needs CVXPY
 
-    print("| Problem | tol 1e-2 | tol 1e-3 | tol 1e-4 |\n|---|---|---|---|")
-    rows: dict[bool, list] = {False: [], True: []}
-    for case in family.cases(seed):
-        if only in case.name:
-            hard = case.build()
-            rows[case.held_out].append(stops := family.stops(hard, hard.minimiser()))
+    built = {case: case.build() for case in family.cases(seed) if only in case.name}
+    minimisers = {case: hard.minimiser() for case, hard in built.items()}
+    for sampling in family.SAMPLINGS if samplings == "all" else ["shuffled"]:
+        print(f"\n| Problem, {sampling} | tol 1e-2 | tol 1e-3 | tol 1e-4 |\n|---|---|---|---|")
+        rows: dict[bool, list] = {False: [], True: []}
+        for case, hard in built.items():
+            rows[case.held_out].append(stops := family.stops(hard, minimisers[case], sampling))
             cells = (f"{s.reason}, {s.epochs}: {s.distance / tol:.1f}" for tol, s in stops.items())
             print(f"| {case.name}{' *' * case.held_out} | {' | '.join(cells)} |", flush=True)
-    for name, held_out in PARTS.items():
-        print(f"\n{name}:", *family.summary(rows[held_out]), sep="\n")
+        for name, held_out in PARTS.items():
+            print(f"\n{name}, {sampling}:", *family.summary(rows[held_out]), sep="\n")
+        jax.clear_caches()  # each program holds memory maps, of which a process has only so many
 
 
 def main() -> None:
@@ -154,10 +156,11 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="the folder of real scans")
     parser.add_argument("--family", choices=["everyday", "hard"], default="everyday")
     parser.add_argument("--seed", type=int, default=0, help="draws the hard problems' numbers")
+    parser.add_argument("--samplings", choices=["default", "all"], default="default")
     parser.add_argument("--only", default="", help="run the problems whose names hold this text")
     arguments = parser.parse_args()
     if arguments.family == "hard":
-        print_hard(arguments.seed, arguments.only)
+        print_hard(arguments.seed, arguments.only, arguments.samplings)
     else:
         print_everyday(arguments.data, arguments.only)
 

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spdhg_jax._core.programs import program
+
 _ODD = 2654435761  # multiplying by it spreads the bits, and loses none
 
 
@@ -20,7 +22,7 @@ def digest(tree: Any) -> Array:
     return _with_leaves(np.uint32(zlib.crc32(str(structure).encode())), leaves)
 
 
-@jax.jit
+@program
 def _with_leaves(total: Array, leaves: list[Array]) -> Array:
     for leaf in lax.stop_gradient(leaves):
         for part in (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,):

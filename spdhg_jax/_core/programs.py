@@ -6,9 +6,11 @@ from typing import Any, ClassVar
 
 import jax
 
+from spdhg_jax._core import checks
+
 
 class Program:
-    """A jitted function. In the library it is nothing more; the command sets `runner`.
+    """A jitted function. The command sets a `runner`, which stores it.
 
     So that it can be stored, the function must depend on its arguments and the source alone.
     """
@@ -22,9 +24,23 @@ class Program:
         self.function, self.options, self.jitted = function, options, jax.jit(function, **options)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if Program.runner is None:
+        # Inside another program it is part of that one, and even a constant is traced.
+        if not checks.is_concrete((jax.device_put(0), args, kwargs)):
             return self.jitted(*args, **kwargs)
+        if Program.runner is None:
+            return self.alone(*args, **kwargs)
         return Program.runner(self, args, kwargs)
+
+    @functools.cached_property
+    def compiler_options(self) -> dict[str, Any] | None:
+        return None if self.runs_long else _quick_compilation()
+
+    @functools.cached_property
+    def alone(self) -> Callable:
+        """`jitted`, with options that only an outermost `jit` may have."""
+        if self.compiler_options is None:
+            return self.jitted
+        return jax.jit(self.function, compiler_options=self.compiler_options, **self.options)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.jitted, name)
@@ -43,3 +59,14 @@ def program(
     if function is None:
         return lambda function: Program(function, runs_long, **options)
     return Program(function, runs_long, **options)
+
+
+@functools.cache
+def _quick_compilation() -> dict[str, Any] | None:
+    """XLA's simpler code generator takes half the time to compile. Not every XLA has it."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options

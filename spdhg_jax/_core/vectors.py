@@ -57,16 +57,6 @@ def zeros_like(v: Vector) -> Vector:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), v)
 
 
-def noise_like(key: Array, v: Vector) -> Vector:
-    """Standard normal entries."""
-    leaves, structure = jax.tree.flatten(v)
-    keys = jax.random.split(key, len(leaves))
-    draws = [
-        jax.random.normal(k, leaf.shape, leaf.dtype) for k, leaf in zip(keys, leaves, strict=True)
-    ]
-    return jax.tree.unflatten(structure, draws)
-
-
 def total(v: Vector) -> Array:
     """The sum of every entry."""
     return jnp.asarray(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(v)))

@@ -1,9 +1,10 @@
 """What the solver asks of a convex functional, and the algebra of functionals."""
 
 import numbers
-import operator
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,6 +20,36 @@ from spdhg_jax.functionals.inner_solver import Terms
 from spdhg_jax.operators import Identity
 
 _LEAST_FACTOR = 1e-15
+_PROMISES = (
+    "data_field",
+    "weight_field",
+    "is_quadratic",
+    "is_constraint",
+    "is_finite",
+    "is_bounded_below",
+)
+
+
+class Fact:
+    """What a class may say of its formula, as in `separable = True`.
+
+    A `Composite` takes it from its parts by `combine`, so no wrapper can forget to pass it on.
+    """
+
+    def __init__(
+        self, combine: Callable[[Iterable], Any], default: Callable[[Any], Any] = lambda f: False
+    ) -> None:
+        self.combine, self.default = combine, default
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, f: Any, owner: type) -> Any:
+        if f is None:
+            return False
+        if isinstance(f, Composite):
+            return self.combine(getattr(part, self.name) for part in f.children)
+        return self.default(f)
 
 
 class Functional(Pytree):
@@ -30,6 +61,7 @@ class Functional(Pytree):
 
     Attributes:
         separable: f is a sum over the entries of x, and its proxes take a step for each entry.
+        takes_step_array: The proxes take a step for each entry, though f may not be separable.
         data_field: The name of the field b, if f(y) = Σ weight · |y − b|². `solve` may then mix
             the blocks.
         is_quadratic: f is a separable quadratic, whose `curvature` is exact.
@@ -51,10 +83,19 @@ class Functional(Pytree):
         [0.25, 1.0]
     """
 
+    separable: ClassVar[Any] = Fact(all)
+    takes_step_array: ClassVar[Any] = Fact(all, lambda f: f.separable)
+    is_quadratic: ClassVar[Any] = Fact(all)
+    is_constraint: ClassVar[Any] = Fact(all)
+    has_constraint: ClassVar[Any] = Fact(any, lambda f: f.is_constraint)
+    is_finite: ClassVar[Any] = Fact(all, lambda f: f.is_quadratic)
+    """Everywhere. Such terms cannot make a problem infeasible."""
+    is_bounded_below: ClassVar[Any] = Fact(all, lambda f: f.is_constraint)
+    """Such terms cannot make a problem unbounded."""
+    prox_is_costly: ClassVar[Any] = Fact(any)
+    has_own_solver: ClassVar[Any] = Fact(any, lambda f: overrides(f, "warm_prox"))
+    least_inner_steps: ClassVar[Any] = Fact(max, lambda f: 1)
     data_field: ClassVar[str | None] = None
-    is_quadratic: ClassVar[bool] = False
-    is_constraint: ClassVar[bool] = False
-    prox_is_costly: ClassVar[bool] = False
     weight_field: ClassVar[str | None] = None
     """The field that `c * f` multiplies, so that f keeps its class and its promises."""
     __array_ufunc__ = None  # so that NumPy leaves `c * f` to us
@@ -62,27 +103,13 @@ class Functional(Pytree):
     def __init_subclass__(cls) -> None:
         # What a parent promises of its own formula does not hold for a new one.
         if vars(cls).keys() & {"__call__", "prox", "conjugate_prox", "linear_terms"}:
-            for promise in ("data_field", "weight_field", "is_quadratic", "is_constraint"):
-                setattr(cls, promise, vars(cls).get(promise, getattr(Functional, promise)))
+            for promise in _PROMISES:
+                setattr(cls, promise, vars(cls).get(promise, vars(Functional)[promise]))
         super().__init_subclass__()
-
-    @property
-    def separable(self) -> bool:
-        return False
-
-    @property
-    def takes_step_array(self) -> bool:
-        """Whether the prox takes a step for each entry of x, as a separable one does."""
-        return self.separable
-
-    @property
-    def has_own_solver(self) -> bool:
-        """Whether `warm_prox` is the class's own, and so may differ from its prox."""
-        return self._overrides("warm_prox")
 
     def __call__(self, x: Vector) -> Array:
         """f(x)."""
-        if (terms := self._terms_at(x)) is None:
+        if (terms := self.linear_terms(shape_of(x))) is None:
             raise NotImplementedError(
                 f"{type(self).__name__} needs a __call__ method for its value"
             )
@@ -90,14 +117,13 @@ class Functional(Pytree):
 
     def prox(self, v: Vector, step: ArrayLike) -> Vector:
         """argmin_x ‖x − v‖² / 2 + step · f(x). An inner solver runs until it settles."""
-        if self._overrides("conjugate_prox"):
+        if overrides(self, "conjugate_prox"):
             return subtract(v, scale(step, self.conjugate_prox(scale(1 / step, v), 1 / step)))
-        if (terms := self._terms_at(v)) is not None:
+        if (terms := self.linear_terms(shape_of(v))) is not None:
             return inner_solver.solve(terms, v, step)
-        if self._overrides("warm_prox"):
-            return inner_solver.settle(lambda s: self.warm_prox(v, step, s), v, self.init(v, step))[
-                0
-            ]
+        if overrides(self, "warm_prox"):
+            state = self.init(v, step)
+            return inner_solver.settle(lambda state: self.warm_prox(v, step, state), v, state)[0]
         raise NotImplementedError(f"{type(self).__name__} needs a prox method")
 
     def conjugate_prox(self, v: Vector, step: ArrayLike) -> Vector:
@@ -123,20 +149,16 @@ class Functional(Pytree):
         """
         return None
 
-    def steps_per_prox(self) -> int:
-        """How many inner steps a `warm_prox` takes on the `linear_terms`."""
-        return 1
-
     def init(self, x: Vector, step: ArrayLike = 1.0) -> Any:
         """The state that `warm_prox` carries along, for steps that are multiples of `step`."""
-        terms = self._terms_at(x)
+        terms = self.linear_terms(shape_of(x))
         return () if terms is None else inner_solver.first_state(terms, x, step)
 
     def warm_prox(self, v: Vector, step: ArrayLike, state: Any) -> tuple[Vector, Any]:
-        """The prox as the solver calls it on g: an inner solver goes on from `state`."""
-        if (terms := self._terms_at(v)) is None:
+        """The prox, or a step towards it that goes on from `state`. Override it for your own."""
+        if (terms := self.linear_terms(shape_of(v))) is None:
             return self.prox(v, step), state
-        return inner_solver.improve(terms, v, step, state, self.steps_per_prox())
+        return inner_solver.improve(terms, v, step, state, self.least_inner_steps)
 
     def __add__(self, other: "Functional") -> "Functional":
         """The functional f + other."""
@@ -162,48 +184,32 @@ class Functional(Pytree):
         # Its proxes divide by the factor.
         return Weighted(self, jnp.maximum(factor, _LEAST_FACTOR))
 
-    def _warm_value(self, x: Vector, state: Any) -> Array:
-        """f(x), or a bound from above that is cheap given the `state` of its inner solver."""
-        if self.has_own_solver or (terms := self._terms_at(x)) is None:
-            return self(x)
-        return inner_solver.value(terms, x, state)
 
-    # As the h of a term, a functional may hide unknowns of its own, which the inner solver carries.
-    def _hidden(self, y: Vector) -> Any:
-        return ()
+class Composite(Functional):
+    """A functional made of the functionals in its fields."""
 
-    def _hidden_step(self, v: Vector, step: ArrayLike, hidden: Any) -> tuple[Vector, Any]:
-        return self.conjugate_prox(v, step), hidden
+    @property
+    def children(self) -> list[Functional]:
+        found = jax.tree.leaves(self, lambda node: node is not self and is_functional(node))
+        return list(filter(is_functional, found))
 
-    def _hidden_value(self, y: Vector, hidden: Any) -> Array:
-        return self(y)
-
-    def _terms_at(self, x: Vector) -> Terms | None:
-        return self.linear_terms(shape_of(x))
-
-    def _overrides(self, method: str) -> bool:
-        return getattr(type(self), method) is not getattr(Functional, method)
+    def map_children(self, function: Callable[[Functional], Functional]) -> Self:
+        return jax.tree.map(
+            lambda node: function(node) if is_functional(node) else node,
+            self,
+            is_leaf=lambda node: node is not self and is_functional(node),
+        )
 
 
-class Sum(Functional):
+class Sum(Composite):
     """What `f + g` gives."""
 
     parts: tuple[Functional, ...]
-
-    @property
-    def separable(self) -> bool:
-        return all(part.separable for part in self.parts)
-
-    @property
-    def takes_step_array(self) -> bool:
-        return all(part.takes_step_array for part in self.parts)
+    has_own_solver = False  # the inner solver calls each part's exact prox
 
     def linear_terms(self, shape: Shape) -> Terms:
         nested = (part.linear_terms(shape) or [(Identity(shape), part)] for part in self.parts)
         return tuple(term for terms in nested for term in terms)
-
-    def steps_per_prox(self) -> int:
-        return max(part.steps_per_prox() for part in self.parts)
 
     def curvature(self) -> ArrayLike:
         return add(*(part.curvature() for part in self.parts))
@@ -212,15 +218,17 @@ class Sum(Functional):
         return add(*(part.convexity() for part in self.parts))
 
     def _times(self, factor: ArrayLike) -> Functional:
-        return Sum(tuple(part._times(factor) for part in self.parts))
+        return self.map_children(lambda part: part._times(factor))
 
     def prox(self, v: Vector, step: ArrayLike) -> Vector:
         """A quadratic part only moves v and shortens the step, so it needs no inner solver."""
         rest = []
         for part in self.parts:
-            fits = self.takes_step_array or jnp.ndim(part.curvature()) == 0
-            if part.is_quadratic and fits:
-                v, step = part.prox(v, step), step / (1 + step * jnp.asarray(part.curvature()))
+            curvature = part.curvature() if part.is_quadratic else None
+            if isinstance(curvature, ArrayLike) and (
+                self.takes_step_array or not jnp.ndim(curvature)
+            ):
+                v, step = part.prox(v, step), step / (1 + step * jnp.asarray(curvature))
             else:
                 rest.append(part)
         if len(rest) > 1:
@@ -228,46 +236,38 @@ class Sum(Functional):
         return rest[0].prox(v, step) if rest else v
 
 
-class Wrapper(Functional):
-    """A functional made of another, f. Until a subclass says otherwise, it is f."""
+class Wrapper(Composite):
+    """f in other variables. Every kind of prox follows from the change that a subclass gives."""
 
     f: Functional
 
-    def __init_subclass__(cls) -> None:
-        for promise in ("is_quadratic", "is_constraint", "prox_is_costly"):
-            if promise not in vars(cls):
-                setattr(cls, promise, property(operator.attrgetter(f"f.{promise}")))
-        super().__init_subclass__()
+    def _inward(self, v: Vector, step: ArrayLike) -> tuple[Vector, Any]:
+        """The argument and step of f's prox."""
+        raise NotImplementedError
 
-    @property
-    def separable(self) -> bool:
-        return self.f.separable
+    def _outward(self, x: Vector) -> Vector:
+        return x
 
-    @property
-    def takes_step_array(self) -> bool:
-        return self.f.takes_step_array
-
-    @property
-    def has_own_solver(self) -> bool:
-        return self.f.has_own_solver
-
-    def __call__(self, x: Vector) -> Array:
-        return self.f(x)
+    def _second_derivative(self, of_f: Any) -> ArrayLike:
+        return of_f
 
     def prox(self, v: Vector, step: ArrayLike) -> Vector:
-        return self.f.prox(v, step)
+        return self._outward(self.f.prox(*self._inward(v, step)))
 
-    def conjugate_prox(self, v: Vector, step: ArrayLike) -> Vector:
-        return self.f.conjugate_prox(v, step)
+    def init(self, x: Vector, step: ArrayLike = 1.0) -> Any:
+        return self.f.init(*self._inward(x, step)) if self.has_own_solver else super().init(x, step)
 
-    def conjugate(self, y: Vector) -> Array:
-        return self.f.conjugate(y)
+    def warm_prox(self, v: Vector, step: ArrayLike, state: Any) -> tuple[Vector, Any]:
+        if not self.has_own_solver:
+            return super().warm_prox(v, step, state)
+        x, state = self.f.warm_prox(*self._inward(v, step), state)
+        return self._outward(x), state
 
     def curvature(self) -> ArrayLike:
-        return self.f.curvature()
+        return self._second_derivative(self.f.curvature())
 
     def convexity(self) -> ArrayLike:
-        return self.f.convexity()
+        return self._second_derivative(self.f.convexity())
 
 
 class Weighted(Wrapper):
@@ -278,9 +278,6 @@ class Weighted(Wrapper):
     def __call__(self, x: Vector) -> Array:
         return self.f(x) * self.factor
 
-    def prox(self, v: Vector, step: ArrayLike) -> Vector:
-        return self.f.prox(v, step * self.factor)
-
     def conjugate_prox(self, v: Vector, step: ArrayLike) -> Vector:
         inverse = 1 / self.factor
         return scale(self.factor, self.f.conjugate_prox(scale(inverse, v), step * inverse))
@@ -288,23 +285,23 @@ class Weighted(Wrapper):
     def conjugate(self, y: Vector) -> Array:
         return self.f.conjugate(scale(1 / self.factor, y)) * self.factor
 
-    def curvature(self) -> ArrayLike:
-        return self.factor * self.f.curvature()
-
-    def convexity(self) -> ArrayLike:
-        return self.factor * self.f.convexity()
-
     def linear_terms(self, shape: Shape) -> Terms | None:
         terms = self.f.linear_terms(shape)
         return terms and tuple((K, h._times(self.factor)) for K, h in terms)
 
-    def init(self, x: Vector, step: ArrayLike = 1.0) -> Any:
-        return self.f.init(x, step * self.factor) if self.has_own_solver else super().init(x, step)
+    def _inward(self, v: Vector, step: ArrayLike) -> tuple[Vector, Any]:
+        return v, step * self.factor
 
-    def warm_prox(self, v: Vector, step: ArrayLike, state: Any) -> tuple[Vector, Any]:
-        if self.has_own_solver:
-            return self.f.warm_prox(v, step * self.factor, state)
-        return super().warm_prox(v, step, state)
+    def _second_derivative(self, of_f: Any) -> ArrayLike:
+        return self.factor * of_f
+
+
+def is_functional(node: Any) -> bool:
+    return isinstance(node, Functional)
+
+
+def overrides(f: Functional, method: str) -> bool:
+    return getattr(type(f), method) is not getattr(Functional, method)
 
 
 def typical_curvature(f: Functional, dtype: DTypeLike) -> Array:

@@ -23,6 +23,7 @@ class Zero(Functional):
     """
 
     separable = True
+    is_finite = is_bounded_below = True
 
     def __call__(self, x: Vector) -> Array:
         return jnp.zeros_like(norm_squared(x))

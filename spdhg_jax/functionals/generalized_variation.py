@@ -14,7 +14,7 @@ from spdhg_jax._core.shapes import whole_numbers
 from spdhg_jax._core.vectors import add, dtype_of, norm, ratio, scale, subtract, zeros_like
 from spdhg_jax.functionals import inner_solver
 from spdhg_jax.functionals.base import Functional
-from spdhg_jax.functionals.inner_solver import Terms
+from spdhg_jax.functionals.inner_solver import InfimalConvolution, Terms
 from spdhg_jax.functionals.norms import GroupL1
 from spdhg_jax.operators.gradient import BOUNDARIES, Gradient
 
@@ -50,6 +50,7 @@ class TotalGeneralizedVariation(Functional):
     axes: tuple[int, ...] | None = static(default=None, kw_only=True)
     takes_step_array = True
     weight_field = "weight"
+    is_finite = is_bounded_below = True
 
     def __post_init__(self) -> None:
         self._set(weight=checks.nonnegative("weight (λ)", self.weight))
@@ -69,13 +70,14 @@ class SharedGradient(Gradient):
         return super().gram_bound() + 2 * _SLOPE_STEP
 
 
-class BeyondSlope(Functional):
+class BeyondSlope(Functional, InfimalConvolution):
     """d ↦ weight · min_w ‖d − w‖ + ratio · ‖E w‖. It hides w, and the dual variable q of E w."""
 
     weight: ArrayLike
     ratio: ArrayLike
     gradient: SharedGradient
     weight_field = "weight"
+    is_finite = is_bounded_below = True
 
     def __call__(self, d: Field) -> Array:
         fixed, f = lax.stop_gradient((d, self))
@@ -84,30 +86,32 @@ class BeyondSlope(Functional):
         step = step.astype(d[0].real.dtype)
 
         def ascend(_: int, state: tuple) -> tuple:
-            return f._hidden_step(add(state[0], scale(step, fixed)), step, state[1])
+            return f.hidden_step(add(state[0], scale(step, fixed)), step, state[1])
 
         def improve(carry: tuple) -> tuple:
             count, _, value, state = carry
             state = lax.fori_loop(0, _VALUE_STEPS, ascend, state)
-            return count + 1, value, f._hidden_value(fixed, state[1]), state
+            return count + 1, value, f.value_at(fixed, state[1]), state
 
         def moving(carry: tuple) -> Array:
             return (carry[0] < _VALUE_ROUNDS) & (jnp.abs(carry[1] - carry[2]) > _VALUE_TOL * first)
 
-        state = zeros_like(fixed), f._hidden(fixed)
-        first = f._hidden_value(fixed, state[1])
+        state = zeros_like(fixed), f.first_hidden(fixed)
+        first = f.value_at(fixed, state[1])
         *_, (_, hidden) = lax.while_loop(moving, improve, (0, 0 * first, first, state))
         # At the best w, the derivative is the one with w held still.
-        return self._hidden_value(d, hidden)
+        return self.value_at(d, hidden)
 
     def conjugate_prox(self, v: Field, step: ArrayLike) -> Field:
-        return inner_solver.settle(lambda w: self._hidden_step(v, step, w), v, self._hidden(v))[0]
+        return inner_solver.settle(lambda w: self.hidden_step(v, step, w), v, self.first_hidden(v))[
+            0
+        ]
 
-    def _hidden(self, d: Field) -> tuple[Field, Field, Field]:
+    def first_hidden(self, d: Field) -> tuple[Field, Field, Field]:
         """w, q, and the force p − Eᴴq on w."""
         return zeros_like((d, self._strain(d), d))
 
-    def _hidden_step(self, v: Field, step: ArrayLike, hidden: tuple) -> tuple[Field, tuple]:
+    def hidden_step(self, v: Field, step: ArrayLike, hidden: tuple) -> tuple[Field, tuple]:
         """A step of Loris and Verhoeven (2011) on w, like the one that x takes."""
         w, q, force = hidden
         bound, real = self.gradient.gram_bound(), jnp.finfo(dtype_of(v)).dtype
@@ -120,7 +124,7 @@ class BeyondSlope(Functional):
         force = subtract(self.gradient.inside(p), self._strain_adjoint(q))
         return p, (add(w, scale(w_step, force)), q, force)
 
-    def _hidden_value(self, d: Field, hidden: tuple) -> Array:
+    def value_at(self, d: Field, hidden: tuple) -> Array:
         (first, second), w = self._norms(), hidden[0]
         return first(subtract(d, self.gradient.inside(w))) + second(self._strain(w))
 

@@ -13,13 +13,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core.exporting import exportable
+from spdhg_jax._core.fista import extrapolated, restarted_fista
 from spdhg_jax._core.forward_only import forward_only
-from spdhg_jax._core.shapes import zeros
 from spdhg_jax._core.vectors import (
     Vector,
     add,
     dtype_of,
-    inner,
     largest,
     norm_squared,
     scale,
@@ -28,7 +27,6 @@ from spdhg_jax._core.vectors import (
     zeros_like,
 )
 from spdhg_jax.operators import Identity, Operator
-from spdhg_jax.operators.base import float_type
 
 Terms = tuple[tuple[Operator, Any], ...]
 """Pairs (K, h) of an operator and a functional."""
@@ -48,26 +46,43 @@ class InnerState(NamedTuple):
     """For each term, the unknowns that its h hides, if any."""
 
 
+class InfimalConvolution:
+    """The h of a term, if it is a minimum over hidden unknowns, which the inner solver carries."""
+
+    def first_hidden(self, y: Vector) -> Any:
+        raise NotImplementedError
+
+    def hidden_step(self, v: Vector, step: ArrayLike, hidden: Any) -> tuple[Vector, Any]:
+        """One step towards the prox of h*, and the hidden unknowns after it."""
+        raise NotImplementedError
+
+    def value_at(self, y: Vector, hidden: Any) -> Array:
+        """An upper bound on h(y), which the best hidden unknowns attain."""
+        raise NotImplementedError
+
+
 def first_state(terms: Terms, x: Vector, step: ArrayLike) -> InnerState:
     duals = zeros_like(tuple(K(x) for K, _ in terms))
     step = _real(step, x)
     around = [jnp.roll(step, 1, axis) for axis in range(step.ndim)]
     headroom = functools.reduce(jnp.maximum, around, step) / step
-    hidden = tuple(h._hidden(p) for (_, h), p in zip(terms, duals, strict=True))
+    hidden = tuple(
+        h.first_hidden(p) if isinstance(h, InfimalConvolution) else ()
+        for (_, h), p in zip(terms, duals, strict=True)
+    )
     return InnerState(duals, zeros_like(x), headroom, hidden)
 
 
 def value(terms: Terms, x: Vector, state: InnerState) -> Array:
-    return add(*(h._hidden_value(K(x), w) for (K, h), w in zip(terms, state.hidden, strict=True)))
+    """Σ h_k(K_k x), or a bound from above where that would take an iteration of its own."""
+    return sum(
+        h.value_at(K(x), hidden) if isinstance(h, InfimalConvolution) else h(K(x))
+        for (K, h), hidden in zip(terms, state.hidden, strict=True)
+    )
 
 
 def hides_unknowns(terms: Terms) -> bool:
-    """Whether the prox of some h is itself an iteration."""
-
-    def hidden() -> list:
-        return [h._hidden(K(zeros(K.shape, float_type(K)))) for K, h in terms]
-
-    return bool(jax.tree.leaves(jax.eval_shape(hidden)))
+    return any(isinstance(h, InfimalConvolution) for _, h in terms)
 
 
 def improve(
@@ -79,7 +94,7 @@ def improve(
 
     def accelerate(carry: tuple, k: Array) -> tuple[tuple, None]:
         before, (_, now) = carry
-        return (now, ascend(_extrapolated(before, now, k))), None
+        return (now, ascend(extrapolated(before, now, k))), None
 
     if count == 1 or hides_unknowns(terms):
         return ascend(state)
@@ -93,25 +108,11 @@ def solve(terms: Terms, v: Vector, step: ArrayLike) -> Array:
         ascend = functools.partial(_ascend, terms, v, step)
         return within_constraints(terms, settle(ascend, v, first_state(terms, v, step))[0])
 
-    def accelerate(carry: tuple) -> tuple:
-        count, k, before, now, _, _ = carry
-        ahead = _extrapolated(before, now, k)
+    def descend(ahead: InnerState, now: InnerState, _: Array) -> tuple[InnerState, Array, Array]:
         x, new = _ascend(terms, v, step, ahead)
-        pull = subtract(new.duals, ahead.duals)
-        # Momentum that points uphill is dropped (O'Donoghue and Candès, 2015).
-        k = jnp.where(inner(pull, subtract(new.duals, now.duals)) < 0, 0, k + 1)
-        return (
-            count + 1,
-            k,
-            now,
-            new,
-            x,
-            _exceeds_rounding(subtract(new.duals, now.duals), new.duals),
-        )
+        return new, ~_exceeds_rounding(subtract(new.duals, now.duals), new.duals), x
 
-    state = first_state(terms, v, step)
-    start = 0, jnp.zeros((), step.dtype), state, state, v, True
-    x = lax.while_loop(lambda carry: carry[-1] & (carry[0] < _MOST_STEPS), accelerate, start)[4]
+    x = restarted_fista(descend, first_state(terms, v, step), v, _MOST_STEPS)
     return within_constraints(terms, forward_only(x))
 
 
@@ -141,8 +142,8 @@ def within_constraints(terms: Terms, x: Vector) -> Vector:
     A prox with a vanishing step is that projection. It leaves all else as it is.
     """
     plain = [h for K, h in terms if acts_on_x(K)]
-    for h in sorted(plain, key=lambda h: h.is_constraint):
-        if not (h.is_quadratic or h.prox_is_costly):
+    for h in sorted(plain, key=lambda h: h.has_constraint):
+        if h.has_constraint or not (h.is_quadratic or h.prox_is_costly):
             inside = h.prox(x, vanishing(x))
             x = jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(new), new, old), inside, x)
     return x
@@ -163,7 +164,11 @@ def _ascend(terms: Terms, v: Vector, step: Array, state: InnerState) -> tuple[Ar
         K, h = terms[k]
         longest = step * state.headroom if state.headroom.ndim and K.is_local else jnp.max(step)
         rate = 1 / (len(others) * longest * _squared_norm(K, v))
-        duals[k], hidden[k] = h._hidden_step(add(duals[k], scale(rate, K(x))), rate, hidden[k])
+        ahead = add(duals[k], scale(rate, K(x)))
+        if isinstance(h, InfimalConvolution):
+            duals[k], hidden[k] = h.hidden_step(ahead, rate, hidden[k])
+        else:
+            duals[k] = h.conjugate_prox(ahead, rate)
         pull.append(K.adjoint(duals[k]))
     subgradient = add(*pull)
     x = primal(subgradient)
@@ -190,13 +195,9 @@ def direct_term(terms: Terms) -> int | None:
     """
     plain = [k for k, (K, h) in enumerate(terms) if acts_on_x(K) and not h.is_quadratic]
     # Its prox is taken three times a step, and that of another term once.
-    plain = [k for k in plain if terms[k][1].is_constraint or not terms[k][1].prox_is_costly]
-    ranked = sorted(plain, key=lambda k: not terms[k][1].is_constraint)
+    plain = [k for k in plain if terms[k][1].has_constraint or not terms[k][1].prox_is_costly]
+    ranked = sorted(plain, key=lambda k: not terms[k][1].has_constraint)
     return ranked[0] if ranked and len(terms) > 1 else None
-
-
-def _extrapolated(before: InnerState, now: InnerState, k: Array) -> InnerState:
-    return add(now, scale(k / (k + 3), subtract(now, before)))
 
 
 def _exceeds_rounding(change: Vector, whole: Vector) -> Array:

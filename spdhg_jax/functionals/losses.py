@@ -33,6 +33,7 @@ class Huber(Functional):
     data: AnyArray
     width: ArrayLike
     separable = True
+    is_finite = is_bounded_below = True
 
     def __post_init__(self) -> None:
         self._set(data=checks.finite("data", self.data), width=checks.positive("width", self.width))
@@ -78,6 +79,7 @@ class KullbackLeibler(Functional):
     weight: ArrayLike = 1.0
     background: ArrayLike = dataclasses.field(default=0.0, kw_only=True)
     separable = True
+    is_bounded_below = True
 
     def __post_init__(self) -> None:
         self._set(counts=checks.nonnegative("counts", self.counts))
@@ -141,6 +143,7 @@ class Hinge(Functional):
     weight: ArrayLike = 1.0
     separable = True
     weight_field = "weight"
+    is_finite = is_bounded_below = True
 
     def __post_init__(self) -> None:
         self._set(labels=_signs(self.labels))
@@ -176,6 +179,7 @@ class Logistic(Functional):
 
     labels: AnyArray
     separable = True
+    is_finite = is_bounded_below = True
 
     def __post_init__(self) -> None:
         self._set(labels=_signs(self.labels))

@@ -35,6 +35,7 @@ class LocallyLowRank(Functional):
     axis: int = static(default=0, kw_only=True)
     weight_field = "weight"
     prox_is_costly = True
+    is_finite = is_bounded_below = True
 
     def __post_init__(self) -> None:
         self._set(weight=checks.nonnegative("weight (λ)", self.weight))

@@ -25,6 +25,7 @@ class L1(Functional):
     weight: ArrayLike = 1.0
     separable = True
     weight_field = "weight"
+    is_finite = is_bounded_below = True
 
     def __post_init__(self) -> None:
         self._set(weight=checks.nonnegative("weight (λ)", self.weight))
@@ -61,6 +62,7 @@ class GroupL1(Functional):
     weight: ArrayLike = 1.0
     axis: int = static(default=0)
     weight_field = "weight"
+    is_finite = is_bounded_below = True
 
     def __post_init__(self) -> None:
         self._set(weight=checks.nonnegative("weight (λ)", self.weight))

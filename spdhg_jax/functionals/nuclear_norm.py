@@ -25,6 +25,7 @@ class NuclearNorm(Functional):
 
     weight: ArrayLike = 1.0
     weight_field = "weight"
+    is_finite = is_bounded_below = True
 
     def __post_init__(self) -> None:
         self._set(weight=checks.nonnegative("weight (λ)", self.weight))

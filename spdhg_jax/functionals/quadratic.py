@@ -25,6 +25,7 @@ class SquaredNorm(Functional):
     separable = True
     is_quadratic = True
     weight_field = "weight"
+    is_finite = is_bounded_below = True
 
     def __post_init__(self) -> None:
         self._set(weight=checks.nonnegative("weight (λ)", self.weight))
@@ -63,6 +64,7 @@ class SquaredError(Functional):
     is_quadratic = True
     data_field = "data"
     weight_field = "weight"
+    is_finite = is_bounded_below = True
 
     def __post_init__(self) -> None:
         self._set(data=checks.finite("data", self.data))

@@ -11,13 +11,13 @@ from spdhg_jax._core.pytree import static
 from spdhg_jax._core.shapes import Shape, is_shape
 from spdhg_jax._core.vectors import Vector, add
 from spdhg_jax.errors import InputError
-from spdhg_jax.functionals.base import Functional
+from spdhg_jax.functionals.base import Composite, Functional, is_functional
 from spdhg_jax.functionals.constraints import Zero
 from spdhg_jax.functionals.inner_solver import Terms, direct_term
 from spdhg_jax.operators import Identity, Operator
 
 
-class Separate(Functional):
+class Separate(Composite):
     """Σ parts_k(x_k), where `parts` is a pytree of functionals that matches x."""
 
     parts: Any
@@ -33,29 +33,15 @@ class Separate(Functional):
             return jax.tree.map(lambda _: f, shapes, is_leaf=is_shape) if f.separable else f
 
         try:
-            return cls(jax.tree.map(spread, g, shape, is_leaf=lambda f: f is None or _is_part(f)))
+            return cls(
+                jax.tree.map(spread, g, shape, is_leaf=lambda f: f is None or is_functional(f))
+            )
         except InputError:
             raise
         except ValueError as error:
             raise InputError(
                 f"g does not match x, whose shapes are {shape}; give one functional for each"
             ) from error
-
-    @property
-    def separable(self) -> bool:
-        return all(part.separable for part in self._listed)
-
-    @property
-    def takes_step_array(self) -> bool:
-        return all(part.takes_step_array for part in self._listed)
-
-    @property
-    def has_own_solver(self) -> bool:
-        return any(part.has_own_solver for part in self._listed)
-
-    @property
-    def is_constraint(self) -> bool:  # type: ignore[override]
-        return any(part.is_constraint for part in self._listed)
 
     def __call__(self, x: Vector) -> Array:
         return add(*self._each(lambda f, x: f(x), x))
@@ -70,10 +56,10 @@ class Separate(Functional):
         return add(*self._each(lambda f, y: f.conjugate(y), y))
 
     def curvature(self) -> Any:
-        return self._joined([part.curvature() for part in self._listed])
+        return self._joined([part.curvature() for part in self.children])
 
     def convexity(self) -> Any:
-        return self._joined([part.convexity() for part in self._listed])
+        return self._joined([part.convexity() for part in self.children])
 
     def init(self, x: Vector, step: Any = 1.0) -> Any:
         return tuple(self._each(lambda f, *u: f.init(*u), x, self._steps(step)))
@@ -87,7 +73,7 @@ class Separate(Functional):
         structure = self._structure
         direct, others = [], []
         for k, (f, own) in enumerate(
-            zip(self._listed, structure.flatten_up_to(shape), strict=True)
+            zip(self.children, structure.flatten_up_to(shape), strict=True)
         ):
             terms = list(f.linear_terms(own) or ())
             chosen = direct_term(tuple(terms))
@@ -95,26 +81,22 @@ class Separate(Functional):
             others += [(K @ Pick(shape, k, structure), h) for K, h in terms]
         return ((Identity(shape), Separate(self._joined(direct))), *others) if others else None
 
-    def _warm_value(self, x: Vector, state: Any) -> Array:
-        return add(*self._each(lambda f, *u: f._warm_value(*u), x, self._joined(state)))
-
-    @property
-    def _listed(self) -> list[Functional]:
-        return jax.tree.leaves(self.parts, _is_part)
+    def _times(self, factor: ArrayLike) -> Functional:
+        return self.map_children(lambda part: part._times(factor))
 
     @property
     def _structure(self) -> Any:
-        return jax.tree.structure(self.parts, _is_part)
+        return jax.tree.structure(self.parts, is_functional)
 
     def _each(self, function: Callable[..., Any], *trees: Any) -> list[Any]:
-        return list(map(function, self._listed, *map(self._structure.flatten_up_to, trees)))
+        return list(map(function, self.children, *map(self._structure.flatten_up_to, trees)))
 
     def _joined(self, values: Any) -> Any:
         return jax.tree.unflatten(self._structure, values)
 
     def _steps(self, step: ArrayLike | Any) -> Any:
         is_one = jax.tree_util.all_leaves([step])
-        return self._joined([step] * len(self._listed)) if is_one else step
+        return self._joined([step] * len(self.children)) if is_one else step
 
 
 class Pick(Operator):
@@ -129,7 +111,3 @@ class Pick(Operator):
 
     def gram_bound(self) -> float:
         return 1.0
-
-
-def _is_part(node: Any) -> bool:
-    return isinstance(node, Functional)

@@ -11,7 +11,7 @@ from spdhg_jax._core.shapes import Shape, zeros
 from spdhg_jax._core.vectors import Vector, add, dtype_of, inner, scale, subtract
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals.base import Functional, Wrapper
-from spdhg_jax.functionals.inner_solver import Terms
+from spdhg_jax.functionals.inner_solver import InfimalConvolution, Terms
 
 
 class Shifted(Wrapper):
@@ -37,9 +37,6 @@ class Shifted(Wrapper):
     def __call__(self, x: Vector) -> Array:
         return self.f(subtract(x, self.centre))
 
-    def prox(self, v: Vector, step: ArrayLike) -> Vector:
-        return add(self.f.prox(subtract(v, self.centre), step), self.centre)
-
     def conjugate_prox(self, v: Vector, step: ArrayLike) -> Vector:
         return self.f.conjugate_prox(subtract(v, scale(step, self.centre)), step)
 
@@ -50,23 +47,34 @@ class Shifted(Wrapper):
         if (terms := self.f.linear_terms(shape)) is None:
             return None
         centre = add(zeros(shape, dtype_of(self.centre)), self.centre)
-        return tuple((K, self.replace(f=h, centre=K(centre))) for K, h in terms)
+        return tuple(
+            (
+                K,
+                (ShiftedConvolution if isinstance(h, InfimalConvolution) else Shifted)(
+                    h, K(centre)
+                ),
+            )
+            for K, h in terms
+        )
 
-    def init(self, x: Vector, step: ArrayLike = 1.0) -> Any:
-        return self.f.init(x, step)
+    def _inward(self, v: Vector, step: ArrayLike) -> tuple[Vector, Any]:
+        return subtract(v, self.centre), step
 
-    def warm_prox(self, v: Vector, step: ArrayLike, state: Any) -> tuple[Vector, Any]:
-        x, state = self.f.warm_prox(subtract(v, self.centre), step, state)
-        return add(x, self.centre), state
+    def _outward(self, x: Vector) -> Vector:
+        return add(x, self.centre)
 
     def _times(self, factor: ArrayLike) -> Functional:
         return self.replace(f=self.f._times(factor))
 
-    def _hidden(self, y: Vector) -> Any:
-        return self.f._hidden(y)
 
-    def _hidden_step(self, v: Vector, step: ArrayLike, hidden: Any) -> tuple[Vector, Any]:
-        return self.f._hidden_step(subtract(v, scale(step, self.centre)), step, hidden)
+class ShiftedConvolution(Shifted, InfimalConvolution):
+    f: Any
 
-    def _hidden_value(self, y: Vector, hidden: Any) -> Array:
-        return self.f._hidden_value(subtract(y, self.centre), hidden)
+    def first_hidden(self, y: Vector) -> Any:
+        return self.f.first_hidden(y)
+
+    def hidden_step(self, v: Vector, step: ArrayLike, hidden: Any) -> tuple[Vector, Any]:
+        return self.f.hidden_step(subtract(v, scale(step, self.centre)), step, hidden)
+
+    def value_at(self, y: Vector, hidden: Any) -> Array:
+        return self.f.value_at(subtract(y, self.centre), hidden)

@@ -36,6 +36,7 @@ class TotalVariation(Functional):
     inner_steps: int = static(default=1, kw_only=True)
     takes_step_array = True
     weight_field = "weight"
+    is_finite = is_bounded_below = True
 
     def __post_init__(self) -> None:
         self._set(weight=checks.nonnegative("weight (λ)", self.weight))
@@ -47,5 +48,6 @@ class TotalVariation(Functional):
         norm = GroupL1 if self.isotropic else L1
         return ((Gradient(shape, axes=self.axes, boundary=self.boundary), norm(self.weight)),)
 
-    def steps_per_prox(self) -> int:
+    @property
+    def least_inner_steps(self) -> int:  # type: ignore[override]
         return self.inner_steps

@@ -31,6 +31,7 @@ class WaveletL1(Functional):
     axes: tuple[int, ...] | None = static(default=None, kw_only=True)
     prox_is_costly = True
     weight_field = "weight"
+    is_finite = is_bounded_below = True
 
     def __post_init__(self) -> None:
         self._set(weight=checks.nonnegative("weight (λ)", self.weight))

@@ -26,6 +26,7 @@ class OffPhase(Functional):
     phase: Array
     separable = True
     weight_field = "weight"
+    is_finite = is_bounded_below = True
 
     def __call__(self, x: Array) -> Array:
         return jnp.sum(self.weight * jnp.abs(self._across(x)))

@@ -20,6 +20,7 @@ class TimeVariation(Functional):
     wraps: bool = static()
     takes_step_array = True
     weight_field = "weight"
+    is_finite = is_bounded_below = True
 
     def linear_terms(self, shape: tuple[int, ...]) -> Terms:
         axis = self.axis % len(shape)

@@ -5,13 +5,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from spdhg_jax._core.noise import noise_like
 from spdhg_jax._core.vectors import (
     Vector,
     inner,
     largest,
-    noise_like,
+    EXACT,
     norm,
     ratio,
     scale,
@@ -24,6 +26,9 @@ STEPS = 80
 # more than a fraction ε with probability at most 1.65 √d exp(−√ε (2k − 1)), whatever the spectrum
 # (Kuczyński and Woźniakowski, 1992). For this margin on the norm, that is 4e-10 √d.
 SAFETY = 1.01
+_SQUARINGS = 18  # eigenvalues that differ by more than 2⁻¹⁸ are told apart
+_TRIAL_VALUES = np.append(2 ** -np.arange(0, 50, 1 / 8), 0)  # as shares of an upper bound
+_DENSE_SAFETY = 1.0001  # for what the squarings and rounding leave
 _POWER_STEPS = 3
 _TIGHT = 1.15  # a bound this near the norm costs fewer epochs than Lanczos would
 _ROUNDINGS = 30  # a part of a vector below so many roundings is taken for noise
@@ -41,7 +46,9 @@ def measured_norm(A: Any, like: Vector) -> Array:
 
     if (absolute := A.magnitudes(1)) is None:
         return by_lanczos()
-    real = jnp.finfo(like.dtype).dtype
+    real, y = jnp.finfo(like.dtype).dtype, jax.eval_shape(A, like)
+    if min(like.size, y.size) <= STEPS:  # Lanczos would then span the whole space
+        return _dense_norm(A, like) if like.size <= y.size else _dense_norm(A.H, y)
 
     def power_step(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         w = lax.stop_gradient(absolute.adjoint(absolute(carry[0]))).astype(real)
@@ -56,11 +63,26 @@ def measured_norm(A: Any, like: Vector) -> Array:
     )
 
 
+def _dense_norm(A: Any, like: Array) -> Array:
+    basis = jnp.eye(like.size, dtype=like.dtype).reshape(-1, *like.shape)
+    gram = lax.stop_gradient(lax.map(lambda v: A.adjoint(A(v)).ravel(), basis))
+    return _DENSE_SAFETY * jnp.sqrt(_top_eigenvalue(gram))
+
+
+def _top_eigenvalue(matrix: Array) -> Array:
+    """A high power projects onto its eigenvector. `eigvalsh` would first have to load LAPACK."""
+
+    def squared(_: int, power: Array) -> Array:
+        power = scale(ratio(1, jnp.trace(power).real), power)
+        return jnp.matmul(power, power, precision=EXACT)
+
+    projection = lax.fori_loop(0, _SQUARINGS, squared, matrix)
+    return ratio(inner(projection, matrix), jnp.trace(projection).real)
+
+
 def largest_eigenvalue(gram: Callable[[Vector], Vector], like: Vector, steps: int = STEPS) -> Array:
     """Lanczos's estimate, from a fixed start. It is a constant to `jax.grad`."""
-    is_array = hasattr(like, "shape")
-    key = jax.random.key(0)
-    start = jax.random.normal(key, like.shape, like.dtype) if is_array else noise_like(key, like)
+    start = noise_like(0, like)
     start = scale(1 / norm(start), start)
     # Working on gram / unit keeps squares of very large or small operators in range.
     unit = lax.stop_gradient(largest(jax.tree.map(jnp.abs, gram(start))))
@@ -76,37 +98,34 @@ def largest_eigenvalue(gram: Callable[[Vector], Vector], like: Vector, steps: in
     carry: tuple = (zeros_like(start), start, jnp.zeros_like(unit))
     _, (alphas, betas) = lax.scan(extend, carry, length=steps)
     tridiagonal = jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)
-    return unit * jnp.linalg.eigvalsh(tridiagonal)[-1]
+    return unit * _top_eigenvalue(tridiagonal)
 
 
-def least_eigenvalue(gram: Callable[[Array], Array], start: Array, wanted: Array) -> Array:
-    """An estimate, from above, of the least eigenvalue whose vector is part of `start`.
+def least_eigenvalue(gram: Callable[[Array], Array], start: Array) -> Array:
+    """Lanczos's estimate, to within 9%, of the least eigenvalue whose vector is part of `start`.
 
-    It ends early once conjugate gradients would have solved gram(v) = start, since no small
-    eigenvalue is then left unseen. Infinite if `start` is 0.
+    Lanczos's tridiagonal matrix, less a trial value, has a negative pivot if it has an eigenvalue
+    below that value (Sturm). The search ends once conjugate gradients would have solved
+    gram(v) = start, since no small eigenvalue is then left unseen. Infinite if `start` is 0.
     """
-    start = scale(ratio(1, norm(start)), start)
     real = start.real.dtype
-    faintest = (_ROUNDINGS * jnp.finfo(real).eps) ** 2
+    trials = jnp.asarray(_TRIAL_VALUES, real)
 
     def extend(carry: tuple) -> tuple:
-        k, previous, current, alphas, betas, pivot, residual = carry
-        beta = betas[k - 1]
+        k, previous, current, (beta, first, residual), pivots = carry
         w = gram(current) - scale(beta, previous)
         alpha = inner(current, w)
-        w = w - scale(alpha, current)
-        length, pivot = norm(w), alpha - beta * (beta / pivot)
-        rows = alphas.at[k].set(alpha), betas.at[k].set(length)
-        residual = residual * ratio(length, jnp.abs(pivot), 1)
-        return k + 1, current, scale(ratio(1, length), w), *rows, pivot, residual
+        w, first = w - scale(alpha, current), jnp.where(k == 0, alpha, first)
+        pivots = jnp.where(pivots > 0, alpha - first * trials - beta * (beta / pivots), 0)
+        length = norm(w)
+        residual = residual * ratio(length, jnp.maximum(pivots[-1], 0))
+        scalars = jnp.stack([length, first, residual])
+        return k + 1, current, scale(ratio(1, length), w), scalars, pivots
 
     def unsolved(carry: tuple) -> Array:
-        return wanted & (carry[0] < STEPS) & (carry[-1] ** 2 > faintest)
+        return (carry[0] < STEPS) & (carry[3][-1] > _ROUNDINGS * jnp.finfo(real).eps)
 
-    zeros, one = jnp.zeros(STEPS, real), jnp.ones((), real)
-    first = 0, jnp.zeros_like(start), start, zeros, zeros, one, one
-    count, _, _, alphas, betas, _, _ = lax.while_loop(unsolved, extend, first)
-    betas = jnp.where(jnp.arange(1, STEPS) < count, betas[:-1], 0)
-    values, vectors = jnp.linalg.eigh(jnp.diag(alphas) + jnp.diag(betas, 1) + jnp.diag(betas, -1))
-    is_part = (vectors[0] ** 2 > faintest) & start.any()
-    return jnp.where(is_part, jnp.maximum(values, 0), jnp.inf).min()
+    length, scalars = norm(start), jnp.array([0, 0, 1], real)
+    carry = 0, jnp.zeros_like(start), scale(ratio(1, length), start), scalars, jnp.ones_like(trials)
+    *_, (_, first, _), pivots = lax.while_loop(unsolved, extend, carry)
+    return jnp.where(length > 0, first * jnp.max(jnp.where(pivots > 0, trials, 0)), jnp.inf)

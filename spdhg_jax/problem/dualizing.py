@@ -1,18 +1,10 @@
 """A problem in which every prox is exact."""
 
-from typing import Any
-
-from jax import Array
-from jax.typing import ArrayLike
-
-from spdhg_jax._core.vectors import Vector
 from spdhg_jax.functionals import Zero
-from spdhg_jax.functionals.base import Wrapper
-from spdhg_jax.functionals.inner_solver import Terms, hides_unknowns, settle
+from spdhg_jax.functionals.inner_solver import Terms, hides_unknowns
 from spdhg_jax.problem.blocks import stack_alike
 from spdhg_jax.problem.problem import Problem, check_problem
-
-_INNER_STEPS = 20  # they go on from the last prox, so their error vanishes as x settles
+from spdhg_jax.problem.prox import ProxPolicy
 
 
 def dualize(problem: Problem) -> Problem:
@@ -36,28 +28,10 @@ def dualize(problem: Problem) -> Problem:
         added = tuple(stack_alike([term])[0] for term in terms)
         return problem.replace(blocks=problem.blocks + added, g=Zero())
     is_inexact = problem.g.has_own_solver or problem.g.linear_terms(problem.shape)
-    return problem.replace(g=Exact(problem.g)) if is_inexact else problem
+    return problem.replace(prox_policy=ProxPolicy(exact=True)) if is_inexact else problem
 
 
 def block_terms(problem: Problem) -> Terms | None:
     """The terms of g that `dualize` makes blocks of."""
     terms = problem.g.linear_terms(problem.shape)
     return None if not terms or hides_unknowns(terms) else terms
-
-
-class Exact(Wrapper):
-    """f, with a closed-form prox in the place of its inner solver, or else with many steps."""
-
-    has_own_solver = False
-
-    def init(self, x: Vector, step: ArrayLike = 1.0) -> Any:
-        return self.f.init(x, step)
-
-    def warm_prox(self, v: Vector, step: ArrayLike, state: Any) -> tuple[Vector, Any]:
-        has_prox = self.f._overrides("prox") or self.f._overrides("conjugate_prox")
-        if has_prox and not self.f._terms_at(v):
-            return self.f.prox(v, step), state
-        return settle(lambda state: self.f.warm_prox(v, step, state), v, state, _INNER_STEPS)
-
-    def _warm_value(self, x: Vector, state: Any) -> Array:
-        return self.f._warm_value(x, state)

@@ -3,6 +3,7 @@
 Given a `margin`, each norm is also measured, and is at most `margin` times the measurement.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -52,7 +53,12 @@ def joint_norm(
 
 
 def has_gram_bounds(problem: Problem) -> bool:
-    return all(stack[0][0].gram_bound() is not None for stack in problem.blocks)
+    return all(bound is not None for bound in _first_bounds.eval_shape(problem))
+
+
+@jax.jit  # whose shapes are remembered, and for which nothing is computed
+def _first_bounds(problem: Problem) -> list:
+    return [stack[0][0].gram_bound() for stack in problem.blocks]
 
 
 def observed(problem: Problem) -> Array:

@@ -20,6 +20,7 @@ from spdhg_jax.functionals import Functional, Zero
 from spdhg_jax.functionals.separate import Separate
 from spdhg_jax.operators.base import applied, declared_dtype, float_type
 from spdhg_jax.problem.blocks import Blocks, stack_alike
+from spdhg_jax.problem.prox import ProxMethod, ProxPolicy, choose_prox
 
 
 class Problem(Pytree):
@@ -44,6 +45,7 @@ class Problem(Pytree):
     dtype: jnp.dtype = static()
     mesh: Mesh | None = static()
     """The devices among which `shard_blocks` divided the blocks."""
+    prox_policy: ProxPolicy
 
     def __init__(
         self, blocks: Iterable[Any], g: Any = None, *, dtype: DTypeLike | None = None
@@ -61,11 +63,16 @@ class Problem(Pytree):
         # Under `jit` the checks run once for each shape of problem, and nothing is computed.
         x = _checked_x.eval_shape(stacks, g, _given_dtype(dtype), float_type((entries, g)))
         self._set(blocks=stacks, g=g, shape=shape, dtype=dtype_of(x), mesh=None)
+        self._set(prox_policy=ProxPolicy())
 
     @property
     def count(self) -> int:
         """n, the number of blocks."""
         return sum(stack.count for stack in self.blocks)
+
+    @property
+    def prox_method(self) -> ProxMethod:
+        return choose_prox(self.g, self.shape, self.prox_policy)
 
 
 def check_problem(problem: Problem) -> None:

@@ -97,11 +97,5 @@ def objective(problem: Problem, x: Vector) -> Array:
 
 def warm_objective(problem: Problem, x: Array, prox_state: Any) -> Array:
     """`objective`, or a bound from above where g's value would take an iteration of its own."""
-    return sum_blocks(problem, lambda i, A, f, _: f(A(x))) + problem.g._warm_value(x, prox_state)
-
-
-def objective_at_zero(problem: Problem, prox_state: Any) -> Array:
-    """`warm_objective`, without calling an operator."""
-    x = jnp.zeros(problem.shape, problem.dtype)
-    blocks = sum_blocks(problem, lambda i, A, f, _: f(zeros_like(jax.eval_shape(A, x))))
-    return blocks + problem.g._warm_value(x, prox_state)
+    blocks = sum_blocks(problem, lambda i, A, f, _: f(A(x)))
+    return blocks + problem.prox_method.value(x, prox_state)

@@ -16,10 +16,9 @@ from spdhg_jax.recon.monitor import Monitor, SliceResult
 from spdhg_jax.recon.plan import Plan
 from spdhg_jax.recon.schedule import Schedule, schedule_for, usable_devices
 from spdhg_jax.recon.slices.samples import Index
-from spdhg_jax.solvers.adaptive.driver import drive
-from spdhg_jax.solvers.adaptive.methods.base import Setting
-from spdhg_jax.solvers.adaptive.progress import Progress, begin
-from spdhg_jax.solvers.adaptive.solution import Solution
+from spdhg_jax.solvers.adaptive.loop import run_watched
+from spdhg_jax.solvers.adaptive.progress import Progress, Solver, begin
+from spdhg_jax.solvers.adaptive.solution import Solution, solution
 
 _CHUNK_ENTRIES = 2**24  # of coil images, to visit between two looks at the progress
 
@@ -81,7 +80,7 @@ def _solve_batch(
     monitor: Monitor,
     report: Callable[[Index, SliceResult], None],
 ) -> None:
-    settings, alone = plan.settings, schedule.batch == 1
+    settings, tol, alone = plan.settings, float(plan.settings.tol), schedule.batch == 1
 
     def join(rows: list[Any]) -> Any:
         # A short last batch repeats a slice, and so has the shape that is compiled already.
@@ -92,25 +91,26 @@ def _solve_batch(
         for i, index in enumerate(batch):
             yield index, joined if alone else jax.tree.map(operator.itemgetter(i), joined)
 
-    def start(index: Index) -> tuple[Setting, Progress]:
+    def start(index: Index) -> tuple[Solver, Progress]:
         stored = earlier[index].state if index in earlier else None
         if stored is None:
-            return begin(plan.problem(index), schedule.sampling)
-        return from_arrays(plan.problem(index), schedule.sampling, stored)
+            return begin(plan.problem(index), schedule.sampling, tol)
+        return from_arrays(plan.problem(index), schedule.sampling, tol, stored)
 
     def watch(progress: Progress) -> bool:
         for index, now in rows(progress):
-            epochs, distance = np.array(now.iterate.epoch), np.array(now.distance)
+            epochs, distance = np.array(now.iterate.epoch), np.array(now.termination.distance)
             report(index, SliceResult(int(epochs), float(distance), state=as_arrays(now)))
         return monitor.stop.is_set()
 
-    setting, progress = join(list(map(start, batch)))
-    entries = setting.problem.count * math.prod(setting.problem.shape)
+    solvers, progress = join(list(map(start, batch)))
+    entries = solvers.problem.count * math.prod(solvers.problem.shape)
     chunk = max(1, min(_CHUNK_ENTRIES // entries, monitor.longest_chunk))
-    key, tol = jax.random.key(settings.seed), float(settings.tol)
-    solutions = drive(setting, progress, key, tol, settings.max_epochs, watch, chunk)
-    for index, solution in rows(solutions):
-        report(index, _result(plan, solution))
+    key = jax.random.key(settings.seed)
+    progress, is_stopped = run_watched(solvers, key, settings.max_epochs, progress, watch, chunk)
+    for index, (solver, now) in rows((solvers, progress)):
+        otherwise = "stopped" if is_stopped else "out of epochs"
+        report(index, _result(plan, solution(solver, now, otherwise)))
 
 
 def _result(plan: Plan, solution: Solution) -> SliceResult:

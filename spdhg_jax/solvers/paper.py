@@ -14,8 +14,10 @@ from spdhg_jax._core.pytree import Pytree
 from spdhg_jax.errors import InputError
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.problem.walks import objective
+from spdhg_jax.solvers.movement import Movement, snapshot
+from spdhg_jax.solvers.rules.base import Constant, Rule
 from spdhg_jax.solvers.sampling import Sampling, as_sampling
-from spdhg_jax.solvers.step import State, Steps, check_fit, init, run_epoch
+from spdhg_jax.solvers.step import State, check_fit, init, run_epoch
 from spdhg_jax.solvers.step_sizes import own_steps, step_sizes
 
 Record = Callable[[Problem, State], Any]
@@ -101,7 +103,7 @@ def spdhg(
         )
     record = _objective if history is True else history or None
     epochs = checks.whole_number("epochs", epochs, least=0)
-    return _run(problem, steps, sampling, checks.prng_key(key), state, epochs, record)
+    return _run(problem, Constant(steps), sampling, checks.prng_key(key), state, epochs, record)
 
 
 def pdhg(
@@ -157,24 +159,28 @@ def _objective(problem: Problem, state: State) -> Array:
 @jax.jit(static_argnames=("epochs", "record"))
 def _run(
     problem: Problem,
-    steps: Steps,
+    rule: Rule,
     sampling: Sampling,
     key: Array,
     state: State,
     epochs: int,
     record: Record | None,
 ) -> Run:
-    def epoch(state: State, _: None) -> tuple[State, Any]:
-        state = run_epoch(problem, steps, sampling, key, state)
-        return state, record and record(problem, state)
+    def epoch(carry: tuple[State, Any], _: None) -> tuple[tuple[State, Any], Any]:
+        before, rule_state = carry
+        steps = rule.steps(rule_state)
+        state = run_epoch(problem, steps, sampling, key, before)
+        moved = Movement(problem, sampling, steps, snapshot(before), snapshot(state))
+        return (state, rule.update(rule_state, moved)), record and record(problem, state)
 
-    return Run(*_checkpointed_scan(epoch, state, epochs))
+    (state, _), history = _checkpointed_scan(epoch, (state, rule.init(problem, sampling)), epochs)
+    return Run(state, history)
 
 
-def _checkpointed_scan(body: Callable, state: State, length: int) -> tuple[State, Any]:
+def _checkpointed_scan(body: Callable, state: Any, length: int) -> tuple[Any, Any]:
     """`lax.scan`, in √length runs of √length, so that a gradient stores only 2√length states."""
 
-    def scan(body: Callable, state: State, length: int) -> tuple[State, Any]:
+    def scan(body: Callable, state: Any, length: int) -> tuple[Any, Any]:
         return lax.scan(jax.checkpoint(body, prevent_cse=False), state, length=length)
 
     root = math.isqrt(length)

@@ -19,6 +19,7 @@ from spdhg_jax._core.vectors import ratio, safe_sqrt
 from spdhg_jax.errors import InputError
 from spdhg_jax.problem.norms import block_norms, joint_norm
 from spdhg_jax.problem.problem import Problem, check_problem
+from spdhg_jax.problem.selection import check_selection
 from spdhg_jax.problem.shares import shares_of
 
 __all__ = [
@@ -98,15 +99,15 @@ class Spaced(Sampling):
     """Like `Shuffled`, but a faint block has its turn in only some epochs, evenly spaced.
 
     `solve` makes it, for blocks of which the `strong` first ones hold nearly all, if that
-    `is_so`. An epoch's selections end in a −1 for each block that sits it out.
+    `is_concentrated`. An epoch's selections end in a −1 for each block that sits it out.
     """
 
-    is_so: Array
+    is_concentrated: Array
     strong: int = static()
 
     def probabilities(self, norms: Array) -> Array:
         visits = jnp.clip(ratio(norms, norms[: self.strong].mean(), 1), _FEWEST_VISITS, 1)
-        is_faint = self.is_so & (jnp.arange(len(norms)) >= self.strong)
+        is_faint = self.is_concentrated & (jnp.arange(len(norms)) >= self.strong)
         return _normalised(jnp.where(is_faint, visits, 1), norms)
 
     def draw(self, key: Array, epoch: Array, probabilities: Array) -> Array:
@@ -209,14 +210,7 @@ class FromFunction(Sampling):
             self._set(weights=Weighted(self.weights).weights)
 
     def probabilities(self, norms: Array) -> Array:
-        n = len(norms)
-        with jax.ensure_compile_time_eval():
-            first = jax.vmap(self.function)(jnp.arange(n, dtype=jnp.int32))
-        if checks.is_concrete(first) and (
-            first.shape != (n,) or not np.isin(first, range(n)).all()
-        ):
-            raise InputError(f"function must give one block's number, from 0 to {n - 1}; use % {n}")
-        return _normalised(jnp.ones(n) if self.weights is None else self.weights, norms)
+        return _normalised(jnp.ones_like(norms) if self.weights is None else self.weights, norms)
 
     def draw(self, key: Array, epoch: Array, probabilities: Array) -> Array:
         n = len(probabilities)
@@ -367,6 +361,9 @@ def as_sampling(sampling: Sampling | str, problem: Problem | None = None) -> Sam
     if problem is not None:
         check_problem(problem)
     if isinstance(sampling, Sampling):
+        is_own = isinstance(sampling, FromFunction) or type(sampling).__module__ != __name__
+        if is_own and problem is not None:
+            _check_draws(sampling, problem.count)
         return sampling
     checks.one_of("sampling, unless it is a Sampling,", sampling, list(_NAMED))
     if problem is None or problem.mesh is None or sampling not in ("uniform", "shuffled"):
@@ -379,12 +376,38 @@ def as_sampling(sampling: Sampling | str, problem: Problem | None = None) -> Sam
     return PerDevice(tuple(held), shuffled=sampling == "shuffled")
 
 
+def _check_draws(sampling: Sampling, n: int, epochs: int = 4) -> None:
+    """Refuse what indexing would silently clip, and probabilities that break the step bound."""
+    with jax.ensure_compile_time_eval():
+        p = sampling.probabilities(jnp.linspace(1.0, 3.0, n))
+        draws = [sampling.draw(jax.random.key(e), jnp.int32(e), p) for e in range(epochs)]
+    if not checks.is_concrete((p, draws)) or draws[0] is None:
+        return
+    name, p, steps = type(sampling).__name__, np.asarray(p), np.concatenate(draws)
+    for selection in np.unique(steps, axis=0):
+        try:
+            check_selection(selection, n)
+        except InputError as error:
+            raise InputError(
+                f"{name} draws a step whose {error}; % {n} keeps it in range"
+            ) from None
+    most = steps[0].size
+    if p.shape != (n,) or not (np.all((p > 0) & (p <= 1)) and 0.999 < p.sum() < 1.001 * most):
+        raise InputError(
+            f"{name}.probabilities must give a number above 0 for each of {n} blocks, and these "
+            f"must sum to the {most} that a step selects; they sum to {p.sum():.4g}"
+        )
+
+
 def draws_of(sampling: Sampling, problem: Problem) -> jax.ShapeDtypeStruct | None:
     """The shape of an epoch's selections."""
     probabilities = jax.ShapeDtypeStruct((problem.count,), jnp.finfo(problem.dtype).dtype)
-    return jax.eval_shape(
-        lambda p: sampling.draw(jax.random.key(0), jnp.int32(0), p), probabilities
-    )
+    return _first_draws.eval_shape(sampling, probabilities)
+
+
+@jax.jit  # whose shapes are remembered
+def _first_draws(sampling: Sampling, probabilities: Array) -> Array | None:
+    return sampling.draw(jax.random.key(0), jnp.int32(0), probabilities)
 
 
 def _padded(groups: Sequence[Sequence[int]]) -> np.ndarray:

@@ -1,5 +1,6 @@
 """One step of SPDHG. PDHG is the same step with every block selected."""
 
+import functools
 from typing import Any
 
 import jax
@@ -81,14 +82,10 @@ def step(problem: Problem, steps: Steps, state: State, selection: Selection) -> 
     """
     check_selection(selection, problem.count)
     problem = in_precision(problem)
-    g, tau, sigma, p = (
-        problem.g,
-        steps.tau,
-        jnp.asarray(steps.sigma),
-        jnp.asarray(steps.probabilities),
-    )
+    prox_g, tau = problem.prox_method, steps.tau
+    sigma, p = jnp.asarray(steps.sigma), jnp.asarray(steps.probabilities)
 
-    x, prox_state = g.warm_prox(subtract(state.x, scale(tau, state.z_bar)), tau, state.prox_state)
+    x, prox_state = prox_g(subtract(state.x, scale(tau, state.z_bar)), tau, state.prox_state)
 
     def update_block(i: Array, A: Operator, f: Functional, y: Vector) -> tuple[Vector, Any]:
         y_new = f.conjugate_prox(add(y, scale(sigma[i], A(x))), sigma[i])
@@ -116,6 +113,14 @@ def run_epoch(
     else:
         state, _ = lax.scan(lambda s, i: (step(problem, steps, s, i), None), state, selections)
     return state.replace(epoch=state.epoch + 1)
+
+
+def run_until(
+    problem: Problem, steps: Steps, sampling: Sampling, key: Array, state: State, end: ArrayLike
+) -> State:
+    """Run up to the epoch `end`, which may be traced."""
+    epoch = functools.partial(run_epoch, problem, steps, sampling, key)
+    return lax.while_loop(lambda state: state.epoch < end, epoch, state)
 
 
 def init(problem: Problem, x0: Vector | None = None) -> State:
@@ -147,7 +152,7 @@ def _init(problem: Problem, x0: Array | None) -> State:
         return jax.tree.map(lambda leaf: zero_rows(stack.count, leaf, problem.mesh), row)
 
     y = tuple(map(zero_duals, problem.blocks))
-    return State(x, y, zero, zero, problem.g.init(x, one), jnp.zeros((), jnp.int32))
+    return State(x, y, zero, zero, problem.prox_method.init(x, one), jnp.zeros((), jnp.int32))
 
 
 def check_fit(state: Any, expected: Any, x0: ArrayLike | None) -> None:

@@ -1,11 +1,13 @@
 """The list of hard problems, and where `solve` stops on each."""
 
+import functools
 import itertools
 import zlib
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import spdhg_jax as sj
@@ -20,6 +22,10 @@ _DESIGNS = [
     *itertools.product(["twin features", "mean"], [10, 100]),
     *itertools.product(["one column"], [0.01, 30, 1e3]),
     *itertools.product(["columns", "rows", "rows and columns"], [1e2, 1e4]),
+]
+_SLOW_DESIGNS = [
+    *itertools.product(["uncentred"], [3, 15, 75]),
+    *itertools.product(["few slow directions"], [30, 100, 300]),
 ]
 _FAMILIES: list[tuple[Callable[..., Hard], list[tuple]]] = [
     (regressions.least_squares, _DESIGNS),
@@ -46,7 +52,30 @@ _FAMILIES: list[tuple[Callable[..., Hard], list[tuple]]] = [
     (images.inpainting, [*itertools.product(["pixels", "hole"], [1, 200], [1e-3, 0.1])]),
     (images.denoising, [*itertools.product([1, 2], [0.3, 1, 3, 10, 30])]),
     (regressions.linear_programme, [(12,), (24,), (60,)]),
+    (regressions.least_squares, _SLOW_DESIGNS),
+    (regressions.ridge, _SLOW_DESIGNS),
+    (regressions.lasso, [(*design, share) for design in _SLOW_DESIGNS for share in (1e-3, 1e-5)]),
 ]
+
+SAMPLINGS: dict[str, Callable[[int], sj.sampling.Sampling | str]] = {
+    "shuffled": lambda _: "shuffled",
+    "uniform": lambda _: "uniform",
+    "importance": lambda _: "importance",
+    "one rare block": lambda n: sj.sampling.Weighted(np.where(np.arange(n) == 0, 0.1, 1)),
+    "weights of 1 to 30": lambda n: sj.sampling.Weighted(np.geomspace(1, 30, n)),
+    "cyclic": lambda _: "cyclic",
+    "herman-meyer": lambda _: "herman-meyer",
+    "function": lambda n: sj.sampling.FromFunction(_there_and_back(n)),
+    "partition": lambda _: sj.sampling.Partition(2),
+    "subsets": lambda n: sj.sampling.Subsets(min(2, n)),
+    "full": lambda _: "full",
+}
+"""Each shipped sampling, for so many blocks."""
+
+
+@functools.cache  # a new function would compile again
+def _there_and_back(n: int) -> Callable[[jax.Array], jax.Array]:
+    return lambda k: jnp.minimum(k % (2 * n), (-1 - k) % (2 * n))
 
 
 class Case(NamedTuple):
@@ -75,11 +104,12 @@ def cases(seed: int = 0) -> Iterator[Case]:
         yield Case(name, number % 3 == 2, build)
 
 
-def stops(hard: Hard, minimiser: np.ndarray) -> dict[float, Stop]:
-    """Where `solve` ends for each tol, on its defaults."""
+def stops(hard: Hard, minimiser: np.ndarray, sampling: str = "shuffled") -> dict[float, Stop]:
+    """Where `solve` ends for each tol, under one of `SAMPLINGS`."""
+    chosen = SAMPLINGS[sampling](hard.problem.count)
 
     def stop(tol: float) -> Stop:
-        solution = sj.solve(hard.problem, jax.random.key(0), tol, x0=hard.x0)
+        solution = sj.solve(hard.problem, jax.random.key(0), tol, sampling=chosen, x0=hard.x0)
         return Stop(solution.reason, int(solution.epochs), distance(solution.x, minimiser))
 
     return {tol: stop(tol) for tol in TOLERANCES}

@@ -27,6 +27,8 @@ def design(rng: Generator, kind: str, size: float) -> np.ndarray:
         "rows": matrix * rows[:, None],
         "rows and columns": matrix * rows[:, None] * columns,
         "mean": matrix + size,
+        "uncentred": matrix + size * np.linspace(0, 1, COLUMNS),
+        "few slow directions": left * np.where(np.arange(COLUMNS) < 3, 10 / size, 10) @ right,
     }
     return single(kinds[kind])
 
@@ -44,6 +46,17 @@ def least_squares(rng: Generator, kind: str, size: float) -> Hard:
     b = responses(rng, A)
     problem = sj.Problem(sj.split_rows(A, sj.SquaredError(b), BLOCKS))
     return Hard(problem, lambda: np.linalg.lstsq(A.astype(float), b.astype(float))[0])
+
+
+def ridge(rng: Generator, kind: str, size: float) -> Hard:
+    A = design(rng, kind, size)
+    return _ridge(A, responses(rng, A), 0.01)
+
+
+def _ridge(A: np.ndarray, b: np.ndarray, lam: float) -> Hard:
+    wide = A.astype(float)
+    problem = sj.Problem(sj.split_rows(A, sj.SquaredError(b), BLOCKS), sj.SquaredNorm(lam))
+    return Hard(problem, lambda: np.linalg.solve(wide.T @ wide + lam * np.eye(COLUMNS), wide.T @ b))
 
 
 def lasso(rng: Generator, kind: str, size: float, share: float) -> Hard:
@@ -110,14 +123,8 @@ def warm(rng: Generator, model: str, start: str, size: float) -> Hard:
     A = design(rng, "condition", 100)
     b = responses(rng, A, sparse=model == "lasso")
 
-    def ridge(lam: float) -> Hard:
-        wide = A.astype(float)
-        problem = sj.Problem(sj.split_rows(A, sj.SquaredError(b), BLOCKS), sj.SquaredNorm(lam))
-        gram = wide.T @ wide + lam * np.eye(COLUMNS)
-        return Hard(problem, lambda: np.linalg.solve(gram, wide.T @ b))
-
     def at(lam: float) -> Hard:
-        return ridge(lam) if model == "ridge" else _lasso(A, b, lam)
+        return (_ridge if model == "ridge" else _lasso)(A, b, lam)
 
     x0 = at(0.03 * size).minimiser() if start == "near" else size * rng.normal(size=COLUMNS)
     return at(0.03)._replace(x0=single(x0))

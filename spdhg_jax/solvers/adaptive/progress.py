@@ -1,7 +1,6 @@
-"""The state of a run of `solve`: how it begins, and how it goes on."""
+"""What a run of `solve` holds constant, what it carries along, and how both begin."""
 
-from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,139 +13,98 @@ from spdhg_jax._core.pytree import Pytree
 from spdhg_jax._core.vectors import Vector
 from spdhg_jax.problem.norms import observed
 from spdhg_jax.problem.problem import Problem, in_precision
-from spdhg_jax.problem.walks import objective_at_zero, warm_objective
-from spdhg_jax.solvers.adaptive.methods import METHODS
-from spdhg_jax.solvers.adaptive.methods.base import Method, Setting
-from spdhg_jax.solvers.adaptive.review import movement, stopping
-from spdhg_jax.solvers.adaptive.review.balance import least_gamma
+from spdhg_jax.solvers.adaptive.preprocess import Preprocessing, preprocess
+from spdhg_jax.solvers.adaptive.restarts import Restarts, RestartState
+from spdhg_jax.solvers.adaptive.termination import Convergence, Termination
+from spdhg_jax.solvers.movement import Snapshot, snapshot
+from spdhg_jax.solvers.rules.balanced import Balanced
+from spdhg_jax.solvers.rules.base import Rule
 from spdhg_jax.solvers.sampling import Sampling
 from spdhg_jax.solvers.step import State, init
 
 
-class Verdict(IntEnum):
-    """Why a run cannot go on."""
+class Solver(Pytree):
+    """The problem after preprocessing, and the components that run on it."""
 
-    NONE = 0
-    PRECISION = 1
-    INFEASIBLE = 2
-    UNBOUNDED = 3
+    problem: Problem
+    sampling: Sampling
+    rule: Rule
+    termination: Termination
+    restarts: Restarts
 
 
 @exportable
 class Best(NamedTuple):
-    """The point with the lowest objective, of the start and those that were audited."""
+    """The point with the lowest objective, of x0 and those at which the run restarted."""
 
     x: Array
     value: Array
     distance: Array
 
 
-@exportable
-class Agenda(NamedTuple):
-    """The work that is too costly for every review, and what decides when it is due."""
-
-    audit: Array
-    examination: Array
-    audited_size: Array
-    examined_sizes: Array
-    examined_epoch: Array
-    sizes: Array
-    """The squared lengths of x and y, in the norm of the first steps."""
-
-
 class Progress(Pytree):
     """All that `solve` needs to go on exactly where it stopped."""
 
     iterate: State
-    """An iterate of the problem after `methods`."""
-    methods: dict[str, Method]
-    gamma: Array
-    """The balance now, relative to the first steps."""
-    seen: Array
-    anchor: movement.Anchor
-    pace: stopping.Pace
-    evidence: stopping.Evidence
-    measured: stopping.Measurement
+    checked: Snapshot
+    """The iterate at the last convergence check."""
+    rule: Any
+    termination: Convergence
+    restarts: RestartState
     best: Best
-    agenda: Agenda
-    verdict: Array
-    distance: Array
-    """The latest estimate; NaN once the iterates have diverged."""
+    seen: Array
+    """The entries of x that some operator sees. Only they count in the distance."""
     fell_back: Array
+    preprocessing: Preprocessing = None  # type: ignore[assignment]
     owner: Array | None = None
     """The digest of the problem and sampling, in a state that `solve` hands out."""
 
 
 def begin(
-    problem: Problem, sampling: Sampling, x0: Vector | None = None
-) -> tuple[Setting, Progress]:
-    """The setting to run in, and the progress at epoch 0."""
-    setting, methods = Setting(problem, sampling), {}
-    for name, kind in METHODS.items():
-        methods[name] = kind.set_up(setting)
-        setting, x0 = methods[name].apply(setting), x0 if x0 is None else methods[name].inward(x0)
-    return setting, _first_progress(setting, methods, x0)
+    problem: Problem, sampling: Sampling, tol: ArrayLike = 0.0, x0: Vector | None = None
+) -> tuple[Solver, Progress]:
+    """The solver, and its progress at epoch 0."""
+    preprocessing, columns = preprocess(problem, sampling)
+    solver = solver_of(problem, sampling, tol, preprocessing)
+    x0 = None if x0 is None else preprocessing.inward(x0)
+    return solver, _first_progress(solver, preprocessing, columns, x0)
 
 
-def resume(problem: Problem, sampling: Sampling, progress: Progress) -> tuple[Setting, Progress]:
-    """As `begin`, from a copy of `progress`, which the run may then use up."""
-    return applied(problem, sampling, progress.methods), copied(progress)
-
-
-def applied(problem: Problem, sampling: Sampling, methods: dict[str, Method]) -> Setting:
-    setting = Setting(problem, sampling)
-    for name in METHODS:
-        setting = methods[name].apply(setting)
-    return setting
-
-
-def outward(x: Array, methods: dict[str, Method]) -> Vector:
-    """An x of the setting, as the user's problem has it."""
-    for name in reversed(METHODS):
-        x = methods[name].outward(x)
-    return x
-
-
-def mapped_back(setting: Setting, progress: Progress) -> tuple[Setting, State]:
-    state = progress.iterate
-    for name in reversed(METHODS):
-        setting, state = progress.methods[name].map_back(setting, state)
-    return setting, state
+def solver_of(
+    problem: Problem, sampling: Sampling, tol: ArrayLike, preprocessing: Preprocessing
+) -> Solver:
+    return Solver(*preprocessing.apply(problem, sampling), Balanced(), Termination(tol), Restarts())
 
 
 @program
-def copied(progress: Progress) -> Progress:
-    return jax.tree.map(jnp.copy, progress)
+def copied(now: Progress) -> Progress:
+    """For a run to use up."""
+    return jax.tree.map(jnp.copy, now)
 
 
 @program
-def _first_progress(setting: Setting, methods: dict[str, Method], x0: Array | None) -> Progress:
-    iterate, problem = init(setting.problem, x0), in_precision(setting.problem)
-    iterate = iterate.replace(prox_state=problem.g.init(iterate.x, setting.steps.tau))
-    gamma = jnp.maximum(least_gamma(problem, setting.steps), 1)
-    x, state = iterate.x, iterate.prox_state
-    value = objective_at_zero(problem, state) if x0 is None else warm_objective(problem, x, state)
-    return unreviewed(iterate, jax.tree.map(jnp.copy, methods), gamma, observed(problem), value)
-
-
-def unreviewed(
-    iterate: State, methods: dict[str, Method], gamma: Array, seen: Array, value: ArrayLike
+def _first_progress(
+    solver: Solver, preprocessing: Preprocessing, columns: Array | None, x0: Array | None
 ) -> Progress:
-    """Progress from an iterate of which only the objective's `value` is known."""
-    zero, no = jnp.zeros_like(gamma), jnp.asarray(False)
-    sizes = jnp.zeros(2, gamma.dtype)
+    problem = in_precision(solver.problem)
+    rule = solver.rule.init(problem, solver.sampling, columns)  # type: ignore[call-arg]
+    iterate, tau = init(problem, x0), rule.first.tau
+    iterate = iterate.replace(prox_state=problem.prox_method.init(iterate.x, tau))
+    now = progress_at(solver, iterate, rule, observed(problem))
+    restarts = now.restarts.replace(is_due=jnp.asarray(x0 is not None))  # to keep x0 as the best
+    return now.replace(restarts=restarts, preprocessing=jax.tree.map(jnp.copy, preprocessing))
+
+
+def progress_at(solver: Solver, iterate: State, rule: Any, seen: Array) -> Progress:
+    """That of a run which begins at this iterate."""
+    unknown = jnp.asarray(jnp.inf, iterate.x.real.dtype)
     return Progress(
         iterate=iterate,
-        methods=methods,
-        gamma=gamma,
+        checked=snapshot(iterate),
+        rule=rule,
+        termination=solver.termination.init(unknown.dtype),
+        restarts=solver.restarts.init(iterate.x),
+        best=Best(iterate.x, unknown, unknown),
         seen=seen,
-        anchor=movement.anchor_at(iterate),
-        pace=stopping.first_pace(gamma.dtype),
-        evidence=stopping.Evidence(zero + jnp.inf, zero, zero, zero),
-        measured=stopping.Measurement(zero, gamma, zero),
-        best=Best(iterate.x, jnp.asarray(value, gamma.dtype), zero + jnp.inf),
-        agenda=Agenda(no, no, zero, sizes, zero, sizes),
-        verdict=jnp.int32(Verdict.NONE),
-        distance=zero + jnp.inf,
-        fell_back=no,
+        fell_back=jnp.asarray(False),
     )

@@ -1,8 +1,10 @@
 """`solve`: SPDHG with no step size to tune and no epoch count to guess."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -11,11 +13,10 @@ from spdhg_jax._core.digest import digest
 from spdhg_jax._core.vectors import Vector, add
 from spdhg_jax.errors import InputError
 from spdhg_jax.problem.problem import Problem, checked_start
-from spdhg_jax.solvers.adaptive.derivative import with_derivative
-from spdhg_jax.solvers.adaptive.driver import drive
-from spdhg_jax.solvers.adaptive.methods.base import Setting
-from spdhg_jax.solvers.adaptive.progress import Progress, applied, begin, copied, outward, resume
-from spdhg_jax.solvers.adaptive.solution import Solution, summarise
+from spdhg_jax.solvers.adaptive.implicit_diff import with_derivative
+from spdhg_jax.solvers.adaptive.loop import run, run_watched
+from spdhg_jax.solvers.adaptive.progress import Progress, Solver, begin, copied, solver_of
+from spdhg_jax.solvers.adaptive.solution import Solution, solution
 from spdhg_jax.solvers.sampling import Sampling, as_sampling
 from spdhg_jax.solvers.step import check_fit
 
@@ -63,55 +64,54 @@ def solve(
     if checks.is_concrete(max_epochs):
         max_epochs = min(checks.whole_number("max_epochs", max_epochs, least=0), _LAST_EPOCH)
     x0 = None if x0 is None else checked_start(problem, x0)
-    live = problem
-    if not checks.is_concrete((problem, sampling, x0, state)):
-        # The derivative comes from the minimiser alone, not from the way there.
-        problem, sampling, x0, state = jax.tree.map(_constant, (problem, sampling, x0, state))
+    differentiable = problem
+    problem, sampling, x0, state = jax.tree.map(_constant, (problem, sampling, x0, state))
     owner = digest((problem, sampling))
     if state is None:
-        setting, state = begin(problem, sampling, x0)
+        solver, now = begin(problem, sampling, tol, x0)
     else:
         check_fit(state, jax.eval_shape(begin, problem, sampling)[1].replace(owner=owner), x0)
-        setting, state = _go_on(problem, sampling, state.replace(owner=None), state.owner == owner)
-
-    def signed(solution: Solution) -> Solution:
-        return solution.replace(state=solution.state.replace(owner=owner))
-
-    def finished(solution: Solution) -> Solution:
-        if checks.is_concrete(live):
-            return signed(solution)
-        now = solution.state
-        x = with_derivative(applied(live, sampling, now.methods), now, key, tol, max_epochs)
-        moves = outward(x - lax.stop_gradient(x), now.methods)
-        return signed(solution.replace(x=add(solution.x, moves)))
-
-    if callback is None:
-        return finished(drive(setting, state, key, tol, max_epochs))
+        solver, now = _resume(problem, sampling, tol, state, owner)
 
     def watch(now: Progress) -> object:
-        return callback(signed(summarise(setting, tol, copied(now))))
+        otherwise = "running" if int(now.iterate.epoch) < max_epochs else "out of epochs"
+        return callback and callback(solution(solver, copied(now), otherwise, owner))
 
-    if not checks.is_concrete((state, key, tol, max_epochs)):
+    if callback is None:
+        now, is_stopped = run(solver, key, max_epochs, now), False
+    elif checks.is_concrete((now, key, tol, max_epochs)):
+        every = checks.whole_number("callback_every", callback_every)
+        now, is_stopped = run_watched(solver, key, int(max_epochs), now, watch, every)
+    else:
         raise InputError("callback runs in Python; call solve outside jit and vmap, or without it")
-    every = checks.whole_number("callback_every", callback_every)
-    return finished(drive(setting, state, key, tol, max_epochs, watch, every))
+    found = solution(solver, now, "stopped" if is_stopped else "out of epochs", owner)
+    if checks.is_concrete(differentiable):
+        return found
+    x = with_derivative(
+        solver_of(differentiable, sampling, tol, now.preprocessing), now, key, max_epochs
+    )
+    return found.replace(x=add(found.x, now.preprocessing.outward(x - lax.stop_gradient(x))))
 
 
-def _constant(leaf: Array) -> Array:
+def _constant(leaf: Any) -> Any:
+    """The derivative comes from the minimiser alone. A NumPy array might change, so it is copied."""
+    if isinstance(leaf, np.ndarray):
+        return jax.device_put(leaf.copy())
     return leaf if checks.is_concrete(leaf) else lax.stop_gradient(leaf)
 
 
-def _go_on(
-    problem: Problem, sampling: Sampling, state: Progress, is_same: Array | bool
-) -> tuple[Setting, Progress]:
+def _resume(
+    problem: Problem, sampling: Sampling, tol: ArrayLike, state: Progress, owner: Array
+) -> tuple[Solver, Progress]:
     """The duals, steps and distance of another problem would give a wrong x for converged."""
 
-    def onward() -> tuple[Setting, Progress]:
-        return resume(problem, sampling, state)
+    def onward() -> tuple[Solver, Progress]:
+        now = copied(state.replace(owner=None))
+        return solver_of(problem, sampling, tol, state.preprocessing), now
 
-    def afresh() -> tuple[Setting, Progress]:
-        return begin(problem, sampling, outward(state.iterate.x, state.methods))
+    def afresh() -> tuple[Solver, Progress]:
+        return begin(problem, sampling, tol, state.preprocessing.outward(state.iterate.x))
 
-    if checks.is_concrete(is_same):
+    if checks.is_concrete(is_same := state.owner == owner):
         return onward() if is_same else afresh()
     return lax.cond(is_same, onward, afresh)

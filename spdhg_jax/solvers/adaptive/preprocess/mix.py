@@ -1,4 +1,4 @@
-"""Rotating blocks among themselves, so that all of them see every entry of x alike.
+"""Mixing the coils, or any blocks with windows, so that all of them see every entry of x alike.
 
 For a unitary U, Σ ‖T(w_i x) − b_i‖² is the same function of x when the windows w and the data b
 become U w and U b. The step bound is not the same: it is set by the largest |w_i|² at each entry.
@@ -8,20 +8,19 @@ Many coils span few dimensions. Those are then gathered into the first few block
 rest are seldom drawn. None is dropped.
 """
 
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from spdhg_jax._core.programs import program
-from spdhg_jax._core.pytree import static
+from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.vectors import EXACT
 from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.problem.problem import Problem
-from spdhg_jax.solvers.adaptive.methods.base import Method, Setting
-from spdhg_jax.solvers.adaptive.methods.unitaries import concentration, evening
-from spdhg_jax.solvers.sampling import Shuffled, Spaced
+from spdhg_jax.solvers.adaptive.preprocess.unitaries import concentration, equalising
+from spdhg_jax.solvers.sampling import Sampling, Shuffled, Spaced
 
 _MOST_BLOCKS = 512  # the search costs the cube of their number
 _MANY_BLOCKS, _MANY_IN_ONE_PIECE = 12, 20  # with fewer, gathering them saved no time
@@ -29,7 +28,7 @@ _MANY_BLOCKS, _MANY_IN_ONE_PIECE = 12, 20  # with fewer, gathering them saved no
 _RANK_ON_A_LINE, _RANK_ON_A_PLANE = 6, 20
 
 
-class Rotation(Method):
+class Mixing(Pytree):
     unitaries: tuple[Array | None, ...]
     """One U for each stack of blocks, or None for a stack that cannot be mixed.
 
@@ -39,25 +38,22 @@ class Rotation(Method):
     """For one stack of many blocks: whether the `strong` first ones now hold most of it."""
     strong: int = static(default=0)
 
-    @classmethod
-    def set_up(cls, setting: Setting) -> Self:
-        problem, first = setting.problem, setting.problem.blocks[0]
-        inputs = [_search_inputs(problem, stack) for stack in problem.blocks]
-        axes = first.operator.separate_axes
-        is_many = first.count == problem.count >= (_MANY_BLOCKS if axes else _MANY_IN_ONE_PIECE)
-        if not (is_many and inputs[0] and type(setting.sampling) is Shuffled):
-            return cls(tuple(given and evening(*given) for given in inputs))
-        rank = sum(length > 2 for length in inputs[0][0].shape[1:]) - bool(axes)
-        strong = _RANK_ON_A_LINE if rank < 2 else min(_RANK_ON_A_PLANE, first.count // 2 + 1)
-        unitary, is_concentrated = concentration(*inputs[0], axes and axes[0], strong)
-        return cls((unitary,), is_concentrated, strong)
+    def apply(self, problem: Problem, sampling: Sampling) -> tuple[Problem, Sampling]:
+        problem = problem.replace(blocks=tuple(map(_turned, problem.blocks, self.unitaries)))
+        is_spaced = self.is_concentrated is not None
+        return problem, Spaced(self.is_concentrated, self.strong) if is_spaced else sampling
 
-    def apply(self, setting: Setting) -> Setting:
-        blocks = tuple(map(_turned, setting.problem.blocks, self.unitaries))
-        setting = setting.replace(problem=setting.problem.replace(blocks=blocks))
-        if self.is_concentrated is None:
-            return setting
-        return setting.replace(sampling=Spaced(self.is_concentrated, self.strong))
+
+def find_mixing(problem: Problem, sampling: Sampling) -> Mixing:
+    inputs, first = [_search_inputs(problem, stack) for stack in problem.blocks], problem.blocks[0]
+    axes = first.operator.separate_axes
+    is_many = first.count == problem.count >= (_MANY_BLOCKS if axes else _MANY_IN_ONE_PIECE)
+    if not (is_many and inputs[0] and type(sampling) is Shuffled):
+        return Mixing(tuple(given and equalising(*given) for given in inputs))
+    rank = sum(length > 2 for length in inputs[0][0].shape[1:]) - bool(axes)
+    strong = _RANK_ON_A_LINE if rank < 2 else min(_RANK_ON_A_PLANE, first.count // 2 + 1)
+    unitary, is_concentrated = concentration(*inputs[0], axes and axes[0], strong)
+    return Mixing((unitary,), is_concentrated, strong)
 
 
 def _search_inputs(problem: Problem, stack: Blocks) -> tuple[Array, list[Array], Any] | None:

@@ -13,7 +13,7 @@ from spdhg_jax._core.vectors import Vector
 from spdhg_jax.functionals.base import Functional, Wrapper
 from spdhg_jax.functionals.inner_solver import Terms, acts_on_x, on_x
 from spdhg_jax.operators import Operator
-from spdhg_jax.solvers.adaptive.methods.base import Method, Setting
+from spdhg_jax.problem.problem import Problem
 
 
 class FlatOperator(Operator):
@@ -40,65 +40,38 @@ class FlatFunctional(Wrapper):
     def __call__(self, x: Array) -> Array:
         return self.f(self._tree(x))
 
-    def prox(self, v: Array, step: ArrayLike) -> Array:
-        return flattened(self.f.prox(self._tree(v), self._tree(step)))
-
     def conjugate_prox(self, v: Array, step: ArrayLike) -> Array:
         return flattened(self.f.conjugate_prox(self._tree(v), self._tree(step)))
 
     def conjugate(self, y: Array) -> Array:
         return self.f.conjugate(self._tree(y))
 
-    def curvature(self) -> Array:
-        return _spread(self.f.curvature(), self.shape)
-
-    def convexity(self) -> Array:
-        return _spread(self.f.convexity(), self.shape)
-
     def linear_terms(self, shape: tuple[int, ...]) -> Terms | None:
-        def flat(K: Operator, h: Functional) -> tuple[Operator, Functional]:
+        def flat_term(K: Operator, h: Functional) -> tuple[Operator, Functional]:
             return on_x(shape, self.replace(f=h)) if acts_on_x(K) else (FlatOperator(K), h)
 
         terms = self.f.linear_terms(self.shape)
-        return terms and tuple(flat(*term) for term in terms)
+        return terms and tuple(flat_term(*term) for term in terms)
 
-    def init(self, x: Array, step: ArrayLike = 1.0) -> Any:
-        if self.has_own_solver:
-            return self.f.init(self._tree(x), self._tree(step))
-        return super().init(x, step)
+    def _inward(self, v: Array, step: ArrayLike) -> tuple[Vector, Any]:
+        return self._tree(v), self._tree(step)
 
-    def warm_prox(self, v: Array, step: ArrayLike, state: Any) -> tuple[Array, Any]:
-        if not self.has_own_solver:
-            return super().warm_prox(v, step, state)
-        x, state = self.f.warm_prox(self._tree(v), self._tree(step), state)
-        return flattened(x), state
+    def _outward(self, x: Vector) -> Array:
+        return flattened(x)
+
+    def _second_derivative(self, of_f: Any) -> Array:
+        return _spread(of_f, self.shape)
 
     def _tree(self, v: Any) -> Vector:
         return unflattened(v, self.shape) if jnp.ndim(v) else v
 
 
-class Flattening(Method):
-    shape: Shape = static()
-
-    @classmethod
-    def set_up(cls, setting: Setting) -> "Flattening":
-        return cls(setting.problem.shape)
-
-    def apply(self, setting: Setting) -> Setting:
-        if is_shape(self.shape):
-            return setting
-        problem = setting.problem
-        blocks = tuple(
-            stack.replace(operator=FlatOperator(stack.operator)) for stack in problem.blocks
-        )
-        g, shape = FlatFunctional(problem.g, self.shape), (size_of(self.shape),)
-        return setting.replace(problem=problem.replace(blocks=blocks, g=g, shape=shape))
-
-    def inward(self, x: Vector) -> Array:
-        return x if is_shape(self.shape) else flattened(x)
-
-    def outward(self, x: Array) -> Vector:
-        return x if is_shape(self.shape) else unflattened(x, self.shape)
+def flat(problem: Problem) -> Problem:
+    if is_shape(problem.shape):
+        return problem
+    blocks = tuple(stack.replace(operator=FlatOperator(stack.operator)) for stack in problem.blocks)
+    g = FlatFunctional(problem.g, problem.shape)
+    return problem.replace(blocks=blocks, g=g, shape=(size_of(problem.shape),))
 
 
 def _spread(values: Any, shape: Shape) -> Array:

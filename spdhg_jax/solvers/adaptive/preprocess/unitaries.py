@@ -22,7 +22,7 @@ _ENOUGH_BLOCKS = 4
 
 
 @program(static_argnames="dtype")
-def evening(windows: Array, unshared: list[Array], dtype: jnp.dtype) -> Array:
+def equalising(windows: Array, unshared: list[Array], dtype: jnp.dtype) -> Array:
     """A unitary U for which Σ |U w|⁶ is small, by gradient descent on a sample of the entries.
 
     It is the identity if the blocks differ in any of their `unshared` arrays, such as a mask.

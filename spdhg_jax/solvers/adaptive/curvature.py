@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spdhg_jax._core.vectors import Vector, add, noise_like, norm, ratio, scale, subtract
+from spdhg_jax._core.noise import noise_like
+from spdhg_jax._core.vectors import Vector, add, norm, ratio, scale, subtract
 from spdhg_jax.functionals import Functional
 from spdhg_jax.functionals.inner_solver import InnerState
 from spdhg_jax.operators import Operator
@@ -24,14 +25,14 @@ _NUDGE = 3e-3  # of a prox's argument: far above rounding, and small enough to c
 
 
 def slowest_rate(
-    problem: Problem, steps: Steps, sampling: Sampling, state: State, epochs: Array, wanted: Array
+    problem: Problem, steps: Steps, sampling: Sampling, state: State, epochs: Array
 ) -> Array:
-    """The rate an epoch, as a round of so many `epochs` shows it. Cheap unless it is `wanted`."""
+    """The rate an epoch, as so many `epochs` between two checks would show it."""
     x, g, tau = state.x, problem.g, steps.tau
     count = sampling._steps_an_epoch(steps.probabilities)
 
     def stiffness(i: Array, A: Operator, f: Functional, y: Vector) -> Vector:
-        """How far y_i answers a lasting change in A_i x within the round: f'', or less."""
+        """How far y_i answers a lasting change in A_i x in that time: f'', or less."""
         sigma = steps.sigma[i]
         slopes = _slopes(lambda v: f.conjugate_prox(v, sigma), add(y, scale(sigma, A(x))))
         return jax.tree.map(lambda s: sigma * s / (1 - s + s / epochs), slopes)
@@ -50,13 +51,13 @@ def slowest_rate(
         return scale(root, sum_blocks(problem, of_block, weights)) + scale(own, v)
 
     def excited(i: Array, A: Operator, _: Functional, w: Vector) -> Array:
-        noise = noise_like(jax.random.fold_in(jax.random.key(0), i), jax.eval_shape(A, x))
+        noise = noise_like(i, jax.eval_shape(A, x))
         return as_primal(problem, A.adjoint(jax.tree.map(scale, jax.tree.map(jnp.sqrt, w), noise)))
 
     # A direction that no operator sees and g does not push along is a line of minimisers.
     pushes = (sum_blocks(problem, excited, weights), _subgradient(problem, steps, state))
     start = add(*(_unit(scale(root, push)) for push in pushes))
-    return least_eigenvalue(hessian, start, wanted)
+    return least_eigenvalue(hessian, start)
 
 
 def _slopes(prox: Callable[[Vector], Vector], v: Vector) -> Vector:

@@ -8,13 +8,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from spdhg_jax._core.vectors import Vector, add, inner, norm, scale, subtract, vanishing
+from spdhg_jax._core.fista import restarted_fista
+from spdhg_jax._core.vectors import Vector, dtype_of, norm, scale, subtract, vanishing
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.problem.walks import adjoint_of, map_rows
+from spdhg_jax.solvers.adaptive.fallback import dualized
 from spdhg_jax.solvers.step import State, Steps
 
 _ROUNDINGS = 30  # a slope within so many roundings of 0 is 0
@@ -33,7 +35,19 @@ class Side(NamedTuple):
     back: Callable[[Vector], Vector]
 
 
-def is_infeasible(problem: Problem, steps: Steps, state: State, wanted: Array) -> Array:
+def has_no_minimiser(problem: Problem, steps: Steps, state: State) -> tuple[Array, Array]:
+    """Whether it is infeasible, and whether unbounded. Each takes at most the run's passes so far."""
+    exact = dualized(problem, steps, state)
+    fs, no = [stack.f for stack in exact[0].blocks], jnp.asarray(False)
+    is_feasible = all(f.is_finite for f in fs)
+    is_bounded = all(f.is_bounded_below for f in [*fs, exact[0].g])
+    return (
+        no if is_feasible else _cannot_be_met(_primal(*exact), state.epoch),
+        no if is_bounded else _cannot_be_met(_dual(*exact), state.epoch),
+    )
+
+
+def _primal(problem: Problem, steps: Steps, state: State) -> Side:
     root, tiny = _root_tau(steps), vanishing(state.x)
 
     def violation(u: Array) -> Vector:
@@ -49,10 +63,10 @@ def is_infeasible(problem: Problem, steps: Steps, state: State, wanted: Array) -
     def back(v: Vector) -> Array:
         return scale(root, adjoint_of(problem, _by_block(problem, steps.sigma**0.5, v)))
 
-    return _cannot_be_met(Side(scale(1 / root, state.x), project, violation, back), state, wanted)
+    return Side(scale(1 / root, state.x), project, violation, back)
 
 
-def is_unbounded(problem: Problem, steps: Steps, state: State, wanted: Array) -> Array:
+def _dual(problem: Problem, steps: Steps, state: State) -> Side:
     root, roots, tiny = _root_tau(steps), steps.sigma**0.5, vanishing(state.x)
 
     def violation(v: Vector) -> Array:
@@ -69,34 +83,27 @@ def is_unbounded(problem: Problem, steps: Steps, state: State, wanted: Array) ->
     def back(u: Array) -> Vector:
         return map_rows(problem, lambda i, A, *_: scale(-roots[i], A(scale(root, u))), state.y)
 
-    side = Side(_by_block(problem, 1 / roots, state.y), project, violation, back)
-    return _cannot_be_met(side, state, wanted)
+    return Side(_by_block(problem, 1 / roots, state.y), project, violation, back)
 
 
-def _cannot_be_met(side: Side, state: State, wanted: Array) -> Array:
-    """Minimise the violation by FISTA with restarts, for at most as many passes as the run had."""
+def _cannot_be_met(side: Side, most_steps: Array) -> Array:
+    """Whether the least violation is clearly above 0."""
     start = side.project(side.point)
-    first = norm(side.violation(start))
-    eps = jnp.finfo(first.dtype).eps
 
-    def descend(carry: tuple) -> tuple:
-        count, k, before, now, _, _ = carry
-        ahead = add(now, scale(k / (k + 3), subtract(now, before)))
+    def descend(ahead: Vector, _: Vector, found: tuple) -> tuple[Vector, Array, tuple]:
         violation = side.violation(ahead)
         new = side.project(subtract(ahead, side.back(violation)))
-        slope, size = subtract(ahead, new), norm(violation)
-        rounding = eps * (norm(ahead) + size)
-        is_least = norm(slope) <= jnp.minimum(_ROUNDINGS * rounding, size / _CLEAR)
+        slope, size = norm(subtract(ahead, new)), norm(violation)
+        first, rounding = (
+            jnp.where(found[0] > 0, found[0], size),
+            jnp.finfo(size.dtype).eps * (norm(ahead) + size),
+        )
+        is_least = slope <= jnp.minimum(_ROUNDINGS * rounding, size / _CLEAR)
         is_open = size > jnp.maximum(_CLEAR * rounding, _GONE * first)
-        k = jnp.where(inner(slope, subtract(new, now)) > 0, 0, k + 1)
-        return count + 1, k, now, new, is_open, is_least
+        return new, is_least | ~is_open, (first, is_least & is_open)
 
-    def undecided(carry: tuple) -> Array:
-        return (carry[0] < state.epoch) & carry[-2] & ~carry[-1]
-
-    carry = 0, jnp.zeros_like(first), start, start, wanted, jnp.asarray(False)
-    *_, is_open, is_least = lax.while_loop(undecided, descend, carry)
-    return is_open & is_least
+    unknown = jnp.zeros((), jnp.finfo(dtype_of(start)).dtype), jnp.asarray(False)
+    return restarted_fista(descend, start, unknown, most_steps)[1]
 
 
 def _root_tau(steps: Steps) -> Array:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -22,14 +23,16 @@ from spdhg_jax._core.vectors import Vector, add, conjugated, scale, subtract, ze
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
 from spdhg_jax.problem.problem import Problem, in_precision
+from spdhg_jax.problem.prox import ProxMethod, ProxPolicy, SkipState, choose_prox
 from spdhg_jax.problem.walks import adjoint_of, map_rows
-from spdhg_jax.solvers.adaptive.methods.base import Setting
-from spdhg_jax.solvers.adaptive.methods.skipping import Skipping
-from spdhg_jax.solvers.adaptive.progress import Progress
-from spdhg_jax.solvers.adaptive.review import movement, stopping
-from spdhg_jax.solvers.adaptive.review.balance import balanced
-from spdhg_jax.solvers.adaptive.rounds import round_length
-from spdhg_jax.solvers.step import State, Steps, run_epoch
+from spdhg_jax.solvers.adaptive.loop import advance
+from spdhg_jax.solvers.adaptive.progress import Progress, Solver, progress_at
+from spdhg_jax.solvers.adaptive.restarts import Restarts
+from spdhg_jax.solvers.adaptive.termination import Convergence, Termination, distance_at_most
+from spdhg_jax.solvers.movement import Movement
+from spdhg_jax.solvers.rules.base import Constant
+from spdhg_jax.solvers.sampling import Sampling
+from spdhg_jax.solvers.step import State, Steps
 
 _NEAR_ENOUGH = 1e-3  # a run that ends this near has a derivative, whatever its `tol` asked for
 _ROUGHER = 10.0  # an x within tol has some kinks wrong, so its derivative is less exact than that
@@ -44,67 +47,74 @@ class Point(NamedTuple):
     """The floats in the state of g's inner solver."""
 
 
-class Anchoring(Pytree):
+class Ended(Pytree):
     """All that the derivative needs of a run. It is constant."""
 
     iterate: State
+    steps: Steps
+    sampling: Sampling
     seen: Array
     key: Array
-    tol: Array
-    max_epochs: Array
+    tol: ArrayLike
+    max_epochs: ArrayLike
     is_near: Array
 
 
-def with_derivative(
-    setting: Setting, now: Progress, key: Array, tol: Any, max_epochs: Any
-) -> Array:
-    """The run's x, with the derivative that the minimiser has with respect to the `setting`."""
-    setting, iterate = Skipping().map_back(setting, now.iterate)
-    setting = setting.replace(steps=balanced(setting.steps, now.gamma))
-    is_near = stopping.distance_at_most(now.evidence, now.measured, now.pace) <= jnp.maximum(
-        tol, _NEAR_ENOUGH
+def with_derivative(solver: Solver, now: Progress, key: Array, max_epochs: ArrayLike) -> Array:
+    """The run's x, with the derivative that the minimiser has with respect to the problem."""
+    problem, iterate, found, tol = (
+        solver.problem,
+        now.iterate,
+        now.termination,
+        solver.termination.tol,
     )
-    is_near = (is_near | (now.distance <= tol)) & ~jnp.isnan(now.distance)
-    return _minimiser(setting, Anchoring(iterate, now.seen, key, tol, max_epochs, is_near))
+    if isinstance(iterate.prox_state, SkipState):
+        problem = problem.replace(prox_policy=problem.prox_policy.replace(costly_every=1))
+        iterate = iterate.replace(prox_state=())
+    is_near = solver.termination.distance(found.replace(estimates=found.estimates.at[0].min(2 * distance_at_most(found)))) <= jnp.maximum(tol, _NEAR_ENOUGH)
+    is_near |= found.distance <= tol
+    steps = solver.rule.steps(now.rule)
+    run = Ended(iterate, steps, solver.sampling, now.seen, key, tol, max_epochs, is_near)
+    return _minimiser(problem, run)
 
 
 @jax.custom_jvp
-def _minimiser(setting: Setting, run: Anchoring) -> Array:
+def _minimiser(problem: Problem, run: Ended) -> Array:
     return run.iterate.x
 
 
 @_minimiser.defjvp
 def _minimiser_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    setting, run = primals
+    problem, run = primals
     if checks.is_concrete(run.is_near) and not run.is_near:
         warnings.warn(
             "solve did not converge, so its derivative is not the minimiser's, and jax.grad gives "
             "NaN; raise max_epochs, or differentiate a fixed number of epochs with spdhg",
             stacklevel=2,
         )
-    return run.iterate.x, _tangent(setting, run, tangents[0].problem)
+    return run.iterate.x, _tangent(problem, run, tangents[0])
 
 
 @jax.jit
-def _tangent(setting: Setting, run: Anchoring, change: Problem) -> Array:
-    iterate, steps = run.iterate, setting.steps
+def _tangent(problem: Problem, run: Ended, change: Problem) -> Array:
+    iterate, steps = run.iterate, run.steps
     point = Point(iterate.x, iterate.y, _floats(iterate.prox_state))
 
     def step(problem: Problem, point: Point) -> Point:
         problem = in_precision(problem)
         v, y = _arguments(problem, steps, point)
-        x, inner = _warm_prox(problem.g, steps.tau, iterate.prox_state, v, point.inner)
+        x, inner = _warm_prox(problem.prox_method, steps.tau, iterate.prox_state, v, point.inner)
         y = map_rows(problem, lambda i, _, f, v: f.conjugate_prox(v, steps.sigma[i]), y)
         return Point(x, y, inner)
 
     def residual(change: Point) -> Point:
-        return subtract(change, jax.jvp(lambda p: step(setting.problem, p), (point,), (change,))[1])
+        return subtract(change, jax.jvp(lambda p: step(problem, p), (point,), (change,))[1])
 
-    _, push = jax.jvp(lambda problem: step(problem, point), (setting.problem,), (change,))
+    _, push = jax.jvp(lambda problem: step(problem, point), (problem,), (change,))
     # JAX transposes the solve only if every part of `push` depends on the change.
     tie = 0 * add(*(jnp.ravel(leaf)[0].real for leaf in jax.tree.leaves(push)))
     push = jax.tree.map(lambda leaf: leaf + tie.astype(leaf.dtype), push)
-    exact = setting.replace(problem=in_precision(setting.problem))
+    exact = in_precision(problem)
     try:
         return lax.custom_linear_solve(
             residual,
@@ -118,16 +128,16 @@ def _tangent(setting: Setting, run: Anchoring, change: Problem) -> Array:
         return forward_only(_solve(exact, run, point, push).x)
 
 
-def _solve(setting: Setting, run: Anchoring, point: Point, push: Point) -> Point:
-    end, _ = _run(setting, run, point, push, transposed=False)
+def _solve(problem: Problem, run: Ended, point: Point, push: Point) -> Point:
+    end, _ = _run(problem, run, point, push, transposed=False)
     return Point(end.x, end.y, end.prox_state[0])
 
 
-def _solve_transposed(setting: Setting, run: Anchoring, point: Point, pull: Point) -> Point:
+def _solve_transposed(problem: Problem, run: Ended, point: Point, pull: Point) -> Point:
     """In the unknowns τ T′ᵀ(x̄) and −σ T′ᵀ(ȳ), the transposed system is the plain one."""
-    problem, steps = setting.problem, setting.steps
+    steps = run.steps
     end, has_settled = _run(
-        setting, run, point, pull._replace(y=zeros_like(pull.y)), transposed=True
+        problem, run, point, pull._replace(y=zeros_like(pull.y)), transposed=True
     )
     v, y = _arguments(problem, steps, Point(end.x, end.y, []))
     y = map_rows(problem, lambda i, A, f, row: scale(-1 / steps.sigma[i], row), y)
@@ -136,45 +146,47 @@ def _solve_transposed(setting: Setting, run: Anchoring, point: Point, pull: Poin
 
 
 def _run(
-    setting: Setting, run: Anchoring, point: Point, force: Point, transposed: bool
+    problem: Problem, run: Ended, point: Point, force: Point, transposed: bool
 ) -> tuple[State, Array]:
     """SPDHG on the linearised problem, at the run's last steps; and whether it settled."""
-    problem, steps = setting.problem, setting.steps
+    steps = run.steps
     v, y = _arguments(problem, steps, point)
     blocks = tuple(
         stack.replace(f=LinearisedBlock(stack.f, at, offset))
         for stack, at, offset in zip(problem.blocks, y, force.y, strict=True)
     )
-    g = LinearisedG(problem.g, run.iterate.prox_state, v, force.x, force.inner, transposed)
-    linear = problem.replace(blocks=blocks, g=g)
+    g = LinearisedG(
+        problem.g, problem.prox_policy, run.iterate.prox_state, v, force.x, force.inner, transposed
+    )
+    linear = problem.replace(blocks=blocks, g=g, prox_policy=ProxPolicy())
 
-    def goal(state: State) -> Array:
-        is_late = bool(point.inner) & (state.epoch >= run.iterate.epoch)
-        rough = jnp.maximum(run.tol, _ROUGHEST * jnp.minimum(run.tol, _NEAR_ENOUGH))
-        return _ROUGHER * jnp.where(is_late, rough, run.tol)
-
-    def one_round(carry: tuple) -> tuple:
-        state, pace, _ = carry
-        anchor = movement.anchor_at(state)
-
-        def epoch(_: Array, state: State) -> State:
-            return run_epoch(linear, steps, setting.sampling, run.key, state)
-
-        state = lax.fori_loop(0, round_length(state.epoch), epoch, state)
-        moved = movement.measure(linear, steps, setting.sampling, state, anchor, run.seen)
-        pace = stopping.record(pace, moved, pace.gammas[-1])
-        return state, pace, stopping.movement_to_come(pace, moved)
-
-    def unsettled(carry: tuple) -> Array:
-        state, _, distance = carry
-        floor = 4 * jnp.finfo(distance.dtype).eps * jnp.sqrt(state.epoch.astype(distance.dtype))
-        return (state.epoch < run.max_epochs) & (distance > jnp.maximum(goal(state), floor))
-
+    late = run.iterate.epoch if point.inner else run.max_epochs
+    solver = Solver(
+        linear,
+        run.sampling,
+        Constant(steps),
+        Settling(_ROUGHER * run.tol, late=late),
+        Restarts(np.inf, 0 + np.inf),
+    )
     zero = zeros_like(run.iterate).replace(prox_state=(zeros_like(point.inner),))
-    first = zero, stopping.first_pace(steps.tau.dtype), jnp.asarray(jnp.inf, steps.tau.dtype)
-    end, pace, distance = lax.while_loop(unsettled, one_round, first)
-    distance = jnp.minimum(distance, pace.speeds.max() * end.epoch)
-    return end, distance <= jnp.maximum(goal(end), _ROUGHER * _NEAR_ENOUGH)
+    end = advance(solver, run.key, run.max_epochs, progress_at(solver, zero, steps, run.seen))
+    at_most = distance_at_most(end.termination)
+    is_near = jnp.minimum(end.termination.estimates[0], at_most) <= _ROUGHER * _NEAR_ENOUGH
+    return end.iterate, is_near | (end.termination.distance <= solver.termination.tol)
+
+
+class Settling(Termination):
+    """For the linearised problem, the extrapolated error alone. It is less strict once `late`."""
+
+    late: ArrayLike = 0
+
+    def update(self, state: Convergence, moved: Movement) -> Convergence:
+        found = super().update(state, moved)
+        error = found.estimates[0]
+        rough = _ROUGHEST * jnp.minimum(self.tol, _ROUGHER * _NEAR_ENOUGH)
+        enough = jnp.maximum(jnp.where(moved.epoch >= self.late, rough, 0), 2 * moved.resolution)
+        distance = jnp.where(error <= enough, 0, error)
+        return state.replace(speeds=found.speeds, estimates=found.estimates, distance=distance)
 
 
 class LinearisedBlock(Functional):
@@ -193,6 +205,7 @@ class LinearisedG(Functional):
     """Its `warm_prox` is the derivative of g's, or the transpose of that, under a force."""
 
     g: Functional
+    policy: ProxPolicy
     state: Any
     at: Array
     on_x: Array
@@ -201,7 +214,9 @@ class LinearisedG(Functional):
 
     def warm_prox(self, v: Array, step: ArrayLike, state: Any) -> tuple[Array, Any]:
         prox, at = (
-            functools.partial(_warm_prox, self.g, step, self.state),
+            functools.partial(
+                _warm_prox, choose_prox(self.g, v.shape, self.policy), step, self.state
+            ),
             (self.at, _floats(self.state)),
         )
         if self.transposed:
@@ -224,12 +239,12 @@ def _arguments(problem: Problem, steps: Steps, point: Point) -> tuple[Array, tup
 
 
 def _warm_prox(
-    g: Functional, step: ArrayLike, state: Any, v: Array, floats: list[Array]
+    method: ProxMethod, step: ArrayLike, state: Any, v: Array, floats: list[Array]
 ) -> tuple[Array, list[Array]]:
     """g's, on the `state` with these floats in the place of its own."""
     remaining = iter(floats)
     state = jax.tree.map(lambda leaf: next(remaining) if _is_float(leaf) else leaf, state)
-    x, state = g.warm_prox(v, step, state)
+    x, state = method(v, step, state)
     return x, _floats(state)
 
 

@@ -1,21 +1,18 @@
 """The first steps of `solve`: as long as the bound allows, and in the problem's own units."""
 
 import functools
-from typing import Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import ratio
 from spdhg_jax.functionals.base import typical_curvature
+from spdhg_jax.operators.scaled import ScaledOperator
 from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.problem.norms import has_gram_bounds
-from spdhg_jax.problem.problem import Problem, in_precision
+from spdhg_jax.problem.problem import Problem
 from spdhg_jax.problem.walks import map_blocks
-from spdhg_jax.solvers.adaptive.methods.base import Method, Setting
-from spdhg_jax.solvers.adaptive.methods.scaling import with_columns
 from spdhg_jax.solvers.sampling import Sampling, draws_of
 from spdhg_jax.solvers.step import Steps
 from spdhg_jax.solvers.step_sizes import MARGIN, nonzero
@@ -28,31 +25,25 @@ _OTHER_UNITS = 1e-2  # an entry with less of the largest load than this is not m
 _STRONG_BLOCKS, _FAINT = 4, 0.1  # a faint block has this share of the norm that so many reach
 
 
-class Preconditioning(Method):
-    steps: Steps
-
-    @classmethod
-    def set_up(cls, setting: Setting) -> Self:
-        return cls(first_steps(setting))
-
-    def apply(self, setting: Setting) -> Setting:
-        return setting.replace(steps=self.steps)
-
-
-@program
-def first_steps(setting: Setting) -> Steps:
+def first_steps(
+    problem: Problem, sampling: Sampling, columns: Array | None
+) -> Steps:
     """Steps that put every block, and where possible every entry of x, at the step bound."""
-    problem, sampling = (
-        with_columns(in_precision(setting.problem), setting.columns),
-        setting.sampling,
-    )
+    if columns is not None:
+        roots = jnp.sqrt(columns)[None]
+        problem = problem.replace(
+            blocks=tuple(
+                stack.replace(operator=ScaledOperator(stack.operator, None, roots))
+                for stack in problem.blocks
+            )
+        )
     norms = sampling.norms(problem)
     p = sampling.probabilities(norms)
     # A block too faint for its σ to be held in a float gets a smaller one, which is safe.
     norms = jnp.maximum(nonzero(norms), 1e-8 * norms.max())
     sigma_times_tau = p / norms**2
     tau = _natural_tau(problem, sigma_times_tau, p)
-    stretch = 1 / _load(problem, sampling, norms) if setting.columns is None else setting.columns
+    stretch = 1 / _load(problem, sampling, norms) if columns is None else columns
     return Steps(MARGIN * tau * stretch, sigma_times_tau / tau, p)
 
 

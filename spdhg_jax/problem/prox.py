@@ -1,0 +1,143 @@
+"""How a step takes the prox of g. A functional states facts, and `choose_prox` decides."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from spdhg_jax._core.exporting import exportable
+from spdhg_jax._core.pytree import Pytree, static
+from spdhg_jax._core.shapes import Shape, is_shape
+from spdhg_jax._core.vectors import Vector, scale
+from spdhg_jax.functionals import Functional, Zero, inner_solver
+from spdhg_jax.functionals.base import Composite, overrides
+from spdhg_jax.functionals.inner_solver import InnerState, Terms
+
+
+class ProxPolicy(Pytree):
+    """What a solver asks for. The defaults are those of `spdhg`."""
+
+    exact: bool = static(default=False)
+    """As the convergence theorem asks."""
+    least_inner_steps: int = static(default=1)
+    costly_every: int = static(default=1)
+    """A costly prox is taken on one step in so many."""
+
+
+def choose_prox(g: Functional, shape: Shape, policy: ProxPolicy) -> "ProxMethod":
+    terms = g.linear_terms(shape)
+    method: ProxMethod
+    # Each of several unknowns has a state of its own.
+    if g.has_own_solver or not is_shape(shape):
+        method = OwnSolver(g)
+    elif terms:
+        method = DualAscent(g, terms, max(g.least_inner_steps, policy.least_inner_steps))
+    elif g.prox_is_costly and policy.costly_every > 1:
+        method = Skipping(g, policy.costly_every)
+    else:
+        return ProxMethod(g)
+    if not policy.exact:
+        return method
+    has_closed_form = not terms and (overrides(g, "prox") or overrides(g, "conjugate_prox"))
+    return ProxMethod(g) if has_closed_form else Repeated(g, method)
+
+
+@dataclass(frozen=True)
+class ProxMethod:
+    """The exact prox. The others carry a state from step to step, and have the same fixed point."""
+
+    g: Functional
+
+    def init(self, x: Vector, step: ArrayLike) -> Any:
+        return ()
+
+    def __call__(self, v: Vector, step: ArrayLike, state: Any) -> tuple[Vector, Any]:
+        return self.g.prox(v, step), state
+
+    def value(self, x: Vector, state: Any) -> Array:
+        """g(x), or a bound from above that the state makes cheap."""
+        return self.g(x)
+
+
+class OwnSolver(ProxMethod):
+    def init(self, x: Vector, step: ArrayLike) -> Any:
+        return self.g.init(x, step)
+
+    def __call__(self, v: Vector, step: ArrayLike, state: Any) -> tuple[Vector, Any]:
+        return self.g.warm_prox(v, step, state)
+
+
+@dataclass(frozen=True)
+class DualAscent(ProxMethod):
+    """A few steps on the dual problem of the prox, from where the last ones stopped."""
+
+    terms: Terms
+    steps: int
+
+    def init(self, x: Vector, step: ArrayLike) -> InnerState:
+        return inner_solver.first_state(self.terms, x, step)
+
+    def __call__(self, v: Vector, step: ArrayLike, state: InnerState) -> tuple[Vector, InnerState]:
+        return inner_solver.improve(self.terms, v, step, state, self.steps)
+
+    def value(self, x: Vector, state: InnerState) -> Array:
+        return inner_solver.value(self.terms, x, state)
+
+
+@dataclass(frozen=True)
+class Repeated(ProxMethod):
+    """As near to exact as an inner solver comes. Its error vanishes as x settles."""
+
+    method: ProxMethod
+    most_calls: int = 20
+
+    def init(self, x: Vector, step: ArrayLike) -> Any:
+        return self.method.init(x, step)
+
+    def __call__(self, v: Vector, step: ArrayLike, state: Any) -> tuple[Vector, Any]:
+        return inner_solver.settle(lambda s: self.method(v, step, s), v, state, self.most_calls)
+
+    def value(self, x: Vector, state: Any) -> Array:
+        return self.method.value(x, state)
+
+
+@exportable
+class SkipState(NamedTuple):
+    slope: Array
+    skipped: Array
+
+
+@dataclass(frozen=True)
+class Skipping(ProxMethod):
+    """ProxSkip (Mishchenko, Malinovsky, Stich and Richtárik, 2022).
+
+    Between two proxes, g counts as linear, with the slope that the last one found. The next prox
+    takes one long step in place of all those skipped. Of several unknowns, those with a cheap prox
+    get it at every step.
+    """
+
+    every: int
+
+    def init(self, x: Array, step: ArrayLike) -> SkipState:
+        return SkipState(jnp.zeros_like(x), jnp.zeros((), jnp.int32))
+
+    def __call__(self, v: Array, step: ArrayLike, state: SkipState) -> tuple[Array, SkipState]:
+        def take_prox(x: Array, slope: Array) -> tuple[Array, Array]:
+            long_step = self.every * step
+            start = x + scale(long_step, slope)
+            x = _only(self.g, costly=True).prox(start, long_step)
+            return x, scale(1 / long_step, start - x)
+
+        skipped = (state.skipped + 1) % self.every
+        x = v - scale(step, state.slope)
+        x, slope = lax.cond(skipped == 0, take_prox, lambda *same: same, x, state.slope)
+        return _only(self.g, costly=False).prox(x, step), SkipState(slope, skipped)
+
+
+def _only(g: Functional, costly: bool) -> Functional:
+    """g, with 0 in the place of each part of the other kind."""
+    if isinstance(g, Composite):
+        return g.map_children(lambda part: _only(part, costly))
+    return g if g.prox_is_costly == costly else Zero()

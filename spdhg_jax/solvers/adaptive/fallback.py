@@ -1,0 +1,48 @@
+"""Epochs as the convergence theorem asks, for a run that has stalled: uniform draws, exact proxes.
+
+They run on `dualize(problem)`, where the duals of g's inner solver are those of added blocks.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from spdhg_jax._core.vectors import add
+from spdhg_jax.problem.dualizing import block_terms, dualize
+from spdhg_jax.problem.problem import Problem, in_precision
+from spdhg_jax.problem.prox import ProxPolicy, Repeated
+from spdhg_jax.solvers.sampling import Uniform
+from spdhg_jax.solvers.step import State, Steps, run_until
+from spdhg_jax.solvers.step_sizes import MARGIN, nonzero
+
+
+def proven_epochs(problem: Problem, steps: Steps, key: Array, state: State, end: Array) -> State:
+    """Up to epoch `end`. The result is again an iterate of `problem`."""
+    exact, exact_steps, start = dualized(problem, steps, state)
+    new = run_until(exact, exact_steps, Uniform(), key, start, end)
+    if not (terms := block_terms(in_precision(problem))):
+        return (
+            new
+            if isinstance(exact.prox_method, Repeated)
+            else new.replace(prox_state=state.prox_state)
+        )
+    y, duals = new.y[: len(state.y)], jax.tree.map(lambda leaf: leaf[0], new.y[len(state.y) :])
+    pull = add(*(K.adjoint(p) for (K, _), p in zip(terms, duals, strict=True)))
+    inner = state.prox_state._replace(duals=duals, subgradient=pull)
+    return new.replace(y=y, z=new.z - pull, z_bar=new.z_bar - pull, prox_state=inner)
+
+
+def dualized(problem: Problem, steps: Steps, state: State) -> tuple[Problem, Steps, State]:
+    """The problem, steps and iterate with no inner solver. τ stays, and each σ_i meets its bound."""
+    problem = in_precision(problem).replace(prox_policy=ProxPolicy())
+    exact, sigma_over_p = in_precision(dualize(problem)), steps.sigma / steps.probabilities
+    if terms := block_terms(problem):
+        norms = nonzero(jnp.array([K.norm(problem.dtype) for K, _ in terms], steps.sigma.dtype))
+        sigma_over_p = jnp.append(sigma_over_p, MARGIN / (steps.tau.max() * norms**2))
+        duals, pull = state.prox_state.duals, state.prox_state.subgradient
+        y = state.y + jax.tree.map(lambda leaf: leaf[None], duals)
+        state = state.replace(y=y, z=state.z + pull, z_bar=state.z_bar + pull)
+    if not isinstance(exact.prox_method, Repeated):
+        state = state.replace(prox_state=())
+    p = Uniform().probabilities(sigma_over_p)
+    return exact, Steps(steps.tau, sigma_over_p * p, p), state

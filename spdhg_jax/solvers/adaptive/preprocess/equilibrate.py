@@ -1,0 +1,159 @@
+"""Equilibration, which makes up for badly scaled rows and columns.
+
+Rows and columns are brought to equal length in turn (Sinkhorn and Knopp, 1967). A column's factor
+becomes part of that entry's τ. A row's is a change of the dual variable, which the operator and the
+functional undo between them. Operators with a closed-form bound say their own scales through it.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from spdhg_jax._core.noise import noise_like
+from spdhg_jax._core.programs import program
+from spdhg_jax._core.vectors import Vector, abs_squared, add, ratio, scale, zeros_like
+from spdhg_jax.functionals import Functional
+from spdhg_jax.functionals.base import Wrapper
+from spdhg_jax.operators import Operator
+from spdhg_jax.operators.scaled import ScaledOperator
+from spdhg_jax.problem.blocks import Blocks
+from spdhg_jax.problem.norms import has_gram_bounds
+from spdhg_jax.problem.problem import Problem, as_primal, in_precision
+from spdhg_jax.problem.walks import map_rows, sum_blocks
+from spdhg_jax.solvers.step import init
+
+Rows = tuple[Array | None, ...]
+"""A factor for each entry of y, or None for a stack that takes none."""
+
+_SWEEPS = 2  # one is exact if only rows or only columns differ, and a second settles both
+_PROBES = 16  # for an operator whose entries are not known; a length is then known to about 20%
+_EVEN = 3.0  # lengths within this factor of the typical one gain nothing from scaling
+
+
+class ScaledFunctional(Wrapper):
+    """y ↦ f(y / rows), for a separable f."""
+
+    rows: Array
+
+    def __call__(self, y: Array) -> Array:
+        return self.f(scale(1 / self.rows, y))
+
+    def conjugate_prox(self, v: Array, step: ArrayLike) -> Array:
+        return scale(1 / self.rows, self.f.conjugate_prox(scale(self.rows, v), step * self.rows**2))
+
+    def conjugate(self, y: Array) -> Array:
+        return self.f.conjugate(scale(self.rows, y))
+
+    def _inward(self, v: Array, step: ArrayLike) -> tuple[Array, Array]:
+        return scale(1 / self.rows, v), step / self.rows**2
+
+    def _outward(self, x: Array) -> Array:
+        return scale(self.rows, x)
+
+    def _second_derivative(self, of_f: ArrayLike) -> Array:
+        return jnp.asarray(of_f) / self.rows**2
+
+
+def with_rows(problem: Problem, rows: Rows) -> Problem:
+    def scaled(stack: Blocks, rows: Array | None) -> Blocks:
+        if rows is None:
+            return stack
+        operator, f = ScaledOperator(stack.operator, rows), ScaledFunctional(stack.f, rows)
+        return stack.replace(operator=operator, f=f)
+
+    return problem.replace(blocks=tuple(map(scaled, problem.blocks, rows)))
+
+
+def unscaled(f: Functional, Ax: Vector) -> Vector:
+    """A block's Ax, in the units that the user gave it."""
+    return scale(1 / f.rows, Ax) if isinstance(f, ScaledFunctional) else Ax
+
+
+def equilibrate(problem: Problem) -> tuple[Rows, Array | None]:
+    """The factors on the rows, and those on τ."""
+    return ((None,) * len(problem.blocks), None) if has_gram_bounds(problem) else _sinkhorn(problem)
+
+
+@program
+def _sinkhorn(problem: Problem) -> tuple[Rows, Array | None]:
+    problem = in_precision(lax.stop_gradient(problem))
+    start = init(problem)
+    columns = jnp.ones_like(start.x.real)
+    ones = jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), start.y)
+    takes_rows = [
+        stack.f.separable and isinstance(y, Array) and stack[0][0].gram_bound() is None
+        for stack, y in zip(problem.blocks, start.y, strict=True)
+    ]
+
+    def sweep(_: int, weights: tuple) -> tuple:
+        rows, columns = weights
+        powers = map_rows(problem, lambda i, A, *_: _row_powers(problem, i, A, columns), rows)
+        rows = tuple(map(_row_weights, powers, takes_rows))
+        if problem.g.takes_step_array:
+            columns = _inverse(
+                sum_blocks(problem, lambda i, A, _, w: _column_powers(problem, i, A, w), rows)
+            )
+        return rows, columns
+
+    rows, columns = lax.fori_loop(0, _SWEEPS, sweep, (ones, columns))
+    factors = tuple(
+        jnp.sqrt(_unless_even(row)) if takes else None
+        for row, takes in zip(rows, takes_rows, strict=True)
+    )
+    return factors, _unless_even(columns) if problem.g.takes_step_array else None
+
+
+def _row_powers(problem: Problem, i: Array, A: Operator, weights: Array) -> Vector:
+    """Σ_k |A_jk|² weights_k for each row j."""
+    if (squares := A.magnitudes(2)) is not None:
+        return squares(weights)
+    return _probed(A, weights, jnp.zeros(problem.shape, problem.dtype), i)
+
+
+def _column_powers(problem: Problem, i: Array, A: Operator, weights: Vector) -> Array:
+    if (squares := A.magnitudes(2)) is not None:
+        return squares.adjoint(weights)
+    y = jax.eval_shape(A, jnp.zeros(problem.shape, problem.dtype))
+    return _probed(lambda y: as_primal(problem, A.adjoint(y)), weights, y, i)
+
+
+def _probed(apply: Callable[[Vector], Vector], weights: Vector, like: Vector, i: Array) -> Vector:
+    """The mean of |apply(v)|² over random v whose entries have these variances."""
+
+    def power(seed: Array) -> Vector:
+        v = jax.tree.map(
+            lambda w, noise: scale(jnp.sqrt(w), noise), weights, noise_like(seed, like)
+        )
+        return jax.tree.map(lambda leaf: abs_squared(leaf) / _PROBES, apply(v))
+
+    seeds = i * _PROBES + jnp.arange(_PROBES)
+    zero = zeros_like(jax.eval_shape(power, seeds[0]))
+    return lax.scan(lambda total, seed: (add(total, power(seed)), None), zero, seeds)[0]
+
+
+def _row_weights(powers: Vector, one_each: bool) -> Vector:
+    if one_each:
+        return _inverse(powers)
+    peak = jnp.max(jnp.stack([leaf.max() for leaf in jax.tree.leaves(powers)]))
+    return jax.tree.map(lambda leaf: jnp.full_like(leaf, ratio(1, peak, 1)), powers)
+
+
+def _inverse(powers: Array) -> Array:
+    """1 / powers. A row or column that is zero, to rounding, counts as a typical one."""
+    is_real = powers > powers.max() * jnp.finfo(powers.dtype).eps ** 3
+    return ratio(1, jnp.where(is_real, powers, _typical(powers, is_real)), 1)
+
+
+def _typical(values: Array, where: Array | bool = True) -> Array:
+    logarithms = jnp.log(jnp.where(where, values, 1))
+    return jnp.exp(
+        ratio(logarithms.sum(), jnp.sum(where & jnp.ones(values.shape, bool), dtype=values.dtype))
+    )
+
+
+def _unless_even(weights: Array) -> Array:
+    relative = weights / _typical(weights)
+    return jnp.where(jnp.maximum(relative, 1 / relative).max() > _EVEN**2, relative, 1)

@@ -1,0 +1,46 @@
+"""Restarts: of z from y, which clears its rounding; and of iterates that circle, from their mean."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from spdhg_jax._core.pytree import Pytree
+from spdhg_jax._core.vectors import add, inner, scale, where
+from spdhg_jax.problem.problem import Problem
+from spdhg_jax.problem.walks import adjoint_of
+from spdhg_jax.solvers.movement import Movement, Snapshot
+from spdhg_jax.solvers.step import State
+
+
+class RestartState(Pytree):
+    heading: Array
+    """The change in x between the last two checks."""
+    largest_size: Array
+    """The squared length of the iterates at its largest, since the last restart."""
+    is_due: Array
+
+
+class Restarts(Pytree):
+    first_epoch: float = 100
+    """From here on, a pass over the blocks at every check adds less than a twentieth."""
+    shrinkage: float = 1e4
+    """When the squared length has fallen by this, rounding at the earlier size would show."""
+
+    def init(self, x: Array) -> RestartState:
+        return RestartState(jnp.zeros_like(x), jnp.zeros((), x.real.dtype), jnp.asarray(False))
+
+    def update(self, state: RestartState, moved: Movement) -> tuple[RestartState, Snapshot]:
+        """Also the point to go on from. The mean is PDLP's remedy for too little damping."""
+        before, after, size = moved.before, moved.after, moved.x_size + moved.y_size
+        heading, is_late = after.x - before.x, moved.epoch >= self.first_epoch
+        is_due = is_late | (self.shrinkage * size < state.largest_size)
+        turns_back = inner(scale(1 / moved.steps.tau, heading), state.heading) < 0
+        circles = is_late & turns_back & (moved.damping * moved.duration < 1)
+        mean = scale(0.5, add(before[:3], after[:3]))
+        point = Snapshot(*where(circles, mean, after[:3]), *after[3:])
+        largest = jnp.where(is_due, size, jnp.maximum(size, state.largest_size))
+        return RestartState(heading, largest, is_due), point
+
+
+def restarted(problem: Problem, iterate: State, point: Snapshot) -> State:
+    z = adjoint_of(problem, point.y)
+    return iterate.replace(x=point.x, y=point.y, z=z, z_bar=z + (iterate.z_bar - iterate.z))

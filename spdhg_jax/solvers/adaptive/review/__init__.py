@@ -1,1 +1,0 @@
-"""What `solve` measures and decides between rounds. docs/method.md explains each rule."""

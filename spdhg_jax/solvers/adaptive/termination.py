@@ -1,0 +1,196 @@
+"""When `solve` stops. The distance to the minimiser is taken to be the largest of three estimates.
+
+1. The remaining error, extrapolated from the observed rate.
+2. x's speed over the slowest rate that the curvature allows, from which no slow direction hides.
+3. The dual residual, which shows a y that is still on its way to moving x.
+
+`update` has them from the movement alone. A block that was not drawn does not move, so a stop
+counts only once `confirm` has seen the residual of every block.
+"""
+
+import math
+from enum import IntEnum
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from spdhg_jax._core.pytree import Pytree
+from spdhg_jax._core.vectors import ratio
+from spdhg_jax.solvers.movement import Movement
+
+
+class Status(IntEnum):
+    RUNNING = 0
+    PRECISION = 1
+    """x and y rest within rounding."""
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    IN_DOUBT = 4
+    """x seems to have settled, but a slow direction may be hiding. The curvature will tell."""
+    GROWING = 5
+    """As the iterates do when there is no minimiser. A certificate will tell."""
+    STALLED = 6
+    DIVERGED = 7
+
+
+class Convergence(Pytree):
+    """What the checks have found. A rate is kept as a row: its epoch, its value and the mean τ."""
+
+    speeds: Array
+    """Those of the last three checks, oldest first."""
+    lowest_speed: Array
+    measured_rate: Array
+    """The slowest that the curvature allows."""
+    estimates: Array
+    """The first; x's speed and the rate from g alone, for the second; and the third."""
+    sizes: Array
+    """The squared lengths of x and y."""
+    distance: Array
+    status: Array
+    is_confirmed: Array
+
+
+class Termination(Pytree):
+    """docs/method.md gives what the suites lose without each constant."""
+
+    tol: ArrayLike
+    least_checks_ahead: float = 1.5
+    """For which the speed is taken to last, however fast it has fallen."""
+    sharpest_drop: float = 0.5
+    """Of the speed, below its trend. An interval as long as one swing of x ends where it began."""
+    error_per_residual: float = 3.0
+    """A few rows carry a dual residual, each with a part of the block's norm."""
+    residual_per_movement: float = 4.0
+    """Where the residual is more than this times y's movement, x has been as much too slow."""
+    near: float = 0.03
+    doubt: float = 30.0
+    """Curvature costs up to 80 epochs, so only if estimate 1 is `near`, and 2 this times as large."""
+    measure_again: float = 1.5
+    measurement_lasts: float = 2.0
+    """Both times its epoch, since the kinks that count change."""
+    stall_epochs: float = 100.0
+    """A run has stalled if its speed set no new low in these, and two thirds of the rest."""
+    suspect_growth: float = 1.3
+    """The power of the epoch by which a squared length grows. With no minimiser it is 2 or more."""
+
+    def init(self, real: DTypeLike) -> Convergence:
+        return Convergence(
+            speeds=jnp.array([[0, 0, 1]] * 3, real),
+            lowest_speed=jnp.array([0, jnp.inf, 1], real),
+            measured_rate=jnp.array([0, 0, 1], real),
+            estimates=jnp.array([jnp.inf, 0, 0, 0], real),
+            sizes=jnp.zeros(2, real),
+            distance=jnp.asarray(jnp.inf, real),
+            status=jnp.int32(Status.RUNNING),
+            is_confirmed=jnp.asarray(False),
+        )
+
+    def has_ended(self, state: Convergence) -> Array:
+        # A tol of 0 asks for every epoch, though they can gain nothing more.
+        is_at_limit = (state.status == Status.PRECISION) & (self.tol > 0)
+        no_minimiser = (state.status == Status.INFEASIBLE) | (state.status == Status.UNBOUNDED)
+        return (state.distance <= self.tol) | is_at_limit | no_minimiser
+
+    def update(self, state: Convergence, moved: Movement) -> Convergence:
+        tau = moved.steps.tau.mean()
+        speed = jnp.stack([moved.epoch - moved.duration / 2, moved.speed, tau])
+        speeds = jnp.concatenate([state.speeds[1:], speed[None]])
+        # Speeds under steps more than twice as long, or as short, cannot be compared.
+        _, lowest, its_tau = state.lowest_speed
+        is_low = (moved.speed < lowest) | (tau > 2 * its_tau) | (2 * tau < its_tau)
+        residual = self._residual(moved) / moved.duration
+        estimates = self._extrapolated(speeds, moved), *_speed_and_rate(moved), residual
+        new = state.replace(
+            speeds=speeds,
+            lowest_speed=jnp.where(is_low, speed, state.lowest_speed),
+            estimates=jnp.stack(estimates),
+            sizes=jnp.stack([moved.x_size * tau, moved.y_size / tau]),
+            is_confirmed=jnp.asarray(False),
+        )
+        return new.replace(distance=self.distance(new), status=self._status(state, new, moved))
+
+    def with_curvature(self, state: Convergence, rate: Array) -> Convergence:
+        """`rate` is the row of a new measurement."""
+        state = state.replace(measured_rate=rate, status=jnp.int32(Status.RUNNING))
+        return state.replace(distance=self.distance(state))
+
+    def confirm(self, state: Convergence, pending: Movement) -> Convergence:
+        """`pending` is how y would move if every block were drawn now."""
+        residual = self._residual(pending)
+        observed = jnp.maximum(state.estimates[3], pending.resolution / pending.epoch)
+        unobserved = jnp.maximum(residual / (self.residual_per_movement * observed), 1)
+        goes_on = (state.status == Status.PRECISION) & (residual > 0)
+        return state.replace(
+            distance=jnp.maximum(unobserved * state.distance, residual),
+            status=jnp.where(goes_on, jnp.int32(Status.RUNNING), state.status),
+            is_confirmed=jnp.asarray(True),
+        )
+
+    def distance(self, state: Convergence) -> Array:
+        """NaN once the iterates have diverged."""
+        extrapolated, _, _, residual = state.estimates
+        distance = jnp.maximum(jnp.maximum(extrapolated, residual), self._by_curvature(state))
+        return jnp.where(jnp.isfinite(state.speeds[-1, 1]), distance, jnp.nan)
+
+    def _extrapolated(self, speeds: Array, moved: Movement) -> Array:
+        (first, _, last), (earlier, before, speed), (first_tau, _, tau) = speeds.T
+        trend = before * jnp.minimum(ratio(before, earlier), 1)
+        speed = jnp.maximum(speed, self.sharpest_drop / _spread(moved) * trend)
+        # What a change in τ does to the speed says nothing of progress.
+        rate = jnp.log(earlier / speed * tau / first_tau) / (last - first)
+        least = self.least_checks_ahead / _spread(moved) * moved.duration
+        epochs_ahead = jnp.where(rate > 0, jnp.maximum(1 / rate, least), jnp.inf)
+        return jnp.where(moved.x_rests, moved.resolution, speed * epochs_ahead)
+
+    def _by_curvature(self, state: Convergence) -> Array:
+        (epoch, _, tau), (then, rate, its_tau) = state.speeds[-1], state.measured_rate
+        holds = epoch <= self.measurement_lasts * then
+        rate = jnp.where(holds, rate * jnp.minimum(tau / its_tau, 1), 0)
+        return ratio(state.estimates[1], jnp.maximum(state.estimates[2], rate), jnp.inf)
+
+    def _residual(self, moved: Movement) -> Array:
+        relative = jnp.sqrt(ratio(moved.dual, moved.x_size, ratio(moved.dual, moved.y_size)))
+        return jnp.where(moved.y_rests, 0, self.error_per_residual / _spread(moved) * relative)
+
+    def _status(self, old: Convergence, new: Convergence, moved: Movement) -> Array:
+        epoch, start, error = moved.epoch, moved.epoch - moved.duration, new.estimates[0]
+        in_doubt = (error < self.near) & (self._by_curvature(new) > self.doubt * error)
+        has_grown = (new.sizes > old.sizes * (epoch / start) ** self.suspect_growth).any()
+        # A certificate may take as many passes as the run has had: so at epoch 128, 256 and so on.
+        has_doubled = (start > 64) & (moved.before.epoch ^ moved.after.epoch > moved.before.epoch)
+        has_stalled = new.speeds[-1, 0] > 3 * new.lowest_speed[0] + self.stall_epochs
+        findings = {
+            Status.DIVERGED: ~jnp.isfinite(moved.speed),
+            Status.GROWING: has_grown & has_doubled,
+            Status.IN_DOUBT: in_doubt & (epoch > self.measure_again * new.measured_rate[0]),
+            Status.STALLED: has_stalled & ~moved.x_rests,
+            Status.PRECISION: moved.x_rests & moved.y_rests & ~in_doubt,
+        }
+        return jnp.int32(jnp.select(list(findings.values()), list(findings), Status.RUNNING))
+
+
+def distance_at_most(state: Convergence) -> Array:
+    """A rough bound that needs no rate: the highest recent speed, for as long again as the run."""
+    epochs, speeds, _ = state.speeds.T
+    return speeds.max() * epochs[-1]
+
+
+def _speed_and_rate(moved: Movement) -> tuple[Array, Array]:
+    g, tau, count = moved.problem.g, moved.steps.tau, moved.steps_an_epoch
+    rate = count * jnp.min(tau * jnp.asarray(g.convexity(), tau.dtype))
+    if not g.separable:
+        # Its kinks couple the entries, so the curvature between them cannot be measured.
+        rate = jnp.maximum(rate, moved.secant_rate)
+    # An x at rest may be losing up to a quarter of a rounding at every step.
+    unseen = jnp.where(moved.x_rests, count * jnp.finfo(tau.dtype).eps / 4, 0)
+    return jnp.maximum(moved.speed, unseen) / _spread(moved), rate
+
+
+def _spread(moved: Movement) -> float:
+    """By how much worst cases overstate the distance.
+
+    They are exact if all that is left lies along one direction. Among 40 unknowns it often does,
+    and among the pixels of an image it is spread over many.
+    """
+    return min(max((math.prod(moved.problem.shape) / 100) ** 0.25, 0.7), 4.0)

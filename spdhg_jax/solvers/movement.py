@@ -1,0 +1,157 @@
+"""How the iterates moved between two epochs: all that step rules and termination go by."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from spdhg_jax._core.exporting import exportable
+from spdhg_jax._core.vectors import Vector, abs_squared, norm_squared, ratio, scale, subtract, total
+from spdhg_jax.functionals import Functional
+from spdhg_jax.functionals.inner_solver import InnerState
+from spdhg_jax.operators import Operator
+from spdhg_jax.problem.problem import Problem
+from spdhg_jax.problem.walks import sum_blocks
+from spdhg_jax.solvers.sampling import Sampling
+from spdhg_jax.solvers.step import State, Steps
+
+
+@exportable
+class Snapshot(NamedTuple):
+    x: Array
+    y: tuple[Vector, ...]
+    z: Array
+    inner: tuple[Vector, ...]
+    """The dual variables of g's inner solver, if it has one."""
+    epoch: Array
+
+
+def snapshot(state: State) -> Snapshot:
+    inner = state.prox_state.duals if isinstance(state.prox_state, InnerState) else ()
+    return Snapshot(state.x, state.y, state.z, inner, state.epoch)
+
+
+@dataclass(frozen=True)
+class Movement:
+    """No measure calls an operator, and each is computed only if it is read.
+
+    Squared lengths are in the norm in which SPDHG contracts: ‖x‖² / τ and Σ ‖y_i‖² / (σ_i p_i).
+    """
+
+    problem: Problem
+    sampling: Sampling
+    steps: Steps
+    before: Snapshot
+    after: Snapshot
+    seen: ArrayLike = True
+    """The entries of x that count."""
+
+    @cached_property
+    def epoch(self) -> Array:
+        return self.after.epoch.astype(self.steps.tau.dtype)
+
+    @cached_property
+    def duration(self) -> Array:
+        return self.epoch - self.before.epoch
+
+    @cached_property
+    def steps_an_epoch(self) -> Array:
+        return self.sampling._steps_an_epoch(self.steps.probabilities)
+
+    @cached_property
+    def primal(self) -> Array:
+        """The squared length of the change in x."""
+        return jnp.sum(self._x_change / self.steps.tau)
+
+    @property
+    def dual(self) -> Array:
+        """That of the change in y."""
+        return self._over_blocks[0]
+
+    @cached_property
+    def inner(self) -> Array:
+        """That of the change in the inner solver's duals. Their step is about 1 / (4 · axes · τ)."""
+        change = norm_squared(subtract(self.after.inner, self.before.inner))
+        return change * 4 * self.after.x.ndim * self.steps.tau.mean()
+
+    @cached_property
+    def x_size(self) -> Array:
+        return jnp.sum(self._x_squared / self.steps.tau)
+
+    @property
+    def y_size(self) -> Array:
+        return self._over_blocks[2]
+
+    @cached_property
+    def speed(self) -> Array:
+        """The relative change in x an epoch. NaN if x is not finite."""
+
+        def share(part: Array, whole: Array) -> Array:
+            return jnp.where(jnp.isfinite(whole), ratio(part, whole, jnp.sign(part)), jnp.nan)
+
+        # x can rest, at 0 under an L1 norm say, while z is still on its way to moving it.
+        push, size = self.after.z - self.before.z, self._x_squared.sum()
+        of_z = share(norm_squared(push), norm_squared(self.after.z))
+        pending = jnp.minimum(of_z, share(norm_squared(scale(self.steps.tau, push)), size))
+        return jnp.sqrt(jnp.maximum(share(self._x_change.sum(), size), pending)) / self.duration
+
+    @cached_property
+    def resolution(self) -> Array:
+        """The relative change that rounding hides. Its errors add up like a random walk."""
+        return 2 * jnp.finfo(self.epoch.dtype).eps * jnp.sqrt(self.epoch - self.duration / 2)
+
+    @cached_property
+    def x_rests(self) -> Array:
+        return self.speed * self.duration <= self.resolution
+
+    @cached_property
+    def y_rests(self) -> Array:
+        return self.dual <= self.resolution**2 * (self.x_size + self.y_size)
+
+    @cached_property
+    def frequency(self) -> Array:
+        """x and y are a damped oscillator. This is its frequency along the change, an epoch."""
+        force = jnp.sum(self.steps.tau * abs_squared(self.after.z - self.before.z))
+        return self.steps_an_epoch * jnp.sqrt(ratio(force, self.primal, jnp.inf))
+
+    @cached_property
+    def damping(self) -> Array:
+        """The rate an epoch at which y forgets its past. 0 if no f_i has curvature."""
+        share = ratio(self._over_blocks[1], self.dual)
+        return -jnp.log1p(-jnp.minimum(share, 1 - jnp.finfo(share.dtype).eps))
+
+    @cached_property
+    def secant_rate(self) -> Array:
+        """The rate an epoch at which errors would die, if g's curvature were its slope over ‖x‖."""
+        slope = jnp.sum(self.steps.tau * abs_squared(self.after.z))
+        return self.steps_an_epoch * jnp.sqrt(ratio(slope, self.x_size))
+
+    @cached_property
+    def _x_change(self) -> Array:
+        return jnp.where(self.seen, abs_squared(self.after.x - self.before.x), 0)
+
+    @cached_property
+    def _x_squared(self) -> Array:
+        return jnp.where(self.seen, abs_squared(self.after.x), 0)
+
+    @cached_property
+    def _over_blocks(self) -> Array:
+        """The change in y, the part of it that one visit would forget, and the size of y."""
+
+        def of_block(i: Array, _: Operator, f: Functional, y: tuple[Vector, Vector]) -> Array:
+            sigma, change = self.steps.sigma[i], jax.tree.map(abs_squared, subtract(*y))
+
+            def forgets(curvature: Array, part: Vector) -> Vector:
+                share = jnp.where(curvature > 0, sigma / (sigma + curvature), 0)
+                return scale(share.astype(sigma.dtype), part)
+
+            forgotten = jax.tree.map(forgets, f.curvature(), change)
+            sums = jnp.stack([total(change), total(forgotten), norm_squared(y[0])])
+            return sums / (sigma * self.steps.probabilities[i])
+
+        pairs = tuple(zip(self.after.y, self.before.y, strict=True))
+        return sum_blocks(self.problem, of_block, pairs)
