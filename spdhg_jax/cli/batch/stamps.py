@@ -2,6 +2,8 @@
 
 A stamp is `VERSION DIGEST`, in an extended attribute of the output. Where the file system has
 none, it is a hidden file beside it. An output without the expected stamp is made again.
+
+Every later release honours a stamp, so the digest of a command and its files must never change.
 """
 
 import hashlib
@@ -9,7 +11,9 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from spdhg_jax import __version__
+import click
+from click.core import ParameterSource
+
 from spdhg_jax.cli.batch.naming import files_of
 from spdhg_jax.cli.recon.job import Job
 from spdhg_jax.errors import InputError
@@ -18,15 +22,28 @@ from spdhg_jax.io.paths import locate, source_files
 
 VERSION = 1
 _ATTRIBUTE = "user.spdhg_jax.done"
+# Release a591856 put these in every digest: its own version, and the defaults of its reading flags.
+_FIRST_RELEASE = "0.1.0"
+_FIRST_DEFAULTS: dict[str, object] = {
+    "axes": None,
+    "basis": None,
+    "domain": "kspace",
+    "maps": None,
+    "mask": None,
+    "shape": None,
+    "spokes_per_frame": None,
+    "trajectory": None,
+    "trajectory_units": None,
+}
 
 
 class Stamps:
     """Those of one job. Make them before the scan is read, so that a later change shows."""
 
     def __init__(self, job: Job) -> None:
-        flags = sorted((job.reading | job.solving).items())
+        flags = sorted((_FIRST_DEFAULTS | _typed_flags(job)).items())
         files = [_input_state(file) for spec in job.inputs for file in source_files(spec)]
-        self._recipe = (__version__, flags, locate(job.source)[1], files)
+        self._recipe = (_FIRST_RELEASE, flags, locate(job.source)[1], files)
         self._outputs = job.outputs._replace(checkpoint=None).asked_for()
 
     def are_present(self) -> bool:
@@ -50,6 +67,13 @@ class Stamps:
         states = [(s.st_size, s.st_mtime_ns) for s in map(os.stat, files_of(self._outputs[role]))]
         digest = hashlib.sha256(ascii((self._recipe, role, states)).encode())
         return f"{VERSION} {digest.hexdigest()}".encode()
+
+
+def _typed_flags(job: Job) -> dict[str, object]:
+    """Those left open do not count, so that a new flag or a new default keeps the stamps."""
+    source_of = click.get_current_context().get_parameter_source
+    flags = (job.reading | job.solving).items()
+    return {name: value for name, value in flags if source_of(name) is not ParameterSource.DEFAULT}
 
 
 def _input_state(file: Path) -> tuple[object, ...]:
