@@ -7,13 +7,19 @@ Each folder here is named after a release's commit. That commit made its files, 
 - `manual/`: the programs of its manual.
 - `runs.json`: commands that stopped at `epochs`. Each left a checkpoint and a report.
   `NAME-next.npy` is the release's image one epoch later, and `NAME-minimiser.npy` at the end.
+- `stamps.json`: see `test_stamps.py`.
+
+No small scan is known on which a591856 falls back. Its run "fallen" had `fell_back` set in the
+checkpoint of epoch 5, and the release went on from there.
 """
 
 import dataclasses
 import functools
 import inspect
 import json
+import re
 import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +27,7 @@ import pytest
 
 import spdhg_jax as sj
 from spdhg_jax.cli import commands
-from tests.support import distance, run_commands, run_python_blocks
+from tests.support import code_blocks, distance, run_commands, run_python_blocks
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))
 RUNS = [
@@ -29,7 +35,16 @@ RUNS = [
     for release in RELEASES
     for name, run in json.loads((release / "runs.json").read_text()).items()
 ]
-PAGES = [page for release in RELEASES for page in sorted(release.glob("manual/*.txt"))]
+# A page that several releases share runs once, under the first.
+_PAGES = [page for release in RELEASES for page in sorted(release.glob("manual/*.txt"))]
+PAGES = sorted({page.read_text(): page for page in reversed(_PAGES)}.values())
+SETTLE = ["--tol=1e-4", "--epochs=9000"]
+# The entries of a report that depend on how far the run went, or on what ran it.
+OF_THE_RUN = {
+    *("converged", "reason", "epochs", "distance", "primal_residual", "dual_residual", "gap"),
+    *("fell_back", "seconds", "device", "software", "notes", "warnings"),
+    *("tol", "max_epochs", "flags"),
+}
 # These defaults are now read from the scan. The old values still mean what they did.
 NOW_CHOSEN = {
     ("reconstruct", "*reg='tv'"): "*reg=None",
@@ -55,6 +70,19 @@ def spelled(parameter):
 
 
 @pytest.mark.quick
+def test_the_version_is_later_than_any_releases_and_is_the_one_to_cite(spdhg):
+    def numbers(version):
+        return [int(number) for number in version.split(".")[:3]]
+
+    for release in RELEASES:
+        released = json.loads((release / "slice-report.json").read_text())["software"]["spdhg_jax"]
+        assert numbers(sj.__version__) > numbers(released), release.name
+    assert spdhg("--version")[1].split()[-1] == sj.__version__
+    citation = (Path(__file__).parents[2] / "CITATION.cff").read_text()
+    assert re.findall(r"^version: (.*)", citation, re.MULTILINE) == [sj.__version__]
+
+
+@pytest.mark.quick
 def test_every_call_takes_its_arguments_in_their_order():
     for name, released in surface("calls"):
         parameters = inspect.signature(public(name)).parameters.values()
@@ -76,6 +104,7 @@ def test_every_type_keeps_its_members():
 def test_every_command_keeps_its_arguments_flags_and_choices():
     for name, released in surface("commands"):
         now = {flag: p for p in commands.spdhg.commands[name].params for flag in p.opts}
+        now |= {flag: p for p in now.values() for flag in p.secondary_opts}
         for flag, _, choices in (word.partition("=") for word in released):
             assert flag in now, (name, flag)
             assert not choices or set(choices.split("|")) <= set(now[flag].type.choices)
@@ -87,7 +116,40 @@ def test_every_command_keeps_its_arguments_flags_and_choices():
 def test_the_manuals_programs_run(page, request, spdhg, quick_compilation):
     if any(name in page.read_text() for name in ("scan.h5", "kspace.npy")):
         request.getfixturevalue("example_files")
-    assert run_python_blocks(page) + run_commands(page, spdhg)
+    if "scans/" in page.read_text():
+        Path("scans").mkdir()
+        for name in ("knee.h5", "head.h5"):
+            shutil.copy("scan.h5", Path("scans", name))
+
+    def as_in_a_shell(words):
+        return spdhg([str(w) for word in words for w in expanded(word)])
+
+    assert run_python_blocks(page) + run_commands(page, as_in_a_shell)
+
+
+def expanded(word):
+    return sorted(Path().glob(word)) if "*" in word else [word]
+
+
+def test_the_manuals_commands_for_frames_run(spdhg, save_cfl, program):
+    release = Path(__file__).parent / "a591856"
+    generator = program("ismrmrd_generate_cartesian_shepp_logan")
+    cine = ["-m", "16", "-c", "3", "-r", "2", "-a", "2", "-w", "8", "-o", "cine.h5"]
+    subprocess.run([generator, *cine], check=True, capture_output=True)
+    frames, basis = np.load(release / "frames.npy"), np.load(release / "subspace.npy")
+    np.save("cine.npy", frames)
+    save_cfl(Path("echoes"), frames.transpose(2, 3, 1, 0)[:, :, None, :, None])
+    save_cfl(Path("basis"), basis.reshape(1, 1, 1, 1, 1, *basis.shape))
+    spokes = np.outer(np.arange(-6, 6), np.exp(1.94j * np.arange(39)))
+    save_cfl(Path("spokes"), np.stack([spokes.real, spokes.imag, 0 * spokes.real]))
+    blob = np.exp(-(np.abs(spokes) ** 2) / 8)
+    save_cfl(Path("golden"), np.stack([blob, blob * np.exp(0.2j * spokes.real)], -1)[None])
+
+    (block,) = code_blocks(release / "manual/frames.txt", "bash")
+    # tests/cli runs the demo, which is slow.
+    lines = [line.split()[1:] for line in block.splitlines() if line.startswith("spdhg recon")]
+    assert [spdhg(words)[0] for words in lines] == [0] * 4
+    assert all(Path(output).stat().st_size for _, _, output, *_ in lines)
 
 
 @pytest.mark.parametrize(("release", "name", "run"), RUNS)
@@ -99,18 +161,25 @@ def test_a_checkpoint_is_resumed_from_and_not_started_again(release, name, run, 
     # From the stored x alone, without its dual variables, this epoch would end 1e-3 or more away.
     assert distance(np.load("out.npy"), np.load(f"{name}-next.npy")) < 1e-4
 
+    status, out, _ = spdhg([*line.split(), *SETTLE])
+    assert status == 0 and "resumed at" in out
+    assert distance(np.load("out.npy"), np.load(f"{name}-minimiser.npy")) < 1e-3
+
 
 @pytest.mark.parametrize(("release", "name", "run"), RUNS)
 def test_a_reports_flags_solve_the_model_that_it_did(release, name, run, spdhg):
     shutil.copytree(release, ".", dirs_exist_ok=True)
     old = json.loads(Path(f"{name}-report.json").read_text())
-    settle = ["--tol=1e-4", "--epochs=9000"]
     assert (
-        spdhg(["recon", old["input"], "new.npy", *old["flags"], *settle, "--report=r.json"])[0] == 0
+        spdhg(["recon", old["input"], "new.npy", *old["flags"], *SETTLE, "--report=r.json"])[0] == 0
     )
     new = json.loads(Path("r.json").read_text())
     assert new.keys() >= old.keys()
-    assert all(new[key] == old[key] for key in ("reg", "lam", "scale", "map_sets"))
+    model = old.keys() - OF_THE_RUN
+    assert {key: new[key] for key in model} == {key: old[key] for key in model}
+    # A figure that is not finite is null.
+    retyped = [key for key in old if type(new[key]) is not type(old[key])]
+    assert [key for key in retyped if None not in (old[key], new[key])] == []
     assert distance(np.load("new.npy"), np.load(f"{name}-minimiser.npy")) < 1e-3
 
 
