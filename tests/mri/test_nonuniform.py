@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -30,6 +31,44 @@ def test_the_operator_is_the_direct_transform_and_has_its_adjoint(shape):
     Fx, Fy = jax.jit(lambda: (F(x), F.adjoint(y)))()
     assert distance(Fx, direct_dft(points, shape) @ x.ravel()) < 1e-4
     assert np.vdot(y, Fx) == pytest.approx(np.vdot(Fy, x), rel=2e-5)
+
+
+@pytest.mark.parametrize("axes", [(0, None), (None, 0), (0, 0), (1, 0)])
+def test_a_batch_of_adjoints_and_its_derivatives_are_the_direct_ones(axes):
+    shape = (9, 8)
+    points, y = crowded_points(shape, 3 * 20).reshape(3, 20, 2), normal(0, (3, 20), "c8")
+    y = y[0] if axes[0] is None else np.moveaxis(y, 0, axes[0])
+    points = points[0] if axes[1] is None else points
+    pixels = (np.argwhere(np.ones(shape)) - np.array(shape) // 2) / shape
+
+    def direct(y, points):
+        return (jnp.exp(2j * np.pi * pixels @ points.T) @ y).reshape(shape) / len(pixels) ** 0.5
+
+    def fast(y, points):
+        return NonUniformFourier.of(points, shape, 7).adjoint(y)
+
+    def results(adjoint):
+        batched = jax.vmap(adjoint, axes)
+        image, pull = jax.vjp(batched, y, points)
+        nested = jax.vmap(batched, (0, None))(np.stack([y, 2j * y]), points)
+        transposed = jax.linear_transpose(lambda y: batched(y, points), y)(image)
+        return (
+            image,
+            nested,
+            jax.jvp(batched, (y, points), (y, points))[1],
+            *pull(image),
+            *transposed,
+        )
+
+    for found, expected in zip(*jax.jit(lambda: (results(fast), results(direct)))(), strict=True):
+        assert found.shape == expected.shape and distance(found, expected) < 1e-3
+
+
+@pytest.mark.parametrize(("platform", "loops"), [("cpu", 2), ("cuda", 0), ("tpu", 0)])
+def test_only_a_cpu_loops_over_a_batch_and_its_points(platform, loops):
+    F = NonUniformFourier.of(crowded_points((16, 16)), (16, 16), 5)
+    export = jax.export.export(jax.jit(jax.vmap(F.adjoint)), platforms=[platform])
+    assert export(np.ones((20, 300), "c8")).mlir_module().count("stablehlo.while") == loops
 
 
 def test_density_is_the_sum_of_squared_overlaps():

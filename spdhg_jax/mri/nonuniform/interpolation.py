@@ -5,6 +5,7 @@ The kernel's shape follows Beatty, Nishimura and Pauly (IEEE TMI 24, 2005).
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -73,7 +74,7 @@ def gather(grid: Array, taps: Taps) -> Array:
 
 def spread(values: Array, taps: Taps, shape: tuple[int, ...]) -> Array:
     """The transpose of `gather`, onto a grid of this shape."""
-    return _spread.bind(values, taps.corners, *taps.weights, shape=shape)
+    return _spread.bind(values[:, None], taps.corners, *taps.weights, shape=shape)
 
 
 def _scattered(values: Array, corners: Array, *weights: Array, shape: tuple[int, ...]) -> Array:
@@ -90,7 +91,7 @@ def _looped(values: Array, corners: Array, *weights: Array, shape: tuple[int, ..
         return _scattered(values, corners, *weights, shape=shape)
 
     def add_point(i: Array, grid: Array) -> Array:
-        share = scale(_outer(tuple(rows[i] for rows in weights)), values[i])
+        share = scale(_outer(tuple(rows[i] for rows in weights)), values[i, 0])
         near = lax.dynamic_slice(grid, corners[i], share.shape, allow_negative_indices=False)
         return lax.dynamic_update_slice(
             grid, near + share, corners[i], allow_negative_indices=False
@@ -99,44 +100,77 @@ def _looped(values: Array, corners: Array, *weights: Array, shape: tuple[int, ..
     return lax.fori_loop(0, len(values), add_point, jnp.zeros(shape, values.dtype))
 
 
+def _together(values: Array, corners: Array, *weights: Array, shape: tuple[int, ...]) -> Array:
+    """A whole batch in one scatter, as an accelerator needs."""
+    scatter = functools.partial(_scattered, shape=shape)
+    return _over_batch(scatter, values.ndim - 2)(values, corners, *weights)
+
+
+def _in_turn(*arrays: Array, shape: tuple[int, ...]) -> Array:
+    """A batch on a CPU, one `_looped` after another."""
+    if arrays[0].ndim == 2:
+        return _looped(*arrays, shape=shape)
+
+    def row(i: Array) -> Array:
+        return _in_turn(*(a[0] if a.shape[0] == 1 else a[i] for a in arrays), shape=shape)
+
+    return lax.map(row, jnp.arange(_batch_shape(*arrays)[0]))
+
+
+def _over_batch(function: Callable[..., Array], depth: int) -> Callable[..., Array]:
+    """`vmap` over so many leading axes, along which a length of 1 broadcasts."""
+
+    def mapped(*arrays: Array) -> Array:
+        inner, axes = (
+            _over_batch(function, depth - 1),
+            [0 if a.shape[0] != 1 else None for a in arrays],
+        )
+        rows = (a[0] if axis is None else a for a, axis in zip(arrays, axes, strict=True))
+        return jax.vmap(inner, axes)(*rows) if 0 in axes else inner(*rows)[None]
+
+    return mapped if depth else function
+
+
+def _batch_shape(*arrays: Array) -> tuple[int, ...]:
+    return jnp.broadcast_shapes(*(a.shape[:-2] for a in arrays))
+
+
+def _result_type(*arrays: Array, shape: tuple[int, ...]) -> jax.core.ShapedArray:
+    return jax.core.ShapedArray(_batch_shape(*arrays) + shape, arrays[0].dtype)
+
+
 def _tangent(primals: tuple, tangents: tuple, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """The result is linear in the values, and in each axis's weights."""
     terms = [
-        _spread.bind(*primals[:k], tangent, *primals[k + 1 :], shape=shape)
-        if k == 0
-        else _scattered(*primals[:k], tangent, *primals[k + 1 :], shape=shape)
+        (_together if k else _spread.bind)(*primals[:k], tangent, *primals[k + 1 :], shape=shape)
         for k, tangent in enumerate(tangents)
         if type(tangent) is not ad.Zero
     ]
     return _spread.bind(*primals, shape=shape), add(*terms)
 
 
-def _transposed(grid: Array, _: Array, corners: Array, *weights: Array, shape: object) -> list:
-    return [
-        gather(ad.instantiate_zeros(grid), Taps(corners, weights)),
-        *[None] * (len(weights) + 1),
-    ]
+def _transposed(grid: Array, values: ad.UndefinedPrimal, *planned: Array, shape: object) -> list:
+    def gathered(grid: Array, corners: Array, *weights: Array) -> Array:
+        return gather(grid, Taps(corners, weights))[:, None]
 
-
-def _batched(arrays: tuple, axes: tuple, shape: tuple[int, ...]) -> tuple[Array, int]:
-    count = next(a.shape[axis] for a, axis in zip(arrays, axes, strict=True) if axis is not None)
-
-    def row(i: Array) -> Array:
-        rows = (a if k is None else jnp.take(a, i, k) for a, k in zip(arrays, axes, strict=True))
-        return _spread.bind(*rows, shape=shape)
-
-    return lax.map(row, jnp.arange(count)), 0
+    batch = values.aval.shape[:-2]
+    found = _over_batch(gathered, len(batch))(ad.instantiate_zeros(grid), *planned)
+    broadcast = tuple(axis for axis, n in enumerate(batch) if n == 1)
+    return [found.sum(broadcast, keepdims=True), *[None] * len(planned)]
 
 
 # A primitive of our own, since `vmap` and `grad` would widen the loop's body and make it crawl.
+# Its operands are the values, the corners and each axis's weights, all `(*batch, point, column)`.
+# The batch axes broadcast, so JAX's rule for such primitives serves for `vmap`. It puts the new
+# axis first unless all the shapes are equal, which the values' single column rules out.
 _spread = Primitive("spread")
 _spread.def_impl(jax.jit(_spread.bind, static_argnames="shape"))
-_spread.def_abstract_eval(lambda values, *_, shape: jax.core.ShapedArray(shape, values.dtype))
-mlir.register_lowering(_spread, mlir.lower_fun(_scattered, multiple_results=False))
-mlir.register_lowering(_spread, mlir.lower_fun(_looped, multiple_results=False), platform="cpu")
+_spread.def_abstract_eval(_result_type)
+mlir.register_lowering(_spread, mlir.lower_fun(_together, multiple_results=False))
+mlir.register_lowering(_spread, mlir.lower_fun(_in_turn, multiple_results=False), platform="cpu")
 ad.primitive_jvps[_spread] = _tangent
 ad.primitive_transposes[_spread] = _transposed
-batching.primitive_batchers[_spread] = _batched
+batching.defbroadcasting(_spread)
 
 
 def _outer(weights: tuple[Array, ...]) -> Array:
