@@ -94,8 +94,15 @@ def _require(device: str) -> None:
 
     if device == "cpu":
         jax.config.update("jax_platforms", "cpu")
-    logging.getLogger("jax._src.xla_bridge").setLevel(logging.ERROR)
-    if (found := jax.default_backend()) != device:
+    # JAX warns of an accelerator that it cannot use. The error below says so in one line.
+    logger = logging.getLogger("jax")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        found = jax.default_backend()
+    finally:
+        logger.setLevel(level)
+    if found != device:
         raise InputError(
             f"--device {device} was asked for, but JAX finds only a {found}; "
             f"install {_EXTRAS.get(device, 'jax')} on a machine that has one, or leave out --device"

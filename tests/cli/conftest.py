@@ -24,3 +24,15 @@ def launch(folder, tmp_path_factory):
     for process in started:
         process.kill()
         process.communicate()
+
+
+@pytest.fixture
+def starting_with(folder):
+    """The environment of a process that first runs some code."""
+
+    def environment(code, **more):
+        (folder / "sitecustomize.py").write_text(code)
+        root = Path(__file__).parents[2]
+        return {"PYTHONPATH": f"{folder}{os.pathsep}{root}", **more}
+
+    return environment

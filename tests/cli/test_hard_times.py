@@ -1,7 +1,6 @@
 """The command keeps the user's files whole, whatever happens to its process."""
 
 import json
-import os
 import resource
 import signal
 import sys
@@ -29,18 +28,6 @@ def wait_for(path, process):
 def limited(kind, amount):
     """Python's own way to do this in a child, `preexec_fn`, is unsafe beside JAX's threads."""
     return f"import resource; resource.setrlimit({kind}, ({amount}, {amount}))"
-
-
-@pytest.fixture
-def starting_with(folder):
-    """The environment of a process that first runs some code."""
-
-    def environment(code, **more):
-        (folder / "sitecustomize.py").write_text(code)
-        root = os.path.dirname(os.path.dirname(sj.__file__))
-        return {"PYTHONPATH": f"{folder}{os.pathsep}{root}", **more}
-
-    return environment
 
 
 def entries(folder):

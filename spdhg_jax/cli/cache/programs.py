@@ -1,19 +1,20 @@
 """Keeps traced programs between runs, as `jax.export` serialises them. Nothing is pickled.
 
-JAX's cache finds machine code by the program's text, and tracing and lowering to get that text is
-most of a short run. Here the text is found by the function's name and its arguments' types.
+JAX's cache finds machine code by the program's text, and tracing and lowering to get that text take
+up to a third of a short run. Here the text is found by the function's name and its arguments'
+types. What cannot be read, written or exported is left to `jit`, and this module's logger says why.
 """
 
 import functools
 import hashlib
 import inspect
+import logging
 import os
 import threading
 import zlib
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import jaxlib
@@ -25,18 +26,18 @@ import spdhg_jax
 from spdhg_jax._core.cores import usable_cores
 from spdhg_jax._core.exporting import plain
 from spdhg_jax._core.programs import Program
+from spdhg_jax.errors import InputError
+from spdhg_jax.io.atomic import atomic_write
 
-
-class Entries(Protocol):
-    def get(self, key: str) -> bytes | None: ...
-    def put(self, key: str, value: bytes) -> None: ...
+_log = logging.getLogger(__name__)
 
 
 class StoredPrograms:
     """A `Program.runner`. Make it outside any trace."""
 
-    def __init__(self, entries: Entries) -> None:
-        self._entries, self._untraced = entries, get_opaque_trace_state()
+    def __init__(self, folder: Path, source: str) -> None:
+        """`source` is the `source_digest`."""
+        self._folder, self._source, self._untraced = folder, source, get_opaque_trace_state()
         self._loaded: dict[tuple, Callable | None] = {}
         self._locks: dict[tuple, threading.Lock] = {}
 
@@ -63,23 +64,38 @@ class StoredPrograms:
         return program.jitted(*args, **kwargs) if stored is None else stored(used_up, kept)
 
     def _load(self, call: tuple, flat: Callable, *leaves: list) -> Callable | None:
-        """None if it cannot be stored. If the fault is in the arguments, `jit` will say so."""
+        """None if it cannot be exported. If the fault is in the arguments, `jit` will say so."""
+        program = call[0]
         try:
-            key = _key(*call)
-            with suppress(Exception):  # a missing, damaged or locked entry only costs a tracing
-                return _callable(zlib.decompress(self._entries.get(key) or b""), call[0])
-            text = bytes(jax.export.export(jax.jit(flat))(*leaves).serialize())
-            with suppress(Exception):
-                self._entries.put(key, zlib.compress(text))
+            path = self._folder / _key(self._source, *call)
+            if (text := _read(path)) is None:
+                text = bytes(jax.export.export(jax.jit(flat))(*leaves).serialize())
+                _write(path, text)
             # From the text, so that the first run and the next compile the very same program.
-            return _callable(text, call[0])
-        except Exception:
+            exported = jax.export.deserialize(bytearray(text))
+        except (ValueError, NotImplementedError) as error:  # how `plain` and `jax.export` refuse
+            _log.info("%s cannot be exported: %s", program.__name__, error)
             return None
+        return _callable(exported, program)
 
 
-def _callable(text: bytes, program: Program) -> Callable:
-    exported = jax.export.deserialize(bytearray(text))
+def _read(path: Path) -> bytes | None:
+    try:
+        return zlib.decompress(path.read_bytes())  # which checks its checksum
+    except (OSError, zlib.error) as error:
+        _log.info("%s is traced, since it cannot be read: %s", path.name, error)
+        return None
 
+
+def _write(path: Path, text: bytes) -> None:
+    try:
+        with atomic_write(path, durable=False) as file:
+            file.write(zlib.compress(text))
+    except InputError as error:
+        _log.info("%s", error)
+
+
+def _callable(exported: jax.export.Exported, program: Program) -> Callable:
     def call(used_up: list, kept: list) -> Any:
         return exported.call(used_up, kept)
 
@@ -100,15 +116,16 @@ def _quick_compilation() -> dict[str, Any] | None:
 
 
 def _key(
-    program: Program, fixed: tuple, trees: tuple[PyTreeDef, ...], types: tuple, _: bool
+    source: str, program: Program, fixed: tuple, trees: tuple[PyTreeDef, ...], types: tuple, _: bool
 ) -> str:
     """A digest of all that tracing can read. `plain` refuses what has no name, such as a lambda."""
     versions = (spdhg_jax.__version__, jax.__version__, jaxlib.__version__, np.__version__)
     machine = (usable_cores(), os.environ.get("PJRT_NPROC"), jax.device_count())
     arguments = (plain(fixed), [_structure(tree) for tree in trees], types)
     name = (program.__module__, program.__qualname__)
-    everything = (_source_digest(), versions, machine, jax.config.values, name, arguments)
-    return f"traced_{program.__name__}-{hashlib.sha256(repr(everything).encode()).hexdigest()}"
+    everything = (source, versions, machine, jax.config.values, name, arguments)
+    digest = hashlib.sha256(repr(everything).encode()).hexdigest()
+    return f"traced_{program.__name__}-{digest}-cache"
 
 
 def _structure(tree: PyTreeDef) -> list:
@@ -116,12 +133,13 @@ def _structure(tree: PyTreeDef) -> list:
     return [repr(kind), plain(statics), *map(_structure, tree.children())]
 
 
-@functools.cache
-def _source_digest() -> str:
+def source_digest() -> str | None:
+    """None if the package is installed without its source, or a part of that cannot be read."""
     root, digest = Path(spdhg_jax.__file__).parent, hashlib.sha256()
     files = sorted(root.rglob("*.py"))
-    if Path(__file__) not in files:
-        raise OSError("the package is installed without its source")
-    for file in files:
-        digest.update(f"{file.relative_to(root)}\0".encode() + file.read_bytes() + b"\0")
-    return digest.hexdigest()
+    try:
+        for file in files:
+            digest.update(f"{file.relative_to(root)}\0".encode() + file.read_bytes() + b"\0")
+    except OSError:
+        return None
+    return digest.hexdigest() if Path(__file__) in files else None
