@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
+from spdhg_jax.mri.nonuniform import interpolation
 from spdhg_jax.mri.nonuniform.transform import NonUniformFourier
 from spdhg_jax.mri.nonuniform.weights import density
 from tests.support import distance, normal
@@ -64,11 +65,25 @@ def test_a_batch_of_adjoints_and_its_derivatives_are_the_direct_ones(axes):
         assert found.shape == expected.shape and distance(found, expected) < 1e-3
 
 
-@pytest.mark.parametrize(("platform", "loops"), [("cpu", 2), ("cuda", 0), ("tpu", 0)])
-def test_only_a_cpu_loops_over_a_batch_and_its_points(platform, loops):
+@pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
+def test_only_a_cpu_loops_over_a_batch_and_its_points(platform):
     F = NonUniformFourier.of(crowded_points((16, 16)), (16, 16), 5)
-    export = jax.export.export(jax.jit(jax.vmap(F.adjoint)), platforms=[platform])
-    assert export(np.ones((20, 300), "c8")).mlir_module().count("stablehlo.while") == loops
+
+    def loops(function):
+        exported = jax.export.export(jax.jit(function), platforms=[platform])
+        return exported(np.ones((20, 300), "c8")).mlir_module().count("stablehlo.while")
+
+    assert loops(jax.vmap(F.adjoint)) == 2 * (platform == "cpu")
+    assert loops(jax.grad(lambda y: jax.vmap(F.adjoint)(y).real.sum())) == (platform == "cpu")
+
+
+def test_a_batch_at_once_is_the_batch_in_turn():
+    """The tests run on a CPU, so an accelerator's way is called by name."""
+    a, b = normal(0, (1, 3, 1, 4), "f4"), normal(1, (1, 1, 2, 4), "f4")
+    for way in (interpolation._at_once, interpolation._in_turn):
+        np.testing.assert_allclose(
+            way(jnp.dot, 3, *jax.device_put((a, b))), (a * b).sum(-1), atol=1e-5
+        )
 
 
 def test_density_is_the_sum_of_squared_overlaps():

@@ -23,6 +23,8 @@ OVERSAMPLING = 1.5  # a finer grid costs more in its FFT than it saves in the ke
 _ERRORS = {4: 3e-3, 5: 5e-4, 6: 1e-4, 7: 1e-5}  # at most, of the transform, for each width
 _SERIES_TERMS = 24  # of the Bessel function, which they give to 1e-9 at the widest kernel
 
+Stage = Callable[..., Array]
+
 
 @exportable
 class Taps(NamedTuple):
@@ -100,49 +102,55 @@ def _looped(values: Array, corners: Array, *weights: Array, shape: tuple[int, ..
     return lax.fori_loop(0, len(values), add_point, jnp.zeros(shape, values.dtype))
 
 
-def _together(values: Array, corners: Array, *weights: Array, shape: tuple[int, ...]) -> Array:
-    """A whole batch in one scatter, as an accelerator needs."""
-    scatter = functools.partial(_scattered, shape=shape)
-    return _over_batch(scatter, values.ndim - 2)(values, corners, *weights)
-
-
-def _in_turn(*arrays: Array, shape: tuple[int, ...]) -> Array:
-    """A batch on a CPU, one `_looped` after another."""
-    if arrays[0].ndim == 2:
-        return _looped(*arrays, shape=shape)
+def _in_turn(function: Stage, depth: int, *arrays: Array) -> Array:
+    """`lax.map` over so many leading axes, along which a length of 1 broadcasts."""
+    if not depth:
+        return function(*arrays)
 
     def row(i: Array) -> Array:
-        return _in_turn(*(a[0] if a.shape[0] == 1 else a[i] for a in arrays), shape=shape)
+        return _in_turn(function, depth - 1, *(a[0] if a.shape[0] == 1 else a[i] for a in arrays))
 
-    return lax.map(row, jnp.arange(_batch_shape(*arrays)[0]))
-
-
-def _over_batch(function: Callable[..., Array], depth: int) -> Callable[..., Array]:
-    """`vmap` over so many leading axes, along which a length of 1 broadcasts."""
-
-    def mapped(*arrays: Array) -> Array:
-        inner, axes = (
-            _over_batch(function, depth - 1),
-            [0 if a.shape[0] != 1 else None for a in arrays],
-        )
-        rows = (a[0] if axis is None else a for a, axis in zip(arrays, axes, strict=True))
-        return jax.vmap(inner, axes)(*rows) if 0 in axes else inner(*rows)[None]
-
-    return mapped if depth else function
+    (count,) = jnp.broadcast_shapes(*(a.shape[:1] for a in arrays))
+    return lax.map(row, jnp.arange(count))
 
 
-def _batch_shape(*arrays: Array) -> tuple[int, ...]:
-    return jnp.broadcast_shapes(*(a.shape[:-2] for a in arrays))
+def _at_once(function: Stage, depth: int, *arrays: Array) -> Array:
+    """The same by `vmap`."""
+    if not depth:
+        return function(*arrays)
+    row = functools.partial(_at_once, function, depth - 1)
+    axes = [None if a.shape[0] == 1 else 0 for a in arrays]
+    rows = (a[0] if a.shape[0] == 1 else a for a in arrays)
+    return jax.vmap(row, axes)(*rows) if 0 in axes else row(*rows)[None]
+
+
+def _over_batch(function: Stage, depth: int, *arrays: Array) -> Array:
+    """An accelerator needs the whole batch to be busy. On a CPU that is several times slower."""
+    if not depth:
+        return function(*arrays)
+    in_turn, at_once = (functools.partial(way, function, depth) for way in (_in_turn, _at_once))
+    return lax.platform_dependent(*arrays, cpu=in_turn, default=at_once)
+
+
+def _lowering(way: Stage, function: Stage) -> Callable:
+    def batched(*arrays: Array, shape: tuple[int, ...]) -> Array:
+        return way(functools.partial(function, shape=shape), arrays[0].ndim - 2, *arrays)
+
+    return mlir.lower_fun(batched, multiple_results=False)
 
 
 def _result_type(*arrays: Array, shape: tuple[int, ...]) -> jax.core.ShapedArray:
-    return jax.core.ShapedArray(_batch_shape(*arrays) + shape, arrays[0].dtype)
+    batch = jnp.broadcast_shapes(*(a.shape[:-2] for a in arrays))
+    return jax.core.ShapedArray(batch + shape, arrays[0].dtype)
 
 
 def _tangent(primals: tuple, tangents: tuple, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """The result is linear in the values, and in each axis's weights."""
+    scattered, depth = functools.partial(_scattered, shape=shape), primals[0].ndim - 2
     terms = [
-        (_together if k else _spread.bind)(*primals[:k], tangent, *primals[k + 1 :], shape=shape)
+        _spread.bind(tangent, *primals[1:], shape=shape)
+        if k == 0
+        else _over_batch(scattered, depth, *primals[:k], tangent, *primals[k + 1 :])
         for k, tangent in enumerate(tangents)
         if type(tangent) is not ad.Zero
     ]
@@ -154,7 +162,7 @@ def _transposed(grid: Array, values: ad.UndefinedPrimal, *planned: Array, shape:
         return gather(grid, Taps(corners, weights))[:, None]
 
     batch = values.aval.shape[:-2]
-    found = _over_batch(gathered, len(batch))(ad.instantiate_zeros(grid), *planned)
+    found = _over_batch(gathered, len(batch), ad.instantiate_zeros(grid), *planned)
     broadcast = tuple(axis for axis, n in enumerate(batch) if n == 1)
     return [found.sum(broadcast, keepdims=True), *[None] * len(planned)]
 
@@ -166,8 +174,8 @@ def _transposed(grid: Array, values: ad.UndefinedPrimal, *planned: Array, shape:
 _spread = Primitive("spread")
 _spread.def_impl(jax.jit(_spread.bind, static_argnames="shape"))
 _spread.def_abstract_eval(_result_type)
-mlir.register_lowering(_spread, mlir.lower_fun(_together, multiple_results=False))
-mlir.register_lowering(_spread, mlir.lower_fun(_in_turn, multiple_results=False), platform="cpu")
+mlir.register_lowering(_spread, _lowering(_at_once, _scattered))
+mlir.register_lowering(_spread, _lowering(_in_turn, _looped), platform="cpu")
 ad.primitive_jvps[_spread] = _tangent
 ad.primitive_transposes[_spread] = _transposed
 batching.defbroadcasting(_spread)
