@@ -17,17 +17,16 @@ from spdhg_jax._core.calibration_region import calibration_region, sampled_anywh
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import EXACT, AnyArray, abs_squared, ratio, scale
 from spdhg_jax.errors import InputError
+from spdhg_jax.mri.calibration import subspace
 from spdhg_jax.mri.calibration.grids import resample, without_holes
+from spdhg_jax.mri.calibration.subspace import Sizes
 
 LARGEST_REGION = 24
 _SMALLEST_REGION = 6
 _LARGEST_KERNEL = {2: 6, 3: 4}
 _FINEST_GRID = {2: 64, 3: 48}  # maps are smooth, so they are found on this and interpolated
-_SIGNAL_POWER = 1e-3  # of the strongest patch direction; weaker ones are noise
 _INSIDE_EIGENVALUE = 0.8
 _POWER_STEPS = 20
-
-Sizes = tuple[int, ...]
 
 
 def espirit(
@@ -122,21 +121,18 @@ def _espirit(
     gain = ratio(1, jnp.abs(centre).max())
     centre = scale(gain, centre.astype(jnp.result_type(centre, 1j)))
     coils = centre.shape[1]
-    spectrum = _projection_spectrum(_signal_subspace(centre, gain * noise, region, kernel))
-    flat = centre.swapaxes(0, 1).reshape(coils, -1)
-    principal = jnp.linalg.eigh(jnp.matmul(flat, flat.conj().T, precision=EXACT))[1][:, ::-1]
+    basis = subspace.signal_subspace(*_patches_inside(centre, region, kernel), gain * noise)
+    spectrum, principal = subspace.projection_spectrum(basis), subspace.principal_coils(centre)
     grid = tuple(min(n, _FINEST_GRID[len(shape)]) for n in shape)
 
     def maps_of_slab(wave: Array) -> tuple[Array, Array]:
-        matrices = jnp.tensordot(wave, spectrum, (0, 2), precision=EXACT)
-        for n, width in zip(grid[1:], spectrum.shape[3:], strict=True):
-            matrices = jnp.tensordot(matrices, _waves(n, width, wave), (2, 1), precision=EXACT)
-        return _top_eigenvectors(matrices, principal[:, :sets].T)
+        slab = jnp.tensordot(wave, spectrum, (0, 2), precision=EXACT)
+        return _top_eigenvectors(subspace.at_pixels(slab, grid[1:]), principal[:, :sets].T)
 
     # On a CPU one slab at a time stays in the cache. An accelerator needs many to be busy.
     entries = coils**2 * math.prod(grid[1:])
     batch = None if jax.default_backend() == "cpu" else max(1, 2**24 // entries)
-    waves = _waves(grid[0], spectrum.shape[2], centre)
+    waves = subspace.waves(grid[0], spectrum.shape[2], centre.dtype)
     coarse, eigenvalues = lax.map(maps_of_slab, waves, batch_size=batch)
 
     inside = resample(jnp.moveaxis(eigenvalues, 0, 1), shape) > _INSIDE_EIGENVALUE
@@ -158,52 +154,14 @@ def _unit_maps(coarse: Array, inside: Array) -> Array:
     return lax.fori_loop(0, len(maps), lambda i, maps: maps.at[i].set(scale(gain, maps[i])), maps)
 
 
-def _signal_subspace(centre: Array, noise: Array, region: Sizes, kernel: Sizes) -> Array:
-    """An orthonormal basis `(vector, coil, *kernel)` of the patches, padded with zero vectors."""
-    patches, (looks, coils) = centre, centre.shape[:2]
-    for axis, width in enumerate(kernel, 2):
-        count = centre.shape[axis] - width + 1
-        shifts = [lax.slice_in_dim(patches, s, s + count, axis=axis) for s in range(width)]
-        patches = jnp.stack(shifts, -1)
-        fits = lax.broadcasted_iota(jnp.int32, patches.shape, axis) + width <= region[axis - 2]
+def _patches_inside(centre: Array, region: Sizes, kernel: Sizes) -> tuple[Array, int]:
+    """The patches, of which those that reach beyond `region` are 0; and the count of the rest."""
+    patches = subspace.patches(centre, kernel)
+    places = [n - width + 1 for n, width in zip(region, kernel, strict=True)]
+    for axis, count in enumerate(places, 1):
+        fits = lax.broadcasted_iota(jnp.int32, patches.shape, axis) < count
         patches = jnp.where(fits, patches, 0)
-    rows = jnp.moveaxis(patches, 1, 1 + len(kernel)).reshape(-1, coils * math.prod(kernel))
-
-    # The smaller of the two Gram matrices has the same spectrum, and decomposes much sooner.
-    wide = rows.shape[0] < rows.shape[1]
-    factor = rows if wide else rows.T
-    power, vectors = jnp.linalg.eigh(jnp.matmul(factor, factor.conj().T, precision=EXACT))
-    # Noise alone reaches σ² (√rows + √columns)², the edge of Marchenko and Pastur's law.
-    fitting = looks * math.prod(n - width + 1 for n, width in zip(region, kernel, strict=True))
-    noise_edge = (noise * (fitting**0.5 + rows.shape[1] ** 0.5)) ** 2
-    is_signal = power > jnp.maximum(_SIGNAL_POWER * power[-1], noise_edge)
-    if wide:
-        basis = jnp.matmul(vectors.conj().T, rows, precision=EXACT)
-        basis = basis * lax.rsqrt(jnp.where(is_signal, power, 1))[:, None]
-    else:
-        basis = vectors.T
-    return jnp.where(is_signal[:, None], basis, 0).reshape(-1, coils, *kernel)
-
-
-def _projection_spectrum(basis: Array) -> Array:
-    """The Fourier coefficients `(coil, coil, *(2 · kernel − 1))` of the matrix at each pixel."""
-    coils, *kernel = basis.shape[1:]
-    flat = basis.reshape(len(basis), -1)
-    projection = jnp.matmul(flat.T, flat.conj(), precision=EXACT) / math.prod(kernel)
-    spectrum = projection.reshape(coils, *kernel, coils, *kernel)
-    for done, width in enumerate(kernel):
-        # Sum the pairs of positions (p, q) along this axis that share the difference p − q.
-        difference = np.subtract.outer(np.arange(width), np.arange(width))
-        pairs = (difference[..., None] == np.arange(1 - width, width)).astype(basis.dtype)
-        axes = ((1, len(kernel) - done + 2), (0, 1))
-        spectrum = jnp.tensordot(spectrum, pairs, axes, precision=EXACT)
-    return spectrum
-
-
-def _waves(pixels: int, frequencies: int, like: Array) -> np.ndarray:
-    """The centred inverse DFT from a few frequencies to many pixels, as a matrix."""
-    turns = np.outer(np.arange(pixels) - pixels // 2, np.arange(frequencies) - frequencies // 2)
-    return np.exp(2j * np.pi * turns / pixels).astype(like.dtype)
+    return patches.reshape(-1, centre.shape[1], *kernel), len(centre) * math.prod(places)
 
 
 def _top_eigenvectors(matrices: Array, start: Array) -> tuple[Array, Array]:
