@@ -13,13 +13,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from experiments.benchmark.cases import SPACE_BESIDE_TIME, Case
-from experiments.benchmark.contender import Contender, Curve, Entry, Setting
+from experiments.benchmark.contender import Contender, Curve, Entry, Tuning
 from experiments.scans import distance
 
 # ADMM's penalty, and its conjugate-gradient steps for each update.
 _ADMM = {"u": (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5), "C": (1, 2, 3, 5, 10, 20)}
 _GRIDS: dict[str, dict] = {"tv": _ADMM, "wavelet": {"s": (0.95, 1.3)}, "l2": {}}
-_FIRST_GUESS: dict[str, Setting] = {"tv": {"u": 0.05, "C": 3}, "wavelet": {"s": 0.95}, "l2": {}}
+_FIRST_GUESS: dict[str, Tuning] = {"tv": {"u": 0.05, "C": 3}, "wavelet": {"s": 0.95}, "l2": {}}
 _GRIDS["time-tv+tv"], _FIRST_GUESS["time-tv+tv"] = _ADMM, _FIRST_GUESS["tv"]
 _TIME = 10  # BART's dimension of frames
 
@@ -46,7 +46,7 @@ def run_bart(arguments: list[str], folder: Path | str, threads: int = 1) -> floa
 
 class Bart(Contender):
     name = "BART pics"
-    fixed: ClassVar[Setting | None] = None
+    fixed: ClassVar[Tuning | None] = None
     """Flags to use in place of a search."""
 
     def __init__(self, case: Case) -> None:
@@ -109,14 +109,14 @@ class Bart(Contender):
             away = distance(x, target, case.support)
             return seconds, away if math.isfinite(away) else math.inf
 
-        def ladder(setting: Setting, iterations: int, until: float) -> tuple[int, Curve]:
+        def ladder(setting: Tuning, iterations: int, until: float) -> tuple[int, Curve]:
             curve = [trial(iterations, **setting)]
             while curve[-1][1] > until and curve[-1][0] < patience:
                 iterations *= 2
                 curve.append(trial(iterations, **setting))
             return iterations, curve
 
-        def fewest(setting: Setting, start: int) -> Entry | None:
+        def fewest(setting: Tuning, start: int) -> Entry | None:
             enough, curve = ladder(setting, start, self.case.goal)
             if curve[-1][1] > self.case.goal:
                 return None
@@ -139,7 +139,7 @@ class Bart(Contender):
         if curve[-1][0] >= patience:  # a search among runs so long would take most of an hour
             probe = max(probe // 8, 1)
 
-        def cost(setting: Setting) -> float:
+        def cost(setting: Tuning) -> float:
             """The time to the goal, if the distance fell on from this trial as 1 / time²."""
             seconds, away = trial(probe, **setting)
             return seconds * math.sqrt(away)
@@ -163,10 +163,10 @@ class PlainBart(Bart):
     """With the penalty tuned, and its conjugate gradients left at their default."""
 
     name = "BART pics -u 0.05"
-    fixed: ClassVar[Setting] = {"u": 0.05}
+    fixed: ClassVar[Tuning] = {"u": 0.05}
 
 
-def _neighbours(setting: Setting, grid: dict[str, tuple]) -> list[Setting]:
+def _neighbours(setting: Tuning, grid: dict[str, tuple]) -> list[Tuning]:
     """The setting itself, and those one notch away in one flag."""
     nearby = [setting]
     for flag, values in grid.items():

@@ -10,7 +10,8 @@ import numpy as np
 from experiments.benchmark.cases import Case
 from experiments.scans import distance
 
-Setting = dict[str, Any]
+Tuning = dict[str, Any]
+"""The values of a contender's own parameters, such as its γ."""
 Curve = list[tuple[float, float]]
 """Pairs of seconds and distance."""
 
@@ -18,7 +19,7 @@ Curve = list[tuple[float, float]]
 class Entry(NamedTuple):
     """A contender's best way to the goal."""
 
-    setting: Setting
+    setting: Tuning
     curve: Curve
 
 
@@ -30,7 +31,7 @@ class Contender:
     def __init__(self, case: Case) -> None:
         self.case = case
 
-    def settings(self) -> list[Setting]:
+    def settings(self) -> list[Tuning]:
         """The candidates, the likeliest first, since its time bounds the others'."""
         return [{}]
 
@@ -60,7 +61,7 @@ class Contender:
         np.asarray(last)
         return time.perf_counter() - began
 
-    def _curve(self, setting: Setting, patience: float) -> Curve:
+    def _curve(self, setting: Tuning, patience: float) -> Curve:
         next(self.iterates(**setting))  # compiles, where there is anything to compile
         iterates, seconds, away, curve = self.iterates(**setting), 0.0, math.inf, []
         while seconds < patience and away > self.case.goal:

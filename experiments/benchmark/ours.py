@@ -11,7 +11,7 @@ from jax import Array, lax
 
 import spdhg_jax as sj
 from experiments.benchmark import measure
-from experiments.benchmark.contender import Contender, Entry, Setting
+from experiments.benchmark.contender import Contender, Entry, Tuning
 
 
 class Solve(Contender):
@@ -45,9 +45,9 @@ class Solve(Contender):
 class Pdhg(Contender):
     name = "spdhg_jax PDHG"
 
-    def settings(self) -> list[Setting]:
+    def settings(self) -> list[Tuning]:
         # With one prox an epoch, total variation can be worth several inner steps.
-        inner: list[Setting] = [{"inner": n} for n in (3, 1, 6)] if "tv" in self.case.reg else [{}]
+        inner: list[Tuning] = [{"inner": n} for n in (3, 1, 6)] if "tv" in self.case.reg else [{}]
         gammas = (0.5, 0.25, 1.0, 0.125, *[2.0, 8.0] * (self.case.trajectory is not None))
         return [{"gamma": gamma} | more for gamma in gammas for more in inner]
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from experiments.benchmark.contender import Contender, Curve, Setting
+from experiments.benchmark.contender import Contender, Curve, Tuning
 
 Pair = tuple[Callable, Callable]
 """An operator and its adjoint."""
@@ -23,7 +23,7 @@ class SigPy(Contender):
 
     name = "SigPy"
 
-    def settings(self) -> list[Setting]:
+    def settings(self) -> list[Tuning]:
         return [{"sigma": s} for s in (0.1, 0.03, 0.3)] if self.case.reg == "tv" else [{}]
 
     def minimiser(self) -> np.ndarray:
@@ -48,7 +48,7 @@ class SigPy(Contender):
 class PlainSigPy(SigPy):
     name = "SigPy, untuned"
 
-    def settings(self) -> list[Setting]:
+    def settings(self) -> list[Tuning]:
         return [{}]
 
 
@@ -57,7 +57,7 @@ class Odl(Contender):
 
     name = "ODL SPDHG"
 
-    def settings(self) -> list[Setting]:
+    def settings(self) -> list[Tuning]:
         return [{"gamma": gamma} for gamma in (4.0, 2.0, 8.0, 1.0)]
 
     def seconds(self, iterations: int, **setting: Any) -> float:
@@ -65,7 +65,7 @@ class Odl(Contender):
         self._run(setting["gamma"], iterations, lambda _: None)
         return time.perf_counter() - began
 
-    def _curve(self, setting: Setting, patience: float) -> Curve:
+    def _curve(self, setting: Tuning, patience: float) -> Curve:
         curve: Curve = []
         self._run(setting["gamma"], 1, lambda _: None)
         clock = time.perf_counter()

@@ -14,7 +14,7 @@ import numpy as np
 from experiments.benchmark import measure
 from experiments.benchmark.bart import Bart, PlainBart
 from experiments.benchmark.cases import Case
-from experiments.benchmark.contender import Contender, Setting
+from experiments.benchmark.contender import Contender, Tuning
 from experiments.benchmark.ours import ConjugateGradients, Pdhg, Solve
 from experiments.benchmark.python_peers import Odl, PlainSigPy, SigPy
 
@@ -58,7 +58,7 @@ def race(case: Case, repeats: int, patience: float, with_memory: bool) -> list[d
     return list(records.values())
 
 
-def _peak(contender: Contender, setting: Setting) -> float:
+def _peak(contender: Contender, setting: Tuning) -> float:
     """The peak memory of a process that does this run and nothing else."""
     if isinstance(contender, Bart):
         return measure.peak_megabytes(

@@ -13,7 +13,7 @@ from spdhg_jax.io.arrays.trajectory import UNITS
 INPUT_FILES = ("maps", "mask", "trajectory", "basis")
 """No output may replace these, a batch notices their changes, and a page hides their folders."""
 READING = (*INPUT_FILES, "axes", "shape", "domain", "trajectory_units", "spokes_per_frame")
-"""The arguments of `read_scan`. Those of `solving` are the fields of `Settings`."""
+"""The arguments of `read_scan`. Those of `solving` are the fields of `ReconSettings`."""
 
 _SPELLINGS = {"trajectory": "traj", "trajectory_units": "traj-units", "max_epochs": "epochs"}
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spdhg_jax.recon.plan import Plan
-from spdhg_jax.recon.settings import Settings
+from spdhg_jax.recon.settings import ReconSettings
 from spdhg_jax.recon.slices.samples import Index
 
 
@@ -41,7 +41,7 @@ class Monitor:
     def __init__(self) -> None:
         self.stop = threading.Event()
 
-    def continued(self, settings: Settings) -> Settings:
+    def continued(self, settings: ReconSettings) -> ReconSettings:
         """The settings, with what an earlier run has fixed of them."""
         return settings
 

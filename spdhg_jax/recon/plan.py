@@ -18,7 +18,7 @@ from spdhg_jax.recon.choosing.phase import choose_phase_weight, phase_penalty
 from spdhg_jax.recon.choosing.weights import chosen_weights, fixed_weights, traits
 from spdhg_jax.recon.models import regulariser
 from spdhg_jax.recon.models.base import Axes
-from spdhg_jax.recon.settings import Settings
+from spdhg_jax.recon.settings import ReconSettings
 from spdhg_jax.recon.slices.brightness import brightness
 from spdhg_jax.recon.slices.coils import Coils
 from spdhg_jax.recon.slices.maps import Maps
@@ -28,7 +28,7 @@ from spdhg_jax.recon.slices.samples import Index, Samples
 @dataclass(frozen=True)
 class Plan:
     scan: Scan
-    settings: Settings
+    settings: ReconSettings
     """With what was chosen, but for λ and the scale."""
     samples: Samples
     coils: Coils
@@ -91,7 +91,7 @@ class Plan:
         return self.samples.restored(image).astype(self.scan.kspace.dtype) * self.scale
 
 
-def make_plan(scan: Scan, settings: Settings, keep_maps: bool = False) -> Plan:
+def make_plan(scan: Scan, settings: ReconSettings, keep_maps: bool = False) -> Plan:
     samples, decisions = Samples(scan), Decisions(settings)
     choose_model(scan, samples, decisions)
     frames = joined_frames(scan, decisions.settings)

@@ -16,7 +16,7 @@ from spdhg_jax.io.write import arrange_image, write_image, write_maps
 from spdhg_jax.recon.monitor import Monitor
 from spdhg_jax.recon.plan import make_plan
 from spdhg_jax.recon.schedule import usable_devices
-from spdhg_jax.recon.settings import Settings
+from spdhg_jax.recon.settings import ReconSettings
 from spdhg_jax.recon.slices.samples import slice_name
 from spdhg_jax.recon.stack import solve_stack
 
@@ -71,10 +71,10 @@ def reconstruct(
     *,
     reg: str | None = None,
     lam: float | Sequence[float] | None = None,
-    scale: float | str = Settings.scale,
-    tol: float = Settings.tol,
-    max_epochs: int = Settings.max_epochs,
-    seed: int = Settings.seed,
+    scale: float | str = ReconSettings.scale,
+    tol: float = ReconSettings.tol,
+    max_epochs: int = ReconSettings.max_epochs,
+    seed: int = ReconSettings.seed,
     map_sets: int | None = None,
     virtual_coils: int | None = None,
     strength: float | None = None,
@@ -123,7 +123,7 @@ def reconstruct(
     if not isinstance(output, str | os.PathLike | None):
         raise InputError("output must be a path; to give maps, pass io.as_scan(kspace, maps=maps)")
     from_the_scan = strength, noise_level, whiten, despike, phase_weight
-    settings = Settings(
+    settings = ReconSettings(
         reg, lam, scale, tol, max_epochs, seed, map_sets, virtual_coils, *from_the_scan
     )
     inputs = [scan] if isinstance(scan, str | os.PathLike) else getattr(scan, "sources", ())
@@ -137,7 +137,7 @@ def reconstruct(
 
 def run(
     scan: io.Scan,
-    settings: Settings,
+    settings: ReconSettings,
     output: PathLike | None,
     save_maps: PathLike | None,
     monitor: Monitor,

@@ -11,7 +11,7 @@ from spdhg_jax.recon.models import MODELS
 
 
 @dataclass(frozen=True)
-class Settings:
+class ReconSettings:
     """The arguments of `reconstruct`, which describes them."""
 
     reg: str | None = None

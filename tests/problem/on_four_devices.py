@@ -7,7 +7,7 @@ import pytest
 import spdhg_jax as sj
 from spdhg_jax.recon import run as recon
 from spdhg_jax.recon.monitor import Monitor
-from spdhg_jax.recon.settings import Settings
+from spdhg_jax.recon.settings import ReconSettings
 from spdhg_jax.solvers.sampling import as_sampling
 from tests.support import (
     coil_matrices,
@@ -119,7 +119,9 @@ def test_reconstruct_runs_on_the_default_device_of_its_caller():
 
     kspace, maps = small_scan()
     with jax.default_device(chosen):
-        recon.run(sj.io.as_scan(kspace, maps=maps), Settings(max_epochs=1), None, None, Watcher())
+        recon.run(
+            sj.io.as_scan(kspace, maps=maps), ReconSettings(max_epochs=1), None, None, Watcher()
+        )
     assert used == {chosen}
 
 

@@ -21,10 +21,10 @@ from spdhg_jax.cli.recon.progress import ProgressBar
 from spdhg_jax.cli.recon.run import carry_out
 from spdhg_jax.errors import InputError
 from spdhg_jax.io import Scan
-from spdhg_jax.recon.settings import Settings
+from spdhg_jax.recon.settings import ReconSettings
 
 
-def run_batch(jobs: Sequence[Job], absent: Sequence[str], settings: Settings) -> int:
+def run_batch(jobs: Sequence[Job], absent: Sequence[str], settings: ReconSettings) -> int:
     """Returns the exit status. `absent` has a message for each input that was not found."""
     _make_folders(jobs)
     for message in absent:
@@ -41,7 +41,7 @@ def run_batch(jobs: Sequence[Job], absent: Sequence[str], settings: Settings) ->
 
 
 class _Batch:
-    def __init__(self, jobs: Sequence[Job], settings: Settings, bar: ProgressBar) -> None:
+    def __init__(self, jobs: Sequence[Job], settings: ReconSettings, bar: ProgressBar) -> None:
         self._jobs, self._settings, self._bar = jobs, settings, bar
         self._room = Room()
         self._tally: Counter[str] = Counter()

@@ -9,7 +9,7 @@ from spdhg_jax.cli.process import import_jax
 from spdhg_jax.io.outputs import check_outputs
 
 if TYPE_CHECKING:
-    from spdhg_jax.recon.settings import Settings
+    from spdhg_jax.recon.settings import ReconSettings
 
 
 class Outputs(NamedTuple):
@@ -27,7 +27,7 @@ class Job(NamedTuple):
     reading: dict[str, Any]
     """The arguments of `read_scan`."""
     solving: dict[str, Any]
-    """The fields of `Settings` that were given."""
+    """The fields of `ReconSettings` that were given."""
     outputs: Outputs
     force: bool
 
@@ -43,11 +43,11 @@ class Job(NamedTuple):
     def check_outputs(self) -> None:
         check_outputs(self.inputs, force=self.force, **self.outputs.asked_for())
 
-    def settings(self) -> "Settings":
+    def settings(self) -> "ReconSettings":
         import_jax()
-        from spdhg_jax.recon.settings import Settings
+        from spdhg_jax.recon.settings import ReconSettings
 
-        return Settings(**self.solving)
+        return ReconSettings(**self.solving)
 
     def read(self) -> io.Scan:
         return io.read_scan(self.source, **self.reading)

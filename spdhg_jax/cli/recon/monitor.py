@@ -12,7 +12,7 @@ from spdhg_jax.recon.checkpoint.file import first_version
 from spdhg_jax.recon.checkpoint.saving import Saver
 from spdhg_jax.recon.monitor import Monitor, SliceResult
 from spdhg_jax.recon.plan import Plan
-from spdhg_jax.recon.settings import Settings
+from spdhg_jax.recon.settings import ReconSettings
 from spdhg_jax.recon.slices.samples import Index
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ class CommandMonitor(Monitor):
         self._saver: Saver | None = None
         self._shares: dict[Index, float] = {}
 
-    def continued(self, settings: Settings) -> Settings:
+    def continued(self, settings: ReconSettings) -> ReconSettings:
         path = self._outputs.checkpoint
         is_old = path is not None and first_version(path) == 1
         return dataclasses.replace(settings, as_first_release=is_old)

@@ -7,7 +7,7 @@ from spdhg_jax._core.text import counted, dimensions, printable
 from spdhg_jax.cli.recon.job import Job
 from spdhg_jax.io import Scan
 from spdhg_jax.recon.run import Reconstruction
-from spdhg_jax.recon.settings import Settings
+from spdhg_jax.recon.settings import ReconSettings
 
 _FLOAT32_FLOOR = 1e-5  # about the least distance that rounding allows
 
@@ -15,7 +15,7 @@ _FLOAT32_FLOOR = 1e-5  # about the least distance that rounding allows
 class Outcome(NamedTuple):
     job: Job
     scan: Scan
-    settings: Settings
+    settings: ReconSettings
     """With what was chosen."""
     result: Reconstruction
     seconds: float

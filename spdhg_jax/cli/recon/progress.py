@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from spdhg_jax.recon.monitor import SliceResult
-from spdhg_jax.recon.settings import Settings
+from spdhg_jax.recon.settings import ReconSettings
 
 
 class ProgressBar:
@@ -44,7 +44,7 @@ class ProgressBar:
             self._bar.close()
 
 
-def share_done(result: SliceResult, settings: Settings) -> float:
+def share_done(result: SliceResult, settings: ReconSettings) -> float:
     """How much of its way a slice has gone, if it converges at a steady rate."""
     tol, share = settings.tol, result.epochs / settings.max_epochs
     if 0 < tol < 1 and 0 < result.distance < 1:

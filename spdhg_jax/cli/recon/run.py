@@ -13,10 +13,10 @@ from spdhg_jax.cli.recon.progress import ProgressBar
 from spdhg_jax.cli.report.record import write_record
 from spdhg_jax.io import Scan
 from spdhg_jax.recon import run as recon
-from spdhg_jax.recon.settings import Settings
+from spdhg_jax.recon.settings import ReconSettings
 
 
-def run_recon(job: Job, scan: Scan, settings: Settings) -> None:
+def run_recon(job: Job, scan: Scan, settings: ReconSettings) -> None:
     for warning in scan.warnings:
         warn(warning)
     with closing(ProgressBar(1)) as bar:
@@ -28,7 +28,7 @@ def run_recon(job: Job, scan: Scan, settings: Settings) -> None:
     say(outcome.summary, sys.stdout)
 
 
-def carry_out(job: Job, scan: Scan, settings: Settings, monitor: CommandMonitor) -> Outcome:
+def carry_out(job: Job, scan: Scan, settings: ReconSettings, monitor: CommandMonitor) -> Outcome:
     """Solves, and writes every output. It prints nothing."""
     began, outputs = time.perf_counter(), job.outputs
     result = recon.run(scan, settings, outputs.image, outputs.maps, monitor)

@@ -48,7 +48,9 @@ def mixed_maps(matrix: np.ndarray | None, maps: np.ndarray) -> np.ndarray:
     return maps if matrix is None else np.einsum("vc,sc...->sv...", matrix.astype(maps.dtype), maps)
 
 
-def shading(maps: np.ndarray, mix: np.ndarray, gains: np.ndarray, looks: np.ndarray) -> np.ndarray:
+def intensity_correction(
+    maps: np.ndarray, mix: np.ndarray, gains: np.ndarray, looks: np.ndarray
+) -> np.ndarray:
     """The factor on maps `([set,] virtual coil, …)` that leaves the image as bright as unweighted.
 
     Turning a coil down would darken the image near it. Its own map makes up for that, unless its

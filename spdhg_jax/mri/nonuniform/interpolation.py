@@ -58,12 +58,12 @@ def taps(cycles: Array, shape: tuple[int, ...], width: int) -> Taps:
     return Taps(first.astype(jnp.int32) % lengths, weights)
 
 
-def shading(pixels: int, width: int) -> np.ndarray:
-    """The kernel's Fourier transform across the image, which the image is divided by."""
+def deapodisation(pixels: int, width: int) -> np.ndarray:
+    """The factor on the image that undoes the kernel's roll-off: 1 over its Fourier transform."""
     beta = _beta(pixels, width)
     frequency = (np.arange(pixels) - pixels // 2) / fine_length(pixels, width)
     root = np.sqrt(beta**2 - (np.pi * width * frequency) ** 2)
-    return width * np.sinh(root) / root / np.i0(beta)
+    return 1 / (width * np.sinh(root) / root / np.i0(beta))
 
 
 def gather(grid: Array, taps: Taps) -> Array:

@@ -1,4 +1,4 @@
-"""The non-uniform FFT, planned once: divide by the kernel's shading, FFT, and interpolate."""
+"""The non-uniform FFT (NUFFT), planned once: deapodisation, an FFT, and interpolation."""
 
 import functools
 import math
@@ -10,7 +10,14 @@ from jax import Array, lax
 from spdhg_jax._core.pytree import static
 from spdhg_jax._core.vectors import abs_squared, ratio, scale
 from spdhg_jax.mri.fourier import Fourier
-from spdhg_jax.mri.nonuniform.interpolation import Taps, fine_length, gather, shading, spread, taps
+from spdhg_jax.mri.nonuniform.interpolation import (
+    Taps,
+    deapodisation,
+    fine_length,
+    gather,
+    spread,
+    taps,
+)
 from spdhg_jax.mri.nonuniform.support import Support
 
 
@@ -40,8 +47,8 @@ class NonUniformFourier(Fourier):
         start, inside = support or Support.whole(shape)
         box, real = inside.shape, points.dtype
         cycles = points / np.array(shape, real)
-        shades = [(1 / shading(n, width)).astype(real) for n in box]
-        gains = functools.reduce(jnp.multiply, np.ix_(*shades), inside) / math.sqrt(
+        factors = [deapodisation(n, width).astype(real) for n in box]
+        gains = functools.reduce(jnp.multiply, np.ix_(*factors), inside) / math.sqrt(
             math.prod(shape)
         )
         shift = start + np.array(box, np.int32) // 2 - np.array(shape, np.int32) // 2

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from spdhg_jax.recon.settings import Settings
+from spdhg_jax.recon.settings import ReconSettings
 
 
 class Decisions:
@@ -14,7 +14,7 @@ class Decisions:
         warnings: What would have been, had the user not fixed the model by giving λ.
     """
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: ReconSettings) -> None:
         self.settings = settings
         self.choices: list[str] = []
         self.warnings: list[str] = []

@@ -7,7 +7,7 @@ from spdhg_jax.errors import InputError
 from spdhg_jax.mri.calibration.frames import are_alike
 from spdhg_jax.recon.choosing.decisions import Decisions
 from spdhg_jax.recon.models import MODELS
-from spdhg_jax.recon.settings import Settings
+from spdhg_jax.recon.settings import ReconSettings
 from spdhg_jax.recon.slices.centres import middles
 from spdhg_jax.recon.slices.samples import Samples
 
@@ -31,7 +31,7 @@ def choose_model(scan: Scan, samples: Samples, decisions: Decisions) -> None:
     decisions.choose(f"{cause}, so {reg} solves them together (--reg)", reg=reg)
 
 
-def joined_frames(scan: Scan, settings: Settings) -> Frames | None:
+def joined_frames(scan: Scan, settings: ReconSettings) -> Frames | None:
     """What the first axis of a slice's image counts, or None if each frame is solved alone."""
     models = [MODELS[name] for name in settings.regularisers]
     joining = [model.name for model in models if model.joins_frames]

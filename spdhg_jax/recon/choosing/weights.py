@@ -17,7 +17,7 @@ from spdhg_jax.mri.inspection.detail import coarse_slope, fine_detail
 from spdhg_jax.recon.choosing.survey import one_image, rounded, spread_over
 from spdhg_jax.recon.models import MODELS
 from spdhg_jax.recon.models.base import Model
-from spdhg_jax.recon.settings import Settings
+from spdhg_jax.recon.settings import ReconSettings
 from spdhg_jax.recon.slices.centres import centre_of
 from spdhg_jax.recon.slices.coils import Coils
 from spdhg_jax.recon.slices.samples import Index, Samples
@@ -85,7 +85,7 @@ def traits(
     )
 
 
-def fixed_weights(settings: Settings, map_peak: float) -> list[float]:
+def fixed_weights(settings: ReconSettings, map_peak: float) -> list[float]:
     """The user's; or else those of the first release, for a run that it began."""
     names = settings.regularisers
     if settings.lam is not None:
@@ -99,7 +99,7 @@ def fixed_weights(settings: Settings, map_peak: float) -> list[float]:
     ]
 
 
-def chosen_weights(settings: Settings, map_peak: float, found: Traits) -> list[float]:
+def chosen_weights(settings: ReconSettings, map_peak: float, found: Traits) -> list[float]:
     """Regularisers of one kind share a weight. It follows maps whose size is not 1."""
     models = [MODELS[name] for name in settings.regularisers]
     kinds = [model.joins_frames for model in models]
@@ -114,7 +114,7 @@ def chosen_weights(settings: Settings, map_peak: float, found: Traits) -> list[f
     return [_strength(settings) * rounded(lam) for lam in lams]
 
 
-def _strength(settings: Settings) -> float:
+def _strength(settings: ReconSettings) -> float:
     return 1.0 if settings.strength is None else float(settings.strength)
 
 

@@ -11,7 +11,7 @@ from spdhg_jax._core.text import counted
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.calibration import mixing
 from spdhg_jax.mri.calibration.espirit import common_maps
-from spdhg_jax.recon.settings import Settings
+from spdhg_jax.recon.settings import ReconSettings
 from spdhg_jax.recon.slices.centres import Centre, centre_of
 from spdhg_jax.recon.slices.coils import Coils
 from spdhg_jax.recon.slices.samples import Index, Samples, is_shared, slice_name
@@ -26,7 +26,7 @@ class Maps:
     """Whatever keeps a slice from having maps is refused here, before any slice is solved."""
 
     def __init__(
-        self, scan: Scan, samples: Samples, coils: Coils, settings: Settings, keep: bool
+        self, scan: Scan, samples: Samples, coils: Coils, settings: ReconSettings, keep: bool
     ) -> None:
         """`keep` holds on to estimated maps for `physical`."""
         self._scan, self._samples, self._coils = scan, samples, coils
@@ -113,7 +113,7 @@ class Maps:
         shape = self._samples.shape
         maps = common_maps(virtual, ordered(sampled), shape, self.sets, self._noise / unit)
         if mix is not None and gains is not None:
-            maps = maps * mixing.shading(np.asarray(maps), mix, gains, looks / unit)
+            maps = maps * mixing.intensity_correction(np.asarray(maps), mix, gains, looks / unit)
         if self._kept is not None:
             self._kept[owner] = np.array(maps)
         return maps
