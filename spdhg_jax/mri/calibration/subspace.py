@@ -30,7 +30,7 @@ def patches(centre: Values, kernel: Sizes) -> Values:
     xp = _library(centre)
     windows: Any = centre
     for axis, width in enumerate(kernel, 2):
-        before = [slice(None)] * axis
+        before: list[slice] = [slice(None)] * axis
         count = centre.shape[axis] - width + 1
         windows = xp.stack([windows[*before, s : s + count] for s in range(width)], -1)
     return xp.moveaxis(windows, 1, 1 + len(kernel))
