@@ -1,8 +1,10 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import spdhg_jax as sj
+from spdhg_jax.mri.nonuniform import interpolation
 from spdhg_jax.mri.nonuniform.transform import NonUniformFourier
 from spdhg_jax.mri.nonuniform.weights import density
 from tests.support import distance, normal
@@ -30,6 +32,58 @@ def test_the_operator_is_the_direct_transform_and_has_its_adjoint(shape):
     Fx, Fy = jax.jit(lambda: (F(x), F.adjoint(y)))()
     assert distance(Fx, direct_dft(points, shape) @ x.ravel()) < 1e-4
     assert np.vdot(y, Fx) == pytest.approx(np.vdot(Fy, x), rel=2e-5)
+
+
+@pytest.mark.parametrize("axes", [(0, None), (None, 0), (0, 0), (1, 0)])
+def test_a_batch_of_adjoints_and_its_derivatives_are_the_direct_ones(axes):
+    shape = (9, 8)
+    points, y = crowded_points(shape, 3 * 20).reshape(3, 20, 2), normal(0, (3, 20), "c8")
+    y = y[0] if axes[0] is None else np.moveaxis(y, 0, axes[0])
+    points = points[0] if axes[1] is None else points
+    pixels = (np.argwhere(np.ones(shape)) - np.array(shape) // 2) / shape
+
+    def direct(y, points):
+        return (jnp.exp(2j * np.pi * pixels @ points.T) @ y).reshape(shape) / len(pixels) ** 0.5
+
+    def fast(y, points):
+        return NonUniformFourier.of(points, shape, 7).adjoint(y)
+
+    def results(adjoint):
+        batched = jax.vmap(adjoint, axes)
+        image, pull = jax.vjp(batched, y, points)
+        nested = jax.vmap(batched, (0, None))(np.stack([y, 2j * y]), points)
+        transposed = jax.linear_transpose(lambda y: batched(y, points), y)(image)
+        return (
+            image,
+            nested,
+            jax.jvp(batched, (y, points), (y, points))[1],
+            *pull(image),
+            *transposed,
+        )
+
+    for found, expected in zip(*jax.jit(lambda: (results(fast), results(direct)))(), strict=True):
+        assert found.shape == expected.shape and distance(found, expected) < 1e-3
+
+
+@pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
+def test_only_a_cpu_loops_over_a_batch_and_its_points(platform):
+    F = NonUniformFourier.of(crowded_points((16, 16)), (16, 16), 5)
+
+    def loops(function):
+        exported = jax.export.export(jax.jit(function), platforms=[platform])
+        return exported(np.ones((20, 300), "c8")).mlir_module().count("stablehlo.while")
+
+    assert loops(jax.vmap(F.adjoint)) == 2 * (platform == "cpu")
+    assert loops(jax.grad(lambda y: jax.vmap(F.adjoint)(y).real.sum())) == (platform == "cpu")
+
+
+def test_a_batch_at_once_is_the_batch_in_turn():
+    """The tests run on a CPU, so an accelerator's way is called by name."""
+    a, b = normal(0, (1, 3, 1, 4), "f4"), normal(1, (1, 1, 2, 4), "f4")
+    for way in (interpolation._at_once, interpolation._in_turn):
+        np.testing.assert_allclose(
+            way(jnp.dot, 3, *jax.device_put((a, b))), (a * b).sum(-1), atol=1e-5
+        )
 
 
 def test_density_is_the_sum_of_squared_overlaps():

@@ -5,6 +5,7 @@ The kernel's shape follows Beatty, Nishimura and Pauly (IEEE TMI 24, 2005).
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -21,6 +22,8 @@ from spdhg_jax._core.vectors import add, scale
 OVERSAMPLING = 1.5  # a finer grid costs more in its FFT than it saves in the kernel's width
 _ERRORS = {4: 3e-3, 5: 5e-4, 6: 1e-4, 7: 1e-5}  # at most, of the transform, for each width
 _SERIES_TERMS = 24  # of the Bessel function, which they give to 1e-9 at the widest kernel
+
+Stage = Callable[..., Array]
 
 
 @exportable
@@ -55,12 +58,12 @@ def taps(cycles: Array, shape: tuple[int, ...], width: int) -> Taps:
     return Taps(first.astype(jnp.int32) % lengths, weights)
 
 
-def shading(pixels: int, width: int) -> np.ndarray:
-    """The kernel's Fourier transform across the image, which the image is divided by."""
+def deapodisation(pixels: int, width: int) -> np.ndarray:
+    """The factor on the image that undoes the kernel's roll-off: 1 over its Fourier transform."""
     beta = _beta(pixels, width)
     frequency = (np.arange(pixels) - pixels // 2) / fine_length(pixels, width)
     root = np.sqrt(beta**2 - (np.pi * width * frequency) ** 2)
-    return width * np.sinh(root) / root / np.i0(beta)
+    return 1 / (width * np.sinh(root) / root / np.i0(beta))
 
 
 def gather(grid: Array, taps: Taps) -> Array:
@@ -73,7 +76,7 @@ def gather(grid: Array, taps: Taps) -> Array:
 
 def spread(values: Array, taps: Taps, shape: tuple[int, ...]) -> Array:
     """The transpose of `gather`, onto a grid of this shape."""
-    return _spread.bind(values, taps.corners, *taps.weights, shape=shape)
+    return _spread.bind(values[:, None], taps.corners, *taps.weights, shape=shape)
 
 
 def _scattered(values: Array, corners: Array, *weights: Array, shape: tuple[int, ...]) -> Array:
@@ -90,7 +93,7 @@ def _looped(values: Array, corners: Array, *weights: Array, shape: tuple[int, ..
         return _scattered(values, corners, *weights, shape=shape)
 
     def add_point(i: Array, grid: Array) -> Array:
-        share = scale(_outer(tuple(rows[i] for rows in weights)), values[i])
+        share = scale(_outer(tuple(rows[i] for rows in weights)), values[i, 0])
         near = lax.dynamic_slice(grid, corners[i], share.shape, allow_negative_indices=False)
         return lax.dynamic_update_slice(
             grid, near + share, corners[i], allow_negative_indices=False
@@ -99,44 +102,83 @@ def _looped(values: Array, corners: Array, *weights: Array, shape: tuple[int, ..
     return lax.fori_loop(0, len(values), add_point, jnp.zeros(shape, values.dtype))
 
 
+def _in_turn(function: Stage, depth: int, *arrays: Array) -> Array:
+    """`lax.map` over so many leading axes, along which a length of 1 broadcasts."""
+    if not depth:
+        return function(*arrays)
+
+    def row(i: Array) -> Array:
+        return _in_turn(function, depth - 1, *(a[0] if a.shape[0] == 1 else a[i] for a in arrays))
+
+    (count,) = jnp.broadcast_shapes(*(a.shape[:1] for a in arrays))
+    return lax.map(row, jnp.arange(count))
+
+
+def _at_once(function: Stage, depth: int, *arrays: Array) -> Array:
+    """The same by `vmap`."""
+    if not depth:
+        return function(*arrays)
+    row = functools.partial(_at_once, function, depth - 1)
+    axes = [None if a.shape[0] == 1 else 0 for a in arrays]
+    rows = (a[0] if a.shape[0] == 1 else a for a in arrays)
+    return jax.vmap(row, axes)(*rows) if 0 in axes else row(*rows)[None]
+
+
+def _over_batch(function: Stage, depth: int, *arrays: Array) -> Array:
+    """An accelerator needs the whole batch to be busy. On a CPU that is several times slower."""
+    if not depth:
+        return function(*arrays)
+    in_turn, at_once = (functools.partial(way, function, depth) for way in (_in_turn, _at_once))
+    return lax.platform_dependent(*arrays, cpu=in_turn, default=at_once)
+
+
+def _lowering(way: Stage, function: Stage) -> Callable:
+    def batched(*arrays: Array, shape: tuple[int, ...]) -> Array:
+        return way(functools.partial(function, shape=shape), arrays[0].ndim - 2, *arrays)
+
+    return mlir.lower_fun(batched, multiple_results=False)
+
+
+def _result_type(*arrays: Array, shape: tuple[int, ...]) -> jax.core.ShapedArray:
+    batch = jnp.broadcast_shapes(*(a.shape[:-2] for a in arrays))
+    return jax.core.ShapedArray(batch + shape, arrays[0].dtype)
+
+
 def _tangent(primals: tuple, tangents: tuple, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """The result is linear in the values, and in each axis's weights."""
+    scattered, depth = functools.partial(_scattered, shape=shape), primals[0].ndim - 2
     terms = [
-        _spread.bind(*primals[:k], tangent, *primals[k + 1 :], shape=shape)
+        _spread.bind(tangent, *primals[1:], shape=shape)
         if k == 0
-        else _scattered(*primals[:k], tangent, *primals[k + 1 :], shape=shape)
+        else _over_batch(scattered, depth, *primals[:k], tangent, *primals[k + 1 :])
         for k, tangent in enumerate(tangents)
         if type(tangent) is not ad.Zero
     ]
     return _spread.bind(*primals, shape=shape), add(*terms)
 
 
-def _transposed(grid: Array, _: Array, corners: Array, *weights: Array, shape: object) -> list:
-    return [
-        gather(ad.instantiate_zeros(grid), Taps(corners, weights)),
-        *[None] * (len(weights) + 1),
-    ]
+def _transposed(grid: Array, values: ad.UndefinedPrimal, *planned: Array, shape: object) -> list:
+    def gathered(grid: Array, corners: Array, *weights: Array) -> Array:
+        return gather(grid, Taps(corners, weights))[:, None]
 
-
-def _batched(arrays: tuple, axes: tuple, shape: tuple[int, ...]) -> tuple[Array, int]:
-    count = next(a.shape[axis] for a, axis in zip(arrays, axes, strict=True) if axis is not None)
-
-    def row(i: Array) -> Array:
-        rows = (a if k is None else jnp.take(a, i, k) for a, k in zip(arrays, axes, strict=True))
-        return _spread.bind(*rows, shape=shape)
-
-    return lax.map(row, jnp.arange(count)), 0
+    batch = values.aval.shape[:-2]
+    found = _over_batch(gathered, len(batch), ad.instantiate_zeros(grid), *planned)
+    broadcast = tuple(axis for axis, n in enumerate(batch) if n == 1)
+    return [found.sum(broadcast, keepdims=True), *[None] * len(planned)]
 
 
 # A primitive of our own, since `vmap` and `grad` would widen the loop's body and make it crawl.
+# Its operands are the values, the corners and each axis's weights, all `(*batch, point, column)`.
+# The batch axes broadcast, so JAX's rule for such primitives serves for `vmap`. It puts the new
+# axis first unless all the shapes are equal, which the values' single column rules out.
 _spread = Primitive("spread")
 _spread.def_impl(jax.jit(_spread.bind, static_argnames="shape"))
-_spread.def_abstract_eval(lambda values, *_, shape: jax.core.ShapedArray(shape, values.dtype))
-mlir.register_lowering(_spread, mlir.lower_fun(_scattered, multiple_results=False))
-mlir.register_lowering(_spread, mlir.lower_fun(_looped, multiple_results=False), platform="cpu")
+_spread.def_abstract_eval(_result_type)
+mlir.register_lowering(_spread, _lowering(_at_once, _scattered))
+mlir.register_lowering(_spread, _lowering(_in_turn, _looped), platform="cpu")
 ad.primitive_jvps[_spread] = _tangent
 ad.primitive_transposes[_spread] = _transposed
-batching.primitive_batchers[_spread] = _batched
+batching.defbroadcasting(_spread)
 
 
 def _outer(weights: tuple[Array, ...]) -> Array:
