@@ -1,4 +1,4 @@
-"""`jax.jit` for the large programs on the way to an image, which the command keeps between runs."""
+"""`jax.jit` for the large programs: quick to compile, and kept by the command between runs."""
 
 import functools
 from collections.abc import Callable
@@ -7,6 +7,8 @@ from typing import Any, ClassVar
 import jax
 
 from spdhg_jax._core import checks
+
+_FEW_ENTRIES = 2**16  # with fewer, both of XLA's code generators give equally fast loops
 
 
 class Program:
@@ -18,7 +20,7 @@ class Program:
     runner: ClassVar[Callable[..., Any] | None] = None
 
     def __init__(self, function: Callable, runs_long: bool = False, **options: Any) -> None:
-        """One that `runs_long` is worth a slower compilation."""
+        """One that `runs_long` is worth a slower compilation, unless its arrays are small."""
         functools.update_wrapper(self, function)
         self.runs_long = runs_long
         self.function, self.options, self.jitted = function, options, jax.jit(function, **options)
@@ -27,20 +29,19 @@ class Program:
         # Inside another program it is part of that one, and even a constant is traced.
         if not checks.is_concrete((jax.device_put(0), args, kwargs)):
             return self.jitted(*args, **kwargs)
-        if Program.runner is None:
-            return self.alone(*args, **kwargs)
-        return Program.runner(self, args, kwargs)
+        if Program.runner is not None:
+            return Program.runner(self, args, kwargs)
+        return (self._quick if self.is_brief((args, kwargs)) else self.jitted)(*args, **kwargs)
+
+    def is_brief(self, arguments: Any) -> bool:
+        """Whether compiling it will take longer than running it."""
+        sizes = (getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
+        return not self.runs_long or sum(sizes) < _FEW_ENTRIES
 
     @functools.cached_property
-    def compiler_options(self) -> dict[str, Any] | None:
-        return None if self.runs_long else _quick_compilation()
-
-    @functools.cached_property
-    def alone(self) -> Callable:
-        """`jitted`, with options that only an outermost `jit` may have."""
-        if self.compiler_options is None:
-            return self.jitted
-        return jax.jit(self.function, compiler_options=self.compiler_options, **self.options)
+    def _quick(self) -> Callable:
+        # Only an outermost `jit` may have options.
+        return jax.jit(self.function, compiler_options=compiler_options(True), **self.options)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.jitted, name)
@@ -62,8 +63,10 @@ def program(
 
 
 @functools.cache
-def _quick_compilation() -> dict[str, Any] | None:
+def compiler_options(is_brief: bool) -> dict[str, Any] | None:
     """XLA's simpler code generator takes half the time to compile. Not every XLA has it."""
+    if not is_brief:
+        return None
     options = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: (), compiler_options=options).lower().compile()

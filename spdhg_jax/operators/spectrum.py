@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from spdhg_jax._core.noise import noise_like
 from spdhg_jax._core.vectors import (
+    EXACT,
     Vector,
     inner,
     largest,
-    EXACT,
     norm,
     ratio,
     scale,

@@ -5,7 +5,6 @@ up to a third of a short run. Here the text is found by the function's name and 
 types. What cannot be read, written or exported is left to `jit`, and this module's logger says why.
 """
 
-import functools
 import hashlib
 import inspect
 import logging
@@ -19,13 +18,12 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 from jax.tree_util import PyTreeDef
 
 import spdhg_jax
 from spdhg_jax._core.cores import usable_cores
 from spdhg_jax._core.exporting import plain
-from spdhg_jax._core.programs import Program
+from spdhg_jax._core.programs import Program, compiler_options
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.atomic import atomic_write
 
@@ -33,17 +31,16 @@ _log = logging.getLogger(__name__)
 
 
 class StoredPrograms:
-    """A `Program.runner`. Make it outside any trace."""
+    """A `Program.runner`."""
 
     def __init__(self, folder: Path, source: str) -> None:
         """`source` is the `source_digest`."""
-        self._folder, self._source, self._untraced = folder, source, get_opaque_trace_state()
+        self._folder, self._source = folder, source
         self._loaded: dict[tuple, Callable | None] = {}
         self._locks: dict[tuple, threading.Lock] = {}
 
     def __call__(self, program: Program, args: tuple, kwargs: dict[str, Any]) -> Any:
-        # Inside another program it is part of that one. Accelerators are left to JAX.
-        if get_opaque_trace_state() != self._untraced or jax.default_backend() != "cpu":
+        if jax.default_backend() != "cpu":  # accelerators are left to JAX
             return program.jitted(*args, **kwargs)
         given = dict(inspect.signature(program.function).bind(*args, **kwargs).arguments)
         fixed = {n: given.pop(n) for n in program.options["static_argnames"] if n in given}
@@ -76,7 +73,7 @@ class StoredPrograms:
         except (ValueError, NotImplementedError) as error:  # how `plain` and `jax.export` refuse
             _log.info("%s cannot be exported: %s", program.__name__, error)
             return None
-        return _callable(exported, program)
+        return _callable(exported, program, compiler_options(program.is_brief(leaves)))
 
 
 def _read(path: Path) -> bytes | None:
@@ -95,24 +92,12 @@ def _write(path: Path, text: bytes) -> None:
         _log.info("%s", error)
 
 
-def _callable(exported: jax.export.Exported, program: Program) -> Callable:
+def _callable(exported: jax.export.Exported, program: Program, options: dict | None) -> Callable:
     def call(used_up: list, kept: list) -> Any:
         return exported.call(used_up, kept)
 
     call.__name__ = program.__name__
-    options = None if program.runs_long else _quick_compilation()
     return jax.jit(call, donate_argnums=0, compiler_options=options)
-
-
-@functools.cache
-def _quick_compilation() -> dict[str, Any] | None:
-    """XLA's simpler code generator takes half the time to compile. Not every XLA has it."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: (), compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return None
-    return options
 
 
 def _key(

@@ -4,8 +4,8 @@ It holds `version`, `fingerprint` (of the problem), and for each slice that has 
 `<slice>/epochs`, `<slice>/distance`, perhaps `<slice>/image`, and perhaps `<slice>/state/<name>`
 for each array of the solver. `<slice>` is "slice" and then its indices in the stack, as in
 "slice.2.0". A slice that has ended may also have `<slice>/<field>` for each of `_OUTCOME`.
-Version 2 adds `first_version`, that of the file with which the run began, since a run keeps the
-defaults of its release. It also has more of the solver's arrays, which `state.py` migrates.
+From version 2 it has `first_version`, that of the file with which the run began, since a run keeps
+the defaults of its release. `migration.py` has the solver's arrays of versions 1 and 2.
 """
 
 from collections.abc import Mapping
@@ -20,7 +20,7 @@ from spdhg_jax.io.atomic import atomic_write
 from spdhg_jax.io.guards import check_size
 from spdhg_jax.io.paths import PathLike
 
-VERSION = 2
+VERSION = 3
 _OUTCOME = ("reason", "fell_back", "primal_residual", "dual_residual", "gap")
 
 Slices = dict[tuple[int, ...], dict[str, Any]]

@@ -71,7 +71,9 @@ def with_derivative(solver: Solver, now: Progress, key: Array, max_epochs: Array
     if isinstance(iterate.prox_state, SkipState):
         problem = problem.replace(prox_policy=problem.prox_policy.replace(costly_every=1))
         iterate = iterate.replace(prox_state=())
-    is_near = solver.termination.distance(found.replace(estimates=found.estimates.at[0].min(2 * distance_at_most(found)))) <= jnp.maximum(tol, _NEAR_ENOUGH)
+    is_near = solver.termination.distance(
+        found.replace(estimates=found.estimates.at[0].min(2 * distance_at_most(found)))
+    ) <= jnp.maximum(tol, _NEAR_ENOUGH)
     is_near |= found.distance <= tol
     steps = solver.rule.steps(now.rule)
     run = Ended(iterate, steps, solver.sampling, now.seen, key, tol, max_epochs, is_near)

@@ -56,7 +56,9 @@ def _loop(solver: Solver, key: Array, limit: ArrayLike, now: Progress) -> Progre
 
     def stages(now: Progress) -> Progress:
         def refine(is_due: Array, stage: Callable[[Solver, Progress], Convergence]) -> Progress:
-            return now.replace(termination=when(is_due, lambda _: stage(solver, now), now.termination))
+            return now.replace(
+                termination=when(is_due, lambda _: stage(solver, now), now.termination)
+            )
 
         known = _figures(now)
         falls_back = _has_failed(known) & _has_epochs_left(termination, limit, known)
@@ -81,7 +83,9 @@ def _figures(now: Progress) -> Progress:
         (now.iterate.epoch, now.restarts.is_due, now.termination, now.fell_back)
     )
     iterate, restarts = now.iterate.replace(epoch=epoch), now.restarts.replace(is_due=is_due)
-    return now.replace(iterate=iterate, restarts=restarts, termination=termination, fell_back=fell_back)
+    return now.replace(
+        iterate=iterate, restarts=restarts, termination=termination, fell_back=fell_back
+    )
 
 
 def _has_epochs_left(termination: Termination, limit: ArrayLike, now: Progress) -> Array:
@@ -228,5 +232,7 @@ def run_watched(
         end = min((end // every + 1) * every, limit)
         now = (_side_by_side if now.fell_back.ndim else run)(solver, key, end, now)
         is_stopped = bool(watch(now))
-        if is_stopped or not np.any(_has_epochs_left(on_host(solver.termination), limit, _figures(now))):
+        if is_stopped or not np.any(
+            _has_epochs_left(on_host(solver.termination), limit, _figures(now))
+        ):
             return now, is_stopped

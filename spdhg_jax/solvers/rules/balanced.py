@@ -65,7 +65,9 @@ class Balanced(Rule):
 
     def _for_x(self, moved: Movement) -> Array:
         """By how much τ should grow: as x has moved further, but only while y still damps x."""
-        lead = ratio(moved.primal, moved.dual + moved.inner, jnp.where(moved.primal > 0, jnp.inf, 1))
+        lead = ratio(
+            moved.primal, moved.dual + moved.inner, jnp.where(moved.primal > 0, jnp.inf, 1)
+        )
         least, most = self.least_damping / moved.epoch, self.nesterov_damping / moved.epoch
         enough = jnp.clip(self.critical_damping * moved.frequency, least, most)
         allowed = jnp.where(moved.damping > 0, moved.damping / enough, jnp.inf)

@@ -25,9 +25,7 @@ _OTHER_UNITS = 1e-2  # an entry with less of the largest load than this is not m
 _STRONG_BLOCKS, _FAINT = 4, 0.1  # a faint block has this share of the norm that so many reach
 
 
-def first_steps(
-    problem: Problem, sampling: Sampling, columns: Array | None
-) -> Steps:
+def first_steps(problem: Problem, sampling: Sampling, columns: Array | None) -> Steps:
     """Steps that put every block, and where possible every entry of x, at the step bound."""
     if columns is not None:
         roots = jnp.sqrt(columns)[None]
