@@ -69,6 +69,19 @@ def pytest_runtest_makereport():
 
 
 @pytest.fixture
+def compilations():
+    events = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
 def float64():
     """Double precision for one test."""
     with jax.enable_x64():

@@ -52,7 +52,7 @@ def lit_problem(operator=Lit, misfit=Misfit):
 
 
 def is_rotated(problem):
-    (unitary,) = sj.solve(problem, KEY, max_epochs=0).state.methods["rotation"].unitaries
+    (unitary,) = sj.solve(problem, KEY, max_epochs=0).state.preprocessing.mixing.unitaries
     return unitary is not None and not np.allclose(unitary, np.eye(len(unitary)))
 
 
@@ -110,8 +110,8 @@ def test_an_own_inner_solver_is_exact_once_dualized_or_fallen_back():
 
     v = DATA[0]
     for g in (Ridge(), Wrong()):
-        exact = sj.dualize(regression(g)).g
-        chex.assert_trees_all_close(exact.warm_prox(v, 0.5, exact.init(v))[0], v / 2, atol=1e-5)
+        exact = sj.dualize(regression(g)).prox_method
+        chex.assert_trees_all_close(exact(v, 0.5, exact.init(v, 0.5))[0], v / 2, atol=1e-5)
     stalled = sj.solve(regression(Wrong()), KEY, max_epochs=1).state.replace(fell_back=np.True_)
     solution = sj.solve(regression(Wrong()), KEY, state=stalled)
     assert distance(solution.x, np.linalg.solve(A.T @ A + np.eye(SIZE), A.T @ B)) < 3e-3

@@ -384,13 +384,12 @@ def _check_draws(sampling: Sampling, n: int, epochs: int = 4) -> None:
     if not checks.is_concrete((p, draws)) or draws[0] is None:
         return
     name, p, steps = type(sampling).__name__, np.asarray(p), np.concatenate(draws)
+    source = "function" if isinstance(sampling, FromFunction) else f"{name}.draw"
     for selection in np.unique(steps, axis=0):
         try:
             check_selection(selection, n)
         except InputError as error:
-            raise InputError(
-                f"{name} draws a step whose {error}; % {n} keeps it in range"
-            ) from None
+            raise InputError(f"{source} gives a step whose {error}") from None
     most = steps[0].size
     if p.shape != (n,) or not (np.all((p > 0) & (p <= 1)) and 0.999 < p.sum() < 1.001 * most):
         raise InputError(

@@ -113,7 +113,7 @@ def test_a_stack_resumes_its_finished_and_unfinished_slices(spdhg, monkeypatch):
     np.testing.assert_array_equal(resumed, np.load("out.npy"))
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_checkpoint_of_each_version_still_resumes(spdhg, version):
     """The code that wrote each sample also made the image of its next epoch."""
     shutil.copy(SAMPLES / f"checkpoint-{version}.npz", "state")

@@ -14,17 +14,14 @@ import pytest
 import pywt
 
 import spdhg_jax as sj
-from spdhg_jax.functionals.base import Wrapper
+from spdhg_jax.functionals.base import Composite, Wrapper
 from spdhg_jax.functionals.generalized_variation import BeyondSlope
 from spdhg_jax.functionals.separate import Separate
 from spdhg_jax.mri.partial_fourier import OffPhase
 from spdhg_jax.mri.time_variation import TimeVariation
-from spdhg_jax.problem.dualizing import Exact
-from spdhg_jax.solvers.adaptive.derivative import LinearisedBlock, LinearisedG
-from spdhg_jax.solvers.adaptive.methods.flattening import FlatFunctional
-from spdhg_jax.solvers.adaptive.methods.pacing import Paced
-from spdhg_jax.solvers.adaptive.methods.scaling import ScaledFunctional
-from spdhg_jax.solvers.adaptive.methods.skipping import Skipped
+from spdhg_jax.solvers.adaptive.implicit_diff import LinearisedBlock, LinearisedG
+from spdhg_jax.solvers.adaptive.preprocess.equilibrate import ScaledFunctional
+from spdhg_jax.solvers.adaptive.preprocess.flatten import FlatFunctional
 from tests.support import accelerator_faults, difference_matrices, normal, shipped_subclasses
 
 SHAPE, SIZE, STEP = (4, 6), 24, np.float32(0.75)
@@ -179,11 +176,10 @@ def cvxpy_prox(case, v, step):
 
 def test_no_functional_is_left_out():
     # These are tested through the solver, which alone uses them.
-    internal = {Exact, FlatFunctional, LinearisedBlock, LinearisedG, ScaledFunctional, Skipped}
-    internal |= {Paced}
+    internal = {FlatFunctional, LinearisedBlock, LinearisedG, ScaledFunctional}
     # A term of TGV; the g of several unknowns, in test_unknowns.py; one for complex x alone, in
-    # test_partial_fourier.py; and a base class.
-    elsewhere = {BeyondSlope, Separate, OffPhase, Wrapper}
+    # test_partial_fourier.py; and two base classes.
+    elsewhere = {BeyondSlope, Separate, OffPhase, Composite, Wrapper}
     covered = {type(case.f) for case in CASES.values()}
     assert shipped_subclasses(sj.Functional) - internal - elsewhere == covered
 
@@ -247,3 +243,11 @@ def test_lowers_for_accelerators(name):
         return as_solver_calls(f, v), f.conjugate_prox(v, STEP), f.conjugate(v)
 
     assert accelerator_faults(everything, CASES[name].f, normal(0, SHAPE, np.complex64)) == []
+
+
+@each_case
+def test_what_a_functional_says_of_its_domain_and_bound_is_true(name):
+    f, domain = CASES[name].f, CASES[name].domain([cp.Variable(SIZE)] * 2)
+    values = [f(size * normal(4, SHAPE, np.float32)) for size in (-100, 100)]
+    assert f.is_finite == (not domain and name != "kullback-leibler") == np.isfinite(values).all()
+    assert f.is_bounded_below and min(values) >= 0

@@ -12,7 +12,6 @@ from spdhg_jax.mri.calibration import mixing
 from spdhg_jax.mri.calibration.gridding import gridded_centre
 from spdhg_jax.recon import stack
 from spdhg_jax.recon.schedule import schedule_for
-from spdhg_jax.solvers.adaptive.rounds import advance_in_place
 from tests.support import centred_fft, distance, normal
 
 SHAPE = (45, 38)
@@ -77,10 +76,10 @@ def three_slices():
     return sj.io.as_scan(np.stack(slices), axes="slice,coil,y,x")
 
 
-def test_a_stack_equals_its_slices_and_compiles_once(image):
-    scan, compiled = three_slices(), advance_in_place._cache_size()
+def test_a_stack_equals_its_slices_and_compiles_once(image, compilations):
+    scan = three_slices()
     whole = sj.reconstruct(scan, lam=0.01)
-    assert advance_in_place._cache_size() == compiled
+    assert not [event for event in compilations if "advance" in event["fun_name"]]
     assert whole.converged and not whole.image[1].any()
     for i in (0, 2):
         alone = sj.reconstruct(scan.kspace[i], lam=0.01, scale=whole.scale).image

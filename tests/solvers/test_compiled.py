@@ -15,19 +15,6 @@ from tests.support import compiled_text, copies_in_loops, scan
 KEY = jax.random.key(0)
 
 
-@pytest.fixture
-def compilations():
-    events = []
-
-    def listen(event, duration, **details):
-        if event.endswith("backend_compile_duration"):
-            events.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def test_new_data_or_weights_compile_nothing(compilations):
     def reconstruct(seed, lam, gamma):
         kspace, maps, _ = scan(dtype=np.complex64, seed=seed)

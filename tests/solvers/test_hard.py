@@ -47,17 +47,18 @@ def test_it_converges_and_truly(name):
 def test_a_run_cut_short_ends_no_higher_than_it_began_and_claims_nothing(name):
     hard = CASES[f"least_squares: {name}"].build()
     minimiser = hard.minimiser()
-    for x0 in (np.zeros(40, "f4"), (minimiser + 0.01).astype("f4")):
+    for x0 in (None, (minimiser + 0.01).astype("f4")):
+        start = np.zeros(40, "f4") if x0 is None else x0
         for epochs in (3, 30, 100, 400):
             solution = sj.solve(hard.problem, KEY, 1e-4, epochs, x0=x0)
             assert not solution.converged and distance(solution.x, minimiser) <= 1.5
-            assert sj.objective(hard.problem, solution.x) <= sj.objective(hard.problem, x0)
+            assert sj.objective(hard.problem, solution.x) <= sj.objective(hard.problem, start)
 
 
-def test_resuming_across_audits_changes_no_bit():
+def test_resuming_across_restarts_changes_no_bit():
     problem = CASES["least_squares: one faint direction, 60"].build().problem
     whole, part = sj.solve(problem, KEY), sj.solve(problem, KEY, max_epochs=9)
-    assert whole.state.measured.epoch > 0 and whole.epochs > 130
+    assert whole.state.termination.measured_rate[0] > 0 and whole.epochs > 130
     for epochs in (101, 130, 2000):
         part = sj.solve(problem, KEY, max_epochs=epochs, state=part.state)
     chex.assert_trees_all_equal(part, whole)
@@ -66,7 +67,7 @@ def test_resuming_across_audits_changes_no_bit():
 
 
 def plain_duals(solution):
-    return solution.state.iterate.y[0] * solution.state.methods["scaling"].rows[0]
+    return solution.state.iterate.y[0] * solution.state.preprocessing.rows[0]
 
 
 def test_the_same_stop_under_jit():

@@ -7,9 +7,8 @@ import pytest
 
 import spdhg_jax as sj
 from experiments.scans import loop_maps
-from spdhg_jax.solvers.adaptive.methods.base import Setting
-from spdhg_jax.solvers.adaptive.methods.pacing import Pacing
-from spdhg_jax.solvers.adaptive.methods.rotation import Rotation
+from spdhg_jax.solvers.adaptive.preprocess.mix import find_mixing
+from spdhg_jax.solvers.adaptive.progress import begin
 from spdhg_jax.solvers.sampling import Spaced
 from tests.support import centred_fft, coil_matrices, distance, normal
 
@@ -35,8 +34,7 @@ def ridge(mask, lam, maps=MAPS):
 )
 def test_the_minimiser_is_that_of_all_the_coils(mask, maps):
     problem = sj.mri.sense(kspace_of(mask, maps), maps, sj.SquaredNorm(0.02))
-    rotation = Rotation.set_up(Setting(problem, sj.sampling.Shuffled()))
-    assert rotation.is_concentrated
+    assert find_mixing(problem, sj.sampling.Shuffled()).is_concentrated
     assert distance(sj.solve(problem, KEY, 1e-4).x, ridge(mask, 0.02, maps)) < 3e-4
 
 
@@ -64,7 +62,7 @@ def test_a_resumed_run_is_the_unbroken_one(spdhg):
     spdhg(f"{line} --epochs 12")
     whole = np.load("x.npy")
     spdhg(f"{line} --epochs 5 --checkpoint c.npz")
-    assert np.load("c.npz")["slice/state/concentrated"]
+    assert np.load("c.npz")["slice/state/preprocessing.mixing.is_concentrated"]
     assert "resumed at 5" in spdhg(f"{line} --epochs 12 --checkpoint c.npz")[1]
     assert distance(np.load("x.npy"), whole) < 1e-5
 
@@ -72,6 +70,4 @@ def test_a_resumed_run_is_the_unbroken_one(spdhg):
 @pytest.mark.parametrize(("size", "steps"), [(1, 1), (3, 3), (12, 4)])
 def test_an_inner_solver_takes_a_step_for_each_block_of_a_minibatch(size, steps):
     problem = sj.mri.sense(kspace_of(POINTS), MAPS, sj.TotalVariation(0.1))
-    paced = Pacing().apply(Setting(problem, sj.sampling.Subsets(size))).problem.g
-    x = normal(3, SHAPE, "c8")
-    assert paced.steps_per_prox() == steps and paced(x) == problem.g(x)
+    assert begin(problem, sj.sampling.Subsets(size))[0].problem.prox_method.steps == steps

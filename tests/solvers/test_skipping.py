@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
-from spdhg_jax.solvers.adaptive.methods.skipping import Skipped
+from spdhg_jax.problem.prox import Skipping
 from tests.support import distance, normal
 
 KEY, G = jax.random.key(0), sj.WaveletL1(3.0, levels=2)
@@ -34,15 +34,18 @@ def test_solve_reaches_the_minimiser(blocks, minimiser):
 
 def test_the_fallback_takes_over_a_skipping_run(minimiser):
     state = sj.solve(problem_of(7), KEY, max_epochs=1).state
-    stalled = state.replace(fell_back=np.True_, distance=np.float32(np.nan))
+    stalled = state.replace(fell_back=np.True_)
     assert distance(sj.solve(problem_of(7), KEY, 1e-4, state=stalled).x, minimiser) < 3e-4
 
 
 def test_the_prox_is_taken_on_one_step_in_so_many():
-    g, v = Skipped(sj.L1(1.0), 3), np.float32([5, -1])
-    state, seen = g.init(v), []
+    class Costly(sj.L1):
+        prox_is_costly = True
+
+    prox, v = Skipping(Costly(1.0), 3), np.float32([5, -1])
+    state, seen = prox.init(v, 0.5), []
     for _ in range(4):
-        x, state = g.warm_prox(v, 0.5, state)
+        x, state = prox(v, 0.5, state)
         seen.append(x)
     # The third shrinks by three steps' worth. The fourth follows the slope that it found.
     np.testing.assert_allclose(seen, [v, v, [3.5, 0], [4.5, -1 + 1 / 3]], rtol=1e-6)

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
-from spdhg_jax.solvers.adaptive.review.balance import balanced, next_gamma
-from spdhg_jax.solvers.adaptive.rounds import advance_in_place
+from spdhg_jax.solvers.movement import Movement, snapshot
+from spdhg_jax.solvers.rules.balanced import Balanced
 from tests.support import coil_matrices, difference_matrices, distance, normal
 
 KEY = jax.random.key(0)
@@ -161,7 +161,7 @@ def test_the_gap_and_residuals_are_those_of_the_dense_problem():
     primal = np.sum((A @ x - b) ** 2) + 3 * x @ x
     dual = -y @ b - y @ y / 4 - np.sum((A.T @ y) ** 2) / 12
     assert solution.gap == pytest.approx(primal - dual, rel=1e-3)
-    steps = balanced(solution.state.methods["preconditioning"].steps, solution.state.gamma)
+    steps = Balanced().steps(solution.state.rule)
     stationarity = (A.T @ y + 6 * x) / (1 + 6 * steps.tau)
     assert solution.primal_residual == pytest.approx(np.linalg.norm(stationarity), rel=1e-3)
     mismatch = (A @ x - b - y / 2) / (1 + np.repeat(steps.sigma, 10) / 2)
@@ -170,17 +170,25 @@ def test_the_gap_and_residuals_are_those_of_the_dense_problem():
 
 def test_the_adapted_steps_keep_the_bound_with_a_tau_for_each_pixel():
     state = sj.solve(tv_problem(), KEY).state
-    steps = balanced(state.methods["preconditioning"].steps, state.gamma)
-    assert state.gamma != 1 and np.ptp(steps.tau) > 0
+    steps = Balanced().steps(state.rule)
+    assert state.rule.gamma != 1 and np.ptp(steps.tau) > 0
     blocks = np.tensordot(
-        state.methods["rotation"].unitaries[0], np.stack(coil_matrices(MAPS, MASK)), 1
+        state.preprocessing.mixing.unitaries[0], np.stack(coil_matrices(MAPS, MASK)), 1
     )
     for A, sigma, p in zip(blocks, steps.sigma, steps.probabilities, strict=True):
         assert 0.5 * p < sigma * np.linalg.norm(A * np.sqrt(np.ravel(steps.tau)), 2) ** 2 < p
 
 
 def test_the_adaptation_dies_away():
-    factors = [next_gamma(jnp.float32(1), 2.0, epoch, 0.0) for epoch in (10, 10**4, 10**6)]
+    problem = sj.Problem([(sj.Identity(3), sj.L1(1.0))])
+    rule, sampling, before = Balanced(), sj.sampling.Shuffled(), snapshot(sj.init(problem))
+    first = rule.init(problem, sampling)
+
+    def gamma_after_only_y_moved(epoch):
+        after = before._replace(y=(before.y[0] + 1,), epoch=jnp.int32(epoch))
+        return rule.update(first, Movement(problem, sampling, first.first, before, after)).gamma
+
+    factors = list(map(gamma_after_only_y_moved, (10, 10**4, 10**6)))
     assert factors[0] > 1.9 and factors[1] < 1.02 and factors[2] < 1.00001
 
 
@@ -231,11 +239,11 @@ def test_vmap_without_jit_resumes_the_same_problem_and_restarts_another():
     assert distance(both.x[1], sj.solve(lasso(A, b, 9.0), KEY).x) < 6e-3
 
 
-def test_new_data_lambda_and_tol_compile_nothing():
+def test_new_data_lambda_and_tol_compile_nothing(compilations):
     sj.solve(tv_problem(), KEY)
-    compiled = advance_in_place._cache_size()
+    compilations.clear()
     sj.solve(sj.mri.sense(2 * data(), MAPS, sj.TotalVariation(1)), jax.random.key(1), 1e-2, 50)
-    assert advance_in_place._cache_size() == compiled
+    assert not [event for event in compilations if "advance" in event["fun_name"]]
 
 
 def test_jit_and_vmap_around_building_and_solving():
@@ -252,11 +260,10 @@ def test_jit_and_vmap_around_building_and_solving():
 
 def test_a_run_that_diverges_falls_back_and_converges(tv_minimiser):
     class Reckless(sj.sampling.Shuffled):
-        def norms(self, problem, margin=None):
-            return 0.05 * super().norms(problem, margin)
+        """Every block at every step, with the steps of one block at a time."""
 
         def draw(self, *arguments):
-            return super().draw(*arguments)[:, None]
+            return jnp.stack([super().draw(*arguments)] * 4)
 
     reckless = Reckless()
     solution = sj.solve(tv_problem(), KEY, max_epochs=10_000, sampling=reckless)

@@ -35,7 +35,7 @@ class Solver(Pytree):
 
 @exportable
 class Best(NamedTuple):
-    """The point with the lowest objective, of x0 and those at which the run restarted."""
+    """The point with the lowest objective, of the start and those at which the run restarted."""
 
     x: Array
     value: Array
@@ -91,7 +91,7 @@ def _first_progress(
     iterate, tau = init(problem, x0), rule.first.tau
     iterate = iterate.replace(prox_state=problem.prox_method.init(iterate.x, tau))
     now = progress_at(solver, iterate, rule, observed(problem))
-    restarts = now.restarts.replace(is_due=jnp.asarray(x0 is not None))  # to keep x0 as the best
+    restarts = now.restarts.replace(is_due=jnp.asarray(x0 is not None))  # so that x0 has a value
     return now.replace(restarts=restarts, preprocessing=jax.tree.map(jnp.copy, preprocessing))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.control import on_host, when
@@ -112,10 +112,9 @@ def solution(
     solver: Solver, now: Progress, otherwise: str = "out of epochs", owner: Array | None = None
 ) -> Solution:
     last = now.iterate.x, now.termination.distance
-    distance, tol, lowest = on_host((last[1], solver.termination.tol, now.best.value))
-    has_best = ~(distance <= tol) & (lowest < np.inf)
+    distance, tol = on_host((last[1], solver.termination.tol))
     x, converged, distance = _finish(
-        solver, *when(has_best, lambda _: _best_or_last(solver, now), last)
+        solver, *when(distance > tol, lambda _: _best_or_last(solver, now), last)
     )
     x, epochs = now.preprocessing.outward(x), now.iterate.epoch
     result = Solution(
@@ -142,8 +141,13 @@ def _best_or_last(solver: Solver, now: Progress) -> tuple[Array, Array]:
     A steep term can give a far point a lower objective than a near one, so that is not enough.
     """
     x, best, distance = now.iterate.x, now.best, now.termination.distance
-    value = warm_objective(in_precision(solver.problem), x, now.iterate.prox_state)
-    is_lower = best.value < value - _ROUNDINGS * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    objective = partial(
+        warm_objective, in_precision(solver.problem), prox_state=now.iterate.prox_state
+    )
+    value, its_value = lax.map(objective, jnp.stack([x, best.x]))
+    is_lower = jnp.minimum(best.value, its_value) < value - _ROUNDINGS * jnp.finfo(
+        value.dtype
+    ).eps * jnp.abs(value)
     reach = _REACH * jnp.minimum(distance, distance_at_most(now.termination))
     was_better = is_lower & jnp.isfinite(value) & (norm(subtract(best.x, x)) <= reach * norm(x))
     its_distance = jnp.where(best.distance > solver.termination.tol, best.distance, distance)
