@@ -86,16 +86,16 @@ def measure(case: Case) -> Row:
         return distance(x, target, support)
 
     def watch(now: sj.Solution) -> bool:
-        # `tol` only ends a run, so one run shows where each of them would.
         true = away(now.x)
-        for tol in TOLERANCES:
-            if true <= tol:
-                needed.setdefault(tol, int(now.epochs))
-            if now.distance <= tol:
-                stops.setdefault(tol, (int(now.epochs), true))
-        return len(needed) == len(stops) == len(TOLERANCES)
+        needed.update(
+            {tol: int(now.epochs) for tol in TOLERANCES if tol not in needed and true <= tol}
+        )
+        return len(needed) == len(TOLERANCES)
 
     sj.solve(problem, jax.random.key(0), 0.0, LONGEST, callback=watch, callback_every=1)
+    for tol in TOLERANCES:
+        if (end := sj.solve(problem, jax.random.key(0), tol, LONGEST)).converged:
+            stops[tol] = int(end.epochs), away(end.x)
     best = best_fixed(problem, away, case.first_gamma, 6 * needed[1e-3])
     return Row(case, target_error, *best, needed, stops)
 
@@ -131,6 +131,10 @@ def print_everyday(folder: Path | None, only: str) -> None:
         if ratios := [row.ratio for row in rows if row.case.held_out == held_out]:
             mean = statistics.geometric_mean(ratios)
             print(f"\n{name}: geometric mean {mean:.2f}, worst {max(ratios):.2f}")
+    for tol in TOLERANCES:
+        if epochs := [row.stops[tol][0] for row in rows if tol in row.stops]:
+            mean = statistics.geometric_mean(epochs)
+            print(f"tol {tol:g}: {len(epochs)} stop, after {mean:.1f} epochs in geometric mean")
 
 
 def print_hard(seed: int, only: str, samplings: str) -> None:

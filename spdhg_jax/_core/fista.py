@@ -5,7 +5,6 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from spdhg_jax._core.vectors import Vector, add, dtype_of, inner, scale, subtract
 
@@ -19,12 +18,12 @@ def restarted_fista(
     descend: Callable[[Vector, Vector, Any], tuple[Vector, Array, Any]],
     start: Vector,
     result: Any,
-    most_steps: ArrayLike,
+    most_steps: int | Array,
 ) -> Any:
     """The last `result` of a descent from `start`.
 
-    `descend(ahead, now, result)` takes a proximal gradient step from `ahead`. It gives the point that
-    follows `now`, whether to stop, and the next result.
+    `descend(ahead, now, result)` takes a proximal gradient step from `ahead`. It gives the point
+    that follows `now`, whether to stop, and the next result.
     """
 
     def step(carry: tuple) -> tuple:

@@ -53,7 +53,11 @@ class Pytree:
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed. The new values are not checked."""
-        if unknown := changes.keys() - vars(self).keys():
+        if (
+            unknown := changes.keys()
+            - vars(self).keys()
+            - vars(type(self))["__dataclass_fields__"].keys()
+        ):
             raise TypeError(f"{type(self).__name__} has no field {', '.join(sorted(unknown))}")
         copy = object.__new__(type(self))
         vars(copy).update(vars(self) | changes)

@@ -224,10 +224,9 @@ class Sum(Composite):
         """A quadratic part only moves v and shortens the step, so it needs no inner solver."""
         rest = []
         for part in self.parts:
-            curvature = part.curvature() if part.is_quadratic else None
-            if isinstance(curvature, ArrayLike) and (
-                self.takes_step_array or not jnp.ndim(curvature)
-            ):
+            curvature = part.curvature()
+            is_array = part.is_quadratic and jax.tree_util.all_leaves([curvature])
+            if is_array and (self.takes_step_array or not jnp.ndim(curvature)):
                 v, step = part.prox(v, step), step / (1 + step * jnp.asarray(curvature))
             else:
                 rest.append(part)

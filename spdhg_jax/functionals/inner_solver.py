@@ -75,10 +75,11 @@ def first_state(terms: Terms, x: Vector, step: ArrayLike) -> InnerState:
 
 def value(terms: Terms, x: Vector, state: InnerState) -> Array:
     """Σ h_k(K_k x), or a bound from above where that would take an iteration of its own."""
-    return sum(
+    values = (
         h.value_at(K(x), hidden) if isinstance(h, InfimalConvolution) else h(K(x))
         for (K, h), hidden in zip(terms, state.hidden, strict=True)
     )
+    return add(*values)
 
 
 def hides_unknowns(terms: Terms) -> bool:

@@ -106,7 +106,9 @@ def stack_alike(entries: Iterable[Any]) -> tuple[Blocks, ...]:
         return entry if several else [entry]
 
     stacks: list[Blocks] = []
-    for shapes, group in itertools.groupby(_evened(itertools.chain(*map(spliced, entries))), kind):
+    for shapes, group in itertools.groupby(
+        _equalised(itertools.chain(*map(spliced, entries))), kind
+    ):
         run = list(group)
         if shapes is None:
             stacks += run
@@ -116,7 +118,7 @@ def stack_alike(entries: Iterable[Any]) -> tuple[Blocks, ...]:
     return tuple(stacks)
 
 
-def _evened(entries: Iterable[Any]) -> Iterator[Any]:
+def _equalised(entries: Iterable[Any]) -> Iterator[Any]:
     """Pads the sparse matrices of neighbouring pairs to one length, so that they can be stacked."""
 
     def is_sparse(node: Any) -> bool:

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spdhg_jax._core.programs import program
-from spdhg_jax._core.shapes import shape_of
+from spdhg_jax._core.shapes import shape_of, zeros
 from spdhg_jax._core.vectors import Vector, add, zeros_like
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
-from spdhg_jax.problem.blocks import take
+from spdhg_jax.problem.blocks import Blocks, take
 from spdhg_jax.problem.problem import Problem, as_primal, check_problem
-from spdhg_jax.problem.shares import Share, on_shares
+from spdhg_jax.problem.shares import Share, on_shares, zero_rows
 
 
 def map_blocks(problem: Problem, function: Callable[[Operator, Functional], Array]) -> Array:
@@ -68,6 +68,17 @@ def map_rows(
         return tuple(map(over, shares, y)), None
 
     return on_shares(problem.blocks, problem.mesh, on_device, y)[0]
+
+
+def zero_duals(problem: Problem) -> tuple[Vector, ...]:
+    """y = 0."""
+
+    def of_stack(stack: Blocks) -> Vector:
+        (A, f), one = stack[0], jnp.ones((), jnp.finfo(problem.dtype).dtype)
+        row = jax.eval_shape(lambda: f.conjugate_prox(A(zeros(problem.shape, problem.dtype)), one))
+        return jax.tree.map(lambda leaf: zero_rows(stack.count, leaf, problem.mesh), row)
+
+    return tuple(map(of_stack, problem.blocks))
 
 
 def adjoint_of(problem: Problem, y: tuple[Vector, ...]) -> Array:

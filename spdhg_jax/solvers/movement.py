@@ -74,7 +74,7 @@ class Movement:
 
     @cached_property
     def inner(self) -> Array:
-        """That of the change in the inner solver's duals. Their step is about 1 / (4 · axes · τ)."""
+        """That of the inner solver's duals, whose step is near 1 / (4 · axes · τ)."""
         change = norm_squared(subtract(self.after.inner, self.before.inner))
         return change * 4 * self.after.x.ndim * self.steps.tau.mean()
 
@@ -110,7 +110,10 @@ class Movement:
 
     @cached_property
     def y_rests(self) -> Array:
-        return self.dual <= self.resolution**2 * (self.x_size + self.y_size)
+        return self.is_rounding(self.dual)
+
+    def is_rounding(self, squared_length: Array) -> Array:
+        return squared_length <= self.resolution**2 * (self.x_size + self.y_size)
 
     @cached_property
     def frequency(self) -> Array:

@@ -379,11 +379,11 @@ def as_sampling(sampling: Sampling | str, problem: Problem | None = None) -> Sam
 def _check_draws(sampling: Sampling, n: int, epochs: int = 4) -> None:
     """Refuse what indexing would silently clip, and probabilities that break the step bound."""
     with jax.ensure_compile_time_eval():
-        p = sampling.probabilities(jnp.linspace(1.0, 3.0, n))
-        draws = [sampling.draw(jax.random.key(e), jnp.int32(e), p) for e in range(epochs)]
-    if not checks.is_concrete((p, draws)) or draws[0] is None:
+        given = sampling.probabilities(jnp.linspace(1.0, 3.0, n))
+        draws: list = [sampling.draw(jax.random.key(e), jnp.int32(e), given) for e in range(epochs)]
+    if not checks.is_concrete((given, draws)) or draws[0] is None:
         return
-    name, p, steps = type(sampling).__name__, np.asarray(p), np.concatenate(draws)
+    name, p, steps = type(sampling).__name__, np.asarray(given), np.concatenate(draws)
     source = "function" if isinstance(sampling, FromFunction) else f"{name}.draw"
     for selection in np.unique(steps, axis=0):
         try:

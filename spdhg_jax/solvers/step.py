@@ -14,10 +14,9 @@ from spdhg_jax._core.vectors import Vector, add, scale, subtract
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
-from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.problem.problem import Problem, as_primal, check_problem, checked_start, in_precision
 from spdhg_jax.problem.selection import Selection, check_selection, update_selected
-from spdhg_jax.problem.shares import zero_rows
+from spdhg_jax.problem.walks import zero_duals
 from spdhg_jax.solvers.sampling import Sampling, Spaced
 
 
@@ -145,13 +144,7 @@ def _init(problem: Problem, x0: Array | None) -> State:
     zero = zeros(problem.shape, problem.dtype)
     one = jnp.ones((), jnp.finfo(problem.dtype).dtype)
     x = zero if x0 is None else as_primal(problem, x0)
-
-    def zero_duals(stack: Blocks) -> Vector:
-        A, f = stack[0]
-        row = jax.eval_shape(lambda: f.conjugate_prox(A(x), one))
-        return jax.tree.map(lambda leaf: zero_rows(stack.count, leaf, problem.mesh), row)
-
-    y = tuple(map(zero_duals, problem.blocks))
+    y = zero_duals(problem)
     return State(x, y, zero, zero, problem.prox_method.init(x, one), jnp.zeros((), jnp.int32))
 
 

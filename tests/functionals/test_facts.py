@@ -1,4 +1,4 @@
-"""What a functional says of itself holds through every wrapper, and decides how its prox is taken."""
+"""What a functional says of itself holds through every wrapper, and decides on its prox."""
 
 import jax
 import jax.numpy as jnp
@@ -7,8 +7,8 @@ import numpy as np
 import spdhg_jax as sj
 from spdhg_jax.functionals.base import Composite, Fact, Weighted
 from spdhg_jax.functionals.separate import Separate
-from spdhg_jax.solvers.adaptive.preprocess.equilibrate import ScaledFunctional
-from spdhg_jax.solvers.adaptive.preprocess.flatten import FlatFunctional
+from spdhg_jax.problem.equilibration import ScaledFunctional
+from spdhg_jax.problem.flattening import FlatFunctional
 from spdhg_jax.solvers.adaptive.progress import begin
 from tests.support import distance, normal, shipped_subclasses
 

@@ -17,11 +17,12 @@ import spdhg_jax as sj
 from spdhg_jax.functionals.base import Composite, Wrapper
 from spdhg_jax.functionals.generalized_variation import BeyondSlope
 from spdhg_jax.functionals.separate import Separate
+from spdhg_jax.functionals.shifted import ShiftedConvolution
 from spdhg_jax.mri.partial_fourier import OffPhase
 from spdhg_jax.mri.time_variation import TimeVariation
+from spdhg_jax.problem.equilibration import ScaledFunctional
+from spdhg_jax.problem.flattening import FlatFunctional
 from spdhg_jax.solvers.adaptive.implicit_diff import LinearisedBlock, LinearisedG
-from spdhg_jax.solvers.adaptive.preprocess.equilibrate import ScaledFunctional
-from spdhg_jax.solvers.adaptive.preprocess.flatten import FlatFunctional
 from tests.support import accelerator_faults, difference_matrices, normal, shipped_subclasses
 
 SHAPE, SIZE, STEP = (4, 6), 24, np.float32(0.75)
@@ -177,9 +178,9 @@ def cvxpy_prox(case, v, step):
 def test_no_functional_is_left_out():
     # These are tested through the solver, which alone uses them.
     internal = {FlatFunctional, LinearisedBlock, LinearisedG, ScaledFunctional}
-    # A term of TGV; the g of several unknowns, in test_unknowns.py; one for complex x alone, in
-    # test_partial_fourier.py; and two base classes.
-    elsewhere = {BeyondSlope, Separate, OffPhase, Composite, Wrapper}
+    # A term of TGV, also shifted; the g of several unknowns, in test_unknowns.py; one for complex
+    # x alone, in test_partial_fourier.py; and two base classes.
+    elsewhere = {BeyondSlope, ShiftedConvolution, Separate, OffPhase, Composite, Wrapper}
     covered = {type(case.f) for case in CASES.values()}
     assert shipped_subclasses(sj.Functional) - internal - elsewhere == covered
 

@@ -17,9 +17,9 @@ from spdhg_jax.functionals.separate import Pick
 from spdhg_jax.mri.encoding import off_grid, on_grid
 from spdhg_jax.mri.fourier import CentredFourier, Fourier, Layout, PackedFourier
 from spdhg_jax.mri.time_variation import FrameDifference
-from spdhg_jax.operators.scaled import ScaledOperator
 from spdhg_jax.operators.windowed import Windowed
-from spdhg_jax.solvers.adaptive.preprocess.flatten import FlatOperator
+from spdhg_jax.problem.equilibration import ScaledOperator
+from spdhg_jax.problem.flattening import FlatOperator
 from tests.support import accelerator_faults, flat, normal, shipped_subclasses
 
 pytestmark = pytest.mark.quick

@@ -7,7 +7,7 @@ import pytest
 
 import spdhg_jax as sj
 from experiments.scans import loop_maps
-from spdhg_jax.solvers.adaptive.preprocess.mix import find_mixing
+from spdhg_jax.problem.mixing import find_mixing
 from spdhg_jax.solvers.adaptive.progress import begin
 from spdhg_jax.solvers.sampling import Spaced
 from tests.support import centred_fft, coil_matrices, distance, normal
@@ -34,7 +34,7 @@ def ridge(mask, lam, maps=MAPS):
 )
 def test_the_minimiser_is_that_of_all_the_coils(mask, maps):
     problem = sj.mri.sense(kspace_of(mask, maps), maps, sj.SquaredNorm(0.02))
-    assert find_mixing(problem, sj.sampling.Shuffled()).is_concentrated
+    assert find_mixing(problem).is_concentrated
     assert distance(sj.solve(problem, KEY, 1e-4).x, ridge(mask, 0.02, maps)) < 3e-4
 
 

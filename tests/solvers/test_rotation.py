@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
-from spdhg_jax.solvers.adaptive.preprocess.mix import Mixing, find_mixing
+from spdhg_jax.problem.mixing import Mixing, find_mixing
 from tests.support import coil_matrices, distance, normal
 
 SHAPE = (15, 12)
@@ -11,11 +11,11 @@ MASK = np.random.default_rng(0).random(SHAPE) < 0.6
 
 
 def find_rotations(problem):
-    return find_mixing(problem, sj.sampling.Shuffled()).unitaries
+    return find_mixing(problem).unitaries
 
 
 def rotated(problem, unitaries):
-    return Mixing(unitaries).apply(problem, sj.sampling.Shuffled())[0]
+    return Mixing(unitaries).apply(problem)
 
 
 def ring(coils, gains=1):

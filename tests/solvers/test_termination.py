@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 
 import spdhg_jax as sj
 from tests.support import distance, normal
@@ -104,7 +105,7 @@ def test_tol_only_ends_a_run():
 
 def test_a_solution_prints_in_a_line():
     solution = sj.solve(least_squares(), KEY)
-    assert repr(solution).startswith(f"Solution(converged, epochs={solution.epochs}, distance=")
+    assert repr(solution).startswith(f"Solution('converged', epochs={solution.epochs}, distance=")
     batch = jax.tree.map(lambda leaf: jnp.stack([leaf] * 500), solution)
     assert len(repr(solution)) < 100 and len(repr(batch)) < 300
 
@@ -121,9 +122,23 @@ def test_the_residuals_are_compiled_only_when_read_and_are_of_the_data_as_it_was
 
 
 def test_under_jit_the_step_is_there_twice_and_what_is_not_read_is_not():
-    def count(read):
-        text = jax.jit(lambda p: read(sj.solve(p, KEY))).lower(least_squares(sj.L1(1.0))).as_text()
-        return text.count("call @run_epoch"), text.count("call @_optimality")
+    def uses(read):
+        """A sine marks each use of g's prox, and a cube root each use of its conjugate."""
+        text = jax.jit(lambda p: read(sj.solve(p, KEY))).lower(least_squares(Marked())).as_text()
+        return text.count("stablehlo.sine"), text.count("stablehlo.cbrt")
 
-    assert count(lambda solution: solution.x)[1] == 0
-    assert count(lambda solution: solution.gap)[1] == 1
+    class Marked(sj.Functional):
+        def __call__(self, x):
+            return jnp.sum(x**2)
+
+        def prox(self, v, step):
+            return lax.sin(v)
+
+        def conjugate_prox(self, v, step):
+            return v
+
+        def conjugate(self, y):
+            return lax.cbrt(y).sum()
+
+    assert uses(lambda solution: solution.x) == (2, 0)
+    assert uses(lambda solution: solution.gap)[1] == 1

@@ -57,12 +57,18 @@ _FAMILIES: list[tuple[Callable[..., Hard], list[tuple]]] = [
     (regressions.lasso, [(*design, share) for design in _SLOW_DESIGNS for share in (1e-3, 1e-5)]),
 ]
 
+
+@functools.cache  # a new function would compile again
+def _there_and_back(n: int) -> Callable[[jax.Array], jax.Array]:
+    return lambda k: jnp.minimum(k % (2 * n), (-1 - k) % (2 * n))
+
+
 SAMPLINGS: dict[str, Callable[[int], sj.sampling.Sampling | str]] = {
     "shuffled": lambda _: "shuffled",
     "uniform": lambda _: "uniform",
     "importance": lambda _: "importance",
-    "one rare block": lambda n: sj.sampling.Weighted(np.where(np.arange(n) == 0, 0.1, 1)),
-    "weights of 1 to 30": lambda n: sj.sampling.Weighted(np.geomspace(1, 30, n)),
+    "one rare block": lambda n: sj.sampling.Weighted(jnp.ones(n).at[0].set(0.1)),
+    "weights of 1 to 30": lambda n: sj.sampling.Weighted(jnp.geomspace(1.0, 30.0, n)),
     "cyclic": lambda _: "cyclic",
     "herman-meyer": lambda _: "herman-meyer",
     "function": lambda n: sj.sampling.FromFunction(_there_and_back(n)),
@@ -71,11 +77,6 @@ SAMPLINGS: dict[str, Callable[[int], sj.sampling.Sampling | str]] = {
     "full": lambda _: "full",
 }
 """Each shipped sampling, for so many blocks."""
-
-
-@functools.cache  # a new function would compile again
-def _there_and_back(n: int) -> Callable[[jax.Array], jax.Array]:
-    return lambda k: jnp.minimum(k % (2 * n), (-1 - k) % (2 * n))
 
 
 class Case(NamedTuple):
@@ -108,11 +109,13 @@ def stops(hard: Hard, minimiser: np.ndarray, sampling: str = "shuffled") -> dict
     """Where `solve` ends for each tol, under one of `SAMPLINGS`."""
     chosen = SAMPLINGS[sampling](hard.problem.count)
 
-    def stop(tol: float) -> Stop:
-        solution = sj.solve(hard.problem, jax.random.key(0), tol, sampling=chosen, x0=hard.x0)
-        return Stop(solution.reason, int(solution.epochs), distance(solution.x, minimiser))
-
-    return {tol: stop(tol) for tol in TOLERANCES}
+    found = {}
+    start: dict = {"x0": hard.x0}
+    for tol in TOLERANCES:  # which only ends a run, so each can go on from the last
+        end = sj.solve(hard.problem, jax.random.key(0), tol, sampling=chosen, **start)
+        found[tol] = Stop(end.reason, int(end.epochs), distance(end.x, minimiser))
+        start = {"state": end.state}
+    return found
 
 
 def summary(rows: list[dict[float, Stop]]) -> Iterator[str]:

@@ -1,7 +1,7 @@
 """The solver's progress as plain arrays, each named by its path in the pytree, as "iterate.x".
 
 The names are stored in users' files, so a field that is renamed needs a line in `migration.py`. A
-field that is added needs none: where a file lacks it, it takes the value that a new run begins with.
+field that is added needs none: where a file lacks it, it has the value of a new run.
 """
 
 from collections.abc import Mapping

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spdhg_jax._core.noise import noise_like
+from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import Vector, add, norm, ratio, scale, subtract
 from spdhg_jax.functionals import Functional
 from spdhg_jax.functionals.inner_solver import InnerState
@@ -18,21 +19,21 @@ from spdhg_jax.operators import Operator
 from spdhg_jax.operators.spectrum import least_eigenvalue
 from spdhg_jax.problem.problem import Problem, as_primal
 from spdhg_jax.problem.walks import map_rows, sum_blocks
-from spdhg_jax.solvers.sampling import Sampling
+from spdhg_jax.solvers.adaptive.progress import Progress, Solver
+from spdhg_jax.solvers.adaptive.termination import Convergence
 from spdhg_jax.solvers.step import State, Steps
 
 _NUDGE = 3e-3  # of a prox's argument: far above rounding, and small enough to cross few kinks
 
 
-def slowest_rate(
-    problem: Problem, steps: Steps, sampling: Sampling, state: State, epochs: Array
-) -> Array:
-    """The rate an epoch, as so many `epochs` between two checks would show it."""
+@program
+def measure_curvature(solver: Solver, now: Progress) -> Convergence:
+    (problem, steps, state), epochs = solver.at(now), now.interval
     x, g, tau = state.x, problem.g, steps.tau
-    count = sampling._steps_an_epoch(steps.probabilities)
+    count = solver.sampling._steps_an_epoch(steps.probabilities)
 
     def stiffness(i: Array, A: Operator, f: Functional, y: Vector) -> Vector:
-        """How far y_i answers a lasting change in A_i x in that time: f'', or less."""
+        """How far y_i answers a lasting change in A_i x between two checks: f'', or less."""
         sigma = steps.sigma[i]
         slopes = _slopes(lambda v: f.conjugate_prox(v, sigma), add(y, scale(sigma, A(x))))
         return jax.tree.map(lambda s: sigma * s / (1 - s + s / epochs), slopes)
@@ -57,7 +58,8 @@ def slowest_rate(
     # A direction that no operator sees and g does not push along is a line of minimisers.
     pushes = (sum_blocks(problem, excited, weights), _subgradient(problem, steps, state))
     start = add(*(_unit(scale(root, push)) for push in pushes))
-    return least_eigenvalue(hessian, start)
+    rate = jnp.stack([state.epoch.astype(tau.dtype), least_eigenvalue(hessian, start), tau.mean()])
+    return solver.termination.with_curvature(now.termination, rate)
 
 
 def _slopes(prox: Callable[[Vector], Vector], v: Vector) -> Vector:

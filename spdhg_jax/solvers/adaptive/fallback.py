@@ -7,25 +7,42 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spdhg_jax._core.vectors import add
+from spdhg_jax._core.programs import program
+from spdhg_jax._core.vectors import add, where
 from spdhg_jax.problem.dualizing import block_terms, dualize
 from spdhg_jax.problem.problem import Problem, in_precision
 from spdhg_jax.problem.prox import ProxPolicy, Repeated
+from spdhg_jax.solvers.adaptive.progress import Progress, Solver
+from spdhg_jax.solvers.movement import snapshot
 from spdhg_jax.solvers.sampling import Uniform
-from spdhg_jax.solvers.step import State, Steps, run_until
+from spdhg_jax.solvers.step import State, Steps, init, run_until
 from spdhg_jax.solvers.step_sizes import MARGIN, nonzero
 
+_RUNAWAY = 0.1  # the share of x that still moves between two checks, after a stall
 
-def proven_epochs(problem: Problem, steps: Steps, key: Array, state: State, end: Array) -> State:
-    """Up to epoch `end`. The result is again an iterate of `problem`."""
+
+@program(donate_argnames="now")
+def fall_back(solver: Solver, key: Array, limit: Array, now: Progress) -> Progress:
+    """The epochs up to the next check. Iterates that have diverged are a worse start than 0."""
+    problem, steps, state = solver.at(now)
+    is_sound = now.fell_back | (now.termination.speeds[-1, 1] * now.interval < _RUNAWAY)
+    zero = init(problem).replace(
+        epoch=state.epoch, prox_state=problem.prox_method.init(state.x, steps.tau)
+    )
+    afresh = zero, snapshot(zero), solver.termination.init(steps.tau.dtype)
+    state, checked, found = where(is_sound, (state, now.checked, now.termination), afresh)
+    state = _proven_epochs(problem, steps, key, state, jnp.minimum(now.next_check, limit))
+    return now.replace(
+        iterate=state, checked=checked, termination=found, fell_back=jnp.asarray(True)
+    )
+
+
+def _proven_epochs(problem: Problem, steps: Steps, key: Array, state: State, end: Array) -> State:
     exact, exact_steps, start = dualized(problem, steps, state)
     new = run_until(exact, exact_steps, Uniform(), key, start, end)
-    if not (terms := block_terms(in_precision(problem))):
-        return (
-            new
-            if isinstance(exact.prox_method, Repeated)
-            else new.replace(prox_state=state.prox_state)
-        )
+    if not (terms := block_terms(problem)):
+        is_used = isinstance(exact.prox_method, Repeated)
+        return new if is_used else new.replace(prox_state=state.prox_state)
     y, duals = new.y[: len(state.y)], jax.tree.map(lambda leaf: leaf[0], new.y[len(state.y) :])
     pull = add(*(K.adjoint(p) for (K, _), p in zip(terms, duals, strict=True)))
     inner = state.prox_state._replace(duals=duals, subgradient=pull)
@@ -33,8 +50,8 @@ def proven_epochs(problem: Problem, steps: Steps, key: Array, state: State, end:
 
 
 def dualized(problem: Problem, steps: Steps, state: State) -> tuple[Problem, Steps, State]:
-    """The problem, steps and iterate with no inner solver. τ stays, and each σ_i meets its bound."""
-    problem = in_precision(problem).replace(prox_policy=ProxPolicy())
+    """The problem, steps and iterate with no inner solver. τ stays; each σ_i meets its bound."""
+    problem = problem.replace(prox_policy=ProxPolicy())
     exact, sigma_over_p = in_precision(dualize(problem)), steps.sigma / steps.probabilities
     if terms := block_terms(problem):
         norms = nonzero(jnp.array([K.norm(problem.dtype) for K, _ in terms], steps.sigma.dtype))

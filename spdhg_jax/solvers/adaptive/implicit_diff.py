@@ -7,12 +7,12 @@ solves it. So is its transpose. Nothing is stored but w, whatever the epochs.
 """
 
 import functools
+import math
 import warnings
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -62,18 +62,14 @@ class Ended(Pytree):
 
 def with_derivative(solver: Solver, now: Progress, key: Array, max_epochs: ArrayLike) -> Array:
     """The run's x, with the derivative that the minimiser has with respect to the problem."""
-    problem, iterate, found, tol = (
-        solver.problem,
-        now.iterate,
-        now.termination,
-        solver.termination.tol,
-    )
+    problem, iterate = solver.problem, now.iterate
+    found, tol = now.termination, solver.termination.tol
     if isinstance(iterate.prox_state, SkipState):
-        problem = problem.replace(prox_policy=problem.prox_policy.replace(costly_every=1))
+        problem = problem.replace(prox_policy=ProxPolicy())
         iterate = iterate.replace(prox_state=())
-    is_near = solver.termination.distance(
-        found.replace(estimates=found.estimates.at[0].min(2 * distance_at_most(found)))
-    ) <= jnp.maximum(tol, _NEAR_ENOUGH)
+    # Noise can make the speed rise for a check, and leave no rate to extrapolate with.
+    steady = found.replace(estimates=found.estimates.at[0].min(2 * distance_at_most(found)))
+    is_near = solver.termination.distance(steady) <= jnp.maximum(tol, _NEAR_ENOUGH)
     is_near |= found.distance <= tol
     steps = solver.rule.steps(now.rule)
     run = Ended(iterate, steps, solver.sampling, now.seen, key, tol, max_epochs, is_near)
@@ -138,9 +134,8 @@ def _solve(problem: Problem, run: Ended, point: Point, push: Point) -> Point:
 def _solve_transposed(problem: Problem, run: Ended, point: Point, pull: Point) -> Point:
     """In the unknowns τ T′ᵀ(x̄) and −σ T′ᵀ(ȳ), the transposed system is the plain one."""
     steps = run.steps
-    end, has_settled = _run(
-        problem, run, point, pull._replace(y=zeros_like(pull.y)), transposed=True
-    )
+    force = pull._replace(y=zeros_like(pull.y))
+    end, has_settled = _run(problem, run, point, force, transposed=True)
     v, y = _arguments(problem, steps, Point(end.x, end.y, []))
     y = map_rows(problem, lambda i, A, f, row: scale(-1 / steps.sigma[i], row), y)
     found = Point(scale(1 / steps.tau, v) + pull.x, y, end.prox_state[0])
@@ -157,24 +152,16 @@ def _run(
         stack.replace(f=LinearisedBlock(stack.f, at, offset))
         for stack, at, offset in zip(problem.blocks, y, force.y, strict=True)
     )
-    g = LinearisedG(
-        problem.g, problem.prox_policy, run.iterate.prox_state, v, force.x, force.inner, transposed
-    )
+    g = LinearisedG(problem.g, problem.prox_policy, run.iterate.prox_state, v, force, transposed)
     linear = problem.replace(blocks=blocks, g=g, prox_policy=ProxPolicy())
-
-    late = run.iterate.epoch if point.inner else run.max_epochs
-    solver = Solver(
-        linear,
-        run.sampling,
-        Constant(steps),
-        Settling(_ROUGHER * run.tol, late=late),
-        Restarts(np.inf, 0 + np.inf),
+    settling = Settling(
+        _ROUGHER * run.tol, late=run.iterate.epoch if point.inner else run.max_epochs
     )
+    solver = Solver(linear, run.sampling, Constant(steps), settling, Restarts(math.inf, math.inf))
     zero = zeros_like(run.iterate).replace(prox_state=(zeros_like(point.inner),))
     end = advance(solver, run.key, run.max_epochs, progress_at(solver, zero, steps, run.seen))
-    at_most = distance_at_most(end.termination)
-    is_near = jnp.minimum(end.termination.estimates[0], at_most) <= _ROUGHER * _NEAR_ENOUGH
-    return end.iterate, is_near | (end.termination.distance <= solver.termination.tol)
+    distance = jnp.minimum(end.termination.distance, distance_at_most(end.termination))
+    return end.iterate, distance <= jnp.maximum(settling.tol, _ROUGHER * _NEAR_ENOUGH)
 
 
 class Settling(Termination):
@@ -188,7 +175,7 @@ class Settling(Termination):
         rough = _ROUGHEST * jnp.minimum(self.tol, _ROUGHER * _NEAR_ENOUGH)
         enough = jnp.maximum(jnp.where(moved.epoch >= self.late, rough, 0), 2 * moved.resolution)
         distance = jnp.where(error <= enough, 0, error)
-        return state.replace(speeds=found.speeds, estimates=found.estimates, distance=distance)
+        return state.replace(speeds=found.speeds, distance=distance)
 
 
 class LinearisedBlock(Functional):
@@ -210,23 +197,18 @@ class LinearisedG(Functional):
     policy: ProxPolicy
     state: Any
     at: Array
-    on_x: Array
-    on_inner: list[Array]
+    force: Point
     transposed: bool = static()
 
     def warm_prox(self, v: Array, step: ArrayLike, state: Any) -> tuple[Array, Any]:
-        prox, at = (
-            functools.partial(
-                _warm_prox, choose_prox(self.g, v.shape, self.policy), step, self.state
-            ),
-            (self.at, _floats(self.state)),
-        )
+        method, at = choose_prox(self.g, v.shape, self.policy), (self.at, _floats(self.state))
+        prox = functools.partial(_warm_prox, method, step, self.state)
         if self.transposed:
-            pull = scale(1 / step, v) + self.on_x, state[0]
+            pull = scale(1 / step, v) + self.force.x, state[0]
             x, inner = conjugated(jax.vjp(prox, *at)[1](conjugated(pull)))
             return scale(step, x), (inner,)
         x, inner = jax.jvp(prox, at, (v, state[0]))[1]
-        return x + self.on_x, (add(inner, self.on_inner),)
+        return x + self.force.x, (add(inner, self.force.inner),)
 
 
 def _arguments(problem: Problem, steps: Steps, point: Point) -> tuple[Array, tuple[Vector, ...]]:
@@ -235,9 +217,8 @@ def _arguments(problem: Problem, steps: Steps, point: Point) -> tuple[Array, tup
     def ahead(i: Array, A: Operator, _: Functional, y: Vector) -> Vector:
         return add(y, scale(steps.sigma[i], A(point.x)))
 
-    return point.x - scale(steps.tau, adjoint_of(problem, point.y)), map_rows(
-        problem, ahead, point.y
-    )
+    v = point.x - scale(steps.tau, adjoint_of(problem, point.y))
+    return v, map_rows(problem, ahead, point.y)
 
 
 def _warm_prox(

@@ -11,12 +11,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from spdhg_jax._core.fista import restarted_fista
+from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import Vector, dtype_of, norm, scale, subtract, vanishing
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.problem.walks import adjoint_of, map_rows
 from spdhg_jax.solvers.adaptive.fallback import dualized
+from spdhg_jax.solvers.adaptive.progress import Progress, Solver
+from spdhg_jax.solvers.adaptive.termination import Convergence, Status
 from spdhg_jax.solvers.step import State, Steps
 
 _ROUNDINGS = 30  # a slope within so many roundings of 0 is 0
@@ -35,16 +38,19 @@ class Side(NamedTuple):
     back: Callable[[Vector], Vector]
 
 
-def has_no_minimiser(problem: Problem, steps: Steps, state: State) -> tuple[Array, Array]:
-    """Whether it is infeasible, and whether unbounded. Each takes at most the run's passes so far."""
-    exact = dualized(problem, steps, state)
-    fs, no = [stack.f for stack in exact[0].blocks], jnp.asarray(False)
-    is_feasible = all(f.is_finite for f in fs)
-    is_bounded = all(f.is_bounded_below for f in [*fs, exact[0].g])
-    return (
-        no if is_feasible else _cannot_be_met(_primal(*exact), state.epoch),
-        no if is_bounded else _cannot_be_met(_dual(*exact), state.epoch),
-    )
+@program
+def seek_certificate(solver: Solver, now: Progress) -> Convergence:
+    """Each search takes at most as many passes as the run has had."""
+    problem, steps, state = dualized(*solver.at(now))
+    fs, status = [stack.f for stack in problem.blocks], jnp.int32(Status.RUNNING)
+    if not all(f.is_bounded_below for f in [*fs, problem.g]):
+        is_unbounded = _cannot_be_met(_dual(problem, steps, state), state.epoch)
+        status = jnp.where(is_unbounded, Status.UNBOUNDED, status)
+    if not all(f.is_finite for f in fs):
+        is_infeasible = _cannot_be_met(_primal(problem, steps, state), state.epoch)
+        status = jnp.where(is_infeasible, Status.INFEASIBLE, status)
+    distance = jnp.where(status == Status.RUNNING, now.termination.distance, jnp.inf)
+    return now.termination.replace(status=jnp.int32(status), distance=distance)
 
 
 def _primal(problem: Problem, steps: Steps, state: State) -> Side:
@@ -94,10 +100,8 @@ def _cannot_be_met(side: Side, most_steps: Array) -> Array:
         violation = side.violation(ahead)
         new = side.project(subtract(ahead, side.back(violation)))
         slope, size = norm(subtract(ahead, new)), norm(violation)
-        first, rounding = (
-            jnp.where(found[0] > 0, found[0], size),
-            jnp.finfo(size.dtype).eps * (norm(ahead) + size),
-        )
+        first = jnp.where(found[0] > 0, found[0], size)
+        rounding = jnp.finfo(size.dtype).eps * (norm(ahead) + size)
         is_least = slope <= jnp.minimum(_ROUNDINGS * rounding, size / _CLEAR)
         is_open = size > jnp.maximum(_CLEAR * rounding, _GONE * first)
         return new, is_least | ~is_open, (first, is_least & is_open)

@@ -20,7 +20,7 @@ from spdhg_jax.solvers.movement import Snapshot, snapshot
 from spdhg_jax.solvers.rules.balanced import Balanced
 from spdhg_jax.solvers.rules.base import Rule
 from spdhg_jax.solvers.sampling import Sampling
-from spdhg_jax.solvers.step import State, init
+from spdhg_jax.solvers.step import State, Steps, init
 
 
 class Solver(Pytree):
@@ -31,6 +31,9 @@ class Solver(Pytree):
     rule: Rule
     termination: Termination
     restarts: Restarts
+
+    def at(self, now: "Progress") -> tuple[Problem, Steps, State]:
+        return in_precision(self.problem), self.rule.steps(now.rule), now.iterate
 
 
 @exportable
@@ -58,6 +61,15 @@ class Progress(Pytree):
     preprocessing: Preprocessing = None  # type: ignore[assignment]
     owner: Array | None = None
     """The digest of the problem and sampling, in a state that `solve` hands out."""
+
+    @property
+    def interval(self) -> Array:
+        """Between checks. It grows, so that slow movement stands out from the sampling's noise."""
+        return jnp.maximum(2, self.checked.epoch // 8)
+
+    @property
+    def next_check(self) -> Array:
+        return self.checked.epoch + self.interval
 
 
 def begin(
@@ -87,7 +99,7 @@ def _first_progress(
     solver: Solver, preprocessing: Preprocessing, columns: Array | None, x0: Array | None
 ) -> Progress:
     problem = in_precision(solver.problem)
-    rule = solver.rule.init(problem, solver.sampling, columns)  # type: ignore[call-arg]
+    rule = Balanced().init(problem, solver.sampling, columns)
     iterate, tau = init(problem, x0), rule.first.tau
     iterate = iterate.replace(prox_state=problem.prox_method.init(iterate.x, tau))
     now = progress_at(solver, iterate, rule, observed(problem))

@@ -1,14 +1,11 @@
-"""Restarts: of z from y, which clears its rounding; and of iterates that circle, from their mean."""
+"""When to restart: z from y, which clears its rounding, and iterates that circle from a mean."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from spdhg_jax._core.pytree import Pytree
+from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.vectors import add, inner, scale, where
-from spdhg_jax.problem.problem import Problem
-from spdhg_jax.problem.walks import adjoint_of
 from spdhg_jax.solvers.movement import Movement, Snapshot
-from spdhg_jax.solvers.step import State
 
 
 class RestartState(Pytree):
@@ -20,9 +17,9 @@ class RestartState(Pytree):
 
 
 class Restarts(Pytree):
-    first_epoch: float = 100
+    first_epoch: float = static(default=100)
     """From here on, a pass over the blocks at every check adds less than a twentieth."""
-    shrinkage: float = 1e4
+    shrinkage: float = static(default=1e4)
     """When the squared length has fallen by this, rounding at the earlier size would show."""
 
     def init(self, x: Array) -> RestartState:
@@ -36,11 +33,6 @@ class Restarts(Pytree):
         turns_back = inner(scale(1 / moved.steps.tau, heading), state.heading) < 0
         circles = is_late & turns_back & (moved.damping * moved.duration < 1)
         mean = scale(0.5, add(before[:3], after[:3]))
-        point = Snapshot(*where(circles, mean, after[:3]), *after[3:])
-        largest = jnp.where(is_due, size, jnp.maximum(size, state.largest_size))
-        return RestartState(heading, largest, is_due), point
-
-
-def restarted(problem: Problem, iterate: State, point: Snapshot) -> State:
-    z = adjoint_of(problem, point.y)
-    return iterate.replace(x=point.x, y=point.y, z=z, z_bar=z + (iterate.z_bar - iterate.z))
+        x, y, z = where(circles, mean, after[:3])
+        largest = jnp.where(is_due, size, jnp.fmax(size, state.largest_size))
+        return RestartState(heading, largest, is_due), after._replace(x=x, y=y, z=z)

@@ -75,7 +75,7 @@ def solve(
 
     def watch(now: Progress) -> object:
         otherwise = "running" if int(now.iterate.epoch) < max_epochs else "out of epochs"
-        return callback and callback(solution(solver, copied(now), otherwise, owner))
+        return callback and callback(solution(solver, copied(now).replace(owner=owner), otherwise))
 
     if callback is None:
         now, is_stopped = run(solver, key, max_epochs, now), False
@@ -84,17 +84,16 @@ def solve(
         now, is_stopped = run_watched(solver, key, int(max_epochs), now, watch, every)
     else:
         raise InputError("callback runs in Python; call solve outside jit and vmap, or without it")
-    found = solution(solver, now, "stopped" if is_stopped else "out of epochs", owner)
+    found = solution(solver, now.replace(owner=owner), "stopped" if is_stopped else "out of epochs")
     if checks.is_concrete(differentiable):
         return found
-    x = with_derivative(
-        solver_of(differentiable, sampling, tol, now.preprocessing), now, key, max_epochs
-    )
+    solver = solver_of(differentiable, sampling, tol, now.preprocessing)
+    x = with_derivative(solver, now, key, max_epochs)
     return found.replace(x=add(found.x, now.preprocessing.outward(x - lax.stop_gradient(x))))
 
 
 def _constant(leaf: Any) -> Any:
-    """The derivative comes from the minimiser alone. A NumPy array might change, so it is copied."""
+    """The derivative comes from the minimiser alone. A NumPy array might change later."""
     if isinstance(leaf, np.ndarray):
         return jax.device_put(leaf.copy())
     return leaf if checks.is_concrete(leaf) else lax.stop_gradient(leaf)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from spdhg_jax._core.pytree import Pytree
+from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.vectors import ratio
 from spdhg_jax.solvers.movement import Movement
 
@@ -55,28 +55,28 @@ class Termination(Pytree):
     """docs/method.md gives what the suites lose without each constant."""
 
     tol: ArrayLike
-    least_checks_ahead: float = 1.5
-    """For which the speed is taken to last, however fast it has fallen."""
-    sharpest_drop: float = 0.5
-    """Of the speed, below its trend. An interval as long as one swing of x ends where it began."""
-    error_per_residual: float = 3.0
+    least_checks_ahead: float = static(default=1.5)
+    """The speed lasts so long at least. An interval as long as a swing of x ends where it began."""
+    drift_epochs: float = static(default=6.0)
+    """Beyond so many, y's movement is drift and adds up. x may rest meanwhile, and then move on."""
+    error_per_residual: float = static(default=3.0)
     """A few rows carry a dual residual, each with a part of the block's norm."""
-    residual_per_movement: float = 4.0
+    residual_per_movement: float = static(default=4.0)
     """Where the residual is more than this times y's movement, x has been as much too slow."""
-    near: float = 0.03
-    doubt: float = 30.0
-    """Curvature costs up to 80 epochs, so only if estimate 1 is `near`, and 2 this times as large."""
-    measure_again: float = 1.5
-    measurement_lasts: float = 2.0
+    near: float = static(default=0.03)
+    doubt: float = static(default=30.0)
+    """Curvature takes up to 80 passes: only if estimate 1 is `near`, and 2 this times as large."""
+    measure_again: float = static(default=1.5)
+    measurement_lasts: float = static(default=2.0)
     """Both times its epoch, since the kinks that count change."""
-    stall_epochs: float = 100.0
+    stall_epochs: float = static(default=300.0)
     """A run has stalled if its speed set no new low in these, and two thirds of the rest."""
-    suspect_growth: float = 1.3
+    suspect_growth: float = static(default=1.3)
     """The power of the epoch by which a squared length grows. With no minimiser it is 2 or more."""
 
     def init(self, real: DTypeLike) -> Convergence:
         return Convergence(
-            speeds=jnp.array([[0, 0, 1]] * 3, real),
+            speeds=jnp.zeros((3, 3), real),
             lowest_speed=jnp.array([0, jnp.inf, 1], real),
             measured_rate=jnp.array([0, 0, 1], real),
             estimates=jnp.array([jnp.inf, 0, 0, 0], real),
@@ -88,7 +88,7 @@ class Termination(Pytree):
 
     def has_ended(self, state: Convergence) -> Array:
         # A tol of 0 asks for every epoch, though they can gain nothing more.
-        is_at_limit = (state.status == Status.PRECISION) & (self.tol > 0)
+        is_at_limit = (state.status == Status.PRECISION) & (self.tol != 0)
         no_minimiser = (state.status == Status.INFEASIBLE) | (state.status == Status.UNBOUNDED)
         return (state.distance <= self.tol) | is_at_limit | no_minimiser
 
@@ -99,7 +99,7 @@ class Termination(Pytree):
         # Speeds under steps more than twice as long, or as short, cannot be compared.
         _, lowest, its_tau = state.lowest_speed
         is_low = (moved.speed < lowest) | (tau > 2 * its_tau) | (2 * tau < its_tau)
-        residual = self._residual(moved) / moved.duration
+        residual = self._residual(moved.dual, moved) / moved.duration
         estimates = self._extrapolated(speeds, moved), *_speed_and_rate(moved), residual
         new = state.replace(
             speeds=speeds,
@@ -115,10 +115,10 @@ class Termination(Pytree):
         state = state.replace(measured_rate=rate, status=jnp.int32(Status.RUNNING))
         return state.replace(distance=self.distance(state))
 
-    def confirm(self, state: Convergence, pending: Movement) -> Convergence:
-        """`pending` is how y would move if every block were drawn now."""
-        residual = self._residual(pending)
-        observed = jnp.maximum(state.estimates[3], pending.resolution / pending.epoch)
+    def confirm(self, state: Convergence, here: Movement, pending: Array) -> Convergence:
+        """`pending` is the squared length of y's change, if every block were drawn `here`."""
+        residual = self._residual(pending, here)
+        observed = jnp.maximum(state.estimates[3], here.resolution / here.epoch)
         unobserved = jnp.maximum(residual / (self.residual_per_movement * observed), 1)
         goes_on = (state.status == Status.PRECISION) & (residual > 0)
         return state.replace(
@@ -130,15 +130,15 @@ class Termination(Pytree):
     def distance(self, state: Convergence) -> Array:
         """NaN once the iterates have diverged."""
         extrapolated, _, _, residual = state.estimates
+        residual *= jnp.maximum((state.speeds[-1, 0] - state.speeds[-2, 0]) / self.drift_epochs, 1)
         distance = jnp.maximum(jnp.maximum(extrapolated, residual), self._by_curvature(state))
         return jnp.where(jnp.isfinite(state.speeds[-1, 1]), distance, jnp.nan)
 
     def _extrapolated(self, speeds: Array, moved: Movement) -> Array:
-        (first, _, last), (earlier, before, speed), (first_tau, _, tau) = speeds.T
-        trend = before * jnp.minimum(ratio(before, earlier), 1)
-        speed = jnp.maximum(speed, self.sharpest_drop / _spread(moved) * trend)
+        (first, _, last), (earlier, _, speed), taus = speeds.T
         # What a change in τ does to the speed says nothing of progress.
-        rate = jnp.log(earlier / speed * tau / first_tau) / (last - first)
+        rate = jnp.log(earlier / speed * taus[-1] / taus[0]) / (last - first)
+        speed = speed * taus.max() / taus[-1]
         least = self.least_checks_ahead / _spread(moved) * moved.duration
         epochs_ahead = jnp.where(rate > 0, jnp.maximum(1 / rate, least), jnp.inf)
         return jnp.where(moved.x_rests, moved.resolution, speed * epochs_ahead)
@@ -149,9 +149,11 @@ class Termination(Pytree):
         rate = jnp.where(holds, rate * jnp.minimum(tau / its_tau, 1), 0)
         return ratio(state.estimates[1], jnp.maximum(state.estimates[2], rate), jnp.inf)
 
-    def _residual(self, moved: Movement) -> Array:
-        relative = jnp.sqrt(ratio(moved.dual, moved.x_size, ratio(moved.dual, moved.y_size)))
-        return jnp.where(moved.y_rests, 0, self.error_per_residual / _spread(moved) * relative)
+    def _residual(self, change: Array, moved: Movement) -> Array:
+        relative = jnp.sqrt(ratio(change, moved.x_size, ratio(change, moved.y_size)))
+        return jnp.where(
+            moved.is_rounding(change), 0, self.error_per_residual / _spread(moved) * relative
+        )
 
     def _status(self, old: Convergence, new: Convergence, moved: Movement) -> Array:
         epoch, start, error = moved.epoch, moved.epoch - moved.duration, new.estimates[0]

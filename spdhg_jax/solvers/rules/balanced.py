@@ -8,7 +8,7 @@ Where the f_i have curvature, γ also sets the damping of x and y, which bounds 
 import jax.numpy as jnp
 from jax import Array
 
-from spdhg_jax._core.pytree import Pytree
+from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.vectors import ratio
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.solvers.movement import Movement
@@ -28,22 +28,20 @@ class Balance(Pytree):
 class Balanced(Rule):
     """docs/method.md gives what the suites lose without each constant."""
 
-    largest_factor: float = 4.0
+    largest_factor: float = static(default=4.0)
     """On γ, at one check."""
-    fading_epochs: float = 1000.0
+    fading_epochs: float = static(default=1000.0)
     """After these the changes die away, with a finite sum, so that γ converges."""
-    dual_noise: float = 8.0
+    dual_noise: float = static(default=8.0)
     """The sampling alone moves dual variables this many times as far as x, in squared length."""
-    sinking: float = 0.2
+    sinking: float = static(default=0.2)
     """The power of x's lead by which γ sinks. The gentler, the less x overshoots."""
-    critical_damping: float = 2.0
+    critical_damping: float = static(default=2.0)
     """Times the frequency. With less, an oscillator overshoots."""
-    nesterov_damping: float = 3.0
-    """Over the epoch. It is enough at any frequency (Su, Boyd and Candès, 2016)."""
-    least_damping: float = 0.3
+    nesterov_damping: float = static(default=3.5)
+    """Over the epoch. 3 or more is enough at any frequency (Su, Boyd and Candès, 2016)."""
+    least_damping: float = static(default=0.3)
     """Over the epoch. A slower y has not yet shown what the frequency is."""
-    full_damping: float = 0.8
-    """y then forgets half of its past at each visit, and more would only shorten τ."""
 
     def init(self, problem: Problem, sampling: Sampling, columns: Array | None = None) -> Balance:
         """`columns` is a factor on τ for each entry of x."""
@@ -58,7 +56,7 @@ class Balanced(Rule):
         rise = jnp.maximum(self._for_y(moved), self._for_inner_duals(moved))
         factor = jnp.maximum(rise, 1) / jnp.maximum(self._for_x(moved), 1)
         factor = jnp.clip(factor, 1 / self.largest_factor, self.largest_factor)
-        factor = jnp.where(moved.x_rests & moved.y_rests, 1, factor)
+        factor = jnp.where((moved.x_rests & moved.y_rests) | jnp.isnan(factor), 1, factor)
         faded = factor ** (1 / (1 + (moved.epoch / self.fading_epochs) ** 2))
         gamma = jnp.clip(state.gamma * faded, 1 / _WIDEST_GAMMA, _WIDEST_GAMMA)
         return state.replace(gamma=gamma.astype(state.gamma.dtype))
@@ -74,11 +72,10 @@ class Balanced(Rule):
         return jnp.minimum(lead**self.sinking, allowed)
 
     def _for_y(self, moved: Movement) -> Array:
-        """By how much σ should grow: as y has moved further, until y merely follows x."""
+        """By how much σ should grow: as y has moved further than the sampling explains."""
         noise = self.dual_noise * moved.primal + moved.inner
         lead = ratio(moved.dual, noise, self.largest_factor * jnp.sign(moved.dual))
-        useful = ratio(jnp.maximum(moved.frequency, self.full_damping), moved.damping, jnp.inf)
-        return jnp.minimum(jnp.sqrt(lead), useful)
+        return jnp.sqrt(lead)
 
     def _for_inner_duals(self, moved: Movement) -> Array:
         """The same for g's inner solver, whose step is about 1 / τ.

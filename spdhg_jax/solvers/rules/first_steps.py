@@ -8,8 +8,8 @@ from jax.typing import ArrayLike
 
 from spdhg_jax._core.vectors import ratio
 from spdhg_jax.functionals.base import typical_curvature
-from spdhg_jax.operators.scaled import ScaledOperator
 from spdhg_jax.problem.blocks import Blocks
+from spdhg_jax.problem.equilibration import with_columns
 from spdhg_jax.problem.norms import has_gram_bounds
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.problem.walks import map_blocks
@@ -27,14 +27,7 @@ _STRONG_BLOCKS, _FAINT = 4, 0.1  # a faint block has this share of the norm that
 
 def first_steps(problem: Problem, sampling: Sampling, columns: Array | None) -> Steps:
     """Steps that put every block, and where possible every entry of x, at the step bound."""
-    if columns is not None:
-        roots = jnp.sqrt(columns)[None]
-        problem = problem.replace(
-            blocks=tuple(
-                stack.replace(operator=ScaledOperator(stack.operator, None, roots))
-                for stack in problem.blocks
-            )
-        )
+    problem = problem if columns is None else with_columns(problem, columns)
     norms = sampling.norms(problem)
     p = sampling.probabilities(norms)
     # A block too faint for its σ to be held in a float gets a smaller one, which is safe.

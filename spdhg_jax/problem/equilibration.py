@@ -18,19 +18,40 @@ from spdhg_jax._core.vectors import Vector, abs_squared, add, ratio, scale, zero
 from spdhg_jax.functionals import Functional
 from spdhg_jax.functionals.base import Wrapper
 from spdhg_jax.operators import Operator
-from spdhg_jax.operators.scaled import ScaledOperator
 from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.problem.norms import has_gram_bounds
 from spdhg_jax.problem.problem import Problem, as_primal, in_precision
-from spdhg_jax.problem.walks import map_rows, sum_blocks
-from spdhg_jax.solvers.step import init
+from spdhg_jax.problem.walks import map_rows, sum_blocks, zero_duals
 
 Rows = tuple[Array | None, ...]
 """A factor for each entry of y, or None for a stack that takes none."""
 
 _SWEEPS = 2  # one is exact if only rows or only columns differ, and a second settles both
 _PROBES = 16  # for an operator whose entries are not known; a length is then known to about 20%
-_EVEN = 3.0  # lengths within this factor of the typical one gain nothing from scaling
+_NOISE = 3.0  # probed lengths within this factor of the typical one are taken for equal
+
+
+class ScaledOperator(Operator):
+    """x ↦ rows · A(columns · x). Either may be None."""
+
+    operator: Operator
+    rows: Array | None
+    columns: Array | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.operator.shape
+
+    def __call__(self, x: Array) -> Vector:
+        return _times(self.rows, self.operator(_times(self.columns, x)))
+
+    def adjoint(self, y: Vector) -> Array:
+        return _times(self.columns, self.operator.adjoint(_times(self.rows, y)))
+
+    def magnitudes(self, power: int) -> Operator | None:
+        rows, columns = jax.tree.map(lambda factors: factors**power, (self.rows, self.columns))
+        inner = self.operator.magnitudes(power)
+        return inner and ScaledOperator(inner, rows, columns)
 
 
 class ScaledFunctional(Wrapper):
@@ -47,7 +68,7 @@ class ScaledFunctional(Wrapper):
     def conjugate(self, y: Array) -> Array:
         return self.f.conjugate(scale(self.rows, y))
 
-    def _inward(self, v: Array, step: ArrayLike) -> tuple[Array, Array]:
+    def _inward(self, v: Array, step: ArrayLike) -> tuple[Array, ArrayLike]:
         return scale(1 / self.rows, v), step / self.rows**2
 
     def _outward(self, x: Array) -> Array:
@@ -67,6 +88,13 @@ def with_rows(problem: Problem, rows: Rows) -> Problem:
     return problem.replace(blocks=tuple(map(scaled, problem.blocks, rows)))
 
 
+def with_columns(problem: Problem, columns: Array) -> Problem:
+    """The problem whose operators have the norms that count when τ is multiplied by `columns`."""
+    roots = jnp.sqrt(columns)[None]
+    blocks = (s.replace(operator=ScaledOperator(s.operator, None, roots)) for s in problem.blocks)
+    return problem.replace(blocks=tuple(blocks))
+
+
 def unscaled(f: Functional, Ax: Vector) -> Vector:
     """A block's Ax, in the units that the user gave it."""
     return scale(1 / f.rows, Ax) if isinstance(f, ScaledFunctional) else Ax
@@ -80,12 +108,11 @@ def equilibrate(problem: Problem) -> tuple[Rows, Array | None]:
 @program
 def _sinkhorn(problem: Problem) -> tuple[Rows, Array | None]:
     problem = in_precision(lax.stop_gradient(problem))
-    start = init(problem)
-    columns = jnp.ones_like(start.x.real)
-    ones = jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), start.y)
+    columns = jnp.ones(problem.shape, jnp.finfo(problem.dtype).dtype)
+    ones = jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), zero_duals(problem))
     takes_rows = [
         stack.f.separable and isinstance(y, Array) and stack[0][0].gram_bound() is None
-        for stack, y in zip(problem.blocks, start.y, strict=True)
+        for stack, y in zip(problem.blocks, ones, strict=True)
     ]
 
     def sweep(_: int, weights: tuple) -> tuple:
@@ -99,11 +126,16 @@ def _sinkhorn(problem: Problem) -> tuple[Rows, Array | None]:
         return rows, columns
 
     rows, columns = lax.fori_loop(0, _SWEEPS, sweep, (ones, columns))
-    factors = tuple(
-        jnp.sqrt(_unless_even(row)) if takes else None
-        for row, takes in zip(rows, takes_rows, strict=True)
-    )
-    return factors, _unless_even(columns) if problem.g.takes_step_array else None
+    is_probed = any(stack[0][0].magnitudes(2) is None for stack in problem.blocks)
+
+    def relative(weights: Array) -> Array:
+        weights = weights / _typical(weights)
+        is_noise = is_probed and jnp.maximum(weights, 1 / weights).max() <= _NOISE**2
+        return jnp.where(is_noise, 1, weights)
+
+    pairs = zip(rows, takes_rows, strict=True)
+    factors = tuple(jnp.sqrt(relative(row)) if takes else None for row, takes in pairs)
+    return factors, relative(columns) if problem.g.takes_step_array else None
 
 
 def _row_powers(problem: Problem, i: Array, A: Operator, weights: Array) -> Vector:
@@ -154,6 +186,5 @@ def _typical(values: Array, where: Array | bool = True) -> Array:
     )
 
 
-def _unless_even(weights: Array) -> Array:
-    relative = weights / _typical(weights)
-    return jnp.where(jnp.maximum(relative, 1 / relative).max() > _EVEN**2, relative, 1)
+def _times(factors: Array | None, v: Vector) -> Vector:
+    return v if factors is None else scale(factors, v)

@@ -19,8 +19,7 @@ from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.vectors import EXACT
 from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.problem.problem import Problem
-from spdhg_jax.solvers.adaptive.preprocess.unitaries import concentration, equalising
-from spdhg_jax.solvers.sampling import Sampling, Shuffled, Spaced
+from spdhg_jax.problem.unitaries import concentration, equalising
 
 _MOST_BLOCKS = 512  # the search costs the cube of their number
 _MANY_BLOCKS, _MANY_IN_ONE_PIECE = 12, 20  # with fewer, gathering them saved no time
@@ -38,17 +37,15 @@ class Mixing(Pytree):
     """For one stack of many blocks: whether the `strong` first ones now hold most of it."""
     strong: int = static(default=0)
 
-    def apply(self, problem: Problem, sampling: Sampling) -> tuple[Problem, Sampling]:
-        problem = problem.replace(blocks=tuple(map(_turned, problem.blocks, self.unitaries)))
-        is_spaced = self.is_concentrated is not None
-        return problem, Spaced(self.is_concentrated, self.strong) if is_spaced else sampling
+    def apply(self, problem: Problem) -> Problem:
+        return problem.replace(blocks=tuple(map(_turned, problem.blocks, self.unitaries)))
 
 
-def find_mixing(problem: Problem, sampling: Sampling) -> Mixing:
+def find_mixing(problem: Problem, may_concentrate: bool = True) -> Mixing:
     inputs, first = [_search_inputs(problem, stack) for stack in problem.blocks], problem.blocks[0]
     axes = first.operator.separate_axes
     is_many = first.count == problem.count >= (_MANY_BLOCKS if axes else _MANY_IN_ONE_PIECE)
-    if not (is_many and inputs[0] and type(sampling) is Shuffled):
+    if not (is_many and inputs[0] and may_concentrate):
         return Mixing(tuple(given and equalising(*given) for given in inputs))
     rank = sum(length > 2 for length in inputs[0][0].shape[1:]) - bool(axes)
     strong = _RANK_ON_A_LINE if rank < 2 else min(_RANK_ON_A_PLANE, first.count // 2 + 1)

@@ -1,16 +1,16 @@
-"""What `solve` does to a problem before it runs. None of it changes the minimiser."""
+"""Before `solve` runs, it mixes the coils, flattens the unknowns and equilibrates."""
 
 from jax import Array
 
 from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.shapes import Shape, flattened, is_shape, unflattened
 from spdhg_jax._core.vectors import Vector
+from spdhg_jax.problem.equilibration import equilibrate, with_rows
+from spdhg_jax.problem.flattening import flat
+from spdhg_jax.problem.mixing import Mixing, find_mixing
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.problem.prox import ProxPolicy
-from spdhg_jax.solvers.adaptive.preprocess.equilibrate import equilibrate, with_rows
-from spdhg_jax.solvers.adaptive.preprocess.flatten import flat
-from spdhg_jax.solvers.adaptive.preprocess.mix import Mixing, find_mixing
-from spdhg_jax.solvers.sampling import Sampling, draws_of
+from spdhg_jax.solvers.sampling import Sampling, Shuffled, Spaced, draws_of
 
 # More inner steps than this saved no epochs, and a longer gap between proxes began to cost some.
 _MOST_INNER_STEPS = _LONGEST_GAP = 4
@@ -24,8 +24,10 @@ class Preprocessing(Pytree):
     shape: Shape = static()
 
     def apply(self, problem: Problem, sampling: Sampling) -> tuple[Problem, Sampling]:
-        problem, sampling = self.mixing.apply(problem, sampling)
-        return _with_prox_policy(with_rows(flat(problem), self.rows), sampling), sampling
+        if self.mixing.is_concentrated is not None:
+            sampling = Spaced(self.mixing.is_concentrated, self.mixing.strong)
+        problem = with_rows(flat(self.mixing.apply(problem)), self.rows)
+        return _with_prox_policy(problem, sampling), sampling
 
     def inward(self, x: Vector) -> Array:
         return x if is_shape(self.shape) else flattened(x)
@@ -37,7 +39,8 @@ class Preprocessing(Pytree):
 def preprocess(problem: Problem, sampling: Sampling) -> tuple[Preprocessing, Array | None]:
     """Also a factor on τ for each entry of x, if they need any."""
     rows, columns = equilibrate(flat(problem))
-    return Preprocessing(find_mixing(problem, sampling), rows, problem.shape), columns
+    mixing = find_mixing(problem, may_concentrate=type(sampling) is Shuffled)
+    return Preprocessing(mixing, rows, problem.shape), columns
 
 
 def _with_prox_policy(problem: Problem, sampling: Sampling) -> Problem:

@@ -1,4 +1,4 @@
-"""Several unknowns as one vector, so that the rules of `solve` need know only arrays."""
+"""Several unknowns as one vector, so that `solve` need know only arrays."""
 
 from typing import Any
 
