@@ -16,6 +16,7 @@ import jax
 
 from experiments.benchmark import batch, commands, library, report
 from experiments.benchmark.cases import brain_slice, cases
+from experiments.benchmark.first_solve import first_solve_rows
 from experiments.benchmark.race import missing_peers, race
 from experiments.benchmark.steps import Row, step_rows
 from experiments.figures.files import whole_file
@@ -29,7 +30,12 @@ def main() -> None:
     parser.add_argument(
         "--only", default="", help="redo the parts whose names hold this text, and keep the rest"
     )
+    parser.add_argument(
+        "--against", type=Path, help="another checkout of this project, for the part 'first solve'"
+    )
     arguments = parser.parse_args()
+    if arguments.against and not (arguments.against / "spdhg_jax").is_dir():
+        parser.error(f"{arguments.against} has no spdhg_jax folder; name the top of a checkout")
     if arguments.data and not (arguments.data / "brain_poisson").is_dir():
         parser.error(f"{arguments.data} has no brain_poisson folder; leave out --data to simulate")
     quick, repeats, stored = arguments.quick, 5, arguments.out / "benchmark.json"
@@ -50,6 +56,7 @@ def main() -> None:
     brain = brain_slice(arguments.data, quick)[1]
     parts: dict[str, Callable[[], list[Row]]] = {
         "steps": lambda: step_rows(brain, repeats),
+        "first solve": lambda: first_solve_rows(brain, repeats, arguments.against),
         "slice": lambda: commands.slice_rows(brain, repeats),
         "stack": lambda: commands.stack_rows(brain, repeats),
         "batch": lambda: batch.batch_rows(brain, repeats)[:3],

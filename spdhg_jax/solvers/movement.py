@@ -110,10 +110,7 @@ class Movement:
 
     @cached_property
     def y_rests(self) -> Array:
-        return self.is_rounding(self.dual)
-
-    def is_rounding(self, squared_length: Array) -> Array:
-        return squared_length <= self.resolution**2 * (self.x_size + self.y_size)
+        return self.dual <= self.resolution**2 * (self.x_size + self.y_size)
 
     @cached_property
     def frequency(self) -> Array:

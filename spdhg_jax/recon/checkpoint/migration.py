@@ -62,6 +62,7 @@ def _convergence(old: Arrays) -> Arrays:
     if "verdict" in old:
         names = ("apparent", "speed", "known_rate", "residual")
         found["estimates"] = np.stack([old[f"evidence.{name}"] for name in names])
+        found["sizes"] = old["agenda.sizes"] * old["steps.tau"].mean() ** np.int8([1, -1])
         found["measured_rate"] = row("measured.epoch", "measured.rate", "measured.gamma")
     return {f"termination.{name}": array for name, array in found.items()}
 

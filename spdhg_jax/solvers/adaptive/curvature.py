@@ -81,5 +81,4 @@ def _subgradient(problem: Problem, steps: Steps, state: State) -> Array:
 
 
 def _unit(v: Array) -> Array:
-    v = scale(ratio(1, jnp.abs(v).max()), v)
-    return scale(ratio(1, norm(v)), v)
+    return scale(ratio(1, jnp.abs(v).max()), v)

@@ -13,6 +13,7 @@ from spdhg_jax.problem.dualizing import block_terms, dualize
 from spdhg_jax.problem.problem import Problem, in_precision
 from spdhg_jax.problem.prox import ProxPolicy, Repeated
 from spdhg_jax.solvers.adaptive.progress import Progress, Solver
+from spdhg_jax.solvers.adaptive.termination import Status
 from spdhg_jax.solvers.movement import snapshot
 from spdhg_jax.solvers.sampling import Uniform
 from spdhg_jax.solvers.step import State, Steps, init, run_until
@@ -29,9 +30,10 @@ def fall_back(solver: Solver, key: Array, limit: Array, now: Progress) -> Progre
     zero = init(problem).replace(
         epoch=state.epoch, prox_state=problem.prox_method.init(state.x, steps.tau)
     )
-    afresh = zero, snapshot(zero), solver.termination.init(steps.tau.dtype)
-    state, checked, found = where(is_sound, (state, now.checked, now.termination), afresh)
+    state, checked = where(is_sound, (state, now.checked), (zero, snapshot(zero)))
     state = _proven_epochs(problem, steps, key, state, jnp.minimum(now.next_check, limit))
+    distance = jnp.where(is_sound, now.termination.distance, jnp.inf)
+    found = now.termination.replace(status=jnp.int32(Status.RUNNING), distance=distance)
     return now.replace(
         iterate=state, checked=checked, termination=found, fell_back=jnp.asarray(True)
     )

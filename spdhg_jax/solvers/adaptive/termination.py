@@ -99,7 +99,7 @@ class Termination(Pytree):
         # Speeds under steps more than twice as long, or as short, cannot be compared.
         _, lowest, its_tau = state.lowest_speed
         is_low = (moved.speed < lowest) | (tau > 2 * its_tau) | (2 * tau < its_tau)
-        residual = self._residual(moved.dual, moved) / moved.duration
+        residual = self._residual(moved.dual, moved.x_size, moved.y_size, moved) / moved.duration
         estimates = self._extrapolated(speeds, moved), *_speed_and_rate(moved), residual
         new = state.replace(
             speeds=speeds,
@@ -117,7 +117,8 @@ class Termination(Pytree):
 
     def confirm(self, state: Convergence, here: Movement, pending: Array) -> Convergence:
         """`pending` is the squared length of y's change, if every block were drawn `here`."""
-        residual = self._residual(pending, here)
+        tau = here.steps.tau.mean()
+        residual = self._residual(pending, state.sizes[0] / tau, state.sizes[1] * tau, here)
         observed = jnp.maximum(state.estimates[3], here.resolution / here.epoch)
         unobserved = jnp.maximum(residual / (self.residual_per_movement * observed), 1)
         goes_on = (state.status == Status.PRECISION) & (residual > 0)
@@ -149,11 +150,10 @@ class Termination(Pytree):
         rate = jnp.where(holds, rate * jnp.minimum(tau / its_tau, 1), 0)
         return ratio(state.estimates[1], jnp.maximum(state.estimates[2], rate), jnp.inf)
 
-    def _residual(self, change: Array, moved: Movement) -> Array:
-        relative = jnp.sqrt(ratio(change, moved.x_size, ratio(change, moved.y_size)))
-        return jnp.where(
-            moved.is_rounding(change), 0, self.error_per_residual / _spread(moved) * relative
-        )
+    def _residual(self, change: Array, x_size: Array, y_size: Array, moved: Movement) -> Array:
+        relative = jnp.sqrt(ratio(change, x_size, ratio(change, y_size)))
+        is_rounding = change <= moved.resolution**2 * (x_size + y_size)
+        return jnp.where(is_rounding, 0, self.error_per_residual / _spread(moved) * relative)
 
     def _status(self, old: Convergence, new: Convergence, moved: Movement) -> Array:
         epoch, start, error = moved.epoch, moved.epoch - moved.duration, new.estimates[0]
