@@ -8,7 +8,11 @@ import jax
 
 from spdhg_jax._core import checks
 
-_FEW_ENTRIES = 2**16  # with fewer, both of XLA's code generators give equally fast loops
+Options = tuple[tuple[str, Any], ...]
+
+# XLA's simpler code generator for the CPU takes half the time to compile.
+_SIMPLER_CODE = ("xla_cpu_use_fusion_emitters", False), ("xla_cpu_parallel_codegen_split_count", 1)
+_FEW_ENTRIES = 2**16  # in all the arguments; a run then takes milliseconds, however it is compiled
 
 
 class Program:
@@ -22,7 +26,7 @@ class Program:
     def __init__(self, function: Callable, runs_long: bool = False, **options: Any) -> None:
         """One that `runs_long` is worth a slower compilation, unless its arrays are small."""
         functools.update_wrapper(self, function)
-        self.runs_long = runs_long
+        self.runs_long, self._compiled_with = runs_long, functools.cache(self._with_options)
         self.function, self.options, self.jitted = function, options, jax.jit(function, **options)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -31,17 +35,17 @@ class Program:
             return self.jitted(*args, **kwargs)
         if Program.runner is not None:
             return Program.runner(self, args, kwargs)
-        return (self._quick if self.is_brief((args, kwargs)) else self.jitted)(*args, **kwargs)
+        return self._compiled_with(self.compiler_options((args, kwargs)))(*args, **kwargs)
 
-    def is_brief(self, arguments: Any) -> bool:
-        """Whether compiling it will take longer than running it."""
-        sizes = (getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
-        return not self.runs_long or sum(sizes) < _FEW_ENTRIES
+    def compiler_options(self, arguments: Any) -> Options:
+        """Less optimisation, where compiling takes longer than running."""
+        if sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments)) < _FEW_ENTRIES:
+            return _if_known((*_SIMPLER_CODE, ("xla_backend_optimization_level", 1)))
+        return () if self.runs_long else _if_known(_SIMPLER_CODE)
 
-    @functools.cached_property
-    def _quick(self) -> Callable:
-        # Only an outermost `jit` may have options.
-        return jax.jit(self.function, compiler_options=compiler_options(True), **self.options)
+    def _with_options(self, options: Options) -> Callable:
+        # Only an outermost `jit` may have any.
+        return jax.jit(self.function, compiler_options=dict(options), **self.options)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.jitted, name)
@@ -63,13 +67,10 @@ def program(
 
 
 @functools.cache
-def compiler_options(is_brief: bool) -> dict[str, Any] | None:
-    """XLA's simpler code generator takes half the time to compile. Not every XLA has it."""
-    if not is_brief:
-        return None
-    options = {"xla_cpu_use_fusion_emitters": False}
+def _if_known(options: Options) -> Options:
+    """Not every XLA has them."""
     try:
-        jax.jit(lambda: (), compiler_options=options).lower().compile()
+        jax.jit(lambda: (), compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return None
+        return ()
     return options

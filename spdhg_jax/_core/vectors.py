@@ -15,6 +15,7 @@ Vector = Any
 
 # Accelerators multiply in bfloat16 or TF32 unless told, and an adjoint is then only roughly true.
 EXACT = lax.Precision.HIGHEST
+_SMALL = 2**12  # entries; a copy of so few takes no time to speak of
 
 
 def scale(factor: ArrayLike, v: Vector) -> Vector:
@@ -60,6 +61,14 @@ def zeros_like(v: Vector) -> Vector:
 def total(v: Vector) -> Array:
     """The sum of every entry."""
     return jnp.asarray(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(v)))
+
+
+def totals(arrays: dict[str, Array]) -> dict[str, Array]:
+    """The sum of each, for arrays of one shape. Small ones share a kernel, which compiles sooner."""
+    if next(iter(arrays.values())).size > _SMALL:
+        return jax.tree.map(jnp.sum, arrays)
+    sums = jnp.stack([array.ravel() for array in arrays.values()]).sum(1)
+    return dict(zip(arrays, sums, strict=True))
 
 
 def real_product(a: ArrayLike, b: ArrayLike) -> Array:

@@ -10,7 +10,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from spdhg_jax._core.exporting import exportable
-from spdhg_jax._core.vectors import Vector, abs_squared, norm_squared, ratio, scale, subtract, total
+from spdhg_jax._core.vectors import (
+    Vector,
+    abs_squared,
+    norm_squared,
+    ratio,
+    scale,
+    subtract,
+    total,
+    totals,
+)
 from spdhg_jax.functionals import Functional
 from spdhg_jax.functionals.inner_solver import InnerState
 from spdhg_jax.operators import Operator
@@ -62,10 +71,10 @@ class Movement:
     def steps_an_epoch(self) -> Array:
         return self.sampling._steps_an_epoch(self.steps.probabilities)
 
-    @cached_property
+    @property
     def primal(self) -> Array:
         """The squared length of the change in x."""
-        return jnp.sum(self._x_change / self.steps.tau)
+        return self._over_x["change / τ"]
 
     @property
     def dual(self) -> Array:
@@ -78,9 +87,9 @@ class Movement:
         change = norm_squared(subtract(self.after.inner, self.before.inner))
         return change * 4 * self.after.x.ndim * self.steps.tau.mean()
 
-    @cached_property
+    @property
     def x_size(self) -> Array:
-        return jnp.sum(self._x_squared / self.steps.tau)
+        return self._over_x["x / τ"]
 
     @property
     def y_size(self) -> Array:
@@ -94,10 +103,11 @@ class Movement:
             return jnp.where(jnp.isfinite(whole), ratio(part, whole, jnp.sign(part)), jnp.nan)
 
         # x can rest, at 0 under an L1 norm say, while z is still on its way to moving it.
-        push, size = self.after.z - self.before.z, self._x_squared.sum()
-        of_z = share(norm_squared(push), norm_squared(self.after.z))
-        pending = jnp.minimum(of_z, share(norm_squared(scale(self.steps.tau, push)), size))
-        return jnp.sqrt(jnp.maximum(share(self._x_change.sum(), size), pending)) / self.duration
+        sums = self._over_x
+        pending = jnp.minimum(
+            share(sums["τ push"], sums["τ z"]), share(sums["τ push"], self.x_size)
+        )
+        return jnp.sqrt(jnp.maximum(share(sums["change"], sums["x"]), pending)) / self.duration
 
     @cached_property
     def resolution(self) -> Array:
@@ -115,7 +125,7 @@ class Movement:
     @cached_property
     def frequency(self) -> Array:
         """x and y are a damped oscillator. This is its frequency along the change, an epoch."""
-        force = jnp.sum(self.steps.tau * abs_squared(self.after.z - self.before.z))
+        force = self._over_x["τ push"]
         return self.steps_an_epoch * jnp.sqrt(ratio(force, self.primal, jnp.inf))
 
     @cached_property
@@ -127,16 +137,16 @@ class Movement:
     @cached_property
     def secant_rate(self) -> Array:
         """The rate an epoch at which errors would die, if g's curvature were its slope over ‖x‖."""
-        slope = jnp.sum(self.steps.tau * abs_squared(self.after.z))
-        return self.steps_an_epoch * jnp.sqrt(ratio(slope, self.x_size))
+        return self.steps_an_epoch * jnp.sqrt(ratio(self._over_x["τ z"], self.x_size))
 
     @cached_property
-    def _x_change(self) -> Array:
-        return jnp.where(self.seen, abs_squared(self.after.x - self.before.x), 0)
-
-    @cached_property
-    def _x_squared(self) -> Array:
-        return jnp.where(self.seen, abs_squared(self.after.x), 0)
+    def _over_x(self) -> dict[str, Array]:
+        """Sums of squares, some weighted: of x and its change, and of z and its change, the push."""
+        before, after, tau = self.before, self.after, self.steps.tau
+        x, change = (jnp.where(self.seen, abs_squared(v), 0) for v in (after.x, after.x - before.x))
+        plain, weighted = {"x": x, "change": change}, {"x / τ": x / tau, "change / τ": change / tau}
+        z, push = (tau * abs_squared(v) for v in (after.z, after.z - before.z))
+        return totals(plain | weighted | {"τ z": z, "τ push": push})
 
     @cached_property
     def _over_blocks(self) -> Array:

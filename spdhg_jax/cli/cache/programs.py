@@ -23,7 +23,7 @@ from jax.tree_util import PyTreeDef
 import spdhg_jax
 from spdhg_jax._core.cores import usable_cores
 from spdhg_jax._core.exporting import plain
-from spdhg_jax._core.programs import Program, compiler_options
+from spdhg_jax._core.programs import Program
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.atomic import atomic_write
 
@@ -73,7 +73,7 @@ class StoredPrograms:
         except (ValueError, NotImplementedError) as error:  # how `plain` and `jax.export` refuse
             _log.info("%s cannot be exported: %s", program.__name__, error)
             return None
-        return _callable(exported, program, compiler_options(program.is_brief(leaves)))
+        return _callable(exported, program, dict(program.compiler_options(leaves)))
 
 
 def _read(path: Path) -> bytes | None:
@@ -92,7 +92,7 @@ def _write(path: Path, text: bytes) -> None:
         _log.info("%s", error)
 
 
-def _callable(exported: jax.export.Exported, program: Program, options: dict | None) -> Callable:
+def _callable(exported: jax.export.Exported, program: Program, options: dict) -> Callable:
     def call(used_up: list, kept: list) -> Any:
         return exported.call(used_up, kept)
 

@@ -24,6 +24,9 @@ _RENAMED = {
     "steps.": "rule.first.",
     "gamma": "rule.gamma",
     "distance": "termination.distance",
+    "evidence.apparent": "termination.extrapolated",
+    "evidence.known_rate": "termination.rate_from_g",
+    "evidence.": "termination.",
     "verdict": "termination.status",
     "agenda.audited_size": "restarts.largest_size",
 }
@@ -60,8 +63,6 @@ def _convergence(old: Arrays) -> Arrays:
         "lowest_speed": row("pace.slowest_epoch", "pace.slowest", "pace.slowest_gamma"),
     }
     if "verdict" in old:
-        names = ("apparent", "speed", "known_rate", "residual")
-        found["estimates"] = np.stack([old[f"evidence.{name}"] for name in names])
         found["sizes"] = old["agenda.sizes"] * old["steps.tau"].mean() ** np.int8([1, -1])
         found["measured_rate"] = row("measured.epoch", "measured.rate", "measured.gamma")
     return {f"termination.{name}": array for name, array in found.items()}

@@ -12,7 +12,7 @@ from jax import Array
 
 from spdhg_jax._core.noise import noise_like
 from spdhg_jax._core.programs import program
-from spdhg_jax._core.vectors import Vector, add, norm, ratio, scale, subtract
+from spdhg_jax._core.vectors import Vector, add, ratio, scale, subtract
 from spdhg_jax.functionals import Functional
 from spdhg_jax.functionals.inner_solver import InnerState
 from spdhg_jax.operators import Operator

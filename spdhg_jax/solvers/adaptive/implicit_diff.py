@@ -68,7 +68,7 @@ def with_derivative(solver: Solver, now: Progress, key: Array, max_epochs: Array
         problem = problem.replace(prox_policy=ProxPolicy())
         iterate = iterate.replace(prox_state=())
     # Noise can make the speed rise for a check, and leave no rate to extrapolate with.
-    steady = found.replace(estimates=found.estimates.at[0].min(2 * distance_at_most(found)))
+    steady = found.replace(extrapolated=jnp.fmin(found.extrapolated, 2 * distance_at_most(found)))
     is_near = solver.termination.distance(steady) <= jnp.maximum(tol, _NEAR_ENOUGH)
     is_near |= found.distance <= tol
     steps = solver.rule.steps(now.rule)
@@ -171,7 +171,7 @@ class Settling(Termination):
 
     def update(self, state: Convergence, moved: Movement) -> Convergence:
         found = super().update(state, moved)
-        error = found.estimates[0]
+        error = found.extrapolated
         rough = _ROUGHEST * jnp.minimum(self.tol, _ROUGHER * _NEAR_ENOUGH)
         enough = jnp.maximum(jnp.where(moved.epoch >= self.late, rough, 0), 2 * moved.resolution)
         distance = jnp.where(error <= enough, 0, error)

@@ -138,7 +138,7 @@ def restart(solver: Solver, now: Progress) -> Progress:
     value = warm_objective(problem, x, state.prox_state).astype(now.best.value.dtype)
     return now.replace(
         iterate=state.replace(x=x, y=y, z=z, z_bar=z + (state.z_bar - state.z)),
-        best=where(now.best.value < value, now.best, Best(x, value, now.termination.distance)),
+        best=where(value <= now.best.value, Best(x, value, now.termination.distance), now.best),
         restarts=now.restarts.replace(is_due=jnp.asarray(False)),
     )
 

@@ -42,8 +42,13 @@ class Convergence(Pytree):
     lowest_speed: Array
     measured_rate: Array
     """The slowest that the curvature allows."""
-    estimates: Array
-    """The first; x's speed and the rate from g alone, for the second; and the third."""
+    extrapolated: Array
+    """Estimate 1."""
+    speed: Array
+    rate_from_g: Array
+    """Estimate 2 is the speed over the larger of this and the measured rate."""
+    residual: Array
+    """Estimate 3, from y's movement an epoch."""
     sizes: Array
     """The squared lengths of x and y."""
     distance: Array
@@ -75,13 +80,17 @@ class Termination(Pytree):
     """The power of the epoch by which a squared length grows. With no minimiser it is 2 or more."""
 
     def init(self, real: DTypeLike) -> Convergence:
+        zero = jnp.zeros((), real)
         return Convergence(
             speeds=jnp.zeros((3, 3), real),
             lowest_speed=jnp.array([0, jnp.inf, 1], real),
             measured_rate=jnp.array([0, 0, 1], real),
-            estimates=jnp.array([jnp.inf, 0, 0, 0], real),
+            extrapolated=zero + jnp.inf,
+            speed=zero,
+            rate_from_g=zero,
+            residual=zero,
             sizes=jnp.zeros(2, real),
-            distance=jnp.asarray(jnp.inf, real),
+            distance=zero + jnp.inf,
             status=jnp.int32(Status.RUNNING),
             is_confirmed=jnp.asarray(False),
         )
@@ -94,17 +103,19 @@ class Termination(Pytree):
 
     def update(self, state: Convergence, moved: Movement) -> Convergence:
         tau = moved.steps.tau.mean()
-        speed = jnp.stack([moved.epoch - moved.duration / 2, moved.speed, tau])
-        speeds = jnp.concatenate([state.speeds[1:], speed[None]])
+        row = jnp.stack([moved.epoch - moved.duration / 2, moved.speed, tau])
+        speeds = jnp.concatenate([state.speeds[1:], row[None]])
         # Speeds under steps more than twice as long, or as short, cannot be compared.
         _, lowest, its_tau = state.lowest_speed
         is_low = (moved.speed < lowest) | (tau > 2 * its_tau) | (2 * tau < its_tau)
-        residual = self._residual(moved.dual, moved.x_size, moved.y_size, moved) / moved.duration
-        estimates = self._extrapolated(speeds, moved), *_speed_and_rate(moved), residual
+        speed, rate_from_g = _speed_and_rate(moved)
         new = state.replace(
             speeds=speeds,
-            lowest_speed=jnp.where(is_low, speed, state.lowest_speed),
-            estimates=jnp.stack(estimates),
+            lowest_speed=jnp.where(is_low, row, state.lowest_speed),
+            extrapolated=self._extrapolated(speeds, moved),
+            speed=speed,
+            rate_from_g=rate_from_g,
+            residual=self._residual(moved.dual, moved.x_size, moved.y_size, moved) / moved.duration,
             sizes=jnp.stack([moved.x_size * tau, moved.y_size / tau]),
             is_confirmed=jnp.asarray(False),
         )
@@ -119,7 +130,7 @@ class Termination(Pytree):
         """`pending` is the squared length of y's change, if every block were drawn `here`."""
         tau = here.steps.tau.mean()
         residual = self._residual(pending, state.sizes[0] / tau, state.sizes[1] * tau, here)
-        observed = jnp.maximum(state.estimates[3], here.resolution / here.epoch)
+        observed = jnp.maximum(state.residual, here.resolution / here.epoch)
         unobserved = jnp.maximum(residual / (self.residual_per_movement * observed), 1)
         goes_on = (state.status == Status.PRECISION) & (residual > 0)
         return state.replace(
@@ -130,16 +141,16 @@ class Termination(Pytree):
 
     def distance(self, state: Convergence) -> Array:
         """NaN once the iterates have diverged."""
-        extrapolated, _, _, residual = state.estimates
-        residual *= jnp.maximum((state.speeds[-1, 0] - state.speeds[-2, 0]) / self.drift_epochs, 1)
-        distance = jnp.maximum(jnp.maximum(extrapolated, residual), self._by_curvature(state))
-        return jnp.where(jnp.isfinite(state.speeds[-1, 1]), distance, jnp.nan)
+        (_, before, last), (*_, speed), _ = state.speeds.T
+        residual = state.residual * jnp.maximum((last - before) / self.drift_epochs, 1)
+        distance = jnp.maximum(jnp.maximum(state.extrapolated, residual), self._by_curvature(state))
+        return jnp.where(jnp.isfinite(speed), distance, jnp.nan)
 
     def _extrapolated(self, speeds: Array, moved: Movement) -> Array:
         (first, _, last), (earlier, _, speed), taus = speeds.T
         # What a change in τ does to the speed says nothing of progress.
         rate = jnp.log(earlier / speed * taus[-1] / taus[0]) / (last - first)
-        speed = speed * taus.max() / taus[-1]
+        speed *= taus.max() / taus[-1]
         least = self.least_checks_ahead / _spread(moved) * moved.duration
         epochs_ahead = jnp.where(rate > 0, jnp.maximum(1 / rate, least), jnp.inf)
         return jnp.where(moved.x_rests, moved.resolution, speed * epochs_ahead)
@@ -148,7 +159,7 @@ class Termination(Pytree):
         (epoch, _, tau), (then, rate, its_tau) = state.speeds[-1], state.measured_rate
         holds = epoch <= self.measurement_lasts * then
         rate = jnp.where(holds, rate * jnp.minimum(tau / its_tau, 1), 0)
-        return ratio(state.estimates[1], jnp.maximum(state.estimates[2], rate), jnp.inf)
+        return ratio(state.speed, jnp.maximum(state.rate_from_g, rate), jnp.inf)
 
     def _residual(self, change: Array, x_size: Array, y_size: Array, moved: Movement) -> Array:
         relative = jnp.sqrt(ratio(change, x_size, ratio(change, y_size)))
@@ -156,11 +167,11 @@ class Termination(Pytree):
         return jnp.where(is_rounding, 0, self.error_per_residual / _spread(moved) * relative)
 
     def _status(self, old: Convergence, new: Convergence, moved: Movement) -> Array:
-        epoch, start, error = moved.epoch, moved.epoch - moved.duration, new.estimates[0]
+        epoch, start, error = moved.epoch, moved.epoch - moved.duration, new.extrapolated
         in_doubt = (error < self.near) & (self._by_curvature(new) > self.doubt * error)
         has_grown = (new.sizes > old.sizes * (epoch / start) ** self.suspect_growth).any()
-        # A certificate may take as many passes as the run has had: so at epoch 128, 256 and so on.
-        has_doubled = (start > 64) & (moved.before.epoch ^ moved.after.epoch > moved.before.epoch)
+        # A certificate may take as many passes as the run has had: so it is sought at 128, 256, ….
+        has_doubled = (start > 64) & (jnp.frexp(epoch)[1] > jnp.frexp(start)[1])
         has_stalled = new.speeds[-1, 0] > 3 * new.lowest_speed[0] + self.stall_epochs
         findings = {
             Status.DIVERGED: ~jnp.isfinite(moved.speed),
