@@ -64,7 +64,7 @@ def total(v: Vector) -> Array:
 
 
 def totals(arrays: dict[str, Array]) -> dict[str, Array]:
-    """The sum of each, for arrays of one shape. Small ones share a kernel, which compiles sooner."""
+    """The sum of each, for arrays of one shape. Small ones share a kernel, to compile less."""
     if next(iter(arrays.values())).size > _SMALL:
         return jax.tree.map(jnp.sum, arrays)
     sums = jnp.stack([array.ravel() for array in arrays.values()]).sum(1)

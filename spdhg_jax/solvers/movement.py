@@ -141,7 +141,7 @@ class Movement:
 
     @cached_property
     def _over_x(self) -> dict[str, Array]:
-        """Sums of squares, some weighted: of x and its change, and of z and its change, the push."""
+        """Sums of squares, some weighted: of x and its change, and of z and its change (push)."""
         before, after, tau = self.before, self.after, self.steps.tau
         x, change = (jnp.where(self.seen, abs_squared(v), 0) for v in (after.x, after.x - before.x))
         plain, weighted = {"x": x, "change": change}, {"x / τ": x / tau, "change / τ": change / tau}
