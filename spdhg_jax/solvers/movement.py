@@ -104,10 +104,8 @@ class Movement:
 
         # x can rest, at 0 under an L1 norm say, while z is still on its way to moving it.
         sums = self._over_x
-        pending = jnp.minimum(
-            share(sums["τ push"], sums["τ z"]), share(sums["τ push"], self.x_size)
-        )
-        return jnp.sqrt(jnp.maximum(share(sums["change"], sums["x"]), pending)) / self.duration
+        of_z = jnp.minimum(share(sums["τ Δz"], sums["τ z"]), share(sums["τ Δz"], self.x_size))
+        return jnp.sqrt(jnp.maximum(share(sums["change"], sums["x"]), of_z)) / self.duration
 
     @cached_property
     def resolution(self) -> Array:
@@ -125,7 +123,7 @@ class Movement:
     @cached_property
     def frequency(self) -> Array:
         """x and y are a damped oscillator. This is its frequency along the change, an epoch."""
-        force = self._over_x["τ push"]
+        force = self._over_x["τ Δz"]
         return self.steps_an_epoch * jnp.sqrt(ratio(force, self.primal, jnp.inf))
 
     @cached_property
@@ -141,12 +139,12 @@ class Movement:
 
     @cached_property
     def _over_x(self) -> dict[str, Array]:
-        """Sums of squares, some weighted: of x and its change, and of z and its change (push)."""
+        """Sums of squares, some weighted: of x and its change, and of z and its change."""
         before, after, tau = self.before, self.after, self.steps.tau
         x, change = (jnp.where(self.seen, abs_squared(v), 0) for v in (after.x, after.x - before.x))
         plain, weighted = {"x": x, "change": change}, {"x / τ": x / tau, "change / τ": change / tau}
-        z, push = (tau * abs_squared(v) for v in (after.z, after.z - before.z))
-        return totals(plain | weighted | {"τ z": z, "τ push": push})
+        z, z_change = (tau * abs_squared(v) for v in (after.z, after.z - before.z))
+        return totals(plain | weighted | {"τ z": z, "τ Δz": z_change})
 
     @cached_property
     def _over_blocks(self) -> Array:

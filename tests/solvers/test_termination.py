@@ -52,6 +52,31 @@ def test_a_block_that_is_never_drawn_is_no_reason_to_stop(solve, sampling):
     assert solution.reason == "out of epochs" or distance(solution.x, MINIMISER) < 3e-3
 
 
+def test_nothing_having_moved_yet_is_no_reason_to_stop():
+    b = np.where(np.arange(24) == 0, np.float32(1), 0)
+    problem = sj.Problem(sj.split_rows(A, sj.SquaredError(b), 4), sj.SquaredNorm(1.0))
+    minimiser = np.linalg.solve(A.T @ A + np.eye(8), A.T @ b)
+    found = distances_at_the_stops(problem, sj.sampling.Weighted([0.3, 1, 1, 1]), minimiser)
+    assert len(found) == 20 and max(found) < 3e-3
+
+
+def test_a_stop_that_was_not_confirmed_has_no_gradient():
+    def size(lam):
+        sampling = sj.sampling.FromFunction(lambda k: k % 3)
+        return sj.solve(
+            least_squares(sj.SquaredNorm(lam)), KEY, 1e-3, 60, sampling=sampling
+        ).x.sum()
+
+    assert np.isnan(jax.jit(jax.grad(size))(1.0))
+
+
+def test_a_state_that_is_not_finite_is_no_warm_start():
+    problem = least_squares(sj.SquaredNorm(0.0))
+    lost = sj.solve(problem.replace(g=problem.g.replace(weight=np.nan)), KEY)
+    solution = sj.solve(problem, KEY, state=lost.state)
+    assert not lost.finite and solution.converged and not solution.fell_back
+
+
 def own(draw=lambda n: jnp.arange(n), probabilities=lambda norms: norms / norms.sum()):
     class Own(sj.sampling.Sampling):
         def probabilities(self, norms):

@@ -69,8 +69,8 @@ def with_derivative(solver: Solver, now: Progress, key: Array, max_epochs: Array
         iterate = iterate.replace(prox_state=())
     # Noise can make the speed rise for a check, and leave no rate to extrapolate with.
     steady = found.replace(extrapolated=jnp.fmin(found.extrapolated, 2 * distance_at_most(found)))
-    is_near = solver.termination.distance(steady) <= jnp.maximum(tol, _NEAR_ENOUGH)
-    is_near |= found.distance <= tol
+    distance = jnp.where(found.is_confirmed, found.distance, solver.termination.distance(steady))
+    is_near = distance <= jnp.maximum(tol, _NEAR_ENOUGH)
     steps = solver.rule.steps(now.rule)
     run = Ended(iterate, steps, solver.sampling, now.seen, key, tol, max_epochs, is_near)
     return _minimiser(problem, run)

@@ -61,8 +61,8 @@ def _due(solver: Solver, limit: ArrayLike, now: Progress) -> Due:
         epochs=epochs,
         fall_back=epochs & (fell_back | has_diverged | (found.status == Status.STALLED)),
         restart=restart,
-        curvature=found.status == Status.IN_DOUBT,
-        certificate=found.status == Status.GROWING,
+        curvature=found.status == Status.NEEDS_CURVATURE,
+        certificate=found.status == Status.NEEDS_CERTIFICATE,
         confirmation=has_ended & ~found.is_confirmed,
     )
 
@@ -101,6 +101,7 @@ def advance(solver: Solver, key: Array, limit: ArrayLike, now: Progress) -> Prog
 
     def goes_on(now: Progress) -> Array:
         epochs, *others = _due(solver, limit, now)
+        # `fall_back` runs its epochs, and leaves their check to this loop.
         return (epochs & (sum(others) == 0)) | (now.iterate.epoch >= now.next_check)
 
     def to_next_check(now: Progress) -> Progress:

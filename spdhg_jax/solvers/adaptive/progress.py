@@ -50,7 +50,7 @@ class Progress(Pytree):
 
     iterate: State
     checked: Snapshot
-    """The iterate at the last convergence check."""
+    """The iterate at the last convergence check, or the mean that it is to restart from."""
     rule: Any
     termination: Convergence
     restarts: RestartState

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -109,7 +110,8 @@ def _resume(
         return solver_of(problem, sampling, tol, state.preprocessing), now
 
     def afresh() -> tuple[Solver, Progress]:
-        return begin(problem, sampling, tol, state.preprocessing.outward(state.iterate.x))
+        x0 = jnp.where(jnp.isfinite(state.iterate.x).all(), state.iterate.x, 0)
+        return begin(problem, sampling, tol, state.preprocessing.outward(x0))
 
     if checks.is_concrete(is_same := state.owner == owner):
         return onward() if is_same else afresh()

@@ -26,10 +26,10 @@ class Status(IntEnum):
     """x and y rest within rounding."""
     INFEASIBLE = 2
     UNBOUNDED = 3
-    IN_DOUBT = 4
-    """x seems to have settled, but a slow direction may be hiding. The curvature will tell."""
-    GROWING = 5
-    """As the iterates do when there is no minimiser. A certificate will tell."""
+    NEEDS_CURVATURE = 4
+    """x seems to have settled, but a slow direction may be hiding."""
+    NEEDS_CERTIFICATE = 5
+    """The iterates grow, as they do when there is no minimiser."""
     STALLED = 6
     DIVERGED = 7
 
@@ -50,7 +50,7 @@ class Convergence(Pytree):
     residual: Array
     """Estimate 3, from y's movement an epoch."""
     sizes: Array
-    """The squared lengths of x and y."""
+    """The squared lengths of x and y, free of the mean τ, so that two checks can be compared."""
     distance: Array
     status: Array
     is_confirmed: Array
@@ -131,10 +131,10 @@ class Termination(Pytree):
         tau = here.steps.tau.mean()
         residual = self._residual(pending, state.sizes[0] / tau, state.sizes[1] * tau, here)
         observed = jnp.maximum(state.residual, here.resolution / here.epoch)
-        unobserved = jnp.maximum(residual / (self.residual_per_movement * observed), 1)
+        understated_by = jnp.maximum(residual / (self.residual_per_movement * observed), 1)
         goes_on = (state.status == Status.PRECISION) & (residual > 0)
         return state.replace(
-            distance=jnp.maximum(unobserved * state.distance, residual),
+            distance=jnp.maximum(understated_by * state.distance, residual),
             status=jnp.where(goes_on, jnp.int32(Status.RUNNING), state.status),
             is_confirmed=jnp.asarray(True),
         )
@@ -162,7 +162,7 @@ class Termination(Pytree):
         return ratio(state.speed, jnp.maximum(state.rate_from_g, rate), jnp.inf)
 
     def _residual(self, change: Array, x_size: Array, y_size: Array, moved: Movement) -> Array:
-        relative = jnp.sqrt(ratio(change, x_size, ratio(change, y_size)))
+        relative = jnp.sqrt(ratio(change, x_size, ratio(change, y_size, jnp.inf)))
         is_rounding = change <= moved.resolution**2 * (x_size + y_size)
         return jnp.where(is_rounding, 0, self.error_per_residual / _spread(moved) * relative)
 
@@ -173,10 +173,11 @@ class Termination(Pytree):
         # A certificate may take as many passes as the run has had: so it is sought at 128, 256, ….
         has_doubled = (start > 64) & (jnp.frexp(epoch)[1] > jnp.frexp(start)[1])
         has_stalled = new.speeds[-1, 0] > 3 * new.lowest_speed[0] + self.stall_epochs
+        is_stale = epoch > self.measure_again * new.measured_rate[0]
         findings = {
             Status.DIVERGED: ~jnp.isfinite(moved.speed),
-            Status.GROWING: has_grown & has_doubled,
-            Status.IN_DOUBT: in_doubt & (epoch > self.measure_again * new.measured_rate[0]),
+            Status.NEEDS_CERTIFICATE: has_grown & has_doubled,
+            Status.NEEDS_CURVATURE: in_doubt & is_stale,
             Status.STALLED: has_stalled & ~moved.x_rests,
             Status.PRECISION: moved.x_rests & moved.y_rests & ~in_doubt,
         }

@@ -34,8 +34,8 @@ class Balanced(Rule):
     """After these the changes die away, with a finite sum, so that γ converges."""
     dual_noise: float = static(default=8.0)
     """The sampling alone moves dual variables this many times as far as x, in squared length."""
-    sinking: float = static(default=0.2)
-    """The power of x's lead by which γ sinks. The gentler, the less x overshoots."""
+    tau_growth: float = static(default=0.2)
+    """The power of x's lead by which τ grows. The gentler, the less x overshoots."""
     critical_damping: float = static(default=2.0)
     """Times the frequency. With less, an oscillator overshoots."""
     nesterov_damping: float = static(default=3.5)
@@ -69,7 +69,7 @@ class Balanced(Rule):
         least, most = self.least_damping / moved.epoch, self.nesterov_damping / moved.epoch
         enough = jnp.clip(self.critical_damping * moved.frequency, least, most)
         allowed = jnp.where(moved.damping > 0, moved.damping / enough, jnp.inf)
-        return jnp.minimum(lead**self.sinking, allowed)
+        return jnp.minimum(lead**self.tau_growth, allowed)
 
     def _for_y(self, moved: Movement) -> Array:
         """By how much σ should grow: as y has moved further than the sampling explains."""
