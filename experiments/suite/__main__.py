@@ -16,7 +16,7 @@ from experiments.suite.problems import Case, cases
 TOLERANCES = (1e-2, 1e-3, 1e-4)
 LONGEST = 3200
 CHUNK = 8
-PARTS = {"Used to choose the rule": False, "Held out (*)": True}
+PARTS = {"Used to design the rule": False, "Held out (*)": True}
 
 Distance = Callable[[jax.Array], float]
 

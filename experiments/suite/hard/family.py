@@ -93,7 +93,7 @@ class Stop(NamedTuple):
 
 
 def cases(seed: int = 0) -> Iterator[Case]:
-    """Every third is held out: no rule of `solve` was chosen on it. Another seed is new numbers."""
+    """Every third was held out of the design of `solve`. Another seed is new numbers."""
     recipes = [(make, arguments) for make, grid in _FAMILIES for arguments in grid]
     for number, (make, arguments) in enumerate(recipes):
         words = [a if isinstance(a, str) else f"{a:g}" for a in arguments]

@@ -57,7 +57,7 @@ class Convergence(Pytree):
 
 
 class Termination(Pytree):
-    """docs/method.md gives what the suites lose without each constant."""
+    """The constants were chosen on `experiments.suite`. docs/method.md says what they gain."""
 
     tol: ArrayLike
     least_checks_ahead: float = static(default=1.5)

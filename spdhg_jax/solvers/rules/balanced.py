@@ -26,7 +26,7 @@ class Balance(Pytree):
 
 
 class Balanced(Rule):
-    """docs/method.md gives what the suites lose without each constant."""
+    """The constants were chosen on `experiments.suite`. docs/method.md says what they gain."""
 
     largest_factor: float = static(default=4.0)
     """On γ, at one check."""
