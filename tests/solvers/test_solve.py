@@ -157,14 +157,15 @@ def test_the_gap_and_residuals_are_those_of_the_dense_problem():
     A, b = normal(0, (40, 10), "f4"), normal(1, (40,), "f4")
     problem = sj.Problem(sj.split_rows(A, sj.SquaredError(b), 4), sj.SquaredNorm(3.0))
     solution = sj.solve(problem, KEY, max_epochs=2)
-    x, y = np.asarray(solution.x), np.ravel(solution.state.iterate.y[0])
+    rows = np.ravel(solution.state.preprocessing.rows[0])  # equilibration's, on y and on √σ
+    x, y = np.asarray(solution.x), rows * np.ravel(solution.state.iterate.y[0])
     primal = np.sum((A @ x - b) ** 2) + 3 * x @ x
     dual = -y @ b - y @ y / 4 - np.sum((A.T @ y) ** 2) / 12
     assert solution.gap == pytest.approx(primal - dual, rel=1e-3)
     steps = Balanced().steps(solution.state.rule)
     stationarity = (A.T @ y + 6 * x) / (1 + 6 * steps.tau)
     assert solution.primal_residual == pytest.approx(np.linalg.norm(stationarity), rel=1e-3)
-    mismatch = (A @ x - b - y / 2) / (1 + np.repeat(steps.sigma, 10) / 2)
+    mismatch = (A @ x - b - y / 2) / (1 + np.repeat(steps.sigma, 10) * rows**2 / 2)
     assert solution.dual_residual == pytest.approx(np.linalg.norm(mismatch), rel=1e-3)
 
 

@@ -141,7 +141,7 @@ def test_the_residuals_are_compiled_only_when_read_and_are_of_the_data_as_it_was
     solution = sj.solve(problem, KEY)
     assert "advance" in str(compilations) and "optimality" not in str(compilations)
     data += 1
-    assert abs(jax.jit(lambda: 2 * solution.gap)()) < 1e-3
+    assert abs(jax.jit(lambda: 2 * solution.gap)()) < 1e-3 and abs(solution.gap) < 1e-3
     assert "optimality" in str(compilations)
     assert pickle.loads(pickle.dumps(solution)).gap == solution.gap
 
