@@ -16,6 +16,7 @@ import pytest
 import spdhg_jax as sj
 from spdhg_jax.cli.recon import monitor
 from spdhg_jax.recon import stack
+from spdhg_jax.recon.checkpoint.migration import migrated
 from spdhg_jax.recon.schedule import Schedule
 from tests.support import distance, small_scan
 
@@ -119,6 +120,18 @@ def test_a_checkpoint_of_each_version_still_resumes(spdhg, version):
     shutil.copy(SAMPLES / f"checkpoint-{version}.npz", "state")
     assert "resumed at 7" in spdhg(f"{RECON} --epochs 8 --checkpoint state")[1]
     assert distance(np.load("out.npy"), np.load(SAMPLES / f"checkpoint-{version}-next.npy")) < 1e-4
+
+
+def test_version_2_loses_nothing_that_the_solver_still_keeps():
+    def state(version):
+        stored = np.load(SAMPLES / f"checkpoint-{version}.npz")
+        return {name.split("/")[-1]: stored[name] for name in stored if "/state/" in name}
+
+    new, now = migrated(state(2), None, {}), state(3)
+    fitting = {
+        n for n in now if n in new and (new[n].shape, new[n].dtype) == (now[n].shape, now[n].dtype)
+    }
+    assert now.keys() - fitting == {"restarts.is_due", "termination.is_confirmed"}
 
 
 def test_a_finished_slice_keeps_its_image_until_a_nearer_one_is_made(spdhg):

@@ -63,7 +63,8 @@ def _convergence(old: Arrays) -> Arrays:
         "lowest_speed": row("pace.slowest_epoch", "pace.slowest", "pace.slowest_gamma"),
     }
     if "verdict" in old:
-        found["sizes"] = old["agenda.sizes"] * old["steps.tau"].mean() ** np.int8([1, -1])
+        (of_x, of_y), tau = old["agenda.sizes"], old["steps.tau"].mean()
+        found["sizes"] = np.stack([of_x * tau, of_y / tau])
         found["measured_rate"] = row("measured.epoch", "measured.rate", "measured.gamma")
     return {f"termination.{name}": array for name, array in found.items()}
 
