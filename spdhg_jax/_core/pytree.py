@@ -53,11 +53,8 @@ class Pytree:
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed. The new values are not checked."""
-        if (
-            unknown := changes.keys()
-            - vars(self).keys()
-            - vars(type(self))["__dataclass_fields__"].keys()
-        ):
+        fields = vars(type(self))["__dataclass_fields__"]  # some may be set only when first read
+        if unknown := changes.keys() - {*vars(self), *fields}:
             raise TypeError(f"{type(self).__name__} has no field {', '.join(sorted(unknown))}")
         copy = object.__new__(type(self))
         vars(copy).update(vars(self) | changes)

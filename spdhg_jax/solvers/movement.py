@@ -118,7 +118,11 @@ class Movement:
 
     @cached_property
     def y_rests(self) -> Array:
-        return self.dual <= self.resolution**2 * (self.x_size + self.y_size)
+        return self.is_rounding(self.dual, self.x_size + self.y_size)
+
+    def is_rounding(self, change: Array, size: Array) -> Array:
+        """Both are squared lengths."""
+        return change <= self.resolution**2 * size
 
     @cached_property
     def frequency(self) -> Array:

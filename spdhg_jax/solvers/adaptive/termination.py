@@ -163,7 +163,7 @@ class Termination(Pytree):
 
     def _residual(self, change: Array, x_size: Array, y_size: Array, moved: Movement) -> Array:
         relative = jnp.sqrt(ratio(change, x_size, ratio(change, y_size, jnp.inf)))
-        is_rounding = change <= moved.resolution**2 * (x_size + y_size)
+        is_rounding = moved.is_rounding(change, x_size + y_size)
         return jnp.where(is_rounding, 0, self.error_per_residual / _spread(moved) * relative)
 
     def _status(self, old: Convergence, new: Convergence, moved: Movement) -> Array:
