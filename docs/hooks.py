@@ -15,7 +15,7 @@ ROOT = DOCS.parent
 TOP_PAGES = {ROOT / "README.md": "index.md", ROOT / "CONTRIBUTING.md": "contributing.md"}
 LINK = re.compile(r"(?<=\]\()[^)#:]+(?=[#)])")
 # The methods of these are public, since users write subclasses of them.
-BASE_CLASSES = ("Operator", "Functional")
+BASE_CLASSES = ("Operator", "Functional", "Rule")
 
 
 def on_files(files: Files, config: Any) -> Files:
@@ -43,7 +43,7 @@ def on_files(files: Files, config: Any) -> Files:
 
 def reference() -> str:
     lines = ["# Reference", "The examples assume `jax`, `jnp`, `np` and `import spdhg_jax as sj`."]
-    for prefix in ("", ".sampling", ".theory", ".mri", ".io"):
+    for prefix in ("", ".rules", ".sampling", ".theory", ".mri", ".io"):
         module = getattr(sj, prefix[1:]) if prefix else sj
         lines.append(f"## sj{prefix}")
         for name in module.__all__:

@@ -3,6 +3,7 @@ from . import mri as mri
 from ._core.pytree import static as static
 from .errors import InputError as InputError
 from .functionals import L1 as L1
+from .functionals import Ball as Ball
 from .functionals import Box as Box
 from .functionals import Functional as Functional
 from .functionals import GroupL1 as GroupL1
@@ -10,10 +11,12 @@ from .functionals import HalfSpaces as HalfSpaces
 from .functionals import Hinge as Hinge
 from .functionals import Huber as Huber
 from .functionals import KullbackLeibler as KullbackLeibler
+from .functionals import Linear as Linear
 from .functionals import LocallyLowRank as LocallyLowRank
 from .functionals import Logistic as Logistic
 from .functionals import NuclearNorm as NuclearNorm
 from .functionals import Shifted as Shifted
+from .functionals import Simplex as Simplex
 from .functionals import SquaredError as SquaredError
 from .functionals import SquaredNorm as SquaredNorm
 from .functionals import TotalGeneralizedVariation as TotalGeneralizedVariation
@@ -36,10 +39,13 @@ from .problem.sharding import shard_blocks as shard_blocks
 from .problem.walks import objective as objective
 from .recon.run import Reconstruction as Reconstruction
 from .recon.run import reconstruct as reconstruct
+from .solvers import rules as rules
 from .solvers import sampling as sampling
 from .solvers import theory as theory
 from .solvers.adaptive.solve import Solution as Solution
 from .solvers.adaptive.solve import solve as solve
+from .solvers.duality.gap import distance_bound as distance_bound
+from .solvers.duality.gap import duality_gap as duality_gap
 from .solvers.learning import Learned as Learned
 from .solvers.learning import learn as learn
 from .solvers.paper import Run as Run

@@ -34,7 +34,7 @@ def test_programs_and_commands_run(page, request, spdhg):
 
 
 def public_objects():
-    modules = (sj, sj.mri, sj.io, sj.sampling, sj.theory)
+    modules = (sj, sj.mri, sj.io, sj.rules, sj.sampling, sj.theory)
     objects = {name: getattr(module, name) for module in modules for name in module.__all__}
     return {name: value for name, value in objects.items() if not inspect.ismodule(value)}
 
@@ -57,7 +57,7 @@ def test_docstring_examples(folder):
 
 def test_the_api_page_has_every_public_name_and_flag():
     text = (ROOT / "docs/api.md").read_text()
-    modules = (sj, sj.mri, sj.io, sj.sampling, sj.theory)
+    modules = (sj, sj.mri, sj.io, sj.rules, sj.sampling, sj.theory)
     names = [name for module in modules for name in module.__all__]
     options = [option for command in commands.spdhg.commands.values() for option in command.params]
     flags = [flag for option in options for flag in option.opts if flag.startswith("--")]

@@ -143,7 +143,9 @@ def print_hard(seed: int, only: str, samplings: str) -> None:
 
     built = {case: case.build() for case in family.cases(seed) if only in case.name}
     minimisers = {case: hard.minimiser() for case, hard in built.items()}
-    for sampling in family.SAMPLINGS if samplings == "all" else ["shuffled"]:
+    for sampling in {"default": ["shuffled"], "proven": ["proven"], "all": [*family.SAMPLINGS]}[
+        samplings
+    ]:
         print(f"\n| Problem, {sampling} | tol 1e-2 | tol 1e-3 | tol 1e-4 |\n|---|---|---|---|")
         rows: dict[bool, list] = {False: [], True: []}
         for case, hard in built.items():
@@ -155,16 +157,38 @@ def print_hard(seed: int, only: str, samplings: str) -> None:
         jax.clear_caches()  # each program holds memory maps, of which a process has only so many
 
 
+def print_gaps(seed: int, only: str) -> None:
+    """The gap and the true excess are shares of the objective, at tol 1e-4."""
+    from experiments.suite.hard import family
+
+    print("| Problem | Reason | Gap | Excess |\n|---|---|---|---|")
+    rows = []
+    for case in family.cases(seed):
+        if only in case.name:
+            rows.append(family.gaps(hard := case.build(), hard.minimiser()))
+            last = rows[-1][-1]
+            cells = (
+                case.name,
+                last.reason,
+                f"{last.share:.1e}",
+                f"{last.excess / last.objective:.1e}",
+            )
+            print(f"| {' | '.join(cells)} |", flush=True)
+    print("", *family.gap_summary(rows), sep="\n")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder of real scans")
-    parser.add_argument("--family", choices=["everyday", "hard"], default="everyday")
+    parser.add_argument("--family", choices=["everyday", "hard", "gaps"], default="everyday")
     parser.add_argument("--seed", type=int, default=0, help="draws the hard problems' numbers")
-    parser.add_argument("--samplings", choices=["default", "all"], default="default")
+    parser.add_argument("--samplings", choices=["default", "proven", "all"], default="default")
     parser.add_argument("--only", default="", help="run the problems whose names hold this text")
     arguments = parser.parse_args()
     if arguments.family == "hard":
         print_hard(arguments.seed, arguments.only, arguments.samplings)
+    elif arguments.family == "gaps":
+        print_gaps(arguments.seed, arguments.only)
     else:
         print_everyday(arguments.data, arguments.only)
 

@@ -31,6 +31,8 @@ def _with_leaves(total: Array, leaves: list[Array]) -> Array:
 
 
 def _checksum(array: Array) -> Array:
+    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):  # as a network's dropout holds one
+        array = jax.random.key_data(array)
     wide = array if array.dtype.itemsize >= 4 else array.astype(jnp.float32)
     words = lax.bitcast_convert_type(wide, jnp.uint32)
     # Each word is mixed with its place, so that moving one changes the sum too.

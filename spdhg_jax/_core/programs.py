@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import jax
 
 from spdhg_jax._core import checks
+from spdhg_jax._core.promotion import standard_promotion
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -29,6 +30,7 @@ class Program:
         self.runs_long, self._compiled_with = runs_long, functools.cache(self._with_options)
         self.function, self.options, self.jitted = function, options, jax.jit(function, **options)
 
+    @standard_promotion
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         # Inside another program it is part of that one, and even a constant is traced.
         if not checks.is_concrete((jax.device_put(0), args, kwargs)):

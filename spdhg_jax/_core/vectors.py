@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 AnyArray = Array | np.ndarray
 
@@ -48,6 +48,19 @@ def conjugated(v: Vector) -> Vector:
 
 def dtype_of(v: Vector) -> jnp.dtype:
     return jnp.result_type(*jax.tree.leaves(v))
+
+
+def with_precision(tree: Any, dtype: DTypeLike) -> Any:
+    """Every leaf as an array, and every float, real or complex, in the precision of `dtype`."""
+    real = jnp.finfo(dtype).dtype
+
+    def cast(leaf: Any) -> Array:
+        leaf = jnp.asarray(leaf)
+        if jnp.iscomplexobj(leaf):
+            return leaf.astype(jnp.result_type(real, jnp.complex64))
+        return leaf.astype(real) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    return jax.tree.map(cast, tree)
 
 
 def largest(v: Vector) -> Array:

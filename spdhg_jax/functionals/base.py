@@ -1,8 +1,10 @@
 """What the solver asks of a convex functional, and the algebra of functionals."""
 
+import itertools
+import math
 import numbers
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,19 @@ from jax.typing import ArrayLike, DTypeLike
 from spdhg_jax._core import checks
 from spdhg_jax._core.pytree import Pytree
 from spdhg_jax._core.shapes import Shape, flattened, shape_of
-from spdhg_jax._core.vectors import Vector, add, norm_squared, ratio, scale, subtract
+from spdhg_jax._core.vectors import (
+    Vector,
+    abs_squared,
+    add,
+    conjugated,
+    norm_squared,
+    ratio,
+    scale,
+    subtract,
+    total,
+    where,
+    zeros_like,
+)
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import inner_solver
 from spdhg_jax.functionals.inner_solver import Terms
@@ -25,6 +39,7 @@ _PROMISES = (
     "weight_field",
     "is_quadratic",
     "is_constraint",
+    "is_zero",
     "is_finite",
     "is_bounded_below",
 )
@@ -55,9 +70,9 @@ class Fact:
 class Functional(Pytree):
     """A convex function f.
 
-    A subclass gives `__call__` and one of the two proxes, or else `linear_terms`. Its fields are
-    the leaves of a pytree. All else is optional, and opens a faster path. `f + g` and `c * f` are
-    functionals too.
+    A subclass gives one of the two proxes and, unless it is a denoiser, `__call__`; or else
+    `linear_terms`. Its fields are the leaves of a pytree. All else is optional, and opens a faster
+    path. `f + g` and `c * f` are functionals too.
 
     Attributes:
         separable: f is a sum over the entries of x, and its proxes take a step for each entry.
@@ -94,6 +109,12 @@ class Functional(Pytree):
     """Such terms cannot make a problem unbounded."""
     prox_is_costly: ClassVar[Any] = Fact(any)
     has_own_solver: ClassVar[Any] = Fact(any, lambda f: overrides(f, "warm_prox"))
+    has_value: ClassVar[Any] = Fact(
+        all, lambda f: overrides(f, "__call__") or overrides(f, "linear_terms")
+    )
+    """A denoiser has only a prox."""
+    has_conjugate: ClassVar[Any] = Fact(all, lambda f: overrides(f, "conjugate"))
+    is_zero: ClassVar[Any] = Fact(all)
     least_inner_steps: ClassVar[Any] = Fact(max, lambda f: 1)
     data_field: ClassVar[str | None] = None
     weight_field: ClassVar[str | None] = None
@@ -139,8 +160,12 @@ class Functional(Pytree):
         return 0.0
 
     def convexity(self) -> ArrayLike:
-        """A second derivative that f has at least, everywhere."""
+        """The strong convexity: a second derivative that f has at least, everywhere."""
         return self.curvature() if self.is_quadratic else 0.0
+
+    def smoothness(self) -> ArrayLike:
+        """The Lipschitz constant of the gradient: a second derivative that f never exceeds."""
+        return self.curvature() if self.is_quadratic else math.inf
 
     def linear_terms(self, shape: Shape) -> Terms | None:
         """Pairs (K, h) for which f(x) = Σ h(K x), where x has this shape; or None.
@@ -175,6 +200,12 @@ class Functional(Pytree):
         return self._times(checks.nonnegative("c in c * f", factor))
 
     __rmul__ = __mul__
+
+    def __matmul__(self, other: Any) -> NoReturn:
+        raise InputError(
+            "f @ A is no functional here; give the pair (A, f) as one more block of the Problem, "
+            "or return it from linear_terms in a Functional of your own"
+        )
 
     def _times(self, factor: ArrayLike) -> "Functional":
         if self.is_constraint:
@@ -217,22 +248,44 @@ class Sum(Composite):
     def convexity(self) -> ArrayLike:
         return add(*(part.convexity() for part in self.parts))
 
+    def smoothness(self) -> ArrayLike:
+        return add(*(part.smoothness() for part in self.parts))
+
     def _times(self, factor: ArrayLike) -> Functional:
         return self.map_children(lambda part: part._times(factor))
 
     def prox(self, v: Vector, step: ArrayLike) -> Vector:
         """A quadratic part only moves v and shortens the step, so it needs no inner solver."""
-        rest = []
-        for part in self.parts:
-            curvature = part.curvature()
-            is_array = part.is_quadratic and jax.tree_util.all_leaves([curvature])
-            if is_array and (self.takes_step_array or not jnp.ndim(curvature)):
-                v, step = part.prox(v, step), step / (1 + step * jnp.asarray(curvature))
-            else:
-                rest.append(part)
+        quadratics, rest = self.split()
+        for part in quadratics:
+            v, step = part.prox(v, step), step / (1 + step * jnp.asarray(part.curvature()))
         if len(rest) > 1:
-            return inner_solver.solve(Sum(tuple(rest)).linear_terms(shape_of(v)), v, step)
+            return inner_solver.solve(Sum(rest).linear_terms(shape_of(v)), v, step)
         return rest[0].prox(v, step) if rest else v
+
+    def conjugate(self, y: Vector) -> Array:
+        """(q + h)*(y) is the least q*(y − p) + h*(p). For a quadratic q, that p is a prox."""
+        quadratics, rest = self.split()
+        if len(rest) > 1 or not quadratics:
+            return super().conjugate(y)
+        q, zero = Sum(quadratics), zeros_like(y)
+        y, curvature = subtract(y, gradient(q, zero)), jnp.asarray(q.curvature())
+        p = zero
+        if rest:
+            nearest = rest[0].conjugate_prox(y, jnp.where(curvature > 0, curvature, 1))
+            p = where(curvature > 0, nearest, y)
+        of_q = total(jax.tree.map(lambda u: conjugate_square(u, curvature / 2), subtract(y, p)))
+        return of_q - q(zero) + (rest[0].conjugate(p) if rest else 0)
+
+    def split(self) -> tuple[tuple[Functional, ...], tuple[Functional, ...]]:
+        """The quadratic parts that the prox of the rest can take in, and that rest."""
+
+        def folds(part: Functional) -> bool:
+            if not (part.is_quadratic and jax.tree_util.all_leaves([part.curvature()])):
+                return False
+            return self.takes_step_array or not jnp.ndim(part.curvature())
+
+        return tuple(filter(folds, self.parts)), tuple(itertools.filterfalse(folds, self.parts))
 
 
 class Wrapper(Composite):
@@ -267,6 +320,9 @@ class Wrapper(Composite):
 
     def convexity(self) -> ArrayLike:
         return self._second_derivative(self.f.convexity())
+
+    def smoothness(self) -> ArrayLike:
+        return self._second_derivative(self.f.smoothness())
 
 
 class Weighted(Wrapper):
@@ -303,10 +359,37 @@ def overrides(f: Functional, method: str) -> bool:
     return getattr(type(f), method) is not getattr(Functional, method)
 
 
+def check_step(f: Functional, step: ArrayLike) -> None:
+    """The prox of a functional that joins entries has no formula for a step for each."""
+    if jnp.ndim(step) and jnp.size(step) > 1 and not f.takes_step_array:
+        raise InputError(
+            f"the step has shape {jnp.shape(step)}, but {type(f).__name__} joins entries, so its "
+            "prox takes one step for all; give one number, or if it is your own and is a sum over "
+            "entries, set `separable = True` in its class"
+        )
+
+
+def least_convexity(f: Functional) -> Array:
+    """Over all entries. It is known under `jit` too, unless it depends on a traced value."""
+    with jax.ensure_compile_time_eval():
+        return jnp.min(flattened(f.convexity()))
+
+
 def typical_curvature(f: Functional, dtype: DTypeLike) -> Array:
     """The harmonic mean over the entries that have any, which a few steep ones barely move."""
     curvature = flattened(f.curvature()).astype(dtype)
     return ratio(jnp.sum(curvature > 0, dtype=dtype), jnp.sum(ratio(1, curvature)))
+
+
+def gradient(f: Functional, x: Vector) -> Vector:
+    """That of a smooth f. For a complex x, JAX gives its conjugate."""
+    return conjugated(jax.grad(f.__call__)(x))
+
+
+def conjugate_square(y: Array, weight: ArrayLike) -> Array:
+    """The conjugate of weight · |x|², entry by entry."""
+    square = abs_squared(y)
+    return ratio(square, 4 * weight, otherwise=jnp.where(y == 0, square, jnp.inf))
 
 
 def indicator(excess: Array, size: ArrayLike) -> Array:

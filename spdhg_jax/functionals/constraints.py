@@ -23,7 +23,7 @@ class Zero(Functional):
     """
 
     separable = True
-    is_finite = is_bounded_below = True
+    is_zero = is_finite = is_bounded_below = True
 
     def __call__(self, x: Vector) -> Array:
         return jnp.zeros_like(norm_squared(x))
@@ -36,6 +36,9 @@ class Zero(Functional):
 
     def conjugate(self, y: Vector) -> Array:
         return indicator(total(jax.tree.map(abs_squared, y)), 0)
+
+    def smoothness(self) -> float:
+        return 0.0
 
 
 class Box(Functional):

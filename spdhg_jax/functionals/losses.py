@@ -10,6 +10,7 @@ from jax.scipy.special import kl_div, xlog1py, xlogy
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
+from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax._core.vectors import AnyArray, abs_squared, inner, ratio, safe_sqrt, scale
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals.base import Functional, indicator
@@ -54,6 +55,9 @@ class Huber(Functional):
         return inner(y, self.data) + jnp.sum(abs_squared(y)) / 2 + inside
 
     def curvature(self) -> float:
+        return 1.0
+
+    def smoothness(self) -> float:
         return 1.0
 
     def _clipped(self, r: Array) -> Array:
@@ -207,16 +211,20 @@ class Logistic(Functional):
         # It is 1/4 on the boundary between the classes, and most samples lie further out.
         return 0.1
 
+    def smoothness(self) -> float:
+        return 0.25
 
+
+@jax.custom_jvp
 def _margin(a: Array, slope: ArrayLike) -> Array:
     """The u with slope · u = a + sigmoid(−u)."""
     # Mirrored to u ≥ 0 the equation is concave, so Newton's steps never pass the root.
     sign = jnp.where(a < -0.5, -1, 1).astype(a.dtype)
     a = jnp.where(a < -0.5, -1 - a, a)
 
-    def newton(u: Array, a: Array, slope: ArrayLike) -> Array:
+    def newton(u: Array) -> Array:
         tail = jax.nn.sigmoid(-u)
-        return u + (a + tail - slope * u) / lax.stop_gradient(slope + tail * (1 - tail))
+        return u + (a + tail - slope * u) / (slope + tail * (1 - tail))
 
     def rising(carry: tuple) -> Array:
         count, before, u = carry
@@ -224,13 +232,19 @@ def _margin(a: Array, slope: ArrayLike) -> Array:
             u - before > jnp.finfo(u.dtype).eps ** 0.5 * (1 + u)
         )
 
-    fixed = lax.stop_gradient((a, slope))
-    start = jnp.maximum(fixed[0] / fixed[1], 0)
+    start = jnp.maximum(a / slope, 0)
     root = lax.while_loop(
-        rising, lambda c: (c[0] + 1, c[2], newton(c[2], *fixed)), (1, start, newton(start, *fixed))
-    )[2]
-    # One more step, outside the loop, has the root's own derivative.
-    return sign * newton(root, a, slope)
+        rising, lambda c: (c[0] + 1, c[2], newton(c[2])), (1, start, newton(start))
+    )
+    return sign * newton(root[2])
+
+
+@_margin.defjvp
+@standard_promotion
+def _margin_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """By implicit differentiation, which is right at every order."""
+    u, slope = _margin(*primals), primals[1]
+    return u, (tangents[0] - u * tangents[1]) / (slope + jax.nn.sigmoid(u) * jax.nn.sigmoid(-u))
 
 
 def _signs(labels: AnyArray) -> AnyArray:

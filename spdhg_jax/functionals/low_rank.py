@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from spdhg_jax._core import checks
 from spdhg_jax._core.pytree import static
 from spdhg_jax.errors import InputError
-from spdhg_jax.functionals.base import Functional
+from spdhg_jax.functionals.base import Functional, check_step
 from spdhg_jax.functionals.nuclear_norm import NuclearNorm
 
 
@@ -45,11 +45,13 @@ class LocallyLowRank(Functional):
         return NuclearNorm(self.weight)(self._tiles(x))
 
     def prox(self, v: Array, step: ArrayLike) -> Array:
+        check_step(self, step)
         shrunk = NuclearNorm(self.weight).prox(self._tiles(v), step)
         # Tiling only moves and pads, so its transpose undoes it.
         return jax.linear_transpose(self._tiles, v)(shrunk)[0]
 
     def conjugate_prox(self, v: Array, step: ArrayLike) -> Array:
+        check_step(self, step)
         return v - self.prox(v, 1.0)
 
     def conjugate(self, y: Array) -> Array:

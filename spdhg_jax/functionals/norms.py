@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from spdhg_jax._core import checks
 from spdhg_jax._core.pytree import static
 from spdhg_jax._core.vectors import Vector, abs_squared, add, safe_sqrt, scale, total
-from spdhg_jax.functionals.base import Functional, indicator
+from spdhg_jax.functionals.base import Functional, check_step, indicator
 
 
 class L1(Functional):
@@ -71,7 +71,10 @@ class GroupL1(Functional):
         return jnp.sum(self.weight * safe_sqrt(self._squares(x)))
 
     def prox(self, v: Vector, step: ArrayLike) -> Vector:
-        return scale(1 - into_ball(self._squares(v), step * self.weight), v)
+        squares = self._squares(v)
+        if jnp.broadcast_shapes(squares.shape, jnp.shape(step)) != squares.shape:
+            check_step(self, step)  # a step for each group is right
+        return scale(1 - into_ball(squares, step * self.weight), v)
 
     def conjugate_prox(self, v: Vector, step: ArrayLike) -> Vector:
         return scale(into_ball(self._squares(v), self.weight), v)

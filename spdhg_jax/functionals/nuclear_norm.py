@@ -7,9 +7,10 @@ from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.matrices import each_matrix
+from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax._core.vectors import ratio
 from spdhg_jax.errors import InputError
-from spdhg_jax.functionals.base import Functional, indicator
+from spdhg_jax.functionals.base import Functional, check_step, indicator
 
 
 class NuclearNorm(Functional):
@@ -34,9 +35,11 @@ class NuclearNorm(Functional):
         return jnp.sum(each_matrix(jnp.linalg.svdvals, self._matrices(x))) * self.weight
 
     def prox(self, v: Array, step: ArrayLike) -> Array:
+        check_step(self, step)
         return _shrunk(self._matrices(v), jnp.asarray(step * self.weight, v.real.dtype))
 
     def conjugate_prox(self, v: Array, step: ArrayLike) -> Array:
+        check_step(self, step)
         return v - self.prox(v, 1.0)
 
     def conjugate(self, y: Array) -> Array:
@@ -67,6 +70,7 @@ def _shrunk(matrix: Array, by: Array) -> Array:
 
 
 @_shrunk.defjvp
+@standard_promotion
 @jax.default_matmul_precision("highest")
 def _shrunk_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """By divided differences (Candès, Sing-Long and Trzasko, 2013).

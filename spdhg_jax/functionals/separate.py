@@ -61,6 +61,9 @@ class Separate(Composite):
     def convexity(self) -> Any:
         return self._joined([part.convexity() for part in self.children])
 
+    def smoothness(self) -> Any:
+        return self._joined([part.smoothness() for part in self.children])
+
     def init(self, x: Vector, step: Any = 1.0) -> Any:
         return tuple(self._each(lambda f, *u: f.init(*u), x, self._steps(step)))
 

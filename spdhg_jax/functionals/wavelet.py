@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 from spdhg_jax._core import checks
 from spdhg_jax._core.pytree import static
 from spdhg_jax._core.shapes import whole_numbers
-from spdhg_jax.functionals.base import Functional
+from spdhg_jax.functionals.base import Functional, check_step
 from spdhg_jax.functionals.norms import L1
 from spdhg_jax.operators import Wavelet
 
@@ -41,10 +41,12 @@ class WaveletL1(Functional):
         return L1(self.weight)(self._transform(x)(x))
 
     def prox(self, v: Array, step: ArrayLike) -> Array:
+        check_step(self, step)
         W = self._transform(v)
         return W.adjoint(L1(self.weight).prox(W(v), step))
 
     def conjugate_prox(self, v: Array, step: ArrayLike) -> Array:
+        check_step(self, step)
         W = self._transform(v)
         return W.adjoint(L1(self.weight).conjugate_prox(W(v), step))
 

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from spdhg_jax._core import checks
 from spdhg_jax._core.calibration_region import sampled_anywhere
 from spdhg_jax._core.programs import program
+from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional, SquaredError
@@ -25,6 +26,7 @@ from spdhg_jax.problem.problem import Problem
 _MOST_COILS = 128  # more than any scanner has
 
 
+@standard_promotion
 def sense(
     kspace: AnyArray,
     maps: AnyArray,

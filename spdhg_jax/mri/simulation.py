@@ -8,11 +8,13 @@ import numpy as np
 from jax import Array
 
 from spdhg_jax._core import checks
+from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.fourier import centred_fft
 
 
+@standard_promotion
 def brain(shape: tuple[int, ...] = (224, 192)) -> np.ndarray:
     """The shipped T1 slice (BrainWeb; Cocosco et al., 1997), in float32 with a peak of 1.
 
@@ -34,6 +36,7 @@ def brain(shape: tuple[int, ...] = (224, 192)) -> np.ndarray:
     return image / image.max()
 
 
+@standard_promotion
 def birdcage_maps(coils: int, shape: tuple[int, ...], radius: float = 1.5) -> np.ndarray:
     """Maps `(coil, *shape)` of wires on a ring, in complex64 with unit root-sum-of-squares.
 
@@ -64,6 +67,7 @@ def birdcage_maps(coils: int, shape: tuple[int, ...], radius: float = 1.5) -> np
     return maps
 
 
+@standard_promotion
 def line_mask(shape: tuple[int, ...], every: int = 3, centre: int = 16) -> np.ndarray:
     """One position in `every` along the last axis and the `centre` middle ones, as whole lines.
 
@@ -81,6 +85,7 @@ def line_mask(shape: tuple[int, ...], every: int = 3, centre: int = 16) -> np.nd
     return np.broadcast_to(lines, shape).copy()
 
 
+@standard_promotion
 def random_mask(key: Array, shape: tuple[int, ...], fraction: float, centre: int = 16) -> Array:
     """Each location with probability `fraction`, and a middle square of side `centre`.
 
@@ -98,6 +103,7 @@ def random_mask(key: Array, shape: tuple[int, ...], fraction: float, centre: int
     return (jax.random.uniform(key, shape, jnp.float32) < fraction) | middle
 
 
+@standard_promotion
 @jax.jit
 def simulate(
     key: Array, image: AnyArray, maps: AnyArray, mask: AnyArray, noise: float = 0.01

@@ -17,6 +17,7 @@ from spdhg_jax._core.vectors import (
     abs_squared,
     add,
     conjugated,
+    dtype_of,
     largest,
     ratio,
     safe_sqrt,
@@ -63,7 +64,8 @@ class Operator(Pytree):
             cls.window_field = vars(cls).get("window_field")
             cls.separate_axes = vars(cls).get("separate_axes", Operator.separate_axes)  # type: ignore[method-assign]
             cls.is_local = vars(cls).get("is_local", False)
-            cls.magnitudes = vars(cls).get("magnitudes", Operator.magnitudes)  # type: ignore[method-assign]
+            for method in ("magnitudes", "adjoint_inverse"):
+                setattr(cls, method, vars(cls).get(method, vars(Operator)[method]))
         super().__init_subclass__()
 
     if TYPE_CHECKING:
@@ -92,6 +94,10 @@ class Operator(Pytree):
 
     def magnitudes(self, power: int) -> "Operator | None":
         """The operator with entries |A_jk|^power. Without it, `solve` probes A to scale it."""
+        return None
+
+    def adjoint_inverse(self, z: Vector) -> Vector | None:
+        """A y for which Aᴴy is z, but for a constant. None if there is no closed form."""
         return None
 
     def norm(self, dtype: DTypeLike | None = None) -> Array:
@@ -294,8 +300,11 @@ def applied(operator: Operator, x: Vector) -> Vector:
         raise
     except (TypeError, ValueError, IndexError, KeyError) as error:
         cause = str(error).partition("\n")[0]
+        remedy = "check its shape"
+        if "dtype" in cause:
+            remedy = "give its arrays that type, or set Problem's dtype to theirs"
         raise InputError(
-            f"{name} fails on x of shape {shape_of(x)} ({cause}); check its shape"
+            f"{name} fails on {dtype_of(x)} x of shape {shape_of(x)} ({cause}); {remedy}"
         ) from error
 
 

@@ -43,6 +43,9 @@ class Identity(Operator):
     def adjoint(self, y: Vector) -> Vector:
         return y
 
+    def adjoint_inverse(self, z: Vector) -> Vector:
+        return z
+
     def gram_bound(self) -> float:
         return 1.0
 
@@ -120,8 +123,8 @@ class LinearFunction(Operator):
     Args:
         function: Linear in x, and written in JAX.
         shape: The shape of x. For several unknowns, a pytree of shapes.
-        parameters: The function's arrays. Here they stay arguments of the compiled program, and
-            can differ from block to block.
+        parameters: The function's arrays, or a network. Here they stay arguments of the compiled
+            program, and can differ from block to block.
         dtype: That of x. Needed only when one of x and the result is real and the other complex.
 
     Examples:
@@ -134,6 +137,7 @@ class LinearFunction(Operator):
     shape: Shape = static()
     parameters: Any = None
     dtype: DTypeLike | None = static(default=None, kw_only=True)
+    _holds_users_trees = True
 
     def __post_init__(self) -> None:
         if not callable(self.function):

@@ -1,5 +1,7 @@
 """Finite differences."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -44,6 +46,17 @@ class Gradient(Operator):
     def adjoint(self, y: tuple[Array, ...]) -> Array:
         trimmed = {axis: self._trim(d, axis) for axis, d in zip(self._axes, y, strict=True)}
         return add(*(d - jnp.roll(d, -1, axis) for axis, d in trimmed.items()))
+
+    def adjoint_inverse(self, z: Array) -> tuple[Array, ...] | None:
+        """Along each axis in turn, a running sum takes up all but the mean along that axis."""
+        if math.prod(self.shape[axis] for axis in self._axes) < math.prod(self.shape):
+            return None
+        parts: list[Array] = []
+        for axis in self._axes:
+            mean = z.mean(axis, keepdims=True)
+            part = self._trim(lax.cumsum(z - mean, axis, reverse=True), axis)
+            parts, z = [*parts, jnp.broadcast_to(part, self.shape)], mean
+        return tuple(parts)
 
     def inside(self, differences: tuple[Array, ...]) -> tuple[Array, ...]:
         """The differences, with 0 for those that the boundary leaves out."""

@@ -1,7 +1,12 @@
 """A problem in which every prox is exact."""
 
-from spdhg_jax.functionals import Zero
-from spdhg_jax.functionals.inner_solver import Terms, hides_unknowns
+import functools
+import operator
+
+from spdhg_jax.functionals import Functional, Zero
+from spdhg_jax.functionals.base import Sum
+from spdhg_jax.functionals.inner_solver import Terms, acts_on_x, direct_term, hides_unknowns
+from spdhg_jax.operators import Operator
 from spdhg_jax.problem.blocks import stack_alike
 from spdhg_jax.problem.problem import Problem, check_problem
 from spdhg_jax.problem.prox import ProxPolicy
@@ -29,6 +34,19 @@ def dualize(problem: Problem) -> Problem:
         return problem.replace(blocks=problem.blocks + added, g=Zero())
     is_inexact = problem.g.has_own_solver or problem.g.linear_terms(problem.shape)
     return problem.replace(prox_policy=ProxPolicy(exact=True)) if is_inexact else problem
+
+
+def split_g(problem: Problem) -> tuple[Functional, dict[int, tuple[Operator, Functional]]]:
+    """As much of g as has an exact prox and conjugate; and its other terms, by their number."""
+    if not (terms := block_terms(problem)):
+        return problem.g, {}
+    plain = {k: h for k, (K, h) in enumerate(terms) if acts_on_x(K)}
+    kinked = [k for k in (direct_term(terms), *plain) if k in plain and not plain[k].is_quadratic]
+    kept = kinked[:1] + [k for k, h in plain.items() if h.is_quadratic]
+    if len(Sum(tuple(plain[k] for k in kept)).split()[1]) > 1:
+        kept = kept[:1]
+    g = functools.reduce(operator.add, (plain[k] for k in kept)) if kept else Zero()
+    return g, {k: term for k, term in enumerate(terms) if k not in kept}
 
 
 def block_terms(problem: Problem) -> Terms | None:

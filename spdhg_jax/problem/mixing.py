@@ -16,10 +16,10 @@ from jax import Array, lax
 
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.pytree import Pytree, static
-from spdhg_jax._core.vectors import EXACT
+from spdhg_jax._core.vectors import EXACT, Vector
 from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.problem.problem import Problem
-from spdhg_jax.problem.unitaries import concentration, equalising
+from spdhg_jax.problem.unitaries import are_alike, concentration, equalising
 
 _MOST_BLOCKS = 512  # the search costs the cube of their number
 _MANY_BLOCKS, _MANY_IN_ONE_PIECE = 12, 20  # with fewer, gathering them saved no time
@@ -39,6 +39,26 @@ class Mixing(Pytree):
 
     def apply(self, problem: Problem) -> Problem:
         return problem.replace(blocks=tuple(map(_turned, problem.blocks, self.unitaries)))
+
+    def unmixed(self, problem: Problem, y: tuple[Vector, ...]) -> tuple[Vector, ...]:
+        """The dual variables of the blocks as they were."""
+
+        def of_stack(stack: Blocks, unitary: Array | None, rows: Vector) -> Vector:
+            if unitary is None:
+                return rows
+            return _rotate(unitary.mT.conj(), (rows,), _axes(stack, unitary))[0]
+
+        return tuple(map(of_stack, problem.blocks, self.unitaries, y))
+
+    def fits(self, problem: Problem) -> Array:
+        """Whether it keeps the objective of this problem, which may not be the one it was for."""
+        fits = jnp.asarray(True)
+        for stack, unitary in zip(problem.blocks, self.unitaries, strict=True):
+            if unitary is not None:
+                inputs = _search_inputs(problem, stack)
+                is_identity = jnp.all(unitary == jnp.eye(stack.count))
+                fits &= inputs is not None and (are_alike(inputs[1]) | is_identity)
+        return fits
 
 
 def find_mixing(problem: Problem, may_concentrate: bool = True) -> Mixing:
@@ -71,8 +91,11 @@ def _search_inputs(problem: Problem, stack: Blocks) -> tuple[Array, list[Array],
 def _turned(stack: Blocks, unitary: Array | None) -> Blocks:
     if unitary is None:
         return stack
-    axes = stack.operator.separate_axes if unitary.ndim > 2 else None
-    return _with_arrays(stack, *_rotate(unitary, _mixed_arrays(stack), axes))
+    return _with_arrays(stack, *_rotate(unitary, _mixed_arrays(stack), _axes(stack, unitary)))
+
+
+def _axes(stack: Blocks, unitary: Array) -> tuple[int, int] | None:
+    return stack.operator.separate_axes if unitary.ndim > 2 else None
 
 
 def _mixed_arrays(stack: Blocks) -> tuple[Array, Array]:

@@ -14,12 +14,13 @@ from spdhg_jax._core import checks
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.shapes import Shape, checked_shape, is_shape, shape_of, zeros
-from spdhg_jax._core.vectors import Vector, dtype_of
+from spdhg_jax._core.vectors import Vector, dtype_of, with_precision
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional, Zero
 from spdhg_jax.functionals.separate import Separate
 from spdhg_jax.operators.base import applied, declared_dtype, float_type
 from spdhg_jax.problem.blocks import Blocks, stack_alike
+from spdhg_jax.problem.linearity import with_checked_operators
 from spdhg_jax.problem.prox import ProxMethod, ProxPolicy, choose_prox
 
 
@@ -62,6 +63,7 @@ class Problem(Pytree):
             raise InputError(f"g must be a Functional, such as TotalVariation(0.01), not {g!r}")
         # Under `jit` the checks run once for each shape of problem, and nothing is computed.
         x = _checked_x.eval_shape(stacks, g, _given_dtype(dtype), float_type((entries, g)))
+        stacks, g = with_checked_operators(stacks, g, shape, dtype_of(x))
         self._set(blocks=stacks, g=g, shape=shape, dtype=dtype_of(x), mesh=None)
         self._set(prox_policy=ProxPolicy())
 
@@ -140,15 +142,7 @@ def _check_fit(name: str, f: Functional, prox: Callable, v: Vector, step: Array)
 
 def in_precision(problem: Problem) -> Problem:
     """The problem with every float an array of x's precision, so that no loop changes type."""
-    real = jnp.finfo(problem.dtype).dtype
-
-    def cast(leaf: Any) -> Array:
-        leaf = jnp.asarray(leaf)
-        if jnp.iscomplexobj(leaf):
-            return leaf.astype(jnp.result_type(real, jnp.complex64))
-        return leaf.astype(real) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
-
-    return jax.tree.map(cast, problem)
+    return with_precision(problem, problem.dtype)
 
 
 def as_primal(problem: Problem, v: Vector) -> Vector:

@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 from spdhg_jax._core.exporting import exportable
 from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.shapes import Shape, is_shape
-from spdhg_jax._core.vectors import Vector, scale
+from spdhg_jax._core.vectors import Vector, add, scale, subtract
 from spdhg_jax.functionals import Functional, Zero, inner_solver
-from spdhg_jax.functionals.base import Composite, overrides
-from spdhg_jax.functionals.inner_solver import InnerState, Terms
+from spdhg_jax.functionals.base import Composite, Sum, gradient, overrides
+from spdhg_jax.functionals.inner_solver import InnerState, Terms, acts_on_x
 
 
 class ProxPolicy(Pytree):
@@ -32,6 +32,8 @@ def choose_prox(g: Functional, shape: Shape, policy: ProxPolicy) -> "ProxMethod"
     # Each of several unknowns has a state of its own.
     if g.has_own_solver or not is_shape(shape):
         method = OwnSolver(g)
+    elif terms and _has_exact_prox(g, terms):
+        method = ExactSum(g, terms, 1)
     elif terms:
         method = DualAscent(g, terms, max(g.least_inner_steps, policy.least_inner_steps))
     elif g.prox_is_costly and policy.costly_every > 1:
@@ -49,6 +51,10 @@ class ProxMethod:
     """The exact prox. The others carry a state from step to step, and have the same fixed point."""
 
     g: Functional
+
+    @property
+    def is_exact(self) -> bool:
+        return type(self) in (ProxMethod, ExactSum)
 
     def init(self, x: Vector, step: ArrayLike) -> Any:
         return ()
@@ -84,6 +90,28 @@ class DualAscent(ProxMethod):
 
     def value(self, x: Vector, state: InnerState) -> Array:
         return inner_solver.value(self.terms, x, state)
+
+
+class ExactSum(DualAscent):
+    """Quadratics and one other part, as in the elastic net. The state is that of any sum."""
+
+    g: Sum
+
+    def __call__(self, v: Vector, step: ArrayLike, state: InnerState) -> tuple[Vector, InnerState]:
+        x, (quadratics, rest) = self.g.prox(v, step), self.g.split()
+        slopes = {id(part): gradient(part, x) for part in quadratics}
+        for part in rest:  # (v − x) / step would lose its digits when the step is short
+            pull = subtract(scale(1 / step, v), add(*(slopes[id(q)] for q in quadratics)))
+            slopes[id(part)] = part.conjugate_prox(pull, 1 / step)
+        duals = tuple(slopes[id(part)] for part in self.g.parts)
+        return x, state._replace(duals=duals, subgradient=add(*duals))
+
+
+def _has_exact_prox(g: Functional, terms: Terms) -> bool:
+    if not (isinstance(g, Sum) and all(acts_on_x(K) for K, _ in terms)):
+        return False
+    rest = g.split()[1]
+    return len(rest) < 2 and len(terms) == len(g.parts) and not any(p.has_own_solver for p in rest)
 
 
 @dataclass(frozen=True)

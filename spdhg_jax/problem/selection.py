@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from spdhg_jax._core import checks
 from spdhg_jax._core.vectors import Vector, add, zeros_like
 from spdhg_jax.errors import InputError
+from spdhg_jax.functionals.base import check_step
 from spdhg_jax.problem.blocks import take
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.problem.shares import AXIS, Share, on_shares
@@ -26,17 +27,20 @@ Update = Callable[..., tuple[Vector, Any]]
 
 
 def update_selected(
-    problem: Problem, update: Update, y: tuple[Vector, ...], selection: Selection
+    problem: Problem, update: Update, y: tuple[Vector, ...], sigma: Any, selection: Selection
 ) -> tuple[tuple[Vector, ...], Any]:
-    """Apply `update(i, A_i, f_i, y_i) -> (new y_i, change)` to the selected blocks.
+    """Apply `update(i, A_i, f_i, y_i, σ_i) -> (new y_i, change)` to the selected blocks.
 
     Returns the new y and the sum of the changes.
     """
     alone = len(problem.blocks) == 1 and problem.mesh is None
 
-    def within(share: Share, rows: Vector) -> tuple[Vector, Any]:
+    def within(share: Share, rows: Vector, steps: Array | None) -> tuple[Vector, Any]:
         def update_row(i: Array, row: Vector) -> tuple[Vector, Any]:
-            return update(share.first + i, *share.stack[i], row)
+            A, f = share.stack[i]
+            step = jnp.asarray(sigma)[share.first + i] if steps is None else take(steps, i)
+            check_step(f, step)
+            return update(share.first + i, A, f, row, step)
 
         if selection is None:
             return _update_all(update_row, share, rows)
@@ -47,11 +51,14 @@ def update_selected(
             return _update_one(update_row, share, rows, numbers - share.first, alone)
         return _update_several(update_row, share, rows, numbers - share.first)
 
-    def on_device(shares: list[Share], y: tuple[Vector, ...]) -> tuple[tuple[Vector, ...], Any]:
-        y, changes = zip(*map(within, shares, y), strict=True)
-        return y, add(*changes)
+    def on_device(shares: list[Share], stacks: tuple) -> tuple[tuple, Any]:
+        y, changes = zip(*map(within, shares, *stacks), strict=True)
+        return (y, stacks[1]), add(*changes)
 
-    return on_shares(problem.blocks, problem.mesh, on_device, y)
+    is_stacked = isinstance(sigma, tuple) and jnp.ndim(sigma[0]) > 0
+    stacks = y, sigma if is_stacked else (None,) * len(y)
+    (y, _), change = on_shares(problem.blocks, problem.mesh, on_device, stacks)
+    return y, change
 
 
 def check_selection(selection: Selection, count: int) -> None:

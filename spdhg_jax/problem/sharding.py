@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from spdhg_jax._core import checks
+from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax.errors import InputError
 from spdhg_jax.problem.problem import Problem, check_problem
 from spdhg_jax.problem.shares import AXIS, SPLIT, WHOLE, padded_count, stacked_spec
@@ -17,6 +18,7 @@ from spdhg_jax.problem.shares import AXIS, SPLIT, WHOLE, padded_count, stacked_s
 Devices = Sequence[Any] | Mesh | None
 
 
+@standard_promotion
 def shard_blocks(problem: Problem, devices: Devices = None) -> Problem:
     """The same problem, with its blocks divided among `devices`; by default among all.
 
@@ -42,6 +44,7 @@ def shard_blocks(problem: Problem, devices: Devices = None) -> Problem:
     return problem.replace(blocks=blocks, g=g, mesh=mesh)
 
 
+@standard_promotion
 def shard_batch(
     function: Callable[..., Any], devices: Devices = None, *, batch_size: int | None = None
 ) -> Callable[..., Any]:

@@ -94,9 +94,12 @@ def _normalised(samples: Array) -> Array:
     return scale(ratio(1, jnp.abs(samples).max()), samples)
 
 
+def are_alike(unshared: list[Array]) -> Array:
+    return jnp.array([jnp.all(rows == rows[:1]) for rows in unshared], bool).all()
+
+
 def _may_mix(samples: Array, unshared: list[Array]) -> Array:
-    are_alike = jnp.array([jnp.all(rows == rows[:1]) for rows in unshared], bool).all()
-    return are_alike & _strong_ones_suffice(samples)
+    return are_alike(unshared) & _strong_ones_suffice(samples)
 
 
 def _strong_ones_suffice(samples: Array) -> Array:

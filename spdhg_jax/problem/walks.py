@@ -106,7 +106,16 @@ def objective(problem: Problem, x: Vector) -> Array:
     return sum_blocks(problem, lambda i, A, f, _: f(A(x))) + problem.g(x)
 
 
+def has_value(problem: Problem) -> bool:
+    return problem.g.has_value and all(stack.f.has_value for stack in problem.blocks)
+
+
 def warm_objective(problem: Problem, x: Array, prox_state: Any) -> Array:
-    """`objective`, or a bound from above where g's value would take an iteration of its own."""
+    """`objective`, or a bound from above where g's value would take an iteration of its own.
+
+    It is NaN for a problem with a denoiser, so that no point counts as better than another.
+    """
+    if not has_value(problem):
+        return jnp.full((), jnp.nan, jnp.finfo(problem.dtype).dtype)
     blocks = sum_blocks(problem, lambda i, A, f, _: f(A(x)))
     return blocks + problem.prox_method.value(x, prox_state)

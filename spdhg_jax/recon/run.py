@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from spdhg_jax import io
+from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.outputs import check_outputs
 from spdhg_jax.io.paths import PathLike
@@ -65,6 +66,7 @@ class Reconstruction:
     choices: tuple[str, ...] = ()
 
 
+@standard_promotion
 def reconstruct(
     scan: PathLike | np.ndarray | io.Scan,
     output: PathLike | None = None,

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax.recon.checkpoint.state import as_arrays, from_arrays
 from spdhg_jax.recon.monitor import Monitor, SliceResult
 from spdhg_jax.recon.plan import Plan
@@ -18,6 +19,7 @@ from spdhg_jax.recon.schedule import Schedule, schedule_for, usable_devices
 from spdhg_jax.recon.slices.samples import Index
 from spdhg_jax.solvers.adaptive.loop import run_watched
 from spdhg_jax.solvers.adaptive.progress import Progress, Solver, begin
+from spdhg_jax.solvers.adaptive.residuals import optimality
 from spdhg_jax.solvers.adaptive.solution import Solution, solution
 
 _CHUNK_ENTRIES = 2**24  # of coil images, to visit between two looks at the progress
@@ -72,6 +74,7 @@ def solve_stack(plan: Plan, monitor: Monitor) -> tuple[np.ndarray, dict[Index, S
     return images, results
 
 
+@standard_promotion
 def _solve_batch(
     plan: Plan,
     schedule: Schedule,
@@ -110,10 +113,10 @@ def _solve_batch(
     progress, is_stopped = run_watched(solvers, key, settings.max_epochs, progress, watch, chunk)
     for index, (solver, now) in rows((solvers, progress)):
         otherwise = "stopped" if is_stopped else "out of epochs"
-        report(index, _result(plan, solution(solver, now, otherwise)))
+        report(index, _result(plan, solution(solver, now, otherwise), optimality(solver, now)))
 
 
-def _result(plan: Plan, solution: Solution) -> SliceResult:
+def _result(plan: Plan, solution: Solution, figures: Mapping[str, jax.Array]) -> SliceResult:
     return SliceResult(
         epochs=int(solution.epochs),
         distance=float(solution.distance),
@@ -121,7 +124,7 @@ def _result(plan: Plan, solution: Solution) -> SliceResult:
         state=as_arrays(solution.state),
         reason=solution.reason,
         fell_back=bool(solution.fell_back),
-        primal_residual=float(solution.primal_residual),
-        dual_residual=float(solution.dual_residual),
-        gap=float(solution.gap),
+        primal_residual=float(figures["primal_residual"]),
+        dual_residual=float(figures["dual_residual"]),
+        gap=float(figures["gap"]),  # `Solution.gap` would add seconds to a first run
     )

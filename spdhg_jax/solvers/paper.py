@@ -1,5 +1,6 @@
-"""SPDHG and PDHG as the paper prints them: fixed step sizes, for a fixed number of epochs."""
+"""SPDHG and PDHG for a fixed number of epochs, with the paper's steps or those of another rule."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,15 +11,18 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
+from spdhg_jax._core.digest import digest
+from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax._core.pytree import Pytree
+from spdhg_jax._core.shapes import shape_of
+from spdhg_jax._core.vectors import where, with_precision
 from spdhg_jax.errors import InputError
-from spdhg_jax.problem.problem import Problem
+from spdhg_jax.problem.problem import Problem, check_problem
+from spdhg_jax.problem.selection import Selection
 from spdhg_jax.problem.walks import objective
-from spdhg_jax.solvers.movement import Movement, snapshot
-from spdhg_jax.solvers.rules.base import Constant, Rule
+from spdhg_jax.solvers.rules import Constant, Rule
 from spdhg_jax.solvers.sampling import Sampling, as_sampling
-from spdhg_jax.solvers.step import State, check_fit, init, run_epoch
-from spdhg_jax.solvers.step_sizes import own_steps, step_sizes
+from spdhg_jax.solvers.step import State, Steps, check_fit, init, run_epoch, step
 
 Record = Callable[[Problem, State], Any]
 
@@ -29,6 +33,7 @@ class Run(Pytree):
     Attributes:
         state: To pass to `spdhg` or `pdhg`, to go on. Its x and epoch are also `x` and `epochs`.
         history: One row an epoch, or None.
+        steps: Those that the next step would take.
 
     Examples:
         >>> problem = sj.Problem(sj.split_rows(2 * jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2))
@@ -39,6 +44,7 @@ class Run(Pytree):
 
     state: State
     history: Any
+    steps: Steps = None  # type: ignore[assignment]
 
     @property
     def x(self) -> Array:
@@ -49,13 +55,15 @@ class Run(Pytree):
         return self.state.epoch
 
 
+@standard_promotion
 def spdhg(
     problem: Problem,
     key: Array,
     epochs: int = 100,
     gamma: ArrayLike = 1.0,
     *,
-    sampling: Sampling | str = "uniform",
+    rule: Rule | None = None,
+    sampling: Sampling | str | None = None,
     norms: ArrayLike | None = None,
     tau: ArrayLike | None = None,
     sigma: ArrayLike | None = None,
@@ -70,12 +78,14 @@ def spdhg(
         key: Decides the selections. Give a resumed run the same key.
         epochs: How many more epochs to run. An epoch is n steps of one block each.
         gamma: The balance in the paper's step rule, `step_sizes`.
-        sampling: A `Sampling` or its name.
+        rule: One of `sj.rules` or your own, in place of `gamma`, `norms`, `tau` and `sigma`.
+        sampling: A `Sampling` or its name; by default "uniform", unless the rule has its own.
         norms: The result of `operator_norms`, if it is at hand.
         tau: With `sigma`, your own step sizes in place of the rule's.
         sigma: One number, or one for each block.
         x0: The first x; 0 by default.
-        state: The `state` of an earlier run, to go on from.
+        state: The `state` of an earlier run, to go on from. The rule goes on too, unless it, the
+            problem or the sampling has changed.
         history: True to record the objective after each epoch, or a function of
             `(problem, state)` to record its result.
 
@@ -84,26 +94,28 @@ def spdhg(
         >>> sj.spdhg(problem, jax.random.key(0), epochs=100).x.round(2).tolist()
         [0.0, 1.0, 2.0, 3.0]
     """
-    sampling = as_sampling(sampling, problem)
-    if tau is None and sigma is None:
-        steps = step_sizes(problem, gamma, sampling, norms=norms)
-    elif tau is None or sigma is None:
-        raise InputError("tau and sigma go together; give both, or neither and a gamma")
-    elif norms is not None or not (isinstance(gamma, int | float) and gamma == 1):
-        raise InputError("tau and sigma replace the step rule; leave out its gamma and norms")
-    else:
-        steps = own_steps(problem, tau, sigma, sampling)
+    check_problem(problem)
+    constant = Constant(gamma, norms=norms, tau=tau, sigma=sigma)
+    rule = constant if rule is None else _checked_rule(rule, constant)
+    sampling = as_sampling(rule.sampling(problem) if sampling is None else sampling, problem)
     if state is None:
         state = init(problem, x0)
     else:
-        check_fit(state, jax.eval_shape(init, problem), x0)
+        iterate = _without_rule(state) if isinstance(state, State) else state
+        check_fit(iterate, jax.eval_shape(init, problem), x0)
     if not (history is None or isinstance(history, bool) or callable(history)):
         raise InputError(
             f"history must be True, False or a function of (problem, state), not {history!r}"
         )
     record = _objective if history is True else history or None
     epochs = checks.whole_number("epochs", epochs, least=0)
-    return _run(problem, Constant(steps), sampling, checks.prng_key(key), state, epochs, record)
+    state = _with_rule_state(problem, rule, sampling, state)
+    if type(rule).update is not Rule.update:
+        return _run(problem, rule, sampling, checks.prng_key(key), state, epochs, record)
+    # Constant steps leave no state behind, and share one program whatever rule made them.
+    state = state.replace(rule_state=rule.steps(state.rule_state))
+    run = _run(problem, Rule(), sampling, checks.prng_key(key), state, epochs, record)
+    return run.replace(state=_without_rule(run.state))
 
 
 def pdhg(
@@ -111,6 +123,7 @@ def pdhg(
     epochs: int = 100,
     gamma: ArrayLike = 1.0,
     *,
+    rule: Rule | None = None,
     norms: ArrayLike | None = None,
     tau: ArrayLike | None = None,
     sigma: ArrayLike | None = None,
@@ -124,6 +137,7 @@ def pdhg(
         problem: What to minimise.
         epochs: How many more steps to take, each on every block.
         gamma: The balance γ.
+        rule: One of `sj.rules` or your own, in place of `gamma`, `norms`, `tau` and `sigma`.
         norms: The result of `operator_norms(problem, "full")`, if it is at hand.
         tau: With `sigma`, your own step sizes in place of the rule's.
         sigma: One number, or one for each block.
@@ -142,6 +156,7 @@ def pdhg(
         jax.random.key(0),
         epochs,
         gamma,
+        rule=rule,
         sampling="full",
         norms=norms,
         tau=tau,
@@ -150,6 +165,38 @@ def pdhg(
         state=state,
         history=history,
     )
+
+
+def _checked_rule(rule: Any, constant: Constant) -> Rule:
+    if not isinstance(rule, Rule):
+        raise InputError(f"rule must be a Rule, such as sj.rules.Adaptive(), not {rule!r}")
+    if not constant.is_default:
+        raise InputError(
+            "a rule makes the steps, so leave out gamma, norms, tau and sigma; a rule that has a "
+            "balance takes it itself, as in sj.rules.Adaptive(gamma=10.0)"
+        )
+    return rule
+
+
+def _without_rule(state: State) -> State:
+    return state.replace(rule_state=None, _rule_owner=None)
+
+
+def _with_rule_state(problem: Problem, rule: Rule, sampling: Sampling, state: State) -> State:
+    """Steps that were made for another problem might break this one's bound, so they start anew."""
+    first = rule.init(problem, sampling)
+    if not isinstance(rule.steps(first), Steps):
+        raise InputError(
+            f"{type(rule).__name__}.init must give Steps, as sj.step_sizes does; for a state of "
+            "another kind, add a steps method that makes Steps of it"
+        )
+    if type(rule).update is Rule.update:
+        return state.replace(rule_state=first, _rule_owner=None)
+    owner = digest((rule, problem, sampling))
+    layouts = [jax.tree.flatten(shape_of(tree)) for tree in (first, state.rule_state)]
+    if state._rule_owner is not None and layouts[0] == layouts[1]:
+        first = where(state._rule_owner == owner, state.rule_state, first)
+    return state.replace(rule_state=first, _rule_owner=owner)
 
 
 def _objective(problem: Problem, state: State) -> Array:
@@ -166,15 +213,19 @@ def _run(
     epochs: int,
     record: Record | None,
 ) -> Run:
-    def epoch(carry: tuple[State, Any], _: None) -> tuple[tuple[State, Any], Any]:
-        before, rule_state = carry
-        steps = rule.steps(rule_state)
-        state = run_epoch(problem, steps, sampling, key, before)
-        moved = Movement(problem, sampling, steps, snapshot(before), snapshot(state))
-        return (state, rule.update(rule_state, moved)), record and record(problem, state)
+    def take_step(before: State, selection: Selection) -> State:
+        after = step(problem, rule.steps(before.rule_state), before, selection)
+        return after.replace(rule_state=precise(rule.update(before.rule_state, before, after)))
 
-    (state, _), history = _checkpointed_scan(epoch, (state, rule.init(problem, sampling)), epochs)
-    return Run(state, history)
+    def epoch(state: State, _: None) -> tuple[State, Any]:
+        probabilities = rule.steps(state.rule_state).probabilities
+        state = run_epoch(take_step, sampling, probabilities, key, state)
+        return state, record and record(problem, state)
+
+    precise = functools.partial(with_precision, dtype=problem.dtype)
+    rule, state = precise(rule), state.replace(rule_state=precise(state.rule_state))
+    state, history = _checkpointed_scan(epoch, state, epochs)
+    return Run(state, history, rule.steps(state.rule_state))
 
 
 def _checkpointed_scan(body: Callable, state: Any, length: int) -> tuple[Any, Any]:

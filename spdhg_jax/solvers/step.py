@@ -1,6 +1,7 @@
 """One step of SPDHG. PDHG is the same step with every block selected."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,11 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax._core.pytree import Pytree
 from spdhg_jax._core.shapes import zeros
 from spdhg_jax._core.vectors import Vector, add, scale, subtract
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
+from spdhg_jax.functionals.base import check_step
 from spdhg_jax.operators import Operator
 from spdhg_jax.problem.problem import Problem, as_primal, check_problem, checked_start, in_precision
 from spdhg_jax.problem.selection import Selection, check_selection, update_selected
@@ -24,9 +27,11 @@ class Steps(Pytree):
     """The step sizes τ and σ_i, and the probabilities p_i that they were made for.
 
     Attributes:
-        tau: The step of x.
-        sigma: The step of each block's y.
+        tau: The step of x; or one for each entry, if g `takes_step_array`.
+        sigma: The step of each block's y. Or a tuple with an array for each stack of blocks, whose
+            rows are one number or have a step for each entry of y.
         probabilities: The chance that a step selects each block.
+        theta: θ, the factor on the extrapolation. None is 1.
 
     Examples:
         >>> problem = sj.Problem(sj.split_rows(2 * jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2))
@@ -35,8 +40,9 @@ class Steps(Pytree):
     """
 
     tau: Array
-    sigma: Array
+    sigma: Any
     probabilities: Array
+    theta: Any = None
 
 
 class State(Pytree):
@@ -50,6 +56,7 @@ class State(Pytree):
         prox_state: That of g's inner solver. For a g with `linear_terms`, such as total variation,
             its `duals` holds one dual variable a term.
         epoch: How many epochs have run.
+        rule_state: That of a step rule which changes the steps; or None.
 
     Examples:
         >>> problem = sj.Problem(sj.split_rows(2 * jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2))
@@ -63,8 +70,12 @@ class State(Pytree):
     z_bar: Vector
     prox_state: Any
     epoch: Array
+    rule_state: Any = None
+    _rule_owner: Array | None = None
+    """The digest of the rule, problem and sampling that `rule_state` is of."""
 
 
+@standard_promotion
 def step(problem: Problem, steps: Steps, state: State, selection: Selection) -> State:
     """Update x, and then the selected blocks: a block's number, several, or None for all.
 
@@ -80,37 +91,41 @@ def step(problem: Problem, steps: Steps, state: State, selection: Selection) -> 
         [True, False]
     """
     check_selection(selection, problem.count)
+    check_step(problem.g, steps.tau)
     problem = in_precision(problem)
-    prox_g, tau = problem.prox_method, steps.tau
-    sigma, p = jnp.asarray(steps.sigma), jnp.asarray(steps.probabilities)
+    prox_g, tau, p = problem.prox_method, steps.tau, jnp.asarray(steps.probabilities)
+    theta = 1 if steps.theta is None else steps.theta
 
     x, prox_state = prox_g(subtract(state.x, scale(tau, state.z_bar)), tau, state.prox_state)
 
-    def update_block(i: Array, A: Operator, f: Functional, y: Vector) -> tuple[Vector, Any]:
-        y_new = f.conjugate_prox(add(y, scale(sigma[i], A(x))), sigma[i])
+    def update_block(i: Array, A: Operator, f: Functional, y: Vector, sigma: Array) -> tuple:
+        y_new = f.conjugate_prox(add(y, scale(sigma, A(x))), sigma)
         delta = as_primal(problem, A.adjoint(subtract(y_new, y)))
-        return y_new, (delta, scale(1 / p[i], delta))
+        return y_new, (delta, scale(theta / p[i], delta))
 
-    y, (delta, delta_over_p) = update_selected(problem, update_block, state.y, selection)
+    y, (delta, leap) = update_selected(problem, update_block, state.y, steps.sigma, selection)
     z = add(state.z, delta)
-    z_bar = add(z, delta_over_p)
-    return State(x, y, z, z_bar, prox_state, state.epoch)
+    z_bar = add(z, leap)
+    return state.replace(x=x, y=y, z=z, z_bar=z_bar, prox_state=prox_state)
 
 
 def run_epoch(
-    problem: Problem, steps: Steps, sampling: Sampling, key: Array, state: State
+    take_step: Callable[[State, Selection], State],
+    sampling: Sampling,
+    probabilities: Array,
+    key: Array,
+    state: State,
 ) -> State:
     """Draw the selections of the state's epoch, and take one step for each."""
     # A key for each epoch number makes a resumed run equal an unbroken one.
-    epoch_key = jax.random.fold_in(key, state.epoch)
-    selections = sampling.draw(epoch_key, state.epoch, steps.probabilities)
+    selections = sampling.draw(jax.random.fold_in(key, state.epoch), state.epoch, probabilities)
     if selections is None:
-        state = step(problem, steps, state, None)
+        state = take_step(state, None)
     elif isinstance(sampling, Spaced):
         count = jnp.sum(selections >= 0)
-        state = lax.fori_loop(0, count, lambda k, s: step(problem, steps, s, selections[k]), state)
+        state = lax.fori_loop(0, count, lambda k, s: take_step(s, selections[k]), state)
     else:
-        state, _ = lax.scan(lambda s, i: (step(problem, steps, s, i), None), state, selections)
+        state, _ = lax.scan(lambda s, i: (take_step(s, i), None), state, selections)
     return state.replace(epoch=state.epoch + 1)
 
 
@@ -118,10 +133,12 @@ def run_until(
     problem: Problem, steps: Steps, sampling: Sampling, key: Array, state: State, end: ArrayLike
 ) -> State:
     """Run up to the epoch `end`, which may be traced."""
-    epoch = functools.partial(run_epoch, problem, steps, sampling, key)
+    take_step = functools.partial(step, problem, steps)
+    epoch = functools.partial(run_epoch, take_step, sampling, steps.probabilities, key)
     return lax.while_loop(lambda state: state.epoch < end, epoch, state)
 
 
+@standard_promotion
 def init(problem: Problem, x0: Vector | None = None) -> State:
     """The paper's start: x = x0 or 0, and y = z = z̄ = 0.
 

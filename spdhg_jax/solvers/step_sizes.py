@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.programs import program
+from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax.errors import InputError
 from spdhg_jax.operators.spectrum import SAFETY
 from spdhg_jax.problem.problem import Problem, in_precision
@@ -16,6 +17,7 @@ from spdhg_jax.solvers.step import Steps
 MARGIN = 0.99
 
 
+@standard_promotion
 def operator_norms(
     problem: Problem, sampling: Sampling | str = "uniform", *, tight: bool = False
 ) -> Array:
@@ -42,6 +44,7 @@ def _operator_norms(problem: Problem, sampling: Sampling, margin: float | None) 
     return sampling.norms(in_precision(problem), margin)
 
 
+@standard_promotion
 def step_sizes(
     problem: Problem,
     gamma: ArrayLike = 1.0,
@@ -66,7 +69,7 @@ def step_sizes(
     norms = (
         operator_norms(problem, sampling) if norms is None else _per_block(problem, "norms", norms)
     )
-    return _paper_rule(_one_positive("gamma", gamma), sampling, norms)
+    return _paper_rule(one_positive("gamma", gamma), sampling, norms)
 
 
 @program
@@ -83,7 +86,7 @@ def nonzero(norms: Array) -> Array:
 
 def own_steps(problem: Problem, tau: ArrayLike, sigma: ArrayLike, sampling: Sampling) -> Steps:
     """A user's step sizes, refused if they are concrete and break the bound."""
-    tau, sigma = _one_positive("tau", tau), checks.positive("sigma", sigma)
+    tau, sigma = one_positive("tau", tau), checks.positive("sigma", sigma)
     norms = operator_norms(problem, sampling)
     p = sampling.probabilities(norms)
     steps = Steps(jnp.asarray(tau, norms.dtype), _per_block(problem, "sigma", sigma), p)
@@ -104,7 +107,7 @@ def own_steps(problem: Problem, tau: ArrayLike, sigma: ArrayLike, sampling: Samp
     return steps
 
 
-def _one_positive(name: str, value: ArrayLike) -> ArrayLike:
+def one_positive(name: str, value: ArrayLike) -> ArrayLike:
     value = checks.positive(name, value)
     if jnp.ndim(value):
         raise InputError(

@@ -8,8 +8,10 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from spdhg_jax._core.vectors import Vector, add, inner, norm_squared, scale, subtract
+from spdhg_jax._core.promotion import standard_promotion
+from spdhg_jax._core.vectors import Vector, add, inner, scale, subtract
 from spdhg_jax.functionals import Functional
+from spdhg_jax.functionals.base import check_step
 from spdhg_jax.operators import Operator
 from spdhg_jax.problem.problem import Problem, as_primal, in_precision
 from spdhg_jax.problem.selection import update_selected
@@ -21,6 +23,7 @@ __all__ = ["T", "V", "V_k", "bregman_distance"]
 Point = tuple[Array, tuple[Vector, ...]]
 
 
+@standard_promotion
 @jax.jit
 def V(problem: Problem, steps: Steps, w: Point) -> Array:
     """V(x, y) = ‖x‖² / τ + 2 ⟨Q A x, y⟩ + ⟨Q S⁻¹ y, y⟩.
@@ -38,9 +41,10 @@ def V(problem: Problem, steps: Steps, w: Point) -> Array:
     """
     x, y = w
     coupling = sum_blocks(problem, lambda i, A, _, y: inner(A(x), y) / steps.probabilities[i], y)
-    return norm_squared(x) / steps.tau + 2 * coupling + _dual_norm_squared(problem, steps, y)
+    return inner(x, scale(1 / steps.tau, x)) + 2 * coupling + _dual_norm_squared(problem, steps, y)
 
 
+@standard_promotion
 @jax.jit
 def V_k(problem: Problem, steps: Steps, w: Point, last_change: tuple[Vector, ...]) -> Array:
     """Vᵏ(x, y) = V(−x, yᵏ − yᵏ⁻¹) + ⟨Q S⁻¹ y, y⟩, where `last_change` is yᵏ − yᵏ⁻¹.
@@ -65,6 +69,7 @@ def V_k(problem: Problem, steps: Steps, w: Point, last_change: tuple[Vector, ...
     return V(problem, steps, (scale(-1, x), last_change)) + _dual_norm_squared(problem, steps, y)
 
 
+@standard_promotion
 @jax.jit
 def T(problem: Problem, steps: Steps, w: Point, j: ArrayLike) -> Point:
     """T_j w: update y_j, and then x. It takes (xᵏ⁺¹, yᵏ) to (xᵏ⁺², yᵏ⁺¹) when step k selects j.
@@ -85,17 +90,19 @@ def T(problem: Problem, steps: Steps, w: Point, j: ArrayLike) -> Point:
     """
     problem = in_precision(problem)
     x, y = w
-    tau, sigma, p = steps.tau, steps.sigma, steps.probabilities
+    tau, p, theta = steps.tau, steps.probabilities, 1 if steps.theta is None else steps.theta
+    check_step(problem.g, tau)
 
-    def update(i: Array, A: Operator, f: Functional, y: Vector) -> tuple[Vector, Array]:
-        y_new = f.conjugate_prox(add(y, scale(sigma[i], A(x))), sigma[i])
-        return y_new, scale(1 + 1 / p[i], A.adjoint(subtract(y_new, y)))
+    def update(i: Array, A: Operator, f: Functional, y: Vector, sigma: Array) -> tuple:
+        y_new = f.conjugate_prox(add(y, scale(sigma, A(x))), sigma)
+        return y_new, scale(1 + theta / p[i], A.adjoint(subtract(y_new, y)))
 
-    y_new, extrapolation = update_selected(problem, update, y, j)
+    y_new, extrapolation = update_selected(problem, update, y, steps.sigma, j)
     z_bar = as_primal(problem, add(adjoint_of(problem, y), extrapolation))
     return problem.g.prox(subtract(x, scale(tau, z_bar)), tau), y_new
 
 
+@standard_promotion
 @jax.jit
 def bregman_distance(problem: Problem, w: Point, saddle: Point) -> Array:
     """D_g(x, x̂) + D_f*(y, ŷ), with the subgradients −Aᴴŷ and A x̂ at the saddle point (x̂, ŷ).
@@ -123,5 +130,7 @@ def bregman_distance(problem: Problem, w: Point, saddle: Point) -> Array:
 
 
 def _dual_norm_squared(problem: Problem, steps: Steps, y: tuple[Vector, ...]) -> Array:
-    weights = 1 / (steps.probabilities * steps.sigma)
-    return sum_blocks(problem, lambda i, A, f, y: weights[i] * norm_squared(y), y)
+    def of_block(i: Array, A: Operator, f: Functional, y: Vector, sigma: Array) -> tuple:
+        return y, inner(y, scale(1 / (steps.probabilities[i] * sigma), y))
+
+    return update_selected(problem, of_block, y, steps.sigma, None)[1]

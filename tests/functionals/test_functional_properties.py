@@ -82,6 +82,24 @@ CASES = {
     ),
     "open box": Case(sj.Box(lower=0), domain=lambda x: [part >= 0 for part in x]),
     "half spaces": Case(sj.HalfSpaces(DATA), domain=lambda x: [x[0] <= b]),
+    "simplex": Case(sj.Simplex(3.0), domain=lambda x: [x[0] >= 0, cp.sum(x[0]) == 3, x[1] == 0]),
+    "simplex in each column": Case(
+        sj.Simplex(WEIGHTS[0], axis=0),
+        domain=lambda x: [x[0] >= 0, cp.sum(cp.reshape(x[0], SHAPE, "C"), 0) == w[:6], x[1] == 0],
+    ),
+    "ball": Case(sj.Ball(2.0, DATA), domain=lambda x: [cp.norm(cp.hstack([x[0] - b, x[1]])) <= 2]),
+    "linear": Case(sj.Linear(DATA), lambda x: cp.Constant(b) @ x[0]),
+    "linear in a box": Case(
+        sj.Linear(DATA) + sj.Box(-1.0, 1.0),
+        lambda x: cp.Constant(b) @ x[0],
+        lambda x: [cp.abs(part) <= 1 for part in x],
+    ),
+    "elastic net": Case(
+        sj.L1(0.7) + sj.SquaredError(DATA, WEIGHTS * (LABELS > 0)) + sj.Linear(0.1),
+        lambda x: (
+            0.7 * cp.sum(lengths(x)) + (w * (labels > 0)) @ squares(x, b) + 0.1 * cp.sum(x[0])
+        ),
+    ),
     "hinge": Case(
         sj.Hinge(LABELS, 0.8), lambda x: 0.8 * cp.sum(cp.pos(1 - cp.multiply(labels, x[0])))
     ),
@@ -130,6 +148,7 @@ CASES = {
         lambda x: cp.sum(0.2 * lengths(x, PERIODIC[1]) + 0.3 * lengths(x)),
     ),
 }
+EXACT_SUMS = ["linear in a box", "elastic net"]
 each_case = pytest.mark.parametrize("name", CASES)
 each_field = pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 
@@ -149,14 +168,15 @@ def measure(f, v, step):
 
 
 @functools.cache
-def measured(name, dtype, per_entry=False):
+def measured(name, dtype, per_entry=False, nudge=0):
     """The prox at v, and the conjugate's prox at the point that Moreau's identity pairs with it."""
     with jax.enable_x64():
         f, step = CASES[name].f, steps(per_entry)
         f = jax.tree.map(lambda leaf: np.asarray(leaf, float), f)
         # One shape of step, so that both kinds of step share a compiled program.
         step = np.broadcast_to(step, SHAPE) if f.takes_step_array else step
-        return jax.device_get(measure(f, 2 * normal(4, SHAPE, dtype), step))
+        v = 2 * normal(4, SHAPE, dtype) + nudge * normal(5, SHAPE, dtype)
+        return jax.device_get(measure(f, v, step))
 
 
 def steps(per_entry):
@@ -216,7 +236,7 @@ def test_moreau_identity(name, dtype):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name, case in CASES.items() if not case.f.linear_terms(SHAPE)]
+    "name", [name for name, case in CASES.items() if not case.f.linear_terms(SHAPE)] + EXACT_SUMS
 )
 @each_field
 def test_prox_meets_fenchel_young_with_equality(name, dtype):
@@ -251,4 +271,23 @@ def test_what_a_functional_says_of_its_domain_and_bound_is_true(name):
     f, domain = CASES[name].f, CASES[name].domain([cp.Variable(SIZE)] * 2)
     values = [f(size * normal(4, SHAPE, np.float32)) for size in (-100, 100)]
     assert f.is_finite == (not domain and name != "kullback-leibler") == np.isfinite(values).all()
-    assert f.is_bounded_below and min(values) >= 0
+    has_slope = name in ("linear", *EXACT_SUMS)
+    assert f.is_bounded_below != has_slope and (has_slope or min(values) >= 0)
+
+
+@each_case
+def test_the_stated_convexity_and_smoothness_bound_the_slope_of_the_prox(name):
+    """For μ ≤ f″ ≤ L, the prox shrinks a change by between 1 + step · μ and 1 + step · L."""
+    f, near = CASES[name].f, measured(name, np.float64)
+    far = measured(name, np.float64, nudge=0.1)
+    gain = np.linalg.norm(far.prox - near.prox) / np.linalg.norm(far.v - near.v)
+    assert 1 / (1 + STEP * np.max(f.smoothness())) - 1e-5 <= gain
+    assert gain <= 1 / (1 + STEP * np.min(f.convexity())) + 1e-5
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, case in CASES.items() if not case.f.takes_step_array]
+)
+def test_a_step_for_each_entry_is_refused_where_entries_are_joined(name):
+    with pytest.raises(sj.InputError, match="joins entries"):
+        CASES[name].f.prox(DATA, steps(True))

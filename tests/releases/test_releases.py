@@ -45,10 +45,11 @@ OF_THE_RUN = {
     *("fell_back", "seconds", "device", "software", "notes", "warnings"),
     *("tol", "max_epochs", "flags"),
 }
-# These defaults are now read from the scan. The old values still mean what they did.
+# These defaults now follow the scan or the step rule. The old values still mean what they did.
 NOW_CHOSEN = {
     ("reconstruct", "*reg='tv'"): "*reg=None",
     ("reconstruct", "*map_sets=1"): "*map_sets=None",
+    ("spdhg", "*sampling='uniform'"): "*sampling=None",
 }
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import spdhg_jax as sj
 from spdhg_jax.problem import selection
-from spdhg_jax.solvers.step import run_epoch
+from spdhg_jax.solvers.step import run_until
 from tests.support import compiled_text, copies_in_loops, scan
 
 KEY = jax.random.key(0)
@@ -50,7 +50,7 @@ def test_the_stack_is_copied_unless_the_write_waits_for_the_read(monkeypatch):
     monkeypatch.setattr(selection, "_after", lambda change, row: row)
     problem = problem_of(sj.SquaredNorm(0.1))
     steps = sj.step_sizes(problem, norms=1.0)
-    text = compiled_text(run_epoch, problem, steps, sj.sampling.Cyclic(), KEY, sj.init(problem))
+    text = compiled_text(run_until, problem, steps, sj.sampling.Cyclic(), KEY, sj.init(problem), 9)
     assert copies_in_loops(text, (5, 12, 10))
 
 

@@ -123,3 +123,70 @@ def test_a_data_term_whose_prox_iterates_has_only_a_forward_derivative():
             jax.eval_shape(jax.jacrev(solver), 0.3)
     # The minimiser is b, shrunk by λ.
     np.testing.assert_allclose(jax.jacfwd(solver)(0.3), [1, 1, 0, -1], atol=1e-2)
+
+
+def test_the_derivative_of_y(float64):
+    def duals(lam):
+        problem = sj.Problem(sj.split_rows(A, sj.SquaredError(B), 4), sj.SquaredNorm(lam))
+        return sj.solve(problem, KEY, 1e-6).y[0].ravel()
+
+    expected = 2 * A @ ridge_slope(1.5)
+    np.testing.assert_allclose(jax.jacfwd(duals)(1.5), expected, atol=1e-3 * abs(expected).max())
+    assert jax.grad(lambda lam: duals(lam) @ B)(1.5) == pytest.approx(expected @ B, rel=1e-3)
+
+
+def test_the_derivative_of_y_where_constraints_hold_x_still(float64):
+    M = normal(5, (4, 4), "f8") + 3 * np.eye(4)
+
+    def duals(lam):
+        problem = sj.Problem(sj.split_rows(M, sj.Box(B[:4], B[:4]), 2), sj.SquaredNorm(lam))
+        return sj.solve(problem, KEY, 1e-6).y[0].ravel()
+
+    expected = -2 * np.linalg.solve(M @ M.T, B[:4])
+    np.testing.assert_allclose(jax.jacfwd(duals)(1.5), expected, rtol=1e-3)
+    np.testing.assert_allclose(jax.jacrev(duals)(1.5), expected, rtol=1e-3)
+
+
+SECOND_ORDER = {
+    "ridge": regression(sj.SquaredNorm),
+    "logistic lasso": regression(sj.L1, lambda b: sj.Logistic(np.sign(b))),
+    "ball": regression(lambda lam: sj.Ball(lam / 4)),
+    "nuclear norm": regression(lambda lam: sj.NuclearNorm(6 * lam), shape=(3, 4)),
+    "elastic net": regression(lambda lam: sj.L1(lam) + sj.SquaredNorm(lam)),
+    "svm": regression(sj.SquaredNorm, lambda b: sj.Hinge(np.sign(b))),
+    "mri, wavelets": mri(lambda lam: sj.WaveletL1(lam, levels=1)),
+    "dualized": (lambda *given: sj.dualize(mri(sj.TotalVariation)[0](*given)), mri(None)[1]),
+}
+
+
+@pytest.mark.parametrize("name", SECOND_ORDER)
+def test_the_second_derivative_equals_finite_differences(float64, name):
+    build, (lam, *rest) = SECOND_ORDER[name]
+
+    def loss(lam, tol=1e-12):
+        x = flat(sj.solve(build(lam, *rest), KEY, tol, 40_000).x)
+        return jnp.sum(abs(x - normal(7, x.shape, x.dtype)) ** 2)
+
+    h = 3e-4 * lam
+    expected = float(loss(lam + h) - 2 * loss(lam) + loss(lam - h)) / h**2
+    assert jax.hessian(loss)(lam, 1e-6) == pytest.approx(expected, rel=5e-3)
+    if name == "ridge":
+        assert jax.grad(jax.grad(loss))(lam, 1e-6) == pytest.approx(expected, rel=5e-3)
+
+
+def test_with_an_inner_solver_y_has_a_derivative_and_the_second_order_is_refused(float64):
+    build, (lam, *scan) = mri(sj.TotalVariation)
+
+    def loss(lam, tol=1e-11):
+        y = sj.solve(build(lam, *scan), KEY, tol, 40_000).y[0]
+        return jnp.sum(abs(y) ** 2)
+
+    expected = float(loss(lam + 1e-5) - loss(lam - 1e-5)) / 2e-5
+    assert jax.grad(loss)(lam, 1e-6) == pytest.approx(expected, rel=1e-2)
+    for twice in (
+        jax.hessian(loss),
+        jax.jacfwd(jax.jacfwd(loss)),
+        jax.grad(jax.jit(jax.grad(loss))),
+    ):
+        with pytest.raises(sj.InputError, match="no second derivative"):
+            jax.eval_shape(twice, lam)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 import spdhg_jax as sj
 from experiments.scans import distance
@@ -92,6 +93,18 @@ class Stop(NamedTuple):
     """The true one."""
 
 
+class Gap(NamedTuple):
+    reason: str
+    gap: float
+    excess: float
+    """Of the objective over its minimum, in double precision."""
+    objective: float
+
+    @property
+    def share(self) -> float:
+        return self.gap / abs(self.objective)
+
+
 def cases(seed: int = 0) -> Iterator[Case]:
     """Every third was held out of the design of `solve`. Another seed is new numbers."""
     recipes = [(make, arguments) for make, grid in _FAMILIES for arguments in grid]
@@ -106,16 +119,53 @@ def cases(seed: int = 0) -> Iterator[Case]:
 
 
 def stops(hard: Hard, minimiser: np.ndarray, sampling: str = "shuffled") -> dict[float, Stop]:
-    """Where `solve` ends for each tol, under one of `SAMPLINGS`."""
-    chosen = SAMPLINGS[sampling](hard.problem.count)
+    """Where `solve` ends for each tol, under one of `SAMPLINGS` or "proven"."""
+    options: dict = {"proven": True}
+    if sampling != "proven":
+        options = {"sampling": SAMPLINGS[sampling](hard.problem.count)}
 
     found = {}
     start: dict = {"x0": hard.x0}
     for tol in TOLERANCES:  # which only ends a run, so each can go on from the last
-        end = sj.solve(hard.problem, jax.random.key(0), tol, sampling=chosen, **start)
+        end = sj.solve(hard.problem, jax.random.key(0), tol, **options, **start)
         found[tol] = Stop(end.reason, int(end.epochs), distance(end.x, minimiser))
         start = {"state": end.state}
     return found
+
+
+def gaps(hard: Hard, minimiser: np.ndarray) -> list[Gap]:
+    """After some numbers of epochs, and at last where `solve` ends for tol 1e-4."""
+
+    def value(x: ArrayLike) -> float:
+        with jax.enable_x64():
+            return float(sj.objective(hard.problem, np.asarray(x, float)))
+
+    # CVXPY's point may lie a rounding outside the constraints, which a vanishing prox mends.
+    with jax.enable_x64():
+        least = value(hard.problem.g.prox(jnp.asarray(minimiser), 1e-30))
+    found = []
+    start: dict = {"x0": hard.x0}
+    for epochs in (1, 3, 10, 30, 100, 300, 2000):
+        end = sj.solve(hard.problem, jax.random.key(0), 1e-4, epochs, **start)
+        found.append(Gap(end.reason, float(end.gap), value(end.x) - least, value(end.x)))
+        start = {"state": end.state}
+    return found
+
+
+def gap_summary(rows: list[list[Gap]]) -> Iterator[str]:
+    finite = [row for row in rows if np.isfinite(row[-1].gap)]
+    every = [found for row in finite for found in row]
+    yield (
+        f"{len(finite)} of {len(rows)} end with a finite gap. Of their {len(every)} gaps, "
+        f"{sum(np.isinf(g.gap) for g in every)} are infinite. "
+        f"{sum(g.gap < g.excess for row in rows for g in row)} of all gaps are below the excess."
+    )
+    for name, has_converged in {"converged": True, "did not converge": False}.items():
+        shares = [r[-1].share for r in finite if (r[-1].reason == "converged") == has_converged]
+        yield (
+            f"{len(shares)} {name}: {sum(share >= 0.01 for share in shares)} have a gap of 1% of "
+            f"the objective or more; the largest is {max(shares, default=0):.2%}"
+        )
 
 
 def summary(rows: list[dict[float, Stop]]) -> Iterator[str]:
@@ -124,5 +174,6 @@ def summary(rows: list[dict[float, Stop]]) -> Iterator[str]:
         yield (
             f"tol {tol:g}: {len(away)} of {len(rows)} converged; "
             f"{np.sum(away > 3)} beyond 3 × tol, {np.sum(away > 10)} beyond 10 × tol; "
-            f"worst {away.max(initial=0):.1f} × tol"
+            f"worst {away.max(initial=0):.1f} × tol; "
+            f"{np.exp(np.mean([np.log(r[tol].epochs) for r in rows])):.1f} epochs in geometric mean"
         )

@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
 from spdhg_jax.cli.recon.job import Outputs
-from spdhg_jax.cli.recon.progress import share_done
 from spdhg_jax.io.paths import suffix_of
 from spdhg_jax.recon.checkpoint.file import first_version
 from spdhg_jax.recon.checkpoint.saving import Saver
@@ -14,6 +13,7 @@ from spdhg_jax.recon.monitor import Monitor, SliceResult
 from spdhg_jax.recon.plan import Plan
 from spdhg_jax.recon.settings import ReconSettings
 from spdhg_jax.recon.slices.samples import Index
+from spdhg_jax.solvers.adaptive.progress_bar import share_done
 
 if TYPE_CHECKING:
     from spdhg_jax.cli.report.witness import Witness
@@ -57,7 +57,8 @@ class CommandMonitor(Monitor):
                 if follower is not None:
                     follower.update(index, result)
             before = self._shares.get(index, 0)
-            self._shares[index] = max(before, share_done(result, self.settings))
+            share = share_done(*result[:2], self.settings.tol, self.settings.max_epochs)
+            self._shares[index] = max(before, share)
             gained = (self._shares[index] - before) / self._slices
             self.share += gained
             self._advance(gained, f"epoch {result.epochs}, distance {result.distance:.1e}")

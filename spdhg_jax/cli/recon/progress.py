@@ -1,14 +1,12 @@
 """The progress bar, which only a terminal gets."""
 
-import math
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from spdhg_jax.recon.monitor import SliceResult
-from spdhg_jax.recon.settings import ReconSettings
+from spdhg_jax.solvers.adaptive.progress_bar import LAYOUT
 
 
 class ProgressBar:
@@ -20,8 +18,7 @@ class ProgressBar:
         if sys.stderr.isatty():
             from tqdm import tqdm  # only here, so that other runs do not wait for it
 
-            layout = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
-            self._bar = tqdm(total=total, bar_format=layout, leave=False)
+            self._bar = tqdm(total=total, bar_format=LAYOUT, leave=False)
 
     def advance(self, scans: float, text: str | None = None) -> None:
         if self._bar is not None:
@@ -42,11 +39,3 @@ class ProgressBar:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
-
-
-def share_done(result: SliceResult, settings: ReconSettings) -> float:
-    """How much of its way a slice has gone, if it converges at a steady rate."""
-    tol, share = settings.tol, result.epochs / settings.max_epochs
-    if 0 < tol < 1 and 0 < result.distance < 1:
-        share = max(share, math.log(result.distance) / math.log(tol))
-    return min(share, 1)

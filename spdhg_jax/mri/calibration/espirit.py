@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from spdhg_jax._core import checks
 from spdhg_jax._core.calibration_region import calibration_region, sampled_anywhere
 from spdhg_jax._core.programs import program
+from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax._core.vectors import EXACT, AnyArray, abs_squared, ratio, scale
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.calibration import subspace
@@ -29,6 +30,7 @@ _INSIDE_EIGENVALUE = 0.8
 _POWER_STEPS = 20
 
 
+@standard_promotion
 def espirit(
     kspace: AnyArray,
     shape: tuple[int, ...] | None = None,

@@ -9,7 +9,7 @@ solves it. So is its transpose. Nothing is stored but w, whatever the epochs.
 import functools
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,10 @@ from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.forward_only import NoReverseDerivative, forward_only
+from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.vectors import Vector, add, conjugated, scale, subtract, zeros_like
+from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
 from spdhg_jax.problem.problem import Problem, in_precision
@@ -30,7 +32,7 @@ from spdhg_jax.solvers.adaptive.progress import Progress, Solver, progress_at
 from spdhg_jax.solvers.adaptive.restarts import Restarts
 from spdhg_jax.solvers.adaptive.termination import Convergence, Termination, distance_at_most
 from spdhg_jax.solvers.movement import Movement
-from spdhg_jax.solvers.rules.base import Constant
+from spdhg_jax.solvers.rules.base import Rule
 from spdhg_jax.solvers.sampling import Sampling
 from spdhg_jax.solvers.step import State, Steps
 
@@ -60,8 +62,10 @@ class Ended(Pytree):
     is_near: Array
 
 
-def with_derivative(solver: Solver, now: Progress, key: Array, max_epochs: ArrayLike) -> Array:
-    """The run's x, with the derivative that the minimiser has with respect to the problem."""
+def with_derivative(
+    solver: Solver, now: Progress, key: Array, max_epochs: ArrayLike
+) -> tuple[Array, tuple[Vector, ...]]:
+    """The run's x and y, with the saddle point's derivative with respect to the problem."""
     problem, iterate = solver.problem, now.iterate
     found, tol = now.termination, solver.termination.tol
     if isinstance(iterate.prox_state, SkipState):
@@ -73,16 +77,17 @@ def with_derivative(solver: Solver, now: Progress, key: Array, max_epochs: Array
     is_near = distance <= jnp.maximum(tol, _NEAR_ENOUGH)
     steps = solver.rule.steps(now.rule)
     run = Ended(iterate, steps, solver.sampling, now.seen, key, tol, max_epochs, is_near)
-    return _minimiser(problem, run)
+    return _saddle_point(problem, run)[:2]
 
 
 @jax.custom_jvp
-def _minimiser(problem: Problem, run: Ended) -> Array:
-    return run.iterate.x
+def _saddle_point(problem: Problem, run: Ended) -> Point:
+    return Point(run.iterate.x, run.iterate.y, _floats(run.iterate.prox_state))
 
 
-@_minimiser.defjvp
-def _minimiser_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+@_saddle_point.defjvp
+@standard_promotion
+def _saddle_point_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
     problem, run = primals
     if checks.is_concrete(run.is_near) and not run.is_near:
         warnings.warn(
@@ -90,13 +95,29 @@ def _minimiser_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
             "NaN; raise max_epochs, or differentiate a fixed number of epochs with spdhg",
             stacklevel=2,
         )
-    return run.iterate.x, _tangent(problem, run, tangents[0])
+    # The point moves with the problem too, which a second derivative must see.
+    point = _saddle_point(problem, run)
+    if not problem.prox_method.is_exact:
+        point = _first_order_only(point)
+    return point, _tangent(problem, run, point, tangents[0])
+
+
+@jax.custom_jvp
+def _first_order_only(point: Point) -> Point:
+    return point
+
+
+@_first_order_only.defjvp
+def _refuse_second_order(*_: tuple) -> NoReturn:
+    raise InputError(
+        "solve has no second derivative where g needs an inner solver, as total variation does; "
+        "take finite differences of its gradient, or differentiate the epochs of spdhg"
+    )
 
 
 @jax.jit
-def _tangent(problem: Problem, run: Ended, change: Problem) -> Array:
+def _tangent(problem: Problem, run: Ended, point: Point, change: Problem) -> Point:
     iterate, steps = run.iterate, run.steps
-    point = Point(iterate.x, iterate.y, _floats(iterate.prox_state))
 
     def step(problem: Problem, point: Point) -> Point:
         problem = in_precision(problem)
@@ -121,25 +142,35 @@ def _tangent(problem: Problem, run: Ended, change: Problem) -> Array:
             transpose_solve=lambda _, pull: conjugated(
                 _solve_transposed(exact, run, point, conjugated(pull))
             ),
-        ).x
+        )
     except NoReverseDerivative:  # JAX traces the transpose even for forward mode
-        return forward_only(_solve(exact, run, point, push).x)
+        return forward_only(_solve(exact, run, point, push))
 
 
 def _solve(problem: Problem, run: Ended, point: Point, push: Point) -> Point:
-    end, _ = _run(problem, run, point, push, transposed=False)
-    return Point(end.x, end.y, end.prox_state[0])
+    end, has_settled = _run(problem, run, point, push, transposed=False)
+    return _unless_lost(has_settled | ~run.is_near, Point(end.x, end.y, end.prox_state[0]))
 
 
 def _solve_transposed(problem: Problem, run: Ended, point: Point, pull: Point) -> Point:
     """In the unknowns τ T′ᵀ(x̄) and −σ T′ᵀ(ȳ), the transposed system is the plain one."""
     steps = run.steps
-    force = pull._replace(y=zeros_like(pull.y))
+
+    def through_prox(i: Array, _: Operator, f: Functional, row: tuple[Vector, Vector]) -> Vector:
+        at, sigma = row[0], steps.sigma[i]
+        return LinearisedBlock(f, at, zeros_like(at)).conjugate_prox(scale(-sigma, row[1]), sigma)
+
+    rows = tuple(zip(_arguments(problem, steps, point)[1], pull.y, strict=True))
+    force = pull._replace(y=map_rows(problem, through_prox, rows))
     end, has_settled = _run(problem, run, point, force, transposed=True)
     v, y = _arguments(problem, steps, Point(end.x, end.y, []))
     y = map_rows(problem, lambda i, A, f, row: scale(-1 / steps.sigma[i], row), y)
-    found = Point(scale(1 / steps.tau, v) + pull.x, y, end.prox_state[0])
-    return scale(jnp.where(run.is_near & has_settled, 1, jnp.nan).astype(steps.tau.dtype), found)
+    found = Point(scale(1 / steps.tau, v) + pull.x, add(y, pull.y), end.prox_state[0])
+    return _unless_lost(run.is_near & has_settled, found)
+
+
+def _unless_lost(is_sound: Array, found: Point) -> Point:
+    return scale(jnp.where(is_sound, 1, jnp.nan).astype(found.x.real.dtype), found)
 
 
 def _run(
@@ -157,7 +188,7 @@ def _run(
     settling = Settling(
         _ROUGHER * run.tol, late=run.iterate.epoch if point.inner else run.max_epochs
     )
-    solver = Solver(linear, run.sampling, Constant(steps), settling, Restarts(math.inf, math.inf))
+    solver = Solver(linear, run.sampling, Rule(), settling, Restarts(math.inf, math.inf))
     zero = zeros_like(run.iterate).replace(prox_state=(zeros_like(point.inner),))
     end = advance(solver, run.key, run.max_epochs, progress_at(solver, zero, steps, run.seen))
     distance = jnp.minimum(end.termination.distance, distance_at_most(end.termination))
@@ -171,7 +202,10 @@ class Settling(Termination):
 
     def update(self, state: Convergence, moved: Movement) -> Convergence:
         found = super().update(state, moved)
+        # x may rest while y moves on. An inner solver's kinks would make this test take too long.
         error = found.extrapolated
+        if not moved.after.inner:
+            error = jnp.maximum(error, found.residual)
         rough = _ROUGHEST * jnp.minimum(self.tol, _ROUGHER * _NEAR_ENOUGH)
         enough = jnp.maximum(jnp.where(moved.epoch >= self.late, rough, 0), 2 * moved.resolution)
         distance = jnp.where(error <= enough, 0, error)
@@ -184,6 +218,7 @@ class LinearisedBlock(Functional):
     f: Functional
     at: Vector
     offset: Vector
+    takes_step_array = True  # the steps are those that f took
 
     def conjugate_prox(self, v: Vector, step: ArrayLike) -> Vector:
         _, change = jax.jvp(lambda u: self.f.conjugate_prox(u, step), (self.at,), (v,))
@@ -199,6 +234,7 @@ class LinearisedG(Functional):
     at: Array
     force: Point
     transposed: bool = static()
+    takes_step_array = True
 
     def warm_prox(self, v: Array, step: ArrayLike, state: Any) -> tuple[Array, Any]:
         method, at = choose_prox(self.g, v.shape, self.policy), (self.at, _floats(self.state))

@@ -6,6 +6,7 @@
     measure_curvature    if a slow direction may be hiding
     seek_certificate     of infeasibility, if the iterates keep growing
     confirm              a stop, by the residual of every block
+    record               the check, if there is a history
 
 Most runs need only `advance` and `confirm`, and outside `jit` they compile no other.
 """
@@ -27,9 +28,10 @@ from spdhg_jax._core.vectors import where
 from spdhg_jax.problem.walks import adjoint_of, warm_objective
 from spdhg_jax.solvers.adaptive.curvature import measure_curvature
 from spdhg_jax.solvers.adaptive.fallback import fall_back
+from spdhg_jax.solvers.adaptive.history import History, extended
 from spdhg_jax.solvers.adaptive.infeasibility import seek_certificate
 from spdhg_jax.solvers.adaptive.progress import Best, Progress, Solver
-from spdhg_jax.solvers.adaptive.residuals import confirm
+from spdhg_jax.solvers.adaptive.residuals import confirm, optimality
 from spdhg_jax.solvers.adaptive.termination import Convergence, Status
 from spdhg_jax.solvers.movement import Movement, snapshot
 from spdhg_jax.solvers.step import run_until
@@ -42,6 +44,7 @@ class Due(NamedTuple):
     curvature: Array
     certificate: Array
     confirmation: Array
+    record: Array | bool
 
 
 def _due(solver: Solver, limit: ArrayLike, now: Progress) -> Due:
@@ -64,7 +67,13 @@ def _due(solver: Solver, limit: ArrayLike, now: Progress) -> Due:
         curvature=found.status == Status.NEEDS_CURVATURE,
         certificate=found.status == Status.NEEDS_CERTIFICATE,
         confirmation=has_ended & ~found.is_confirmed,
+        record=now.history is not None and _is_unrecorded(now),
     )
+
+
+def _is_unrecorded(now: Progress) -> Array:
+    history, epoch, checked = on_host((now.history, now.iterate.epoch, now.checked.epoch))
+    return (history.epochs.max() < epoch) & (epoch == checked)
 
 
 def run(solver: Solver, key: Array, limit: ArrayLike, now: Progress) -> Progress:
@@ -86,7 +95,8 @@ def _loop(solver: Solver, key: Array, limit: ArrayLike, now: Progress) -> Progre
         now = when(first.restart, partial(restart, solver), now)
         now = refined(first.curvature, measure_curvature, now)
         now = refined(first.certificate, seek_certificate, now)
-        return refined(due(now).confirmation, confirm, now)
+        now = refined(due(now).confirmation, confirm, now)
+        return when(first.record, partial(record, solver), now)
 
     return repeat(lambda now: sum(due(now)) > 0, stages, now)
 
@@ -113,7 +123,7 @@ def advance(solver: Solver, key: Array, limit: ArrayLike, now: Progress) -> Prog
         def check() -> tuple:
             """Each component takes in how the iterates have moved since the last check."""
             return (
-                solver.rule.update(now.rule, moved),
+                solver.rule._at_check(now.rule, moved),
                 solver.termination.update(now.termination, moved),
                 *solver.restarts.update(now.restarts, moved),
             )
@@ -142,6 +152,15 @@ def restart(solver: Solver, now: Progress) -> Progress:
         best=where(value <= now.best.value, Best(x, value, now.termination.distance), now.best),
         restarts=now.restarts.replace(is_due=jnp.asarray(False)),
     )
+
+
+@program(donate_argnames="now")
+def record(solver: Solver, now: Progress) -> Progress:
+    assert now.history is not None
+    found = optimality(solver, now)
+    residuals = found["primal_residual"], found["dual_residual"]
+    entry = History(now.checked.epoch, *residuals, now.termination.distance, now.rule.gamma)
+    return now.replace(history=extended(now.history, entry))
 
 
 def run_watched(

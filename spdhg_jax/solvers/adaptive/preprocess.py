@@ -35,6 +35,11 @@ class Preprocessing(Pytree):
     def outward(self, x: Array) -> Vector:
         return x if is_shape(self.shape) else unflattened(x, self.shape)
 
+    def outward_duals(self, problem: Problem, y: tuple[Vector, ...]) -> tuple[Vector, ...]:
+        """Those of the user's own blocks, from those of `problem`, which `apply` made."""
+        pairs = zip(y, self.rows, strict=True)
+        return self.mixing.unmixed(problem, tuple(y if r is None else y * r for y, r in pairs))
+
 
 def preprocess(problem: Problem, sampling: Sampling) -> tuple[Preprocessing, Array | None]:
     """Also a factor on τ for each entry of x, if they need any."""

@@ -13,6 +13,7 @@ from spdhg_jax._core.pytree import Pytree
 from spdhg_jax._core.vectors import Vector
 from spdhg_jax.problem.norms import observed
 from spdhg_jax.problem.problem import Problem, in_precision
+from spdhg_jax.solvers.adaptive.history import History, check_interval
 from spdhg_jax.solvers.adaptive.preprocess import Preprocessing, preprocess
 from spdhg_jax.solvers.adaptive.restarts import Restarts, RestartState
 from spdhg_jax.solvers.adaptive.termination import Convergence, Termination
@@ -61,11 +62,11 @@ class Progress(Pytree):
     preprocessing: Preprocessing = None  # type: ignore[assignment]
     owner: Array | None = None
     """The digest of the problem and sampling, in a state that `solve` hands out."""
+    history: History | None = None
 
     @property
     def interval(self) -> Array:
-        """Between checks. It grows, so that slow movement stands out from the sampling's noise."""
-        return jnp.maximum(2, self.checked.epoch // 8)
+        return check_interval(self.checked.epoch)
 
     @property
     def next_check(self) -> Array:

@@ -8,7 +8,7 @@ from spdhg_jax._core.vectors import Vector, add, norm, norm_squared, scale, subt
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
 from spdhg_jax.problem.equilibration import unscaled
-from spdhg_jax.problem.walks import sum_blocks
+from spdhg_jax.problem.walks import has_value, sum_blocks
 from spdhg_jax.solvers.adaptive.progress import Progress, Solver
 from spdhg_jax.solvers.adaptive.termination import Convergence
 from spdhg_jax.solvers.movement import Movement, snapshot
@@ -30,21 +30,23 @@ def confirm(solver: Solver, now: Progress) -> Convergence:
 
 @program
 def optimality(solver: Solver, now: Progress) -> dict[str, Array]:
-    """As a `Solution` gives them, in the user's units."""
+    """The residuals in the user's units, and the gap of the iterate as it is: often infinite."""
     problem, steps, state = solver.at(now)
-    x, g, tau = state.x, problem.g, steps.tau
+    x, g, tau, is_known = state.x, problem.g, steps.tau, has_value(problem)
 
-    def of_block(i: Array, A: Operator, f: Functional, y: Vector) -> tuple[Array, Array]:
+    def of_block(i: Array, A: Operator, f: Functional, y: Vector) -> tuple:
         Ax, sigma = A(x), steps.sigma[i]
         residual = unscaled(f, scale(1 / sigma, _dual_step(f, sigma, y, Ax)))
-        return norm_squared(residual), f(Ax) + f.conjugate(y)
+        return norm_squared(residual), f(Ax) + f.conjugate(y) if is_known else jnp.inf
 
     dual_squared, values = sum_blocks(problem, of_block, state.y)
     x_next, _ = g.warm_prox(x - scale(tau, state.z), tau, state.prox_state)
+    if is_known:
+        values += problem.prox_method.value(x, state.prox_state) + g.conjugate(-state.z)
     return {
         "primal_residual": norm(scale(1 / tau, x_next - x)),
         "dual_residual": jnp.sqrt(dual_squared),
-        "gap": values + problem.prox_method.value(x, state.prox_state) + g.conjugate(-state.z),
+        "gap": values,
     }
 
 

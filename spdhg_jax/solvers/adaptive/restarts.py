@@ -21,6 +21,8 @@ class Restarts(Pytree):
     """From here on, a pass over the blocks at every check adds less than a twentieth."""
     shrinkage: float = static(default=1e4)
     """When the squared length has fallen by this, rounding at the earlier size would show."""
+    from_mean: bool = static(default=True)
+    """No theorem covers a restart from the mean."""
 
     def init(self, x: Array) -> RestartState:
         return RestartState(jnp.zeros_like(x), jnp.zeros((), x.real.dtype), jnp.asarray(False))
@@ -31,7 +33,7 @@ class Restarts(Pytree):
         heading, is_late = after.x - before.x, moved.epoch >= self.first_epoch
         is_due = is_late | (self.shrinkage * size < state.largest_size)
         turns_back = inner(scale(1 / moved.steps.tau, heading), state.heading) < 0
-        circles = is_late & turns_back & (moved.damping * moved.duration < 1)
+        circles = self.from_mean & is_late & turns_back & (moved.damping * moved.duration < 1)
         mean = scale(0.5, add(before[:3], after[:3]))
         x, y, z = where(circles, mean, after[:3])
         largest = jnp.where(is_due, size, jnp.fmax(size, state.largest_size))

@@ -1,5 +1,6 @@
 """What `solve` returns, and how far that is from a saddle point."""
 
+import dataclasses
 from functools import partial
 from typing import Any
 
@@ -16,9 +17,11 @@ from spdhg_jax._core.vectors import Vector, norm, where
 from spdhg_jax.functionals.inner_solver import within_constraints
 from spdhg_jax.problem.problem import in_precision
 from spdhg_jax.problem.walks import warm_objective
+from spdhg_jax.solvers.adaptive.history import History
 from spdhg_jax.solvers.adaptive.progress import Progress, Solver
 from spdhg_jax.solvers.adaptive.residuals import optimality
 from spdhg_jax.solvers.adaptive.termination import Status, distance_at_most
+from spdhg_jax.solvers.duality.bound import gap_of
 
 _ROUNDINGS = 100  # by which two sums of the objective may differ
 _REACH = 3.0  # times the estimated distance, as `solve` promises
@@ -26,20 +29,23 @@ _SPENT = "out of epochs"
 
 
 class Solution(Pytree):
-    """What `solve` found. The residuals and the gap are computed when one is first read.
+    """What `solve` found. y, the residuals and the gap are computed when they are first read.
 
     Attributes:
         x: The last iterate; or, if the run ended short of `tol` and had been at a better point,
-            that one. The residuals and the gap are always those of the last iterate.
+            that one. y and the residuals are always those of the last iterate.
         epochs: How many epochs it took, those before a resumption included.
         converged: Whether `distance` came within `tol`.
         distance: The estimate of ‖x − x*‖ / ‖x*‖, over the entries that the operators see.
         primal_residual: ‖x − prox_τg(x − τAᴴy)‖ / τ.
         dual_residual: ‖y − prox_σf*(y + σAx)‖ / σ.
-        gap: The duality gap. It is infinite unless x and y meet every constraint of the primal
-            and dual problems; with a norm or total variation as g, y does so only in the limit.
+        gap: `duality_gap`: a bound from above on objective(x) less the minimum.
         fell_back: Whether the run stalled, and went on in the setting that the theorem covers.
         state: To pass to `solve`, to go on.
+        y: The dual variables of the problem as it was given, laid out like those of a `State`.
+        history: None, or the `epochs`, `primal_residual`, `dual_residual`, `distance` and `gamma`
+            of each convergence check. Under `jit` and `vmap`, the checks that the run did not come
+            to have 0 epochs and are NaN.
 
     Examples:
         >>> problem = sj.Problem(sj.split_rows(2 * jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2))
@@ -59,6 +65,8 @@ class Solution(Pytree):
     state: Progress
     _otherwise: str = static(default=_SPENT)
     """The `reason`, if termination gives none."""
+    y: tuple[Vector, ...] = dataclasses.field(default_factory=tuple)
+    history: History | None = None
 
     @property
     def finite(self) -> Array:
@@ -94,11 +102,15 @@ class Solution(Pytree):
 
     def __getattr__(self, name: str) -> Any:
         # Python comes here only for what it has not found, such as a field left for later.
-        if name not in ("primal_residual", "dual_residual", "gap"):
+        if name not in (later := vars(self).get("_later", {})):
             raise AttributeError(f"Solution has no attribute {name!r}")
-        if checks.is_concrete(found := self._optimality()):
-            self._set(**found | vars(self) | {"_optimality": None})
+        if checks.is_concrete(found := later[name]()):
+            rest = {key: read for key, read in later.items() if key not in found}
+            self._set(**found | vars(self) | {"_later": rest})
         return found[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
 
 def solution(solver: Solver, now: Progress, otherwise: str = _SPENT) -> Solution:
@@ -107,18 +119,41 @@ def solution(solver: Solver, now: Progress, otherwise: str = _SPENT) -> Solution
     (x, converged, distance), result = _finish(solver, *chosen), object.__new__(Solution)
     result._set(x=now.preprocessing.outward(x), converged=converged, distance=distance, state=now)
     result._set(epochs=now.iterate.epoch, fell_back=now.fell_back, _otherwise=otherwise)
-    # Under `jit`, what nobody reads is dropped before it is compiled.
-    later = partial(optimality, solver, now)
-    result._set(**{"_optimality": later} if checks.is_concrete(x) else later())
+
+    def residuals() -> dict[str, Array]:
+        return {name: value for name, value in optimality(solver, now).items() if name != "gap"}
+
+    later = {
+        "primal_residual": residuals,
+        "dual_residual": residuals,
+        "gap": lambda: {"gap": certified_gap(solver, now, x, None)},
+        "y": lambda: {"y": users_duals(solver, now, now.iterate.y)},
+    }
+    result._set(history=None, _later=later)
     return result
+
+
+@program(static_argnames="passes")
+def certified_gap(solver: Solver, now: Progress, x: Array, passes: int | None) -> Array:
+    problem, steps, state = solver.at(now)
+    return gap_of(problem, steps, state.replace(x=x), passes)
+
+
+@program
+def users_duals(solver: Solver, now: Progress, y: tuple[Vector, ...]) -> tuple[Vector, ...]:
+    return now.preprocessing.outward_duals(solver.problem, y)
+
+
+@program
+def feasible_x(solver: Solver, x: Array) -> Array:
+    problem = in_precision(solver.problem)
+    return within_constraints(problem.g.linear_terms(problem.shape) or (), x)
 
 
 @program
 def _finish(solver: Solver, x: Array, distance: Array) -> tuple[Array, Array, Array]:
-    problem = in_precision(solver.problem)
     distance = jnp.where(jnp.isfinite(x).all(), distance, jnp.nan)
-    x = within_constraints(problem.g.linear_terms(problem.shape) or (), x)
-    return x, distance <= solver.termination.tol, distance
+    return feasible_x(solver, x), distance <= solver.termination.tol, distance
 
 
 @program

@@ -1,6 +1,8 @@
 """`solve`: SPDHG with no step size to tune and no epoch count to guess."""
 
+import contextlib
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,19 +13,22 @@ from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.digest import digest
+from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax._core.vectors import Vector, add
 from spdhg_jax.errors import InputError
 from spdhg_jax.problem.problem import Problem, checked_start
+from spdhg_jax.solvers.adaptive.fallback import proven_run, proven_sampling
+from spdhg_jax.solvers.adaptive.history import LAST_EPOCH, empty_history, trimmed
 from spdhg_jax.solvers.adaptive.implicit_diff import with_derivative
 from spdhg_jax.solvers.adaptive.loop import run, run_watched
 from spdhg_jax.solvers.adaptive.progress import Progress, Solver, begin, copied, solver_of
-from spdhg_jax.solvers.adaptive.solution import Solution, solution
+from spdhg_jax.solvers.adaptive.progress_bar import progress_bar
+from spdhg_jax.solvers.adaptive.solution import Solution, solution, users_duals
 from spdhg_jax.solvers.sampling import Sampling, as_sampling
 from spdhg_jax.solvers.step import check_fit
 
-_LAST_EPOCH = 2**30
 
-
+@standard_promotion
 def solve(
     problem: Problem,
     key: Array,
@@ -35,11 +40,14 @@ def solve(
     state: Progress | None = None,
     callback: Callable[[Solution], object] | None = None,
     callback_every: int = 10,
+    history: bool = False,
+    progress: bool = False,
+    proven: bool = False,
 ) -> Solution:
     """Minimise, balancing the step sizes on the way, until x is within `tol` of the minimiser.
 
-    Under `jax.grad` or `jax.jvp`, x has the derivative of the minimiser itself with respect to the
-    problem's arrays and weights. The gradient is NaN if the run did not converge.
+    Under `jax.grad` or `jax.jvp`, x and y have the derivatives of the saddle point itself with
+    respect to the problem's arrays and weights. The gradient is NaN if the run did not converge.
 
     Args:
         problem: What to minimise.
@@ -53,6 +61,9 @@ def solve(
         callback: Gets the `Solution` so far, between compiled chunks of `callback_every` epochs.
             Returning a true value ends the run there. Not for use under `jit` or `vmap`.
         callback_every: The length of a chunk. It does not change the iterates.
+        history: Whether to record every convergence check, for one more pass over the blocks each.
+        progress: Whether to show a bar, in a terminal or a notebook. Not under `jit` or `vmap`.
+        proven: Whether to run as the convergence theorem asks: uniform draws and exact proxes.
 
     Examples:
         >>> problem = sj.Problem(sj.split_rows(jnp.eye(4), sj.SquaredError(jnp.arange(4.0)), 2))
@@ -60,37 +71,59 @@ def solve(
         >>> solution.reason, solution.x.round(2).tolist()
         ('converged', [0.0, 1.0, 2.0, 3.0])
     """
-    sampling, key = as_sampling(sampling, problem), checks.prng_key(key)
+    if not isinstance(history, bool):
+        raise InputError("history must be True or False; to record more, pass a callback")
+    sampling = proven_sampling(problem, sampling) if proven else as_sampling(sampling, problem)
+    key = checks.prng_key(key)
     tol = checks.nonnegative("tol", tol)
     if checks.is_concrete(max_epochs):
-        max_epochs = min(checks.whole_number("max_epochs", max_epochs, least=0), _LAST_EPOCH)
+        max_epochs = min(checks.whole_number("max_epochs", max_epochs, least=0), LAST_EPOCH)
     x0 = None if x0 is None else checked_start(problem, x0)
     differentiable = problem
     problem, sampling, x0, state = jax.tree.map(_constant, (problem, sampling, x0, state))
-    owner = digest((problem, sampling))
+    owner = digest((problem, sampling, True) if proven else (problem, sampling))
     if state is None:
         solver, now = begin(problem, sampling, tol, x0)
     else:
-        check_fit(state, jax.eval_shape(begin, problem, sampling)[1].replace(owner=owner), x0)
+        expected = jax.eval_shape(begin, problem, sampling)[1].replace(owner=owner)
+        check_fit(
+            state.replace(history=None) if isinstance(state, Progress) else state, expected, x0
+        )
+        state = state.replace(history=state.history if history else None)
         solver, now = _resume(problem, sampling, tol, state, owner)
+    if history and now.history is None:
+        now = now.replace(history=empty_history(jnp.finfo(problem.dtype).dtype))
+    if proven:
+        solver, now = proven_run(solver, now)
 
-    def watch(now: Progress) -> object:
-        otherwise = "running" if int(now.iterate.epoch) < max_epochs else "out of epochs"
-        return callback and callback(solution(solver, copied(now).replace(owner=owner), otherwise))
+    def result(now: Progress, otherwise: str) -> Solution:
+        found = solution(solver, now.replace(owner=owner), otherwise)
+        found = found.replace(history=now.history and trimmed(now.history, max_epochs))
+        return found.replace(fell_back=jnp.asarray(False)) if proven else found
 
-    if callback is None:
+    def watch(show: Callable[[int, float], None] | None, now: Progress) -> object:
+        epochs = int(now.iterate.epoch)
+        if show is not None:
+            show(epochs, float(now.termination.distance))
+        otherwise = "running" if epochs < max_epochs else "out of epochs"
+        return callback and callback(result(copied(now), otherwise))
+
+    if callback is None and not progress:
         now, is_stopped = run(solver, key, max_epochs, now), False
     elif checks.is_concrete((now, key, tol, max_epochs)):
-        every = checks.whole_number("callback_every", callback_every)
-        now, is_stopped = run_watched(solver, key, int(max_epochs), now, watch, every)
+        every, limit = checks.whole_number("callback_every", callback_every), int(max_epochs)
+        with progress_bar(float(tol), limit) if progress else contextlib.nullcontext() as show:  # type: ignore[arg-type]
+            now, is_stopped = run_watched(solver, key, limit, now, partial(watch, show), every)
     else:
-        raise InputError("callback runs in Python; call solve outside jit and vmap, or without it")
-    found = solution(solver, now.replace(owner=owner), "stopped" if is_stopped else "out of epochs")
+        name = "progress" if callback is None else "callback"
+        raise InputError(f"{name} runs in Python; call solve outside jit and vmap, or without it")
+    found = result(now, "stopped" if is_stopped else "out of epochs")
     if checks.is_concrete(differentiable):
         return found
-    solver = solver_of(differentiable, sampling, tol, now.preprocessing)
-    x = with_derivative(solver, now, key, max_epochs)
-    return found.replace(x=add(found.x, now.preprocessing.outward(x - lax.stop_gradient(x))))
+    differentiable_solver = solver_of(differentiable, sampling, tol, now.preprocessing)
+    x, y = with_derivative(differentiable_solver, now, key, max_epochs)
+    x = add(found.x, now.preprocessing.outward(x - lax.stop_gradient(x)))
+    return found.replace(x=x, y=users_duals(solver, now, y))
 
 
 def _constant(leaf: Any) -> Any:
@@ -111,7 +144,8 @@ def _resume(
 
     def afresh() -> tuple[Solver, Progress]:
         x0 = jnp.where(jnp.isfinite(state.iterate.x).all(), state.iterate.x, 0)
-        return begin(problem, sampling, tol, state.preprocessing.outward(x0))
+        solver, now = begin(problem, sampling, tol, state.preprocessing.outward(x0))
+        return solver, now.replace(history=state.history and empty_history(x0.real.dtype))
 
     if checks.is_concrete(is_same := state.owner == owner):
         return onward() if is_same else afresh()

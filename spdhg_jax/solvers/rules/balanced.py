@@ -52,7 +52,7 @@ class Balanced(Rule):
         first = state.first
         return first.replace(tau=first.tau / state.gamma, sigma=first.sigma * state.gamma)
 
-    def update(self, state: Balance, moved: Movement) -> Balance:
+    def _at_check(self, state: Balance, moved: Movement) -> Balance:
         rise = jnp.maximum(self._for_y(moved), self._for_inner_duals(moved))
         factor = jnp.maximum(rise, 1) / jnp.maximum(self._for_x(moved), 1)
         factor = jnp.clip(factor, 1 / self.largest_factor, self.largest_factor)

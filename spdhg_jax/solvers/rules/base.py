@@ -1,4 +1,4 @@
-"""What a solver asks of a step rule, and the rule that never changes the steps."""
+"""What a solver asks of a step rule."""
 
 from typing import Any
 
@@ -6,28 +6,42 @@ from spdhg_jax._core.pytree import Pytree
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.solvers.movement import Movement
 from spdhg_jax.solvers.sampling import Sampling
-from spdhg_jax.solvers.step import Steps
+from spdhg_jax.solvers.step import State, Steps
 
 
 class Rule(Pytree):
-    """A pair of pure functions and a state of its own, as an optax transformation is."""
+    """The base class: pure functions and a state of their own, as in an optax transformation.
+
+    Your own gives `init`, and perhaps `update`, `steps` and `sampling`. It answers for its own
+    step bound.
+
+    Examples:
+        >>> class Damped(sj.rules.Rule):
+        ...     theta: float
+        ...
+        ...     def init(self, problem, sampling):
+        ...         return sj.step_sizes(problem, sampling=sampling).replace(theta=self.theta)
+        >>> problem = sj.Problem(sj.split_rows(2 * jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2))
+        >>> sj.pdhg(problem, rule=Damped(0.9)).x.round(3).tolist()
+        [0.5, 0.5]
+    """
+
+    def sampling(self, problem: Problem) -> Sampling | str:
+        """The sampling of a run that names none."""
+        return "uniform"
 
     def init(self, problem: Problem, sampling: Sampling) -> Any:
-        """The first state."""
-        raise NotImplementedError
-
-    def update(self, state: Any, moved: Movement) -> Any:
-        """The state after the iterates have `moved` under its steps."""
-        return state
+        """The first state, which is any pytree of arrays."""
+        raise NotImplementedError(f"{type(self).__name__} needs an init method")
 
     def steps(self, state: Any) -> Steps:
+        """Those of the next step. By default, the state is the `Steps` themselves."""
         return state
 
+    def update(self, state: Any, before: State, after: State) -> Any:
+        """The state after one step, which took the iterate from `before` to `after`."""
+        return state
 
-class Constant(Rule):
-    """The paper's: the same steps throughout."""
-
-    given: Steps
-
-    def init(self, problem: Problem, sampling: Sampling) -> Steps:
-        return self.given
+    def _at_check(self, state: Any, moved: Movement) -> Any:
+        """In `solve`, which holds the steps between two convergence checks, in place of that."""
+        return state

@@ -1,0 +1,108 @@
+"""A lower bound on the minimum, from the dual variables of an iterate.
+
+Making y feasible costs in proportion to its residual. So y first takes some steps of FISTA on the
+dual of min objective(u) + ‖u − x‖² / 2T. The longer T, the smaller the residual at that maximum.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from spdhg_jax._core.fista import restarted_fista
+from spdhg_jax._core.vectors import Vector, add, scale, total, zeros_like
+from spdhg_jax.functionals import Functional
+from spdhg_jax.functionals.inner_solver import InnerState
+from spdhg_jax.operators import Operator
+from spdhg_jax.problem.blocks import stack_alike
+from spdhg_jax.problem.dualizing import split_g
+from spdhg_jax.problem.problem import Problem, in_precision
+from spdhg_jax.problem.walks import adjoint_of, has_value, map_rows, sum_blocks
+from spdhg_jax.solvers.duality import feasibility
+from spdhg_jax.solvers.duality.feasibility import Duals
+from spdhg_jax.solvers.step import State, Steps
+from spdhg_jax.solvers.step_sizes import nonzero
+
+_SMALL_GAP = 1e-3  # of the objective
+_FULL_BUDGET = 64  # epochs; a shorter run gains little from passes that would double its cost
+_FIRST_ROUND, _GROWTH = 4, 4  # in passes; FISTA loses its momentum between two rounds
+_LEAST_SEARCH = 20  # steps, for a direction into the domain of g*
+# Twice the slack that `indicator` allows, on the objective and on the bound; and on each y · A x.
+_VALUE_ROUNDINGS, _PRODUCT_ROUNDINGS = 32, 2
+
+
+def gap_of(problem: Problem, steps: Steps, state: State, passes: int | None) -> Array:
+    """objective(x), less the best bound that so many passes give, plus what rounding may hide."""
+    problem, steps, state = lax.stop_gradient((problem, steps, state))
+    x, tau = state.x, steps.tau
+    unknown = jnp.full((), jnp.inf, tau.dtype)
+    dual, y, sigma = _with_terms_as_blocks(problem, steps, state)
+    if not (has_value(problem) and feasibility.may_succeed(dual)):
+        return unknown
+    value, products = _value_and_products(dual, x, y)
+    budget = state.epoch * jnp.minimum(state.epoch / _FULL_BUDGET, 1) if passes is None else passes
+    budget = jnp.where(jnp.isfinite(value), budget, 0).astype(jnp.int32)
+    enough = _SMALL_GAP * jnp.abs(value) if passes is None else 0
+    bound_at = feasibility.bounder(dual, y, tau, sigma, jnp.maximum(budget, _LEAST_SEARCH))
+
+    def improve(carry: tuple) -> tuple:
+        spent, count, y, gap = carry
+        if passes != 0:
+            # So many steps of FISTA just about reach the maximum for this T.
+            longer = jnp.maximum(2 * count, 1).astype(tau.dtype) ** 2
+            y = _ascend(dual, x, y, tau * longer, sigma / longer, count)
+        bound, spent = bound_at(y), jnp.maximum(spent, 0) + count
+        sizes = _VALUE_ROUNDINGS * (jnp.abs(value) + jnp.abs(bound)) + _PRODUCT_ROUNDINGS * products
+        gap = jnp.fmin(gap, value - bound + jnp.finfo(tau.dtype).eps * sizes)
+        return (
+            spent,
+            jnp.minimum(jnp.maximum(_GROWTH * count, _FIRST_ROUND), budget - spent),
+            y,
+            gap,
+        )
+
+    def goes_on(carry: tuple) -> Array:
+        spent, *_, gap = carry
+        return (spent < budget) & (gap > enough)
+
+    return lax.while_loop(goes_on, improve, (jnp.int32(-1), jnp.int32(0), y, unknown))[-1]
+
+
+def _with_terms_as_blocks(
+    problem: Problem, steps: Steps, state: State
+) -> tuple[Problem, Duals, Array]:
+    """The problem whose g has an exact prox, its y, and a σ for steps on all blocks at once."""
+    g, terms = split_g(problem)
+    sigma = steps.sigma / (steps.probabilities * problem.count)
+    if not terms:
+        return problem.replace(g=g), state.y, sigma
+    is_known = isinstance(state.prox_state, InnerState)
+    duals = (
+        state.prox_state.duals[k] if is_known else zeros_like(K(state.x))
+        for k, (K, _) in terms.items()
+    )
+    norms = jnp.array([K.norm(problem.dtype) for K, _ in terms.values()], sigma.dtype)
+    sigma = jnp.append(sigma, 1 / (len(terms) * steps.tau.max() * nonzero(norms) ** 2)) / 2
+    blocks = problem.blocks + tuple(stack_alike([term])[0] for term in terms.values())
+    y = state.y + jax.tree.map(lambda leaf: leaf[None], tuple(duals))
+    return in_precision(problem.replace(blocks=blocks, g=g)), y, sigma
+
+
+def _ascend(problem: Problem, x: Array, y: Duals, tau: Array, sigma: Array, count: Array) -> Duals:
+    def step(ahead: Duals, *_: Duals) -> tuple[Duals, Array, Duals]:
+        u = problem.g.prox(x - scale(tau, adjoint_of(problem, ahead)), tau)
+
+        def of_block(i: Array, A: Operator, f: Functional, row: Vector) -> Vector:
+            return f.conjugate_prox(add(row, scale(sigma[i], A(u))), sigma[i])
+
+        new = map_rows(problem, of_block, ahead)
+        return new, jnp.asarray(False), new
+
+    return restarted_fista(step, y, y, count)
+
+
+def _value_and_products(problem: Problem, x: Array, y: Duals) -> tuple[Array, Array]:
+    def of_block(_: Array, A: Operator, f: Functional, y: Vector) -> tuple[Array, Array]:
+        return f(A(x)), total(jax.tree.map(lambda a, b: jnp.abs(a) * jnp.abs(b), A(x), y))
+
+    value, products = sum_blocks(problem, of_block, y)
+    return value + problem.g(x), products

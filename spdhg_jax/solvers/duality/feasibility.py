@@ -1,0 +1,165 @@
+"""A feasible dual point near a given y: each y_i in the domain of f_i*, and −Aᴴy in that of g*.
+
+The iterates have the first property, and the second only in the limit. Up to three moves bring it.
+
+1. With g = 0, Aᴴy must be 0. A block that can give any pull, such as a gradient, takes it up.
+2. Where x is bounded on one side, Aᴴy must have one sign. y moves until it has.
+3. For a norm, Aᴴy must be small enough. y shrinks towards 0.
+
+No move is trusted: the conjugates themselves say whether the last point is feasible.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from spdhg_jax._core.shapes import placeholders
+from spdhg_jax._core.vectors import Vector, add, inner, norm, ratio, scale, vanishing, where
+from spdhg_jax.functionals import Functional
+from spdhg_jax.functionals.inner_solver import on_x, within_constraints
+from spdhg_jax.operators import Operator
+from spdhg_jax.problem.problem import Problem
+from spdhg_jax.problem.walks import adjoint_of, map_rows, sum_blocks
+
+Duals = tuple[Vector, ...]
+Move = tuple[Duals, Array]
+"""A y, or a change in it, and its Aᴴy."""
+
+_HALVINGS = 10  # of the logarithm of a move's length, which is then known to 5%
+_ROUNDINGS = 100  # of the terms of Aᴴy; what is left below them counts as 0
+
+
+def may_succeed(problem: Problem) -> bool:
+    """False where the functionals and operators show that no move can help."""
+    if not all(f.has_conjugate for f in (problem.g, *(stack.f for stack in problem.blocks))):
+        return False
+    return not problem.g.is_zero or _absorbing_stack(problem) is not None
+
+
+def bounder(
+    problem: Problem, like: Duals, tau: Array, sigma: Array, most_steps: Array
+) -> Callable[[Duals], Array]:
+    """From y to the dual objective after the moves. All that needs no y is done here, once."""
+    move: Callable[[Move], Move] = tuple  # type: ignore[assignment]
+    if problem.g.is_zero:
+        level = _response(problem, like, sigma, jnp.ones(problem.shape, problem.dtype))
+        move = functools.partial(_absorbed, problem, level)
+    elif problem.g.has_constraint:
+        move = functools.partial(_shifted, problem, _inward(problem, like, tau, sigma, most_steps))
+    return lambda y: _value_when_shrunk(problem, move((y, adjoint_of(problem, y))))
+
+
+def _absorbing_stack(problem: Problem) -> int | None:
+    """The last one whose operator can give any pull. A constraint is the least free to."""
+    z = placeholders(problem.shape, problem.dtype)
+    able = [
+        k
+        for k, stack in enumerate(problem.blocks)
+        if jax.eval_shape(stack[0][0].adjoint_inverse, z) is not None
+    ]
+    return max(able, key=lambda k: (not problem.blocks[k].f.has_constraint, k), default=None)
+
+
+def _absorbed(problem: Problem, level: Move, point: Move) -> Move:
+    """Move 1. No gradient gives a constant pull, so the `level` of x first cancels the mean."""
+    k = _absorbing_stack(problem) or 0
+    K, factor = problem.blocks[k][0][0], -point[1].mean() * ratio(1, level[1].mean().real)
+    y, z = add(point, jax.tree.map(lambda a: factor * a, level))
+    change = K.adjoint_inverse(-z)
+    rows = jax.tree.map(lambda rows, more: rows.at[0].add(more), y[k], change)
+    left, size = z + K.adjoint(change), norm(z) + norm(change) + norm(point[0][k])
+    is_rounding = norm(left) <= _ROUNDINGS * jnp.finfo(size.dtype).eps * size
+    return (*y[:k], rows, *y[k + 1 :]), jnp.where(is_rounding, 0, left)
+
+
+def _inward(problem: Problem, y: Duals, tau: Array, sigma: Array, most_steps: Array) -> Move:
+    """The direction of move 2: its pull has the sign that g's constraint asks for.
+
+    Conjugate gradients look for it. For an operator with no negative entry, one step is enough.
+    """
+    sign = _open_side(problem)
+
+    def search(carry: tuple) -> tuple:
+        count, found, residual, heading = carry
+        change = _response(problem, y, sigma, heading)
+        power = inner(residual, scale(tau, residual))
+        length = ratio(power, inner(heading, change[1]))
+        residual = residual - length * change[1]
+        turn = ratio(inner(residual, scale(tau, residual)), power)
+        heading = scale(tau, residual) + turn * heading
+        return count + 1, add(found, scale(length, change)), residual, heading
+
+    def goes_on(carry: tuple) -> Array:
+        count, (_, pull), *_ = carry
+        parts = [(sign.real, pull.real), (sign.imag, pull.imag)]
+        is_inside = jnp.stack([jnp.all((s == 0) | (s * q > 0.1)) for s, q in parts]).all()
+        return (count < most_steps) & ~is_inside
+
+    start = 0, scale(0, (y, sign)), sign, scale(tau, sign)
+    return lax.while_loop(goes_on, search, start)[1]
+
+
+def _shifted(problem: Problem, direction: Move, point: Move) -> Move:
+    """Move 2."""
+    z, pull = point[1], direction[1]
+    unit = ratio(jnp.abs(z).max(), jnp.abs(pull).max())
+    length, _ = _bisect(lambda s: -problem.g.conjugate(-z - s * unit * pull), unit.dtype)
+    return add(point, scale(length * unit, direction))
+
+
+def _value_when_shrunk(problem: Problem, point: Move) -> Array:
+    """Move 3, and then −Σ f_i*(y_i) − g*(−Aᴴy). It is −∞ where only y = 0 would be feasible."""
+
+    def value(s: Array) -> Array:
+        def of_block(_: Array, __: Operator, f: Functional, y: Vector) -> Array:
+            return f.conjugate(scale(1 / (1 + s), y))
+
+        return -sum_blocks(problem, of_block, y) - problem.g.conjugate(scale(-1 / (1 + s), z))
+
+    y, z = point
+    return _bisect(value, jnp.finfo(problem.dtype).dtype)[1]
+
+
+def _bisect(value: Callable[[Array], Array], real: jnp.dtype) -> tuple[Array, Array]:
+    """The least s ≥ 0 with a finite value, or 0 if there is none; and the largest value seen."""
+    shortest = jnp.log(jnp.finfo(real).eps / 4)
+    longest = -1.5 * shortest
+
+    def length(logarithm: Array) -> Array:
+        return jnp.where((logarithm > shortest) & (logarithm < longest), jnp.exp(logarithm), 0)
+
+    def halve(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        lower, upper, best = carry
+        middle = (lower + upper) / 2
+        found = value(length(middle))
+        inside = lower, middle, jnp.maximum(best, found)
+        return where(jnp.isfinite(found), inside, (middle, upper, best))
+
+    start = shortest - 1, longest, jnp.full((), -jnp.inf, real)
+    _, upper, best = lax.fori_loop(0, _HALVINGS, halve, start)
+    return length(upper), best
+
+
+def _response(problem: Problem, y: Duals, sigma: Array, v: Array) -> Move:
+    """How y would answer a change v in x. A dual variable that has no room stays."""
+
+    def of_block(i: Array, A: Operator, f: Functional, row: Vector) -> Vector:
+        has_room = jnp.greater(f.curvature(), 0) if f.is_quadratic else not f.has_constraint
+        return add(scale(0, row), scale(sigma[i] * has_room, A(v)))
+
+    change = map_rows(problem, of_block, y)
+    return change, adjoint_of(problem, change)
+
+
+def _open_side(problem: Problem) -> Array:
+    """For each entry, 1 if g lets x grow without limit but not fall; −1 for the reverse; else 0."""
+    terms = problem.g.linear_terms(problem.shape) or (on_x(problem.shape, problem.g),)
+    constraints = tuple((K, h) for K, h in terms if h.has_constraint)
+    is_complex = jnp.issubdtype(problem.dtype, jnp.complexfloating)
+    far = jnp.full(problem.shape, 1 + 1j if is_complex else 1, problem.dtype)
+    far = far / vanishing(far) ** 0.75
+    middle = add(*(within_constraints(constraints, end) for end in (far, -far)))
+    return jnp.round(scale(1 / far.real, middle))
