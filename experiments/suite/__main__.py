@@ -161,7 +161,7 @@ def print_gaps(seed: int, only: str) -> None:
     """The gap and the true excess are shares of the objective, at tol 1e-4."""
     from experiments.suite.hard import family
 
-    print("| Problem | Reason | Gap | Excess |\n|---|---|---|---|")
+    print("| Problem | Reason | Gap | Excess | Infinite gaps on the way |\n|---|---|---|---|---|")
     rows = []
     for case in family.cases(seed):
         if only in case.name:
@@ -173,7 +173,8 @@ def print_gaps(seed: int, only: str) -> None:
                 f"{last.share:.1e}",
                 f"{last.excess / last.objective:.1e}",
             )
-            print(f"| {' | '.join(cells)} |", flush=True)
+            infinite = sum(np.isinf(found.gap) for found in rows[-1])
+            print(f"| {' | '.join(cells)} | {infinite} of {len(rows[-1])} |", flush=True)
     print("", *family.gap_summary(rows), sep="\n")
 
 

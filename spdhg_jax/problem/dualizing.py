@@ -36,17 +36,20 @@ def dualize(problem: Problem) -> Problem:
     return problem.replace(prox_policy=ProxPolicy(exact=True)) if is_inexact else problem
 
 
-def split_g(problem: Problem) -> tuple[Functional, dict[int, tuple[Operator, Functional]]]:
-    """As much of g as has an exact prox and conjugate; and its other terms, by their number."""
+def partly_dualized(problem: Problem) -> tuple[Problem, dict[int, tuple[Operator, Functional]]]:
+    """As much of g as has an exact prox stays in g. Also the terms that became blocks."""
+    problem = problem.replace(prox_policy=ProxPolicy(exact=True))
     if not (terms := block_terms(problem)):
-        return problem.g, {}
+        return problem, {}
     plain = {k: h for k, (K, h) in enumerate(terms) if acts_on_x(K)}
     kinked = [k for k in (direct_term(terms), *plain) if k in plain and not plain[k].is_quadratic]
     kept = kinked[:1] + [k for k, h in plain.items() if h.is_quadratic]
     if len(Sum(tuple(plain[k] for k in kept)).split()[1]) > 1:
         kept = kept[:1]
     g = functools.reduce(operator.add, (plain[k] for k in kept)) if kept else Zero()
-    return g, {k: term for k, term in enumerate(terms) if k not in kept}
+    moved = {k: term for k, term in enumerate(terms) if k not in kept}
+    added = tuple(stack_alike([term])[0] for term in moved.values())
+    return problem.replace(blocks=problem.blocks + added, g=g), moved
 
 
 def block_terms(problem: Problem) -> Terms | None:

@@ -40,7 +40,7 @@ def choose_prox(g: Functional, shape: Shape, policy: ProxPolicy) -> "ProxMethod"
         method = Skipping(g, policy.costly_every)
     else:
         return ProxMethod(g)
-    if not policy.exact:
+    if not policy.exact or method.is_exact:
         return method
     has_closed_form = not terms and (overrides(g, "prox") or overrides(g, "conjugate_prox"))
     return ProxMethod(g) if has_closed_form else Repeated(g, method)

@@ -99,7 +99,7 @@ def test_the_advice_fits_the_mistake(float64):
     def blur(x, kernel):
         return jax.lax.conv(x[None, None], kernel[None, None], (1,), "SAME")[0, 0]
 
-    with pytest.raises(sj.InputError, match="float64 x .* give its arrays that type"):
+    with pytest.raises(sj.InputError, match=r"float64 x .* give its arrays that type"):
         sj.Problem([(sj.LinearFunction(blur, (8,), B[:3]), sj.SquaredError(np.ones(8)))])
     with pytest.raises(sj.InputError, match=r"the pair \(A, f\) as one more block"):
         sj.L1(1.0) @ sj.Gradient((8,))

@@ -190,7 +190,7 @@ def test_dual_acceleration_has_a_squared_error_of_one_over_k_squared():
 
 @pytest.mark.parametrize("rule", [rules.Constant(), rules.Diagonal()], ids=["constant", "diagonal"])
 def test_constant_steps_keep_the_sum_of_the_squared_errors_bounded(rule):
-    """That is the theorem's 1 / k: the Bregman distances, here μ ‖·‖² / 2, sum to half the start."""
+    """The theorem's 1 / k: the Bregman distances, here μ ‖·‖² / 2, sum to half the start."""
     of_x, of_y, first, x, y = ridge_errors(rule, 300)
     sigma = np.min(np.reshape(jax.tree.leaves(first.sigma)[0], (N, -1)), 1)
     start = x / np.min(first.tau) + np.sum((1 / sigma + MU) * N * y)

@@ -85,16 +85,22 @@ def test_the_bar_ends_full_and_changes_nothing(capsys):
         jax.jit(lambda lam: sj.solve(lasso(lam), KEY, progress=True))(0.5)
 
 
-def test_a_proven_run_is_spdhg_on_the_dualized_problem(float64):
-    """Up to the first check, where the steps change for the first time."""
+def test_a_proven_run_is_uniform_steps_on_exact_blocks_and_nothing_else(float64):
+    """Past epoch 100, where the default may restart from a mean."""
     image = normal(2, (6, 5), "f8")
-    problem = sj.Problem([(sj.Identity((6, 5)), sj.SquaredError(image))], sj.TotalVariation(0.3))
-    solution = sj.solve(problem, KEY, max_epochs=2, proven=True)
-    tau = solution.state.rule.first.tau
-    sigma = 0.99 / 2 / tau / np.array([1, 8])
-    assert (
-        distance(solution.x, sj.spdhg(sj.dualize(problem), KEY, 2, tau=tau, sigma=sigma).x) < 1e-9
-    )
+    blocks = [(sj.Identity((6, 5)), sj.Shifted(sj.L1(), image))]
+    problem = sj.Problem(blocks, sj.TotalVariation(0.3) + sj.Box(0.0))
+    solution = sj.solve(problem, KEY, 0.0, 300, proven=True, history=True)
+    exact = sj.Problem([*blocks, (sj.Gradient((6, 5)), sj.GroupL1(0.3))], sj.Box(0.0))
+    first, history, state = solution.state.rule.first, solution.history, sj.init(exact)
+    assert np.all(first.tau.max() * first.sigma * np.array([1, 8]) < 0.5)
+    take_step = jax.jit(sj.step)
+    for epoch in range(300):
+        gamma = np.append(1, history.gamma)[np.sum(history.epochs <= epoch)]
+        steps = first.replace(tau=first.tau / gamma, sigma=first.sigma * gamma)
+        for i in sj.sampling.Uniform().draw(jax.random.fold_in(KEY, epoch), epoch, first.sigma):
+            state = take_step(exact, steps, state, i)
+    assert distance(solution.x, state.x) < 1e-9 and distance(solution.y[0], state.y[0]) < 1e-9
 
 
 @pytest.mark.parametrize(
@@ -107,8 +113,9 @@ def test_a_proven_run_converges_resumes_and_has_the_same_duals(g):
     assert solution.converged and not solution.fell_back and solution.gap < np.inf
     assert distance(solution.x, default.x) < 3e-3 and distance(solution.y[0], default.y[0]) < 1e-2
     part = sj.solve(problem, KEY, max_epochs=7, proven=True)
-    assert distance(sj.solve(problem, KEY, state=part.state, proven=True).x, solution.x) < 1e-5
-    assert sj.solve(problem, KEY, max_epochs=0, state=default.state, proven=True).epochs == 0
+    resumed = sj.solve(problem, KEY, state=part.state, proven=True)
+    np.testing.assert_array_equal(resumed.x, solution.x)
+    assert len(solution.y) == 1 and sj.duality_gap(problem, solution) == solution.gap
 
 
 def test_what_the_theorem_does_not_cover_is_refused():

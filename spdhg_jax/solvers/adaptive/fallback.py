@@ -1,6 +1,5 @@
-"""Epochs as the convergence theorem asks, with uniform draws and exact proxes.
+"""Epochs as the convergence theorem asks, for a run that has stalled: uniform draws, exact proxes.
 
-A run falls back on them when it has stalled, and one that is `proven` has no others.
 They run on `dualize(problem)`, where the duals of g's inner solver are those of added blocks.
 """
 
@@ -10,41 +9,17 @@ from jax import Array
 
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import add, where
-from spdhg_jax.errors import InputError
 from spdhg_jax.problem.dualizing import block_terms, dualize
 from spdhg_jax.problem.problem import Problem, in_precision
 from spdhg_jax.problem.prox import ProxPolicy, Repeated
-from spdhg_jax.problem.walks import has_value
 from spdhg_jax.solvers.adaptive.progress import Progress, Solver
 from spdhg_jax.solvers.adaptive.termination import Status
 from spdhg_jax.solvers.movement import snapshot
-from spdhg_jax.solvers.sampling import Sampling, Uniform, as_sampling
+from spdhg_jax.solvers.sampling import Uniform
 from spdhg_jax.solvers.step import State, Steps, init, run_until
 from spdhg_jax.solvers.step_sizes import MARGIN, nonzero
 
 _RUNAWAY = 0.1  # the share of x that still moves between two checks, after a stall
-
-
-def proven_sampling(problem: Problem, sampling: Sampling | str) -> Sampling:
-    """For `proven=True`. It refuses what the theorem does not cover."""
-    uniform = as_sampling("uniform", problem)
-    if sampling != "shuffled" and not isinstance(as_sampling(sampling), Uniform):
-        raise InputError("proven=True draws the blocks uniformly; leave out sampling")
-    if not has_value(problem):
-        raise InputError(
-            "proven=True needs convex functionals, and a denoiser is none; leave it out"
-        )
-    if isinstance(dualize(problem).prox_method, Repeated):
-        raise InputError(
-            f"proven=True needs exact proxes, and g, a {type(problem.g).__name__}, has only an "
-            "inner solver; write it as blocks with unknowns of their own, or leave proven out"
-        )
-    return uniform
-
-
-def proven_run(solver: Solver, now: Progress) -> tuple[Solver, Progress]:
-    restarts = solver.restarts.replace(from_mean=False)
-    return solver.replace(restarts=restarts), now.replace(fell_back=jnp.asarray(True))
 
 
 @program(donate_argnames="now")

@@ -113,7 +113,10 @@ class Solution(Pytree):
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
 
-def solution(solver: Solver, now: Progress, otherwise: str = _SPENT) -> Solution:
+def solution(
+    solver: Solver, now: Progress, otherwise: str = _SPENT, stacks: int | None = None
+) -> Solution:
+    """The first so many `stacks` of blocks are the user's; by default all."""
     last, tol = (now.iterate.x, now.termination.distance), on_host(solver.termination.tol)
     chosen = when(on_host(last[1]) > tol, lambda _: _best_or_last(solver, now), last)
     (x, converged, distance), result = _finish(solver, *chosen), object.__new__(Solution)
@@ -127,7 +130,7 @@ def solution(solver: Solver, now: Progress, otherwise: str = _SPENT) -> Solution
         "primal_residual": residuals,
         "dual_residual": residuals,
         "gap": lambda: {"gap": certified_gap(solver, now, x, None)},
-        "y": lambda: {"y": users_duals(solver, now, now.iterate.y)},
+        "y": lambda: {"y": users_duals(solver, now, now.iterate.y)[:stacks]},
     }
     result._set(history=None, _later=later)
     return result

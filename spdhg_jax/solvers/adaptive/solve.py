@@ -17,12 +17,13 @@ from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax._core.vectors import Vector, add
 from spdhg_jax.errors import InputError
 from spdhg_jax.problem.problem import Problem, checked_start
-from spdhg_jax.solvers.adaptive.fallback import proven_run, proven_sampling
 from spdhg_jax.solvers.adaptive.history import LAST_EPOCH, empty_history, trimmed
 from spdhg_jax.solvers.adaptive.implicit_diff import with_derivative
 from spdhg_jax.solvers.adaptive.loop import run, run_watched
 from spdhg_jax.solvers.adaptive.progress import Progress, Solver, begin, copied, solver_of
 from spdhg_jax.solvers.adaptive.progress_bar import progress_bar
+from spdhg_jax.solvers.adaptive.proven import proven_setting
+from spdhg_jax.solvers.adaptive.restarts import Restarts
 from spdhg_jax.solvers.adaptive.solution import Solution, solution, users_duals
 from spdhg_jax.solvers.sampling import Sampling, as_sampling
 from spdhg_jax.solvers.step import check_fit
@@ -73,15 +74,18 @@ def solve(
     """
     if not isinstance(history, bool):
         raise InputError("history must be True or False; to record more, pass a callback")
-    sampling = proven_sampling(problem, sampling) if proven else as_sampling(sampling, problem)
-    key = checks.prng_key(key)
+    given = problem
+    if proven:
+        problem, sampling = proven_setting(problem, sampling)
+    sampling, key = as_sampling(sampling, problem), checks.prng_key(key)
+    stacks = len(given.blocks)
     tol = checks.nonnegative("tol", tol)
     if checks.is_concrete(max_epochs):
         max_epochs = min(checks.whole_number("max_epochs", max_epochs, least=0), LAST_EPOCH)
     x0 = None if x0 is None else checked_start(problem, x0)
     differentiable = problem
     problem, sampling, x0, state = jax.tree.map(_constant, (problem, sampling, x0, state))
-    owner = digest((problem, sampling, True) if proven else (problem, sampling))
+    owner = digest((problem, sampling))
     if state is None:
         solver, now = begin(problem, sampling, tol, x0)
     else:
@@ -94,12 +98,11 @@ def solve(
     if history and now.history is None:
         now = now.replace(history=empty_history(jnp.finfo(problem.dtype).dtype))
     if proven:
-        solver, now = proven_run(solver, now)
+        solver = solver.replace(restarts=Restarts(from_mean=False))
 
     def result(now: Progress, otherwise: str) -> Solution:
-        found = solution(solver, now.replace(owner=owner), otherwise)
-        found = found.replace(history=now.history and trimmed(now.history, max_epochs))
-        return found.replace(fell_back=jnp.asarray(False)) if proven else found
+        found = solution(solver, now.replace(owner=owner), otherwise, stacks)
+        return found.replace(history=now.history and trimmed(now.history, max_epochs))
 
     def watch(show: Callable[[int, float], None] | None, now: Progress) -> object:
         epochs = int(now.iterate.epoch)
@@ -123,7 +126,7 @@ def solve(
     differentiable_solver = solver_of(differentiable, sampling, tol, now.preprocessing)
     x, y = with_derivative(differentiable_solver, now, key, max_epochs)
     x = add(found.x, now.preprocessing.outward(x - lax.stop_gradient(x)))
-    return found.replace(x=x, y=users_duals(solver, now, y))
+    return found.replace(x=x, y=users_duals(solver, now, y)[:stacks])
 
 
 def _constant(leaf: Any) -> Any:

@@ -13,8 +13,7 @@ from spdhg_jax._core.vectors import Vector, add, scale, total, zeros_like
 from spdhg_jax.functionals import Functional
 from spdhg_jax.functionals.inner_solver import InnerState
 from spdhg_jax.operators import Operator
-from spdhg_jax.problem.blocks import stack_alike
-from spdhg_jax.problem.dualizing import split_g
+from spdhg_jax.problem.dualizing import partly_dualized
 from spdhg_jax.problem.problem import Problem, in_precision
 from spdhg_jax.problem.walks import adjoint_of, has_value, map_rows, sum_blocks
 from spdhg_jax.solvers.duality import feasibility
@@ -71,10 +70,10 @@ def _with_terms_as_blocks(
     problem: Problem, steps: Steps, state: State
 ) -> tuple[Problem, Duals, Array]:
     """The problem whose g has an exact prox, its y, and a σ for steps on all blocks at once."""
-    g, terms = split_g(problem)
+    dual, terms = partly_dualized(problem)
     sigma = steps.sigma / (steps.probabilities * problem.count)
     if not terms:
-        return problem.replace(g=g), state.y, sigma
+        return dual, state.y, sigma
     is_known = isinstance(state.prox_state, InnerState)
     duals = (
         state.prox_state.duals[k] if is_known else zeros_like(K(state.x))
@@ -82,9 +81,8 @@ def _with_terms_as_blocks(
     )
     norms = jnp.array([K.norm(problem.dtype) for K, _ in terms.values()], sigma.dtype)
     sigma = jnp.append(sigma, 1 / (len(terms) * steps.tau.max() * nonzero(norms) ** 2)) / 2
-    blocks = problem.blocks + tuple(stack_alike([term])[0] for term in terms.values())
     y = state.y + jax.tree.map(lambda leaf: leaf[None], tuple(duals))
-    return in_precision(problem.replace(blocks=blocks, g=g)), y, sigma
+    return in_precision(dual), y, sigma
 
 
 def _ascend(problem: Problem, x: Array, y: Duals, tau: Array, sigma: Array, count: Array) -> Duals:

@@ -13,6 +13,7 @@ from spdhg_jax._core.shapes import shape_of
 from spdhg_jax._core.vectors import Vector, norm
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals.base import least_convexity
+from spdhg_jax.problem.dualizing import partly_dualized
 from spdhg_jax.problem.equilibration import equilibrate
 from spdhg_jax.problem.flattening import flat
 from spdhg_jax.problem.mixing import Mixing
@@ -87,6 +88,8 @@ def _x_and_gap(problem: Problem, state: Any, passes: int | None) -> tuple[Vector
         _check_shapes(problem, shape_of(state.x), state.y)
         return state.x, _gap_of_state(problem, state, passes)
     preprocessing = state.preprocessing
+    if len(state.iterate.y) > len(problem.blocks):  # as in a proven run
+        problem = partly_dualized(problem)[0]
     _check_shapes(problem, preprocessing.shape, state.iterate.y)
     solver = solver_of(problem, Uniform(), 0.0, preprocessing)
     x = feasible_x(solver, state.iterate.x) if x is None else preprocessing.inward(x)
