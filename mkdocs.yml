@@ -19,6 +19,8 @@ nav:
   - your-own-problem.md
   - examples.md
   - method.md
+  - rules.md
+  - certificates.md
   - mri-files.md
   - defaults.md
   - frames.md

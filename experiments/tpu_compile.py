@@ -160,6 +160,12 @@ def espirit(coils: int) -> Case:
 CASES: dict[str, Callable[[], Case]] = {
     "2D spdhg": lambda: on_one_chip(reconstruct, *scan(8, 230, 180)),
     "2D solve": lambda: on_one_chip(lambda *a: sj.solve(tv_problem(*a), KEY).x, *scan(8, 128, 128)),
+    "gap and history": lambda: on_one_chip(
+        lambda *a: sj.solve(tv_problem(*a), KEY, history=True), *scan(4, 32, 32)
+    ),
+    "adaptive rule": lambda: on_one_chip(
+        lambda *a: sj.spdhg(tv_problem(*a), KEY, rule=sj.rules.Adaptive()).x, *scan(4, 32, 32)
+    ),
     "2D pdhg": lambda: on_one_chip(lambda *a: sj.pdhg(tv_problem(*a)).x, *scan(8, 128, 128)),
     "2D lines, wavelets, minibatch": lines_with_wavelets,
     "3D": lambda: on_one_chip(reconstruct, *scan(8, 32, 32, 32)),

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import spdhg_jax as sj
-from experiments.examples import constraints, ct, denoising, lasso, pet, pixel_weights, svm
+from experiments.examples import constraints, ct, denoising, lasso, pet, pixel_weights, rules, svm
 from experiments.examples.drawing import show_images
 
 
@@ -60,6 +60,26 @@ def draw_pixel_weights(figure: Figure) -> None:
     panel.set_axis_off()
 
 
+def draw_rules(figure: Figure) -> None:
+    figure.set_size_inches(8, 3.8)
+    colours = {type(rule).__name__: f"C{k}" for k, rule in enumerate(rules.RULES)}
+    epochs = np.arange(1, rules.EPOCHS + 1)
+    plots = figure.subplots(1, 2)
+    for plot, (title, found) in zip(plots, rules.main().items(), strict=True):
+        for name, (distances, rate) in found.items():
+            style: dict = {"color": colours[name]}
+            plot.semilogy(epochs, np.sqrt(np.mean(distances**2, 0)), label=name, **style)
+            plot.fill_between(epochs, distances.min(0), distances.max(0), alpha=0.25, lw=0, **style)
+            if rate is not None:
+                plot.semilogy(epochs, rate, "--", lw=1, **style)
+        plot.set(title=title, xlabel="Epochs", ylim=(max(plot.get_ylim()[0], 1e-5), 1.5))
+    plots[0].plot([], "--", color="0.3", lw=1, label="The theorem's rate")
+    plots[0].set_ylabel("Distance to the minimiser")
+    figure.legend(
+        *plots[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+    )
+
+
 PICTURES: dict[str, Callable[[Figure], None]] = {
     "lasso": draw_lasso,
     "denoising": draw_denoising,
@@ -68,6 +88,7 @@ PICTURES: dict[str, Callable[[Figure], None]] = {
     "constraints": draw_constraints,
     "ct": draw_ct,
     "pixel_weights": draw_pixel_weights,
+    "rules": draw_rules,
 }
 
 

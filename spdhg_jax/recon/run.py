@@ -39,7 +39,8 @@ class Reconstruction:
         fell_back: Whether the run stalled, and went on in the setting that the theorem covers.
         primal_residual: That of the `Solution`, on the scaled data.
         dual_residual: Likewise.
-        gap: Likewise. The last three are NaN where a checkpoint did not keep them.
+        gap: Likewise, of the last iterate as it is, so it is infinite under a norm. The last three
+            are NaN where a checkpoint did not keep them.
         reg: The regularisers.
         choices: What was decided from the scan, each with the flag that overrules it.
 

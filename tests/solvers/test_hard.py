@@ -124,6 +124,13 @@ def test_a_linear_programme_with_and_without_a_bound(sign, reason):
         assert distance(solution.x, x.value) < 3e-2
 
 
+@pytest.mark.parametrize("rows", [1, 3, 8])
+@pytest.mark.parametrize("f", [sj.HalfSpaces, sj.SquaredError])
+def test_a_cost_that_falls_where_no_block_looks_is_unbounded(f, rows):
+    problem = sj.Problem([(sj.Matrix(A[:rows]), f(B[:rows]))], sj.Linear(B[-10:]))
+    assert sj.solve(problem, KEY).reason == "unbounded"
+
+
 def test_a_far_minimiser_is_neither_infeasible_nor_unbounded():
     matrix = np.float32([[1, 1], [1, 1.01]])
     b = np.float32([0, 1])

@@ -1,7 +1,7 @@
 """`solve(..., proven=True)`: independent draws, exact proxes, and no restart from a mean.
 
-Theorem 2.1 of Chambolle, Delplancke, Ehrhardt, Schönlieb and Tang (2024) then covers the run, since
-the step rule keeps τ σ_i within the bound, and its changes have a finite sum.
+The convergence theorem of Chambolle, Delplancke, Ehrhardt, Schönlieb and Tang (2024) then covers
+the run: the step rule keeps τ σ_i within the bound, and its changes have a finite sum.
 """
 
 from spdhg_jax.errors import InputError

@@ -172,11 +172,13 @@ class Termination(Pytree):
         has_grown = (new.sizes > old.sizes * (epoch / start) ** self.suspect_growth).any()
         # A certificate may take as many passes as the run has had: so it is sought at 128, 256, ….
         has_doubled = (start > 64) & (jnp.frexp(epoch)[1] > jnp.frexp(start)[1])
+        # While y rests, τ grows at every check, and x would overflow before then.
+        may_overflow = new.sizes[0] > jnp.finfo(epoch.dtype).max ** 0.5
         has_stalled = new.speeds[-1, 0] > 3 * new.lowest_speed[0] + self.stall_epochs
         is_stale = epoch > self.measure_again * new.measured_rate[0]
         findings = {
             Status.DIVERGED: ~jnp.isfinite(moved.speed),
-            Status.NEEDS_CERTIFICATE: has_grown & has_doubled,
+            Status.NEEDS_CERTIFICATE: has_grown & (has_doubled | may_overflow),
             Status.NEEDS_CURVATURE: in_doubt & is_stale,
             Status.STALLED: has_stalled & ~moved.x_rests,
             Status.PRECISION: moved.x_rests & moved.y_rests & ~in_doubt,

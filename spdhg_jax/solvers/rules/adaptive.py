@@ -1,8 +1,8 @@
 """Steps that find their own balance.
 
-Rule (b) of Chambolle, Delplancke, Ehrhardt, Schönlieb and Tang (2024), whose Theorem 2.1 gives
-almost sure convergence: τ σ_i never changes, and the changes in τ have a finite sum. Their rule (a)
-costs one more operator call a step, and depends on the problem's units.
+Rule (b) of Chambolle, Delplancke, Ehrhardt, Schönlieb and Tang (2024), their Algorithm 3.2. Their
+theorem gives almost sure convergence, since τ σ_i never changes and the changes in τ have a finite
+sum. Their rule (a) costs one more operator call a step, and depends on the problem's units.
 """
 
 import dataclasses

@@ -1,7 +1,7 @@
 """A step for each entry of x and of y.
 
-Theorem 2 of Ehrhardt, Markiewicz and Schönlieb (2019), after Pock and Chambolle (2011): if r_i and
-c_i are the sums of the rows and of the columns of |A_i|, then σ_i = γ ρ / r_i and
+The step-size theorem of Ehrhardt, Markiewicz and Schönlieb (2019), after Pock and Chambolle (2011):
+if r_i and c_i are the sums of the rows and of the columns of |A_i|, then σ_i = γ ρ / r_i and
 τ = ρ min_i p_i / (γ c_i) meet the step bound, and all that holds for constant steps holds for them.
 """
 
