@@ -5,7 +5,7 @@ import numpy as np
 from sklearn.linear_model import Lasso
 from sklearn.svm import LinearSVC
 
-from experiments.examples import constraints, denoising, lasso, pet, svm
+from experiments.examples import constraints, denoising, lasso, pet, rules, svm
 
 
 def double(*arrays):
@@ -81,3 +81,13 @@ def test_constraints():
     reference = minimiser(x, cp.sum_squares(x - point), [normals @ x <= bounds])
     assert np.sum(normals @ reference > bounds - 1e-6) > 10, "many constraints should be active"
     assert distance(constraints.main(), reference) < 1e-4
+
+
+def test_the_rules_keep_to_the_rates_that_are_drawn(monkeypatch, capsys):
+    monkeypatch.setattr(rules, "SHAPE", (24, 20))
+    monkeypatch.setattr(rules, "EPOCHS", 49)
+    found = rules.main()
+    assert len(found["MRI"]) == 6 and len(found["PET"]) == 4
+    assert capsys.readouterr().out.count("needs smooth f_i") == 2
+    drawn = [curves for of in found.values() for curves in of.values() if curves.rate is not None]
+    assert len(drawn) == 3 and all((c.distances[:, 5:] < c.rate[5:]).all() for c in drawn)

@@ -15,6 +15,7 @@ from tests.support import (
     compiled_text,
     copies_in_loops,
     distance,
+    normal,
     scan,
     small_scan,
 )
@@ -47,6 +48,24 @@ def test_sharded_blocks_give_the_one_device_result(make, sampling):
     coils, y = problem.blocks[0].count, np.asarray(many.state.y[0])
     assert distance(y[:coils], one.state.y[0]) < 1e-5
     assert not y[coils:].any()
+
+
+@pytest.mark.parametrize(
+    "rule", [sj.rules.Diagonal(), sj.rules.LinearRate()], ids=["diagonal", "linear"]
+)
+def test_rules_and_the_gap_on_sharded_blocks(rule):
+    A, b = normal(0, (18, 5), "f4"), normal(1, (18,), "f4")
+    problem = sj.Problem(sj.split_rows(A, sj.SquaredError(b), 6), sj.L1() + sj.SquaredNorm())
+    sharded = sj.shard_blocks(problem)
+    many = sj.spdhg(sharded, KEY, 9, rule=rule)
+    one = sj.spdhg(problem, KEY, 9, rule=rule, sampling=as_sampling("uniform", sharded))
+    assert distance(many.x, one.x) < 1e-5
+    gaps = [float(sj.duality_gap(*pair, passes=0)) for pair in [(sharded, many), (problem, one)]]
+    assert gaps[0] == pytest.approx(gaps[1], rel=1e-2)
+    with_tv = sharded.replace(g=sj.TotalVariation())
+    solution = sj.solve(with_tv, KEY, 1e-4)
+    assert 0 < solution.gap < 0.01 * sj.objective(with_tv, solution.x)
+    assert sj.duality_gap(with_tv, sj.spdhg(with_tv, KEY)) < np.inf
 
 
 def test_each_device_holds_a_quarter_and_a_run_resumes():
