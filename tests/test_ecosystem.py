@@ -86,7 +86,14 @@ def test_new_weights_compile_nothing_and_a_new_activation_counts(compilations):
     first, _ = x_of(Denoiser(networks[0])), compilations.clear()
     assert distance(x_of(Denoiser(networks[1])), np.asarray(first)) > 1e-3 and not compilations
     other = eqx.tree_at(lambda network: network.activation, networks[0], jnp.tanh)
-    assert (x_of(Denoiser(networks[0]).replace(network=other)) != first).any()
+    assert (x_of(Denoiser(None).replace(network=other)) != first).any()
+
+
+def test_integers_stay_leaves_where_there_is_no_activation_and_a_denoiser_has_no_history():
+    g = Denoiser(jax.tree_util.Partial(jnp.roll, shift=3))
+    assert jax.tree.leaves(g) == [3]
+    with pytest.raises(sj.InputError, match="has no value"):
+        sj.pdhg(sj.Problem([(sj.Matrix(A), sj.SquaredError(B))], g), history=True)
 
 
 def test_a_linear_network_is_an_operator():

@@ -43,7 +43,7 @@ def test_imports_point_one_way():
 def test_the_solvers_name_no_built_in_operator_or_functional():
     shipped = shipped_subclasses(sj.Operator) | shipped_subclasses(sj.Functional)
     names = {kind.__name__ for kind in shipped if ".solvers." not in kind.__module__}
-    names -= set(sj.sampling.__all__)  # a sampling shares its name with a private functional
+    names -= {*sj.sampling.__all__, *sj.rules.__all__}  # `Weighted` and `Diagonal` name two things
     assert {"Windowed", "WaveletL1", "Sum"} <= names
     for path in ROOT.glob("spdhg_jax/solvers/**/*.py"):
         nodes = list(ast.walk(ast.parse(path.read_text())))

@@ -12,6 +12,7 @@ import numpy as np
 from spdhg_jax.errors import InputError
 
 Kind = TypeVar("Kind", bound=type)
+_NAMES: set[str] = set()
 
 
 def exportable(kind: Kind) -> Kind:
@@ -19,6 +20,9 @@ def exportable(kind: Kind) -> Kind:
     # Our own classes keep their stored name if they move to another module.
     package = kind.__module__.partition(".")[0]
     name = f"{package if package == 'spdhg_jax' else kind.__module__}.{kind.__qualname__}"
+    if name in _NAMES and package == "spdhg_jax":  # the operator `Diagonal`, and then the rule
+        name = f"{kind.__module__}.{kind.__qualname__}"
+    _NAMES.add(name)
     with contextlib.suppress(ValueError):  # a class that is defined again, as in a notebook
         if issubclass(kind, tuple):
             jax.export.register_namedtuple_serialization(kind, serialized_name=name)
@@ -44,8 +48,9 @@ def plain(value: Any) -> Any:
     place = [getattr(value, "__module__", ""), getattr(value, "__qualname__", "")]
     if _found(*place) is not value:
         raise InputError(
-            f"{value!r} cannot be serialised as part of an argument or a result; define a function "
-            "at the top level of a module, or build the problem inside the function that you export"
+            f"{value!r:.60} cannot be serialised as part of an argument or a result; define a "
+            "function at the top level of a module, or build the problem inside the function "
+            "that you export"
         )
     return ["name", place]
 

@@ -23,22 +23,21 @@ class Network(NamedTuple):
 def find_network(field: str, value: Any, ours: type) -> Network | None:
     """None if JAX can trace all of the value. Pytrees of the type `ours` see to their own fields.
 
-    A network is whatever can be called. Its code branches on its integers and flags, so they are
-    constants too.
+    JAX cannot trace functions and text. Code that holds those, as a network does, also branches on
+    its integers and flags.
     """
 
     def is_network(node: Any) -> bool:
         return callable(node) and not isinstance(node, ours)
 
-    def is_constant(leaf: Any, node: Any) -> bool:
-        return callable(leaf) or isinstance(leaf, (str, int) if is_network(node) else str)
+    def constants_in(node: Any) -> list[Any]:
+        leaves = jax.tree.leaves(node)
+        options = int if any(map(callable, leaves)) else bool if is_network(node) else str
+        return [
+            leaf if callable(leaf) or isinstance(leaf, (str, options)) else None for leaf in leaves
+        ]
 
-    nodes = jax.tree.leaves(value, is_network)
-    constants = tuple(
-        leaf if is_constant(leaf, node) else None
-        for node in nodes
-        for leaf in jax.tree.leaves(node)
-    )
+    constants = tuple(c for node in jax.tree.leaves(value, is_network) for c in constants_in(node))
     if all(constant is None for constant in constants):
         return None
     return Network(field, jax.tree.structure(value), constants)

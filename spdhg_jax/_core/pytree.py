@@ -75,9 +75,11 @@ class Pytree:
             self._find_networks(traced)
 
         given_init = cls.__init__
-        if not cls.__module__.startswith("spdhg_jax.") or cls._holds_users_trees:
+        is_ours = cls.__module__.startswith("spdhg_jax.")
+        cls._holds_users_trees = cls._holds_users_trees or not is_ours
+        if cls._holds_users_trees:
             cls.__init__ = functools.wraps(given_init)(init)  # type: ignore[method-assign, assignment]
-        if cls.__module__.startswith("spdhg_jax."):
+        if is_ours:
             for name in vars(cls).keys() & _PUBLIC_METHODS - set(fixed + traced):
                 setattr(cls, name, standard_promotion(vars(cls)[name]))
 
@@ -91,8 +93,10 @@ class Pytree:
             raise TypeError(f"{type(self).__name__} has no field {', '.join(sorted(unknown))}")
         copy = object.__new__(type(self))
         vars(copy).update(vars(self) | changes)
-        if self._networks or self._holds_users_trees:
-            copy._find_networks([n for n in changes if not fields[n].metadata.get("static")])
+        if self._holds_users_trees:
+            copy._find_networks(
+                [n for n in changes.keys() & fields if not fields[n].metadata.get("static")]
+            )
         return copy
 
     def _find_networks(self, fields: list[str]) -> None:

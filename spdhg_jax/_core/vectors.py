@@ -107,6 +107,10 @@ def norm(v: Vector) -> Array:
     return safe_sqrt(norm_squared(v))
 
 
+def absolute_sum(v: Vector) -> Array:
+    return total(jax.tree.map(jnp.abs, v))
+
+
 def safe_sqrt(square: Array) -> Array:
     """A square root whose derivative at 0 is 0."""
     zero = square == 0

@@ -17,14 +17,14 @@ from spdhg_jax._core.pytree import Pytree
 from spdhg_jax._core.shapes import Shape, flattened, shape_of
 from spdhg_jax._core.vectors import (
     Vector,
-    abs_squared,
+    absolute_sum,
     add,
     conjugated,
+    inner,
     norm_squared,
     ratio,
     scale,
     subtract,
-    total,
     where,
     zeros_like,
 )
@@ -126,6 +126,15 @@ class Functional(Pytree):
         if vars(cls).keys() & {"__call__", "prox", "conjugate_prox", "linear_terms"}:
             for promise in _PROMISES:
                 setattr(cls, promise, vars(cls).get(promise, vars(Functional)[promise]))
+        # A user's subclass with a new value must not inherit the parent's conjugate either.
+        if "__call__" in vars(cls) and not cls.__module__.startswith("spdhg_jax."):
+            proxes = {"prox", "conjugate_prox"}
+            stale = {"conjugate", "convexity", "smoothness"} | (
+                proxes if proxes & vars(cls).keys() else set()
+            )
+            for name in stale - vars(cls).keys():
+                if getattr(cls, name).__module__.startswith("spdhg_jax."):
+                    setattr(cls, name, vars(Functional)[name])
         super().__init_subclass__()
 
     def __call__(self, x: Vector) -> Array:
@@ -268,14 +277,16 @@ class Sum(Composite):
         quadratics, rest = self.split()
         if len(rest) > 1 or not quadratics:
             return super().conjugate(y)
-        q, zero = Sum(quadratics), zeros_like(y)
-        y, curvature = subtract(y, gradient(q, zero)), jnp.asarray(q.curvature())
-        p = zero
+        q = Sum(quadratics)
+        rising, curvature = subtract(y, gradient(q, zeros_like(y))), jnp.asarray(q.curvature())
+        p = zeros_like(y)
         if rest:
-            nearest = rest[0].conjugate_prox(y, jnp.where(curvature > 0, curvature, 1))
-            p = where(curvature > 0, nearest, y)
-        of_q = total(jax.tree.map(lambda u: conjugate_square(u, curvature / 2), subtract(y, p)))
-        return of_q - q(zero) + (rest[0].conjugate(p) if rest else 0)
+            nearest = rest[0].conjugate_prox(rising, jnp.where(curvature > 0, curvature, 1))
+            p = where(curvature > 0, nearest, rising)
+        # At its maximiser, q* has no large terms that cancel. Where q is flat, it has none.
+        u, flat = (scale(c, subtract(rising, p)) for c in (ratio(1, curvature), curvature == 0))
+        of_q = inner(subtract(y, p), u) - q(u) + indicator(absolute_sum(flat), 0)
+        return of_q + (rest[0].conjugate(p) if rest else 0)
 
     def split(self) -> tuple[tuple[Functional, ...], tuple[Functional, ...]]:
         """The quadratic parts that the prox of the rest can take in, and that rest."""
@@ -384,12 +395,6 @@ def typical_curvature(f: Functional, dtype: DTypeLike) -> Array:
 def gradient(f: Functional, x: Vector) -> Vector:
     """That of a smooth f. For a complex x, JAX gives its conjugate."""
     return conjugated(jax.grad(f.__call__)(x))
-
-
-def conjugate_square(y: Array, weight: ArrayLike) -> Array:
-    """The conjugate of weight · |x|², entry by entry."""
-    square = abs_squared(y)
-    return ratio(square, 4 * weight, otherwise=jnp.where(y == 0, square, jnp.inf))
 
 
 def indicator(excess: Array, size: ArrayLike) -> Array:

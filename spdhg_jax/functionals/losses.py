@@ -17,6 +17,7 @@ from spdhg_jax.functionals.base import Functional, indicator
 from spdhg_jax.functionals.norms import into_ball
 
 _MOST_NEWTON_STEPS = 100  # each gains at least about 1 in a margin, so this covers any step size
+_NEAR = 0.1  # of the counts; nearer than this, their logarithm would lose the misfit's digits
 
 
 class Huber(Functional):
@@ -91,8 +92,11 @@ class KullbackLeibler(Functional):
         self._set(weight=checks.positive("weight", self.weight))
 
     def __call__(self, y: Array) -> Array:
-        mean = y.real + self.background
-        return jnp.sum(self.weight * kl_div(self._counts(y), mean))
+        counts = self._counts(y)
+        misfit = ratio(y.real + (self.background - counts), counts, 1)
+        near = counts * _less_log1p(misfit)
+        far = kl_div(counts, y.real + self.background)
+        return jnp.sum(self.weight * jnp.where(jnp.abs(misfit) < _NEAR, near, far))
 
     def prox(self, v: Array, step: ArrayLike) -> Array:
         # The mean solves m (m − u) = pull. Moreau's identity would round it to below 0.
@@ -113,7 +117,10 @@ class KullbackLeibler(Functional):
 
     def conjugate(self, y: Array) -> Array:
         fraction = jnp.minimum(y.real / self.weight, 1)
-        terms = -y.real * self.background - self.weight * xlog1py(self._counts(y), -fraction)
+        counts = self._counts(y)
+        near = y.real * (counts - self.background) + self.weight * counts * _less_log1p(-fraction)
+        far = -y.real * self.background - self.weight * xlog1py(counts, -fraction)
+        terms = jnp.where(jnp.abs(fraction) < _NEAR, near, far)
         excess = jnp.maximum(y.real - self.weight, jnp.abs(y.imag))
         return jnp.sum(terms) + indicator(excess, self.weight)
 
@@ -123,6 +130,13 @@ class KullbackLeibler(Functional):
     def _counts(self, like: Array) -> Array:
         """The counts, which are often integers, in the precision of `like`."""
         return jnp.asarray(self.counts, like.real.dtype)
+
+
+def _less_log1p(t: Array) -> Array:
+    """t − log(1 + t) for |t| < `_NEAR`, by the series of artanh, in which nothing cancels."""
+    t = jnp.clip(t, -_NEAR, _NEAR)
+    s = t / (2 + t)
+    return t * s - 2 * s**3 * sum(s ** (2 * k) / (2 * k + 3) for k in range(6))
 
 
 def _positive_root(u: Array, c: ArrayLike) -> Array:

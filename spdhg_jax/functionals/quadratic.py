@@ -6,8 +6,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.vectors import AnyArray, Vector, abs_squared, inner, scale, total
-from spdhg_jax.functionals.base import Functional, conjugate_square
+from spdhg_jax._core.vectors import AnyArray, Vector, abs_squared, inner, ratio, scale, total
+from spdhg_jax.functionals.base import Functional
 
 
 class SquaredNorm(Functional):
@@ -40,7 +40,7 @@ class SquaredNorm(Functional):
         return scale(2 * self.weight / (2 * self.weight + step), v)
 
     def conjugate(self, y: Vector) -> Array:
-        return total(jax.tree.map(lambda leaf: conjugate_square(leaf, self.weight), y))
+        return total(jax.tree.map(lambda leaf: _conjugate_square(leaf, self.weight), y))
 
     def curvature(self) -> Array:
         return 2 * jnp.asarray(self.weight)
@@ -80,7 +80,12 @@ class SquaredError(Functional):
         return scale(2 * self.weight / (2 * self.weight + step), v - scale(step, self.data))
 
     def conjugate(self, y: Array) -> Array:
-        return inner(y, self.data) + jnp.sum(conjugate_square(y, self.weight))
+        return inner(y, self.data) + jnp.sum(_conjugate_square(y, self.weight))
 
     def curvature(self) -> Array:
         return 2 * jnp.asarray(self.weight)
+
+
+def _conjugate_square(y: Array, weight: ArrayLike) -> Array:
+    square = abs_squared(y)
+    return ratio(square, 4 * weight, otherwise=jnp.where(y == 0, square, jnp.inf))

@@ -302,10 +302,8 @@ def applied(operator: Operator, x: Vector) -> Vector:
         cause = str(error).partition("\n")[0]
         remedy = "check its shape"
         if "dtype" in cause:
-            remedy = "give its arrays that type, or set Problem's dtype to theirs"
-        raise InputError(
-            f"{name} fails on {dtype_of(x)} x of shape {shape_of(x)} ({cause}); {remedy}"
-        ) from error
+            remedy = f"x is {dtype_of(x)}, so give its arrays that type, or Problem their dtype"
+        raise InputError(f"{name} fails on x of shape {shape_of(x)} ({cause}); {remedy}") from error
 
 
 def _result_shape(operator: Operator) -> Shape | None:

@@ -92,7 +92,7 @@ def _spoiled(term: Any, is_faulty: Array) -> Any:
     def spoil(leaf: Any) -> Any:
         if not jnp.issubdtype(dtype_of(leaf), jnp.inexact):
             return leaf
-        return jnp.where(is_faulty, jnp.nan, leaf)
+        return leaf * jnp.where(is_faulty, jnp.nan, 1)  # a product spoils its gradient too
 
     if isinstance(term, Blocks) and jax.tree.leaves(term.f):  # to spare a copy of the operator
         return term.replace(f=jax.tree.map(spoil, term.f))

@@ -131,5 +131,6 @@ def _after(change: Any, row: Vector) -> Vector:
     write of the new row, it copies the whole stack at every step. On the CPU it removes an
     `optimization_barrier` too early to help.
     """
-    lost = jnp.isnan(jax.tree.leaves(change)[0].ravel()[0])
+    first, *rest = jax.tree.leaves(change)
+    lost = jnp.isnan(sum((leaf for leaf in rest if not leaf.ndim), first.ravel()[0]))
     return jax.tree.map(lambda leaf: jnp.where(lost, jnp.nan, leaf), row)

@@ -15,14 +15,16 @@ from spdhg_jax._core.digest import digest
 from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax._core.pytree import Pytree
 from spdhg_jax._core.shapes import shape_of
-from spdhg_jax._core.vectors import where, with_precision
+from spdhg_jax._core.vectors import Vector, absolute_sum, scale, subtract, where, with_precision
 from spdhg_jax.errors import InputError
+from spdhg_jax.operators import Operator
 from spdhg_jax.problem.problem import Problem, check_problem
 from spdhg_jax.problem.selection import Selection
-from spdhg_jax.problem.walks import objective
+from spdhg_jax.problem.walks import has_value, objective
 from spdhg_jax.solvers.rules import Constant, Rule
+from spdhg_jax.solvers.rules.base import Change
 from spdhg_jax.solvers.sampling import Sampling, as_sampling
-from spdhg_jax.solvers.step import State, Steps, check_fit, init, run_epoch, step
+from spdhg_jax.solvers.step import State, Steps, check_fit, init, observed_step, run_epoch
 
 Record = Callable[[Problem, State], Any]
 
@@ -106,6 +108,11 @@ def spdhg(
     if not (history is None or isinstance(history, bool) or callable(history)):
         raise InputError(
             f"history must be True, False or a function of (problem, state), not {history!r}"
+        )
+    if history is True and not has_value(problem):
+        raise InputError(
+            "history=True records the objective, and a functional here has no value; pass a "
+            "function of (problem, state) that gives what to record"
         )
     record = _objective if history is True else history or None
     epochs = checks.whole_number("epochs", epochs, least=0)
@@ -214,8 +221,15 @@ def _run(
     record: Record | None,
 ) -> Run:
     def take_step(before: State, selection: Selection) -> State:
-        after = step(problem, rule.steps(before.rule_state), before, selection)
-        return after.replace(rule_state=precise(rule.update(before.rule_state, before, after)))
+        steps = rule.steps(before.rule_state)
+        after, residual = observed_step(problem, steps, before, selection, dual_residual)
+        rule_state = rule.update(before.rule_state, Change(before, after, residual))
+        return after.replace(rule_state=precise(rule_state))
+
+    def dual_residual(A: Operator, dx: Vector, dy: Vector, sigma: Array, p: Array) -> Array | None:
+        if not rule.reads_dual_residual:
+            return None
+        return lax.stop_gradient(absolute_sum(subtract(scale(1 / sigma, dy), A(dx))) / p)
 
     def epoch(state: State, _: None) -> tuple[State, Any]:
         probabilities = rule.steps(state.rule_state).probabilities

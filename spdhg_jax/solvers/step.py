@@ -90,6 +90,13 @@ def step(problem: Problem, steps: Steps, state: State, selection: Selection) -> 
         >>> sj.step(problem, sj.step_sizes(problem), sj.init(problem), 0).y[0].any(1).tolist()
         [True, False]
     """
+    return observed_step(problem, steps, state, selection, lambda *_: None)[0]
+
+
+def observed_step(
+    problem: Problem, steps: Steps, state: State, selection: Selection, observe: Callable[..., Any]
+) -> tuple[State, Any]:
+    """Also the sum of `observe(A_i, Δx, Δy_i, σ_i, p_i)` over the selected blocks, for a rule."""
     check_selection(selection, problem.count)
     check_step(problem.g, steps.tau)
     problem = in_precision(problem)
@@ -101,12 +108,13 @@ def step(problem: Problem, steps: Steps, state: State, selection: Selection) -> 
     def update_block(i: Array, A: Operator, f: Functional, y: Vector, sigma: Array) -> tuple:
         y_new = f.conjugate_prox(add(y, scale(sigma, A(x))), sigma)
         delta = as_primal(problem, A.adjoint(subtract(y_new, y)))
-        return y_new, (delta, scale(theta / p[i], delta))
+        seen = observe(A, subtract(x, state.x), subtract(y_new, y), sigma, p[i])
+        return y_new, (delta, scale(theta / p[i], delta), seen)
 
-    y, (delta, leap) = update_selected(problem, update_block, state.y, steps.sigma, selection)
+    y, (delta, leap, seen) = update_selected(problem, update_block, state.y, steps.sigma, selection)
     z = add(state.z, delta)
     z_bar = add(z, leap)
-    return state.replace(x=x, y=y, z=z, z_bar=z_bar, prox_state=prox_state)
+    return state.replace(x=x, y=y, z=z, z_bar=z_bar, prox_state=prox_state), seen
 
 
 def run_epoch(

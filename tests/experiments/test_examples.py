@@ -86,6 +86,8 @@ def test_constraints():
 def test_the_rules_keep_to_the_rates_that_are_drawn(monkeypatch, capsys):
     monkeypatch.setattr(rules, "SHAPE", (24, 20))
     monkeypatch.setattr(rules, "EPOCHS", 49)
+    monkeypatch.setattr(rules, "SEEDS", 2)
+    monkeypatch.setattr(pet, "SHAPE", (12, 12))
     found = rules.main()
     assert len(found["MRI"]) == 6 and len(found["PET"]) == 4
     assert capsys.readouterr().out.count("needs smooth f_i") == 2

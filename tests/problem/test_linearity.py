@@ -80,6 +80,11 @@ def test_under_jit_the_result_is_not_finite():
     assert distance(solved(0 * B).x, np.linalg.lstsq(A, B)[0]) < 3e-3
     assert solved(B).reason == "not finite"
 
+    def loss(data, backward):
+        return sj.pdhg(sj.Problem([(WithAdjoint(A, backward), sj.SquaredError(data))]), 3).x.sum()
+
+    assert np.isnan(jax.jit(jax.grad(loss))(B, 2 * A.T)).all()
+
 
 @pytest.mark.parametrize(
     "function",
@@ -99,7 +104,7 @@ def test_the_advice_fits_the_mistake(float64):
     def blur(x, kernel):
         return jax.lax.conv(x[None, None], kernel[None, None], (1,), "SAME")[0, 0]
 
-    with pytest.raises(sj.InputError, match=r"float64 x .* give its arrays that type"):
+    with pytest.raises(sj.InputError, match="x is float64, so give its arrays that type"):
         sj.Problem([(sj.LinearFunction(blur, (8,), B[:3]), sj.SquaredError(np.ones(8)))])
     with pytest.raises(sj.InputError, match=r"the pair \(A, f\) as one more block"):
         sj.L1(1.0) @ sj.Gradient((8,))

@@ -46,6 +46,14 @@ def test_the_loop_does_not_copy_the_dual_stack(prepare, sampling):
     assert copies_in_loops(text, (5, 12, 10)) == []
 
 
+def test_a_rule_that_reads_the_dual_residual_copies_no_stack():
+    text = compiled_text(
+        lambda p: sj.spdhg(p, KEY, 4, rule=sj.rules.Adaptive()).x, problem_of(sj.L1())
+    )
+    assert "c64[5,12,10]" in text
+    assert copies_in_loops(text, (5, 12, 10)) == []
+
+
 def test_the_stack_is_copied_unless_the_write_waits_for_the_read(monkeypatch):
     monkeypatch.setattr(selection, "_after", lambda change, row: row)
     problem = problem_of(sj.SquaredNorm(0.1))

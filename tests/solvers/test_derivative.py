@@ -190,3 +190,17 @@ def test_with_an_inner_solver_y_has_a_derivative_and_the_second_order_is_refused
     ):
         with pytest.raises(sj.InputError, match="no second derivative"):
             jax.eval_shape(twice, lam)
+
+
+def test_the_hessian_by_the_data_of_a_quadratic_problem():
+    def loss(b):
+        problem = sj.Problem(
+            sj.split_rows(A.astype("f4"), sj.SquaredError(b), 4), sj.SquaredNorm(9)
+        )
+        return jnp.sum(sj.solve(problem, KEY, 1e-4).x ** 2)
+
+    gain = np.linalg.solve(A.T @ A + 9 * np.eye(12), A.T)
+    expected = 2 * gain.T @ gain
+    np.testing.assert_allclose(
+        jax.hessian(loss)(B.astype("f4")), expected, atol=0.01 * expected.max()
+    )

@@ -23,6 +23,15 @@ np.save("x.npy", solution.x)
 """
 
 
+def test_a_rule_and_the_operator_of_the_same_name_are_told_apart():
+    problem = sj.Problem([(sj.Diagonal(jnp.full(2, 2.0)), sj.SquaredError(jnp.ones(2)))])
+    arguments = problem, sj.rules.Diagonal()
+    saved = jax.export.export(jax.jit(lambda p, rule: sj.pdhg(p, rule=rule)))(
+        *arguments
+    ).serialize()
+    np.testing.assert_allclose(jax.export.deserialize(saved).call(*arguments).x, 0.5, rtol=1e-4)
+
+
 def test_a_whole_problem_goes_in_and_a_solution_comes_out(folder):
     def problem(lam):
         return sj.mri.sense(*small_scan(), sj.TotalVariation(lam))

@@ -40,6 +40,10 @@ REGULARISERS = {
     "ball": (sj.Ball(0.5, 0.1), lambda x: (0, [cp.norm(x - 0.1) <= 0.5])),
     "portfolio": (sj.Linear(COST) + sj.Simplex(), lambda x: (COST @ x, [x >= 0, cp.sum(x) == 1])),
     "tv": (sj.TotalVariation(2.0), lambda x: (2 * variation(x), [])),
+    "tv and nothing": (
+        sj.TotalVariation(2.0) + sj.SquaredNorm(0.0),
+        lambda x: (2 * variation(x), []),
+    ),
     "nonnegative tv": (
         sj.TotalVariation(0.5) + sj.Box(0.0),
         lambda x: (0.5 * variation(x), [x >= 0]),
@@ -197,3 +201,44 @@ def test_under_vmap_and_grad_and_for_accelerators():
     np.testing.assert_allclose(gaps, [solved(3.0).gap, solved(9.0).gap], rtol=0.05)
     problem = build("poisson", "nonnegative tv")[0]
     assert accelerator_faults(sj.duality_gap, problem, sj.init(problem)) == []
+
+
+@pytest.mark.parametrize("kind", ["offset", "counts", "background"])
+def test_large_terms_that_cancel_do_not_bring_it_below_the_excess(kind):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        if kind == "offset":
+            data = np.float32(1000 + rng.normal(size=12))
+            blocks, g = [(sj.Gradient((12,)), sj.L1(0.5))], sj.SquaredError(data) + sj.Box(0.0)
+        else:
+            signal, background = (1e5, 0.0) if kind == "counts" else (300, 1e6)
+            counts = np.float32(rng.poisson(abs(A).sum(1) * signal + background))
+            blocks = sj.split_rows(abs(A), sj.KullbackLeibler(counts, background=background), 4)
+            g = sj.Box(0.0)
+        solutions = [sj.solve(sj.Problem(blocks, g), KEY, 1e-6, n) for n in (5, 11, 30, 1000)]
+        gaps = np.array([solution.gap for solution in solutions])
+        with jax.enable_x64():
+            double = sj.Problem(blocks, g, dtype="float64")
+            points = [s.x for s in (*solutions, sj.solve(double, KEY, 1e-10))]
+            *values, least = (float(sj.objective(double, np.float64(x))) for x in points)
+        assert np.all(np.array(values) - least <= gaps) and 0 < gaps[-1] < 0.01 * least
+
+
+def test_a_subclass_with_a_new_formula_inherits_no_conjugate():
+    class Half(sj.SquaredError):
+        def __call__(self, y):
+            return super().__call__(y) / 2
+
+        def prox(self, v, step):
+            return (v + step * self.data) / (1 + step)
+
+    solution = sj.solve(sj.Problem([(sj.Matrix(A), Half(B))], sj.SquaredNorm(9.0)), KEY)
+    assert distance(solution.x, np.linalg.solve(A.T @ A + 18 * np.eye(12), A.T @ B)) < 3e-3
+    assert solution.gap == np.inf
+
+
+def test_one_unknown_that_is_bounded_on_one_side_and_one_under_a_norm():
+    both = sj.LinearFunction(lambda x: A[:, :6] @ x[0] + A[:, 6:] @ x[1], ((6,), (6,)))
+    for seed in range(6):
+        f = sj.SquaredError(normal(seed + 9, (40,), "f4"))
+        assert 0 < sj.solve(sj.Problem([(both, f)], (sj.Box(0.0), sj.L1())), KEY, 1e-4).gap < 0.1

@@ -38,16 +38,16 @@ def draws(sampling, p, epochs):
     return np.concatenate([sampling.draw(jax.random.fold_in(KEY, e), e, p) for e in range(epochs)])
 
 
-def by_numpy(schedule, p, selections, matrices=A):
+def by_numpy(schedule, p, selections):
     """Algorithm 1 of the 2018 paper, with ȳ and no z. `schedule` is sent how each step went."""
     x, y = np.zeros(8), np.zeros((N, 5))
     y_bar, (tau, sigma, theta) = y, next(schedule)
     for i in selections:
-        v = x - tau * np.einsum("bij,bi->j", matrices, y_bar)
+        v = x - tau * np.einsum("bij,bi->j", A, y_bar)
         x_new, y_new = np.sign(v) * np.maximum(abs(v) - tau, 0) / (1 + MU_G * tau), y.copy()
-        y_new[i] = (y[i] + sigma[i] * (matrices[i] @ x_new - B[i])) / (1 + sigma[i] * MU[i])
+        y_new[i] = (y[i] + sigma[i] * (A[i] @ x_new - B[i])) / (1 + sigma[i] * MU[i])
         y_bar = y_new + theta / p[i] * (y_new - y)
-        tau, sigma, theta = schedule.send((x - x_new, matrices[i].T @ (y - y_new)[i] / p[i]))
+        tau, sigma, theta = schedule.send((i, p[i], x - x_new, (y - y_new)[i]))
         x, y = x_new, y_new
     return x, y
 
@@ -71,14 +71,15 @@ def dual_acceleration(tau, tilde, p):
         tau, tilde = tau / theta, theta * tilde
 
 
-def angle_alignment(tau, sigma, alpha=1.0):
+def residual_balancing(tau, sigma, s, alpha=0.5):
     while True:
-        move, pull = yield tau, sigma, 1
-        q = move / tau - pull
-        w = move @ q / np.linalg.norm(move) / np.linalg.norm(q) if move.any() else -1
-        if w < 0 or w >= 0.999:
-            factor = (1 + alpha) ** np.sign(w)
-            tau, sigma, alpha = tau * factor, sigma / factor, 0.995 * alpha
+        i, p, x_change, y_change = yield tau, sigma, 1
+        v = abs(x_change / tau - A[i].T @ y_change / p).sum()
+        d = abs(y_change / sigma[i] - A[i] @ x_change).sum() / p
+        if v > 1.5 * s * d:
+            tau, sigma, alpha = tau / (1 - alpha), sigma * (1 - alpha), 0.995 * alpha
+        elif v < s * d / 1.5:
+            tau, sigma, alpha = tau * (1 - alpha), sigma / (1 - alpha), 0.995 * alpha
 
 
 def closed_forms(name):
@@ -103,7 +104,7 @@ def closed_forms(name):
     if name == "diagonal":
         tau = np.min(RHO * p[:, None] / (2 * abs(A).sum(1)), 0)
         return rules.Diagonal(2.0), p, constant(tau, 2 * RHO / abs(A).sum(2))
-    return rules.Adaptive(100.0), p, angle_alignment(tau / 100, 100 * sigma)
+    return rules.Adaptive(100.0, ratio=9.0), p, residual_balancing(tau / 100, 100 * sigma, 9)
 
 
 @pytest.mark.parametrize(
@@ -204,6 +205,19 @@ def test_adaptive_steps_recover_from_a_bad_balance_and_keep_their_product(gamma)
     last = sj.spdhg(elastic_net(), KEY, 150, rule=rules.Adaptive(gamma)).steps
     assert of_x[-1] < 1e-5
     np.testing.assert_allclose(last.tau * last.sigma, first.tau * first.sigma)
+
+
+@pytest.mark.parametrize("weak", [0, 0.01])
+@pytest.mark.parametrize("sampling", ["uniform", "full"])
+def test_adaptive_steps_do_not_run_away_on_a_weak_block(weak, sampling):
+    M = A * np.array([1, weak, 1, 1])[:, None, None]
+    problem = sj.Problem(sj.Blocks(sj.Matrix(M), sj.SquaredError(B)), sj.SquaredNorm(1.0))
+    x = np.linalg.solve(np.einsum("bij,bik", M, M) + np.eye(8), np.einsum("bij,bi", M, B))
+
+    def run(key):
+        return sj.spdhg(problem, key, 600, rule=rules.Adaptive(), sampling=sampling).x
+
+    assert abs(jax.jit(jax.vmap(run))(jax.random.split(KEY, 20)) - x).max() < 1e-4
 
 
 @each_rule
@@ -320,7 +334,7 @@ def test_a_rule_of_your_own_with_an_optax_schedule():
             steps, gamma = state[0], self.gamma(state[1])
             return steps.replace(tau=steps.tau / gamma, sigma=steps.sigma * gamma)
 
-        def update(self, state, before, after):
+        def update(self, state, change):
             return state[0], state[1] + 1
 
     def schedule():

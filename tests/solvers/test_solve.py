@@ -187,7 +187,7 @@ def test_the_adaptation_dies_away():
 
     def gamma_after_only_y_moved(epoch):
         after = before._replace(y=(before.y[0] + 1,), epoch=jnp.int32(epoch))
-        return rule.update(first, Movement(problem, sampling, first.first, before, after)).gamma
+        return rule._at_check(first, Movement(problem, sampling, first.first, before, after)).gamma
 
     factors = list(map(gamma_after_only_y_moved, (10, 10**4, 10**6)))
     assert factors[0] > 1.9 and factors[1] < 1.02 and factors[2] < 1.00001

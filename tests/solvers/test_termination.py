@@ -139,10 +139,11 @@ def test_the_residuals_are_compiled_only_when_read_and_are_of_the_data_as_it_was
     data = B[:20].copy()
     problem = sj.Problem([(sj.Matrix(A[:20]), sj.SquaredError(data))], sj.SquaredNorm(1.0))
     solution = sj.solve(problem, KEY)
-    assert "advance" in str(compilations) and "optimality" not in str(compilations)
+    assert "advance" in str(compilations) and "gap" not in str(compilations)
+    assert "optimality" not in str(compilations)
     data += 1
     assert abs(jax.jit(lambda: 2 * solution.gap)()) < 1e-3 and abs(solution.gap) < 1e-3
-    assert "optimality" in str(compilations)
+    assert "certified_gap" in str(compilations) and "optimality" not in str(compilations)
     assert pickle.loads(pickle.dumps(solution)).gap == solution.gap
 
 

@@ -127,6 +127,8 @@ def _tangent(problem: Problem, run: Ended, point: Point, change: Problem) -> Poi
         return Point(x, y, inner)
 
     def residual(change: Point) -> Point:
+        # JAX differentiates the solve again only if this depends on the point, as it may not.
+        change = scale(1 + 0 * jnp.ravel(point.x)[0].real, change)
         return subtract(change, jax.jvp(lambda p: step(problem, p), (point,), (change,))[1])
 
     _, push = jax.jvp(lambda problem: step(problem, point), (problem,), (change,))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spdhg_jax._core.fista import restarted_fista
+from spdhg_jax._core.noise import noise_like
 from spdhg_jax._core.vectors import Vector, add, scale, total, zeros_like
 from spdhg_jax.functionals import Functional
 from spdhg_jax.functionals.inner_solver import InnerState
@@ -41,7 +42,7 @@ def gap_of(problem: Problem, steps: Steps, state: State, passes: int | None) -> 
     budget = state.epoch * jnp.minimum(state.epoch / _FULL_BUDGET, 1) if passes is None else passes
     budget = jnp.where(jnp.isfinite(value), budget, 0).astype(jnp.int32)
     enough = _SMALL_GAP * jnp.abs(value) if passes is None else 0
-    bound_at = feasibility.bounder(dual, y, tau, sigma, jnp.maximum(budget, _LEAST_SEARCH))
+    bound_at = feasibility.bounder(dual, x, y, tau, sigma, jnp.maximum(budget, _LEAST_SEARCH))
 
     def improve(carry: tuple) -> tuple:
         spent, count, y, gap = carry
@@ -52,12 +53,8 @@ def gap_of(problem: Problem, steps: Steps, state: State, passes: int | None) -> 
         bound, spent = bound_at(y), jnp.maximum(spent, 0) + count
         sizes = _VALUE_ROUNDINGS * (jnp.abs(value) + jnp.abs(bound)) + _PRODUCT_ROUNDINGS * products
         gap = jnp.fmin(gap, value - bound + jnp.finfo(tau.dtype).eps * sizes)
-        return (
-            spent,
-            jnp.minimum(jnp.maximum(_GROWTH * count, _FIRST_ROUND), budget - spent),
-            y,
-            gap,
-        )
+        count = jnp.minimum(jnp.maximum(_GROWTH * count, _FIRST_ROUND), budget - spent)
+        return spent, count, y, gap
 
     def goes_on(carry: tuple) -> Array:
         spent, *_, gap = carry
@@ -99,8 +96,14 @@ def _ascend(problem: Problem, x: Array, y: Duals, tau: Array, sigma: Array, coun
 
 
 def _value_and_products(problem: Problem, x: Array, y: Duals) -> tuple[Array, Array]:
+    """With random signs on x, A x shows the size of its terms, however they cancel for x itself."""
+    scrambled = scale(jnp.sign(noise_like(0, x.real)), x)
+
     def of_block(_: Array, A: Operator, f: Functional, y: Vector) -> tuple[Array, Array]:
-        return f(A(x)), total(jax.tree.map(lambda a, b: jnp.abs(a) * jnp.abs(b), A(x), y))
+        sizes = jax.tree.map(
+            lambda y, a, b: abs(y) * jnp.maximum(abs(a), abs(b)), y, A(x), A(scrambled)
+        )
+        return f(A(x)), total(sizes)
 
     value, products = sum_blocks(problem, of_block, y)
     return value + problem.g(x), products

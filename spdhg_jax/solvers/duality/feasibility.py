@@ -1,8 +1,9 @@
 """A feasible dual point near a given y: each y_i in the domain of f_i*, and −Aᴴy in that of g*.
 
-The iterates have the first property, and the second only in the limit. Up to three moves bring it.
+The iterates have the first property, and the second only in the limit.
+Move 1 or 2, and then move 3, bring it.
 
-1. With g = 0, Aᴴy must be 0. A block that can give any pull, such as a gradient, takes it up.
+1. A block that can give any pull, such as a gradient, takes up all that g does not.
 2. Where x is bounded on one side, Aᴴy must have one sign. y moves until it has.
 3. For a norm, Aᴴy must be small enough. y shrinks towards 0.
 
@@ -29,7 +30,7 @@ Move = tuple[Duals, Array]
 """A y, or a change in it, and its Aᴴy."""
 
 _HALVINGS = 10  # of the logarithm of a move's length, which is then known to 5%
-_ROUNDINGS = 100  # of the terms of Aᴴy; what is left below them counts as 0
+_ROUNDINGS = 100  # of the terms of Aᴴy; less than this may be left, and is paid for
 
 
 def may_succeed(problem: Problem) -> bool:
@@ -40,16 +41,24 @@ def may_succeed(problem: Problem) -> bool:
 
 
 def bounder(
-    problem: Problem, like: Duals, tau: Array, sigma: Array, most_steps: Array
+    problem: Problem, x: Array, like: Duals, tau: Array, sigma: Array, most_steps: Array
 ) -> Callable[[Duals], Array]:
     """From y to the dual objective after the moves. All that needs no y is done here, once."""
-    move: Callable[[Move], Move] = tuple  # type: ignore[assignment]
-    if problem.g.is_zero:
+    ways: list[Callable[[Move], Array]] = []
+    if _absorbing_stack(problem) is not None:
         level = _response(problem, like, sigma, jnp.ones(problem.shape, problem.dtype))
-        move = functools.partial(_absorbed, problem, level)
-    elif problem.g.has_constraint:
-        move = functools.partial(_shifted, problem, _inward(problem, like, tau, sigma, most_steps))
-    return lambda y: _value_when_shrunk(problem, move((y, adjoint_of(problem, y))))
+        ways.append(functools.partial(_value_when_absorbed, problem, x, tau, level))
+    if problem.g.has_constraint:
+        direction = _inward(problem, like, tau, sigma, most_steps)
+        ways.append(lambda point: _value_when_shrunk(problem, _shifted(problem, direction, point)))
+    elif not problem.g.is_zero:
+        ways.append(functools.partial(_value_when_shrunk, problem))
+
+    def bound(y: Duals) -> Array:
+        point = y, adjoint_of(problem, y)
+        return functools.reduce(jnp.fmax, (way(point) for way in ways))
+
+    return bound
 
 
 def _absorbing_stack(problem: Problem) -> int | None:
@@ -63,16 +72,18 @@ def _absorbing_stack(problem: Problem) -> int | None:
     return max(able, key=lambda k: (not problem.blocks[k].f.has_constraint, k), default=None)
 
 
-def _absorbed(problem: Problem, level: Move, point: Move) -> Move:
-    """Move 1. No gradient gives a constant pull, so the `level` of x first cancels the mean."""
-    k = _absorbing_stack(problem) or 0
-    K, factor = problem.blocks[k][0][0], -point[1].mean() * ratio(1, level[1].mean().real)
+def _value_when_absorbed(problem: Problem, x: Array, tau: Array, level: Move, point: Move) -> Array:
+    """Moves 1 and 3. No gradient gives a constant pull, so the `level` of x cancels the mean."""
+    k, (y, z) = _absorbing_stack(problem) or 0, point
+    K, slope = problem.blocks[k][0][0], problem.g.conjugate_prox(scale(1 / tau, x) - z, 1 / tau)
+    factor = -(z + slope).mean() * ratio(1, level[1].mean().real)
     y, z = add(point, jax.tree.map(lambda a: factor * a, level))
-    change = K.adjoint_inverse(-z)
+    change = K.adjoint_inverse(-z - slope)
     rows = jax.tree.map(lambda rows, more: rows.at[0].add(more), y[k], change)
-    left, size = z + K.adjoint(change), norm(z) + norm(change) + norm(point[0][k])
+    left, size = z + K.adjoint(change) + slope, norm(z) + norm(change) + norm(point[0][k])
     is_rounding = norm(left) <= _ROUNDINGS * jnp.finfo(size.dtype).eps * size
-    return (*y[:k], rows, *y[k + 1 :]), jnp.where(is_rounding, 0, left)
+    value = _value_when_shrunk(problem, ((*y[:k], rows, *y[k + 1 :]), -slope))
+    return jnp.where(is_rounding, value - inner(jnp.abs(left), jnp.abs(x)), -jnp.inf)
 
 
 def _inward(problem: Problem, y: Duals, tau: Array, sigma: Array, most_steps: Array) -> Move:
@@ -106,7 +117,12 @@ def _shifted(problem: Problem, direction: Move, point: Move) -> Move:
     """Move 2."""
     z, pull = point[1], direction[1]
     unit = ratio(jnp.abs(z).max(), jnp.abs(pull).max())
-    length, _ = _bisect(lambda s: -problem.g.conjugate(-z - s * unit * pull), unit.dtype)
+    is_open = _open_side(problem) != 0  # the other entries may have to wait for move 3
+
+    def value(s: Array) -> Array:
+        return -problem.g.conjugate(jnp.where(is_open, -z - s * unit * pull, 0))
+
+    length, _ = _bisect(value, unit.dtype)
     return add(point, scale(length * unit, direction))
 
 

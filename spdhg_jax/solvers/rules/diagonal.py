@@ -5,25 +5,20 @@ if r_i and c_i are the sums of the rows and of the columns of |A_i|, then σ_i =
 τ = ρ min_i p_i / (γ c_i) meet the step bound, and all that holds for constant steps holds for them.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from spdhg_jax._core.noise import noise_like
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.shapes import is_shape, placeholders
-from spdhg_jax._core.vectors import Vector, largest, ratio, where
-from spdhg_jax.operators import Operator
+from spdhg_jax._core.vectors import largest
+from spdhg_jax.problem.absolute_sums import absolute_sums
 from spdhg_jax.problem.blocks import Blocks
-from spdhg_jax.problem.equilibration import ScaledOperator
 from spdhg_jax.problem.problem import Problem, in_precision
 from spdhg_jax.solvers.rules.base import Rule
 from spdhg_jax.solvers.sampling import Sampling, draws_of
 from spdhg_jax.solvers.step import Steps
 from spdhg_jax.solvers.step_sizes import MARGIN, nonzero, one_positive
-
-_ROUNDINGS = 100  # by which a sum of entries that are 0 may miss 0, as after an FFT
 
 
 class Diagonal(Rule):
@@ -59,7 +54,7 @@ def _diagonal_steps(problem: Problem, sampling: Sampling, gamma: Array) -> Steps
     def over(stack: Blocks, p: Array, load: Array) -> tuple[Array, Array]:
         def add_block(load: Array, i: Array) -> tuple[Array, Array]:
             A, f = stack[i]
-            rows, columns = _sums(A, placeholders(problem.shape, problem.dtype))
+            rows, columns = absolute_sums(A, placeholders(problem.shape, problem.dtype))
             rows = rows if f.takes_step_array and isinstance(rows, Array) else largest(rows)
             columns = columns if by_entry else largest(columns)
             return combine(load, (columns / p[i]).astype(p.dtype)), nonzero(rows).astype(p.dtype)
@@ -72,29 +67,3 @@ def _diagonal_steps(problem: Problem, sampling: Sampling, gamma: Array) -> Steps
         load, rows = over(stack, its_p, load)
         sigma.append(gamma * MARGIN / rows)
     return Steps(MARGIN / (gamma * nonzero(load)), tuple(sigma), p)
-
-
-def _sums(A: Operator, x: Vector) -> tuple[Vector, Vector]:
-    """Some r and c for which r^-½ A c^-½ has a norm of at most 1."""
-    dtype, y = jax.tree.leaves(x)[0].dtype, jax.eval_shape(A, x)
-    ones = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, jnp.finfo(dtype).dtype), (x, y))
-    if (absolute := A.magnitudes(1)) is not None:
-        return absolute(ones[0]), absolute.adjoint(ones[1])
-    if (bound := A.gram_bound()) is not None:
-        return A.norm(dtype), jax.tree.map(lambda d: ratio(d, A.norm(dtype)), bound)
-    if not all(isinstance(one, Array) for one in ones):
-        return A.norm(dtype), A.norm(dtype)
-    # The entries are hidden. If none seems negative, A is |A|; a measurement makes that safe.
-    (rows, by_rows), (columns, by_columns) = _plain_sums(A, x), _plain_sums(A.H, y)
-    rows, columns = where(by_rows & by_columns, (rows, columns), ones[::-1])
-    size = ScaledOperator(A, lax.rsqrt(rows), lax.rsqrt(columns)).norm(dtype)
-    return size * rows, size * columns
-
-
-def _plain_sums(A: Operator, like: Array) -> tuple[Array, Array]:
-    """The sums of the rows, kept above their rounding; and whether |A v| ≤ A |v| for a random v."""
-    v = noise_like(0, like)
-    sums, above = A(jnp.ones_like(v)).real, A(jnp.abs(v).astype(v.dtype)).real
-    rounding = _ROUNDINGS * jnp.finfo(sums.dtype).eps * sums.max()
-    seems_nonnegative = jnp.all(jnp.abs(A(v)) <= above + rounding) & (rounding > 0)
-    return jnp.maximum(sums, rounding), seems_nonnegative

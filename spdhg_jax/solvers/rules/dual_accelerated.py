@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 
 from spdhg_jax._core.pytree import Pytree
 from spdhg_jax.problem.problem import Problem
-from spdhg_jax.solvers.rules.base import Rule
+from spdhg_jax.solvers.rules.base import Change, Rule
 from spdhg_jax.solvers.rules.convexity import convexity_of_conjugates
 from spdhg_jax.solvers.sampling import Sampling
-from spdhg_jax.solvers.step import State, Steps
+from spdhg_jax.solvers.step import Steps
 from spdhg_jax.solvers.step_sizes import MARGIN, nonzero, operator_norms, step_sizes
 
 
@@ -58,6 +58,6 @@ class DualAccelerated(Rule):
         room = p - 2 * (1 - p) * tilde + 4 * jnp.finfo(p.dtype).eps * p
         return Steps(state.tau, tilde / (state.mu * room), p, 1 / jnp.sqrt(1 + 2 * tilde))
 
-    def update(self, state: DualSchedule, before: State, after: State) -> DualSchedule:
+    def update(self, state: DualSchedule, change: Change) -> DualSchedule:
         theta = self.steps(state).theta
         return state.replace(tau=state.tau / theta, sigma_tilde=state.sigma_tilde * theta)

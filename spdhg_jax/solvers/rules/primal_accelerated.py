@@ -10,10 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from spdhg_jax.problem.problem import Problem
-from spdhg_jax.solvers.rules.base import Rule
+from spdhg_jax.solvers.rules.base import Change, Rule
 from spdhg_jax.solvers.rules.convexity import convexity_of_g
 from spdhg_jax.solvers.sampling import Sampling
-from spdhg_jax.solvers.step import State, Steps
+from spdhg_jax.solvers.step import Steps
 from spdhg_jax.solvers.step_sizes import step_sizes
 
 
@@ -40,9 +40,7 @@ class PrimalAccelerated(Rule):
         steps, mu_g = state
         return steps.replace(theta=1 / jnp.sqrt(1 + 2 * mu_g * steps.tau))
 
-    def update(
-        self, state: tuple[Steps, Array], before: State, after: State
-    ) -> tuple[Steps, Array]:
+    def update(self, state: tuple[Steps, Array], change: Change) -> tuple[Steps, Array]:
         steps, mu_g = state
         tau = steps.tau * self.steps(state).theta
         return steps.replace(tau=tau, sigma=steps.sigma * (steps.tau / tau)), mu_g
