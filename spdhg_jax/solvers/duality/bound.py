@@ -24,7 +24,9 @@ from spdhg_jax.solvers.step_sizes import nonzero
 
 _SMALL_GAP = 1e-3  # of the objective
 _FULL_BUDGET = 64  # epochs; a shorter run gains little from passes that would double its cost
+_FREE_PRODUCTS, _MOST_FREE_PASSES = 2**28, 1364  # a fraction of a second; five whole rounds
 _FIRST_ROUND, _GROWTH = 4, 4  # in passes; FISTA loses its momentum between two rounds
+_LONGEST = 0.003  # T over τ, times the precision; beyond it, rounding swallows the steps of y
 _LEAST_SEARCH = 20  # steps, for a direction into the domain of g*
 # Twice the slack that `indicator` allows, on the objective and on the bound; and on each y · A x.
 _VALUE_ROUNDINGS, _PRODUCT_ROUNDINGS = 32, 2
@@ -39,7 +41,7 @@ def gap_of(problem: Problem, steps: Steps, state: State, passes: int | None) -> 
     if not (has_value(problem) and feasibility.may_succeed(dual)):
         return unknown
     value, products = _value_and_products(dual, x, y)
-    budget = state.epoch * jnp.minimum(state.epoch / _FULL_BUDGET, 1) if passes is None else passes
+    budget = _budget(state) if passes is None else passes
     budget = jnp.where(jnp.isfinite(value), budget, 0).astype(jnp.int32)
     enough = _SMALL_GAP * jnp.abs(value) if passes is None else 0
     bound_at = feasibility.bounder(dual, x, y, tau, sigma, jnp.maximum(budget, _LEAST_SEARCH))
@@ -48,7 +50,9 @@ def gap_of(problem: Problem, steps: Steps, state: State, passes: int | None) -> 
         spent, count, y, gap = carry
         if passes != 0:
             # So many steps of FISTA just about reach the maximum for this T.
-            longer = jnp.maximum(2 * count, 1).astype(tau.dtype) ** 2
+            longer = jnp.clip((2.0 * count) ** 2, 1, _LONGEST / jnp.finfo(tau.dtype).eps).astype(
+                tau.dtype
+            )
             y = _ascend(dual, x, y, tau * longer, sigma / longer, count)
         bound, spent = bound_at(y), jnp.maximum(spent, 0) + count
         sizes = _VALUE_ROUNDINGS * (jnp.abs(value) + jnp.abs(bound)) + _PRODUCT_ROUNDINGS * products
@@ -61,6 +65,13 @@ def gap_of(problem: Problem, steps: Steps, state: State, passes: int | None) -> 
         return (spent < budget) & (gap > enough)
 
     return lax.while_loop(goes_on, improve, (jnp.int32(-1), jnp.int32(0), y, unknown))[-1]
+
+
+def _budget(state: State) -> Array:
+    """About the cost of the run at most; but more where a pass costs next to nothing."""
+    dense = state.x.size * sum(leaf.size for leaf in jax.tree.leaves(state.y))
+    by_run = state.epoch * jnp.minimum(state.epoch / _FULL_BUDGET, 1)
+    return jnp.maximum(by_run, min(_FREE_PRODUCTS // dense, _MOST_FREE_PASSES))
 
 
 def _with_terms_as_blocks(

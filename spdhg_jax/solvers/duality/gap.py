@@ -40,7 +40,7 @@ def duality_gap(problem: Problem, state: Any, *, passes: int | None = None) -> A
         problem: What to minimise.
         state: A `State`, a `Run`, a `Solution` or its `state`.
         passes: How many passes over the blocks may improve y. By default at most as many as the
-            run had epochs, and only until the gap is 0.1% of the objective.
+            run had epochs, or more in a small problem, until the gap is 0.1% of the objective.
 
     Examples:
         >>> blocks = sj.split_rows(jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2)
