@@ -32,10 +32,10 @@ def find_network(field: str, value: Any, ours: type) -> Network | None:
 
     def constants_in(node: Any) -> list[Any]:
         leaves = jax.tree.leaves(node)
-        options = int if any(map(callable, leaves)) else bool if is_network(node) else str
-        return [
-            leaf if callable(leaf) or isinstance(leaf, (str, options)) else None for leaf in leaves
-        ]
+        kinds: tuple[type, ...] = (str, bool) if is_network(node) else (str,)
+        if any(map(callable, leaves)):
+            kinds = (str, int)
+        return [leaf if callable(leaf) or isinstance(leaf, kinds) else None for leaf in leaves]
 
     constants = tuple(c for node in jax.tree.leaves(value, is_network) for c in constants_in(node))
     if all(constant is None for constant in constants):

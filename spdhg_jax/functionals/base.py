@@ -128,10 +128,9 @@ class Functional(Pytree):
                 setattr(cls, promise, vars(cls).get(promise, vars(Functional)[promise]))
         # A user's subclass with a new value must not inherit the parent's conjugate either.
         if "__call__" in vars(cls) and not cls.__module__.startswith("spdhg_jax."):
-            proxes = {"prox", "conjugate_prox"}
-            stale = {"conjugate", "convexity", "smoothness"} | (
-                proxes if proxes & vars(cls).keys() else set()
-            )
+            stale = {"conjugate", "convexity", "smoothness"}
+            if vars(cls).keys() & {"prox", "conjugate_prox"}:
+                stale |= {"prox", "conjugate_prox"}
             for name in stale - vars(cls).keys():
                 if getattr(cls, name).__module__.startswith("spdhg_jax."):
                     setattr(cls, name, vars(Functional)[name])

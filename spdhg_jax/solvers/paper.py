@@ -11,11 +11,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.digest import digest
 from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax._core.pytree import Pytree
-from spdhg_jax._core.shapes import shape_of
-from spdhg_jax._core.vectors import Vector, absolute_sum, scale, subtract, where, with_precision
+from spdhg_jax._core.vectors import Vector, absolute_sum, scale, subtract, with_precision
 from spdhg_jax.errors import InputError
 from spdhg_jax.operators import Operator
 from spdhg_jax.problem.problem import Problem, check_problem
@@ -23,6 +21,7 @@ from spdhg_jax.problem.selection import Selection
 from spdhg_jax.problem.walks import has_value, objective
 from spdhg_jax.solvers.rules import Constant, Rule
 from spdhg_jax.solvers.rules.base import Change
+from spdhg_jax.solvers.rules.resuming import changes_steps, with_rule_state, without_rule
 from spdhg_jax.solvers.sampling import Sampling, as_sampling
 from spdhg_jax.solvers.step import State, Steps, check_fit, init, observed_step, run_epoch
 
@@ -103,7 +102,7 @@ def spdhg(
     if state is None:
         state = init(problem, x0)
     else:
-        iterate = _without_rule(state) if isinstance(state, State) else state
+        iterate = without_rule(state) if isinstance(state, State) else state
         check_fit(iterate, jax.eval_shape(init, problem), x0)
     if not (history is None or isinstance(history, bool) or callable(history)):
         raise InputError(
@@ -116,13 +115,13 @@ def spdhg(
         )
     record = _objective if history is True else history or None
     epochs = checks.whole_number("epochs", epochs, least=0)
-    state = _with_rule_state(problem, rule, sampling, state)
-    if type(rule).update is not Rule.update:
+    state = with_rule_state(problem, rule, sampling, state)
+    if changes_steps(rule):
         return _run(problem, rule, sampling, checks.prng_key(key), state, epochs, record)
     # Constant steps leave no state behind, and share one program whatever rule made them.
     state = state.replace(rule_state=rule.steps(state.rule_state))
     run = _run(problem, Rule(), sampling, checks.prng_key(key), state, epochs, record)
-    return run.replace(state=_without_rule(run.state))
+    return run.replace(state=without_rule(run.state))
 
 
 def pdhg(
@@ -183,27 +182,6 @@ def _checked_rule(rule: Any, constant: Constant) -> Rule:
             "balance takes it itself, as in sj.rules.Adaptive(gamma=10.0)"
         )
     return rule
-
-
-def _without_rule(state: State) -> State:
-    return state.replace(rule_state=None, _rule_owner=None)
-
-
-def _with_rule_state(problem: Problem, rule: Rule, sampling: Sampling, state: State) -> State:
-    """Steps that were made for another problem might break this one's bound, so they start anew."""
-    first = rule.init(problem, sampling)
-    if not isinstance(rule.steps(first), Steps):
-        raise InputError(
-            f"{type(rule).__name__}.init must give Steps, as sj.step_sizes does; for a state of "
-            "another kind, add a steps method that makes Steps of it"
-        )
-    if type(rule).update is Rule.update:
-        return state.replace(rule_state=first, _rule_owner=None)
-    owner = digest((rule, problem, sampling))
-    layouts = [jax.tree.flatten(shape_of(tree)) for tree in (first, state.rule_state)]
-    if state._rule_owner is not None and layouts[0] == layouts[1]:
-        first = where(state._rule_owner == owner, state.rule_state, first)
-    return state.replace(rule_state=first, _rule_owner=owner)
 
 
 def _objective(problem: Problem, state: State) -> Array:

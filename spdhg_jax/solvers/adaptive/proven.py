@@ -6,14 +6,13 @@ the run: the step rule keeps τ σ_i within the bound, and its changes have a fi
 
 from spdhg_jax.errors import InputError
 from spdhg_jax.problem.dualizing import partly_dualized
-from spdhg_jax.problem.problem import Problem, check_problem
+from spdhg_jax.problem.problem import Problem
 from spdhg_jax.problem.walks import has_value
 from spdhg_jax.solvers.sampling import Sampling, Uniform, as_sampling
 
 
 def proven_setting(problem: Problem, sampling: Sampling | str) -> tuple[Problem, Sampling]:
     """It refuses what the theorem does not cover. "shuffled" is only `solve`'s default."""
-    check_problem(problem)
     if sampling != "shuffled" and not isinstance(as_sampling(sampling), Uniform):
         raise InputError("proven=True draws the blocks uniformly; leave out sampling")
     if not has_value(problem):

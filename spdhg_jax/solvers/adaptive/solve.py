@@ -1,8 +1,7 @@
 """`solve`: SPDHG with no step size to tune and no epoch count to guess."""
 
-import contextlib
 from collections.abc import Callable
-from functools import partial
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -16,12 +15,12 @@ from spdhg_jax._core.digest import digest
 from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax._core.vectors import Vector, add
 from spdhg_jax.errors import InputError
-from spdhg_jax.problem.problem import Problem, checked_start
+from spdhg_jax.problem.problem import Problem, check_problem, checked_start
 from spdhg_jax.solvers.adaptive.history import LAST_EPOCH, empty_history, trimmed
 from spdhg_jax.solvers.adaptive.implicit_diff import with_derivative
 from spdhg_jax.solvers.adaptive.loop import run, run_watched
 from spdhg_jax.solvers.adaptive.progress import Progress, Solver, begin, copied, solver_of
-from spdhg_jax.solvers.adaptive.progress_bar import progress_bar
+from spdhg_jax.solvers.adaptive.progress_bar import with_bar
 from spdhg_jax.solvers.adaptive.proven import proven_setting
 from spdhg_jax.solvers.adaptive.restarts import Restarts
 from spdhg_jax.solvers.adaptive.solution import Solution, solution, users_duals
@@ -74,11 +73,11 @@ def solve(
     """
     if not isinstance(history, bool):
         raise InputError("history must be True or False; to record more, pass a callback")
-    given = problem
+    check_problem(problem)
+    stacks = len(problem.blocks)
     if proven:
         problem, sampling = proven_setting(problem, sampling)
     sampling, key = as_sampling(sampling, problem), checks.prng_key(key)
-    stacks = len(given.blocks)
     tol = checks.nonnegative("tol", tol)
     if checks.is_concrete(max_epochs):
         max_epochs = min(checks.whole_number("max_epochs", max_epochs, least=0), LAST_EPOCH)
@@ -86,17 +85,7 @@ def solve(
     differentiable = problem
     problem, sampling, x0, state = jax.tree.map(_constant, (problem, sampling, x0, state))
     owner = digest((problem, sampling))
-    if state is None:
-        solver, now = begin(problem, sampling, tol, x0)
-    else:
-        expected = jax.eval_shape(begin, problem, sampling)[1].replace(owner=owner)
-        check_fit(
-            state.replace(history=None) if isinstance(state, Progress) else state, expected, x0
-        )
-        state = state.replace(history=state.history if history else None)
-        solver, now = _resume(problem, sampling, tol, state, owner)
-    if history and now.history is None:
-        now = now.replace(history=empty_history(jnp.finfo(problem.dtype).dtype))
+    solver, now = _start(problem, sampling, tol, x0, state, owner, history)
     if proven:
         solver = solver.replace(restarts=Restarts(from_mean=False))
 
@@ -104,19 +93,16 @@ def solve(
         found = solution(solver, now.replace(owner=owner), otherwise, stacks)
         return found.replace(history=now.history and trimmed(now.history, max_epochs))
 
-    def watch(show: Callable[[int, float], None] | None, now: Progress) -> object:
-        epochs = int(now.iterate.epoch)
-        if show is not None:
-            show(epochs, float(now.termination.distance))
-        otherwise = "running" if epochs < max_epochs else "out of epochs"
+    def watch(now: Progress) -> object:
+        otherwise = "running" if int(now.iterate.epoch) < max_epochs else "out of epochs"
         return callback and callback(result(copied(now), otherwise))
 
     if callback is None and not progress:
         now, is_stopped = run(solver, key, max_epochs, now), False
     elif checks.is_concrete((now, key, tol, max_epochs)):
         every, limit = checks.whole_number("callback_every", callback_every), int(max_epochs)
-        with progress_bar(float(tol), limit) if progress else contextlib.nullcontext() as show:  # type: ignore[arg-type]
-            now, is_stopped = run_watched(solver, key, limit, now, partial(watch, show), every)
+        with with_bar(watch, tol, limit) if progress else nullcontext(watch) as watcher:
+            now, is_stopped = run_watched(solver, key, limit, now, watcher, every)
     else:
         name = "progress" if callback is None else "callback"
         raise InputError(f"{name} runs in Python; call solve outside jit and vmap, or without it")
@@ -134,6 +120,26 @@ def _constant(leaf: Any) -> Any:
     if isinstance(leaf, np.ndarray):
         return jax.device_put(leaf.copy())
     return leaf if checks.is_concrete(leaf) else lax.stop_gradient(leaf)
+
+
+def _start(
+    problem: Problem,
+    sampling: Sampling,
+    tol: ArrayLike,
+    x0: Vector | None,
+    state: Progress | None,
+    owner: Array,
+    history: bool,
+) -> tuple[Solver, Progress]:
+    if state is None:
+        solver, now = begin(problem, sampling, tol, x0)
+    else:
+        bare = state.replace(history=None) if isinstance(state, Progress) else state
+        check_fit(bare, jax.eval_shape(begin, problem, sampling)[1].replace(owner=owner), x0)
+        solver, now = _resume(problem, sampling, tol, state if history else bare, owner)
+    if history and now.history is None:
+        now = now.replace(history=empty_history(jnp.finfo(problem.dtype).dtype))
+    return solver, now
 
 
 def _resume(
