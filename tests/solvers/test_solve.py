@@ -161,7 +161,8 @@ def test_the_gap_and_residuals_are_those_of_the_dense_problem():
     x, y = np.asarray(solution.x), rows * np.ravel(solution.state.iterate.y[0])
     primal = np.sum((A @ x - b) ** 2) + 3 * x @ x
     dual = -y @ b - y @ y / 4 - np.sum((A.T @ y) ** 2) / 12
-    assert solution.gap == pytest.approx(primal - dual, rel=1e-3)
+    plain = sj.duality_gap(problem, solution, passes=0)
+    assert plain == pytest.approx(primal - dual, rel=1e-3) and solution.gap <= plain
     steps = Balanced().steps(solution.state.rule)
     stationarity = (A.T @ y + 6 * x) / (1 + 6 * steps.tau)
     assert solution.primal_residual == pytest.approx(np.linalg.norm(stationarity), rel=1e-3)

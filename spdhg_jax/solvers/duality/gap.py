@@ -46,7 +46,7 @@ def duality_gap(problem: Problem, state: Any, *, passes: int | None = None) -> A
         >>> blocks = sj.split_rows(jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2)
         >>> problem = sj.Problem(blocks, sj.L1())
         >>> [round(float(sj.duality_gap(problem, sj.pdhg(problem, n))), 2) for n in (0, 50)]
-        [2.0, 0.0]
+        [0.5, 0.0]
     """
     return _x_and_gap(problem, state, passes)[1]
 
