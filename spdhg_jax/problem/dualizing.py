@@ -30,8 +30,7 @@ def dualize(problem: Problem) -> Problem:
     """
     check_problem(problem)
     if terms := block_terms(problem):
-        added = tuple(stack_alike([term])[0] for term in terms)
-        return problem.replace(blocks=problem.blocks + added, g=Zero())
+        return _with_blocks(problem, terms, Zero())
     is_inexact = problem.g.has_own_solver or problem.g.linear_terms(problem.shape)
     return problem.replace(prox_policy=ProxPolicy(exact=True)) if is_inexact else problem
 
@@ -48,8 +47,12 @@ def partly_dualized(problem: Problem) -> tuple[Problem, dict[int, tuple[Operator
         kept = kept[:1]
     g = functools.reduce(operator.add, (plain[k] for k in kept)) if kept else Zero()
     moved = {k: term for k, term in enumerate(terms) if k not in kept}
-    added = tuple(stack_alike([term])[0] for term in moved.values())
-    return problem.replace(blocks=problem.blocks + added, g=g), moved
+    return _with_blocks(problem, tuple(moved.values()), g), moved
+
+
+def _with_blocks(problem: Problem, terms: Terms, g: Functional) -> Problem:
+    added = tuple(stack_alike([term])[0] for term in terms)
+    return problem.replace(blocks=problem.blocks + added, g=g)
 
 
 def block_terms(problem: Problem) -> Terms | None:

@@ -30,6 +30,7 @@ Move = tuple[Duals, Array]
 """A y, or a change in it, and its Aᴴy."""
 
 _HALVINGS = 10  # of the logarithm of a move's length, which is then known to 5%
+_LEAST_PULL = 0.1  # of the one that is sought; a weaker one would make move 2 long
 _ROUNDINGS = 100  # of the terms of Aᴴy; less than this may be left, and is paid for
 
 
@@ -45,12 +46,13 @@ def bounder(
 ) -> Callable[[Duals], Array]:
     """From y to the dual objective after the moves. All that needs no y is done here, once."""
     ways: list[Callable[[Move], Array]] = []
-    if _absorbing_stack(problem) is not None:
+    if (stack := _absorbing_stack(problem)) is not None:
         level = _response(problem, like, sigma, jnp.ones(problem.shape, problem.dtype))
-        ways.append(functools.partial(_value_when_absorbed, problem, x, tau, level))
+        ways.append(functools.partial(_value_when_absorbed, problem, stack, x, tau, level))
     if problem.g.has_constraint:
-        direction = _inward(problem, like, tau, sigma, most_steps)
-        ways.append(lambda point: _value_when_shrunk(problem, _shifted(problem, direction, point)))
+        sign = _open_side(problem)
+        direction = _inward(problem, sign, like, tau, sigma, most_steps)
+        ways.append(functools.partial(_value_when_shifted, problem, sign, direction))
     elif not problem.g.is_zero:
         ways.append(functools.partial(_value_when_shrunk, problem))
 
@@ -72,9 +74,11 @@ def _absorbing_stack(problem: Problem) -> int | None:
     return max(able, key=lambda k: (not problem.blocks[k].f.has_constraint, k), default=None)
 
 
-def _value_when_absorbed(problem: Problem, x: Array, tau: Array, level: Move, point: Move) -> Array:
+def _value_when_absorbed(
+    problem: Problem, k: int, x: Array, tau: Array, level: Move, point: Move
+) -> Array:
     """Moves 1 and 3. No gradient gives a constant pull, so the `level` of x cancels the mean."""
-    k, (y, z) = _absorbing_stack(problem) or 0, point
+    y, z = point
     K, slope = problem.blocks[k][0][0], problem.g.conjugate_prox(scale(1 / tau, x) - z, 1 / tau)
     factor = -(z + slope).mean() * ratio(1, level[1].mean().real)
     y, z = add(point, jax.tree.map(lambda a: factor * a, level))
@@ -86,12 +90,13 @@ def _value_when_absorbed(problem: Problem, x: Array, tau: Array, level: Move, po
     return jnp.where(is_rounding, value - inner(jnp.abs(left), jnp.abs(x)), -jnp.inf)
 
 
-def _inward(problem: Problem, y: Duals, tau: Array, sigma: Array, most_steps: Array) -> Move:
+def _inward(
+    problem: Problem, sign: Array, y: Duals, tau: Array, sigma: Array, most_steps: Array
+) -> Move:
     """The direction of move 2: its pull has the sign that g's constraint asks for.
 
     Conjugate gradients look for it. For an operator with no negative entry, one step is enough.
     """
-    sign = _open_side(problem)
 
     def search(carry: tuple) -> tuple:
         count, found, residual, heading = carry
@@ -106,24 +111,24 @@ def _inward(problem: Problem, y: Duals, tau: Array, sigma: Array, most_steps: Ar
     def goes_on(carry: tuple) -> Array:
         count, (_, pull), *_ = carry
         parts = [(sign.real, pull.real), (sign.imag, pull.imag)]
-        is_inside = jnp.stack([jnp.all((s == 0) | (s * q > 0.1)) for s, q in parts]).all()
+        is_inside = jnp.stack([jnp.all((s == 0) | (s * q > _LEAST_PULL)) for s, q in parts]).all()
         return (count < most_steps) & ~is_inside
 
     start = 0, scale(0, (y, sign)), sign, scale(tau, sign)
     return lax.while_loop(goes_on, search, start)[1]
 
 
-def _shifted(problem: Problem, direction: Move, point: Move) -> Move:
-    """Move 2."""
+def _value_when_shifted(problem: Problem, sign: Array, direction: Move, point: Move) -> Array:
+    """Moves 2 and 3."""
     z, pull = point[1], direction[1]
     unit = ratio(jnp.abs(z).max(), jnp.abs(pull).max())
-    is_open = _open_side(problem) != 0  # the other entries may have to wait for move 3
+    is_open = sign != 0  # the other entries may have to wait for move 3
 
     def value(s: Array) -> Array:
         return -problem.g.conjugate(jnp.where(is_open, -z - s * unit * pull, 0))
 
     length, _ = _bisect(value, unit.dtype)
-    return add(point, scale(length * unit, direction))
+    return _value_when_shrunk(problem, add(point, scale(length * unit, direction)))
 
 
 def _value_when_shrunk(problem: Problem, point: Move) -> Array:
