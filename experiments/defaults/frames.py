@@ -30,16 +30,22 @@ def echoes(folder: Path) -> np.ndarray:
     return (images / np.abs(images).max()).astype(np.complex64)
 
 
-def acquire(series: np.ndarray, lines: int, centre: int, noise: float = NOISE) -> np.ndarray:
+def acquire(
+    series: np.ndarray,
+    lines: int,
+    centre: int,
+    noise: float = NOISE,
+    maps: np.ndarray | None = None,
+) -> np.ndarray:
     """`(frame, coil, y, x)`: the `centre` lines in each frame, and others that are drawn anew."""
     rng, (_, height, width) = np.random.default_rng(0), series.shape
     offsets = np.abs(np.arange(width) - width // 2 + 0.25)
     odds = np.where(offsets < centre / 2, 1e9, 1 / (1 + (8 * offsets / width) ** 2))
-    maps = sj.mri.birdcage_maps(COILS, (height, width))
+    maps = sj.mri.birdcage_maps(COILS, (height, width)) if maps is None else maps
     kspace = np.zeros((len(series), *maps.shape), np.complex64)
     for frame, image in zip(kspace, series, strict=True):
         chosen = rng.choice(width, lines, replace=False, p=odds / odds.sum())
-        draws = rng.normal(0, noise / np.sqrt(2), (COILS, height, lines, 2)) @ [1, 1j]
+        draws = rng.normal(0, noise / np.sqrt(2), (len(maps), height, lines, 2)) @ [1, 1j]
         frame[..., chosen] = coil_images((maps * image).conj()).conj()[..., chosen] + draws
     return kspace
 

@@ -13,6 +13,11 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_tracing() -> bool:
+    """Whether this is inside `jit`, or a loop of JAX, where even a constant is traced."""
+    return not is_concrete(jax.device_put(0))
+
+
 def finite(name: str, value: Any) -> Any:
     """`value` as an array or a Python float, free of NaN and infinity."""
     if not is_concrete(value):

@@ -32,6 +32,13 @@ def when(condition: Any, body: Callable[[Any], Any], state: Any) -> Any:
     return lax.while_loop(lambda c: c[0], lambda c: (jnp.asarray(False), body(c[1])), once)[1]
 
 
+def either(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    """`lax.cond`."""
+    if checks.is_concrete(condition):
+        return if_true() if condition else if_false()
+    return lax.cond(condition, if_true, if_false)
+
+
 def on_host(tree: Any) -> Any:
     """The tree with its known arrays in NumPy, where arithmetic on them compiles nothing.
 

@@ -36,9 +36,10 @@ def _checksum(array: Array) -> Array:
     wide = array if array.dtype.itemsize >= 4 else array.astype(jnp.float32)
     words = lax.bitcast_convert_type(wide, jnp.uint32)
     # Each word is mixed with its place, so that moving one changes the sum too.
-    for axis in range(words.ndim):
-        words = _scrambled(words + lax.broadcasted_iota(jnp.uint32, words.shape, axis))
-    return words.sum(dtype=jnp.uint32)
+    words = words.ravel()
+    return _scrambled(
+        _scrambled(words + jnp.arange(words.size, dtype=jnp.uint32) * jnp.uint32(_ODD))
+    ).sum(dtype=jnp.uint32)
 
 
 def _scrambled(words: Array) -> Array:

@@ -1,53 +1,127 @@
-"""`jax.jit` for the large programs: quick to compile, and kept by the command between runs."""
+"""`jax.jit` for the large programs: quick to compile, ahead of need, and kept by the command."""
 
+import contextvars
 import functools
+import inspect
+import threading
 from collections.abc import Callable
-from typing import Any, ClassVar
+from concurrent.futures import Future
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.promotion import standard_promotion
+from spdhg_jax._core.threads import in_background
 
 Options = tuple[tuple[str, Any], ...]
 
 # XLA's simpler code generator for the CPU takes half the time to compile.
 _SIMPLER_CODE = ("xla_cpu_use_fusion_emitters", False), ("xla_cpu_parallel_codegen_split_count", 1)
+_LEVEL = "xla_backend_optimization_level"
+_ONE_CORE = (
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+    ("xla_cpu_multi_thread_eigen", False),
+)
 _FEW_ENTRIES = 2**16  # in all the arguments; a run then takes milliseconds, however it is compiled
+_is_rehearsing = contextvars.ContextVar("is_rehearsing", default=False)
+
+
+class Signature(NamedTuple):
+    """All that a call's tracing can read. Each pair is of the donated arguments and the rest."""
+
+    fixed: tuple[tuple[str, Any], ...]
+    trees: tuple[Any, Any]
+    types: tuple[tuple, ...]
+    is_double: bool
 
 
 class Program:
-    """A jitted function. The command sets a `runner`, which stores it.
+    """A jitted function. It must depend on its arguments and the source alone."""
 
-    So that it can be stored, the function must depend on its arguments and the source alone.
-    """
+    store: ClassVar[Callable[..., Callable] | None] = None
+    """The command's. Given a program, a signature, its function and its shapes: that, traced."""
+    are_brief: ClassVar[bool] = False
+    """The command sets this for one slice, whose programs run for less time than they compile."""
 
-    runner: ClassVar[Callable[..., Any] | None] = None
+    def __init__(
+        self, function: Callable, runs_long: bool = False, on_one_core: bool = False, **options: Any
+    ) -> None:
+        """One that `runs_long` is worth a slower compilation, unless its arrays are small.
 
-    def __init__(self, function: Callable, runs_long: bool = False, **options: Any) -> None:
-        """One that `runs_long` is worth a slower compilation, unless its arrays are small."""
+        One that threads run side by side stays `on_one_core`, where its arrays are in the cache.
+        """
         functools.update_wrapper(self, function)
-        self.runs_long, self._compiled_with = runs_long, functools.cache(self._with_options)
+        self.runs_long, self.on_one_core = runs_long, on_one_core
         self.function, self.options, self.jitted = function, options, jax.jit(function, **options)
+        self._compiled_with = functools.cache(self._with_options)
+        self._bind, self._lock = inspect.signature(function).bind, threading.Lock()
+        self._ahead: dict[Signature, tuple[Callable, Future]] = {}
 
     @standard_promotion
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if _is_rehearsing.get():
+            signature, leaves = self._flattened(args, kwargs)
+            return self._prepared(signature)[0](*leaves)
         # Inside another program it is part of that one, and even a constant is traced.
-        if not checks.is_concrete((jax.device_put(0), args, kwargs)):
+        if checks.is_tracing() or not checks.is_concrete((args, kwargs)):
             return self.jitted(*args, **kwargs)
-        if Program.runner is not None:
-            return Program.runner(self, args, kwargs)
-        return self._compiled_with(self.compiler_options((args, kwargs)))(*args, **kwargs)
+        if Program.store is not None or self._ahead:
+            signature, leaves = self._flattened(args, kwargs)
+            if (Program.store or signature in self._ahead) and _may_go_ahead(leaves):
+                return self._prepared(signature)[1].result()(*leaves)
+        return self._compiled_with(self.compiler_options(jax.tree.leaves((args, kwargs))))(
+            *args, **kwargs
+        )
 
-    def compiler_options(self, arguments: Any) -> Options:
+    def compiler_options(self, leaves: list) -> Options:
         """Less optimisation, where compiling takes longer than running."""
-        if sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments)) < _FEW_ENTRIES:
-            return _if_known((*_SIMPLER_CODE, ("xla_backend_optimization_level", 1)))
-        return () if self.runs_long else _if_known(_SIMPLER_CODE)
+        if Program.are_brief and not self.runs_long:
+            return _if_known((*_SIMPLER_CODE, (_LEVEL, 0)))
+        if sum(getattr(leaf, "size", 1) for leaf in leaves) < _FEW_ENTRIES:
+            return _if_known((*_SIMPLER_CODE, (_LEVEL, 1)))
+        if Program.are_brief:
+            return _if_known(_SIMPLER_CODE)
+        threads = _if_known(_ONE_CORE) if self.on_one_core else ()
+        return threads + (() if self.runs_long else _if_known(_SIMPLER_CODE))
 
     def _with_options(self, options: Options) -> Callable:
         # Only an outermost `jit` may have any.
         return jax.jit(self.function, compiler_options=dict(options), **self.options)
+
+    def _flattened(self, args: tuple, kwargs: dict[str, Any]) -> tuple[Signature, tuple]:
+        given = dict(self._bind(*args, **kwargs).arguments)
+        fixed = tuple((n, given.pop(n)) for n in self.options["static_argnames"] if n in given)
+        donated = {n: given.pop(n) for n in self.options["donate_argnames"] if n in given}
+        leaves, trees = zip(*map(jax.tree.flatten, (donated, given)), strict=True)
+        types = (map(jax.typeof, some) for some in leaves)
+        types = tuple(tuple((t.shape, t.dtype, t.weak_type) for t in some) for some in types)
+        return Signature(fixed, trees, types, jax.enable_x64.value), leaves
+
+    def _prepared(self, signature: Signature) -> tuple[Callable, Future]:
+        """The function of the leaves, and its machine code, which another thread compiles."""
+        with self._lock:
+            if signature not in self._ahead:
+                # In a context of its own, since the programs inside it are part of it.
+                self._ahead[signature] = contextvars.Context().run(self._prepare, signature)
+        return self._ahead[signature]
+
+    def _prepare(self, signature: Signature) -> tuple[Callable, Future]:
+        fixed, (donated, rest), types, _ = signature
+        shapes = [[jax.ShapeDtypeStruct(s, d, weak_type=w) for s, d, w in some] for some in types]
+
+        def flat(used_up: list, kept: list) -> Any:
+            return self.jitted(**dict(fixed), **donated.unflatten(used_up), **rest.unflatten(kept))
+
+        traced = flat if Program.store is None else Program.store(self, signature, flat, shapes)
+
+        def call(used_up: list, kept: list) -> Any:
+            return traced(used_up, kept)
+
+        call.__name__ = self.function.__name__
+        options = dict(self.compiler_options(shapes[0] + shapes[1]))
+        lowered = jax.jit(call, donate_argnums=0, compiler_options=options).lower(*shapes)
+        return traced, in_background(lowered.compile)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.jitted, name)
@@ -59,13 +133,32 @@ def program(
     static_argnames: str | tuple[str, ...] = (),
     donate_argnames: str | tuple[str, ...] = (),
     runs_long: bool = False,
+    on_one_core: bool = False,
 ) -> Any:
     """Used as `jax.jit` is."""
     given = {"static_argnames": static_argnames, "donate_argnames": donate_argnames}
     options = {key: (names,) if isinstance(names, str) else names for key, names in given.items()}
-    if function is None:
-        return lambda function: Program(function, runs_long, **options)
-    return Program(function, runs_long, **options)
+    make = functools.partial(Program, runs_long=runs_long, on_one_core=on_one_core, **options)
+    return make if function is None else make(function)
+
+
+def rehearse(function: Callable[[], object]) -> None:
+    """Begin to compile, side by side, the programs that the function calls. Nothing runs."""
+
+    def traced() -> None:
+        _is_rehearsing.set(True)
+        function()
+
+    if _may_go_ahead(()):
+        contextvars.copy_context().run(jax.eval_shape, traced)
+
+
+def _may_go_ahead(leaves: tuple[list, ...]) -> bool:
+    """Such machine code is for the first CPU. All else is left to `jit`."""
+    if jax.default_backend() != "cpu" or jax.default_device.value is not None:
+        return False
+    arrays = (leaf for some in leaves for leaf in some if isinstance(leaf, jax.Array))
+    return jax.device_count() == 1 or all(a.devices() == {jax.devices()[0]} for a in arrays)
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """Vector arithmetic on pytrees of arrays. Complex space counts as real space."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ Vector = Any
 # Accelerators multiply in bfloat16 or TF32 unless told, and an adjoint is then only roughly true.
 EXACT = lax.Precision.HIGHEST
 _SMALL = 2**12  # entries; a copy of so few takes no time to speak of
+_LARGE = 2**18  # entries; a few copies of so many leave the cache
 
 
 def scale(factor: ArrayLike, v: Vector) -> Vector:
@@ -76,12 +78,27 @@ def total(v: Vector) -> Array:
     return jnp.asarray(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(v)))
 
 
-def totals(arrays: dict[str, Array]) -> dict[str, Array]:
-    """The sum of each, for arrays of one shape. Small ones share a kernel, to compile less."""
-    if next(iter(arrays.values())).size > _SMALL:
-        return jax.tree.map(jnp.sum, arrays)
-    sums = jnp.stack([array.ravel() for array in arrays.values()]).sum(1)
-    return dict(zip(arrays, sums, strict=True))
+def totals(terms: Callable[..., dict[str, Array]], *arrays: Vector) -> dict[str, Array]:
+    """The sum of each of `terms(*arrays)`, which work entry by entry and have one shape.
+
+    Small ones share a kernel, to compile less. Large ones go a plane at a time, since XLA writes
+    out what it sums.
+    """
+    shape = max(map(jnp.shape, jax.tree.leaves(arrays)), key=np.prod)
+    if len(shape) > 2 and np.prod(shape) > _LARGE and jax.default_backend() == "cpu":
+
+        def of_plane(k: Array) -> dict[str, Array]:
+            def plane(leaf: Array) -> Array:
+                return leaf[k % len(leaf)] if jnp.ndim(leaf) == len(shape) else leaf
+
+            return totals(terms, *jax.tree.map(plane, arrays))
+
+        return jax.tree.map(jnp.sum, lax.map(of_plane, jnp.arange(shape[0])))
+    found = terms(*arrays)
+    if np.prod(shape) > _SMALL:
+        return jax.tree.map(jnp.sum, found)
+    sums = jnp.stack([array.ravel() for array in found.values()]).sum(1)
+    return dict(zip(found, sums, strict=True))
 
 
 def real_product(a: ArrayLike, b: ArrayLike) -> Array:

@@ -11,7 +11,7 @@ from spdhg_jax._core.cores import usable_cores
 from spdhg_jax.cli import flags
 from spdhg_jax.cli.batch.naming import jobs_for
 from spdhg_jax.cli.messages import warn
-from spdhg_jax.cli.process import set_up_jax
+from spdhg_jax.cli.process import set_up_compiler, set_up_jax
 from spdhg_jax.cli.recon.job import Job, Outputs
 
 
@@ -37,6 +37,7 @@ def recon(source: str, output: Path, device: str | None, **options: Any) -> None
     settings = job.settings()
     scan = job.read()
     set_up_jax(device, math.prod(scan.stack_shape), math.prod(scan.image_shape))
+    set_up_compiler(scan)
     from spdhg_jax.cli.recon.run import run_recon
 
     run_recon(job, scan, settings)

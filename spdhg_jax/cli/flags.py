@@ -20,10 +20,11 @@ _SPELLINGS = {"trajectory": "traj", "trajectory_units": "traj-units", "max_epoch
 
 def as_typed(name: str, value: object) -> str:
     """The flag that gives an argument this value."""
+    flag = _SPELLINGS.get(name, name.replace("_", "-"))
     if isinstance(value, bool):
-        return f"--{name}" if value else f"--no-{name}"
+        return f"--{flag}" if value else f"--no-{flag}"
     text = ",".join(map(str, value)) if isinstance(value, tuple) else value
-    return f"--{_SPELLINGS.get(name, name.replace('_', '-'))}={text}"
+    return f"--{flag}={text}"
 
 
 def _weights(text: str) -> tuple[float, ...]:
@@ -149,6 +150,18 @@ solving = _together(
         help="Holds a partial Fourier image to its smooth phase; 0 does not. Default: follows λ.",
     ),
     click.option(
+        "--density-cap",
+        type=float,
+        metavar="C",
+        help="Limits the weight of a trajectory's dense centre to about C times the median; 0 does "
+        "not. Default: 2, and 0 with --lam.",
+    ),
+    click.option(
+        "--normalise-basis/--no-normalise-basis",
+        default=None,
+        help="Regularise the coefficients of columns of length 1. Default: unless --lam is given.",
+    ),
+    click.option(
         "--scale",
         type=_scale,
         metavar="auto|S",
@@ -158,7 +171,8 @@ solving = _together(
         "--tol",
         type=float,
         metavar="T",
-        help="Stop at this relative distance from the minimiser. Default: 1e-3.",
+        help="Stop at this relative distance from the minimiser. Default: follows the noise, and "
+        "1e-3 with --lam.",
     ),
     click.option(
         "--epochs",

@@ -5,6 +5,7 @@ import ctypes
 import gc
 import importlib
 import logging
+import math
 import os
 import platform
 import signal
@@ -12,10 +13,15 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 from spdhg_jax._core.cores import usable_cores
 from spdhg_jax.errors import InputError
 
+if TYPE_CHECKING:
+    from spdhg_jax.io import Scan
+
+_BRIEF_SCAN = 2**22  # entries of k-space; a larger slice runs long enough to be worth optimising
 _LARGE_IMAGE = 2**20  # pixels; enough to share between the cores
 _EXTRAS = {"gpu": "jax[cuda12]", "tpu": "jax[tpu]"}
 
@@ -65,11 +71,21 @@ def set_up_jax(device: str | None, images: int = 1, pixels: int = 0) -> None:
         _require(device)
 
 
+def set_up_compiler(scan: "Scan") -> None:
+    """For a run on this scan alone. Gridding is too slow without the compiler's optimisations."""
+    from spdhg_jax._core.programs import Program
+
+    is_slice = math.prod(scan.stack_shape) == 1 and len(scan.image_shape) == 2
+    Program.are_brief = is_slice and scan.trajectory is None and scan.kspace.size <= _BRIEF_SCAN
+
+
 def set_up_memory(pixels: int) -> None:
     """glibc keeps freed blocks of up to 32 MiB, and for a volume they add up to its k-space."""
     if pixels >= _LARGE_IMAGE and platform.libc_ver()[0] == "glibc":
-        mmap_threshold = -3
-        ctypes.CDLL(None).mallopt(mmap_threshold, 4 * 2**20)
+        # Those of a slab are kept, since each new page costs a fault.
+        trim_threshold, mmap_threshold, mallopt = -1, -3, ctypes.CDLL(None).mallopt
+        mallopt(mmap_threshold, 8 * 2**20)
+        mallopt(trim_threshold, 32 * 2**20)
 
 
 @contextmanager

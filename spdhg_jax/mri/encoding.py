@@ -1,7 +1,7 @@
 """Plans the transform of a scan: on or off the grid, for one image, frames or a basis."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ from spdhg_jax.mri.nonuniform.weights import norm_squared, preconditioned
 
 Shape = tuple[int, ...]
 
+UNEQUAL_COLUMNS = 3.0  # the longest of a basis over the shortest; less costs few epochs
+
 
 def on_grid(mask: AnyArray, layout: Layout, frames: bool, basis: AnyArray | None) -> Fourier:
     """With `frames`, the mask's first axis is theirs."""
@@ -28,7 +30,17 @@ def on_grid(mask: AnyArray, layout: Layout, frames: bool, basis: AnyArray | None
     stacked = PackedFourier.of(mask, layout, mask.shape[1:])
     if basis is None:
         return Each(stacked, len(mask))
-    return Subspace(stacked, jnp.asarray(basis), _largest_gram(mask, basis))
+    return _in_own_units(lambda b: Subspace(stacked, jnp.asarray(b), _largest_gram(mask, b)), basis)
+
+
+def _in_own_units(measure: Callable[[AnyArray], Subspace], basis: AnyArray) -> Subspace:
+    """One bound for columns of unequal length would give the short ones far too short a step."""
+    lengths = np.linalg.norm(basis, axis=0) if checks.is_concrete(basis) else np.ones(1)
+    if not 0 < UNEQUAL_COLUMNS * lengths.min() < lengths.max():
+        return measure(basis)
+    fourier = measure(basis / lengths)
+    units = np.reshape(lengths**2, (-1, *[1] * len(fourier.transform.shape)))
+    return fourier.replace(basis=jnp.asarray(basis), units=jnp.asarray(units))
 
 
 def off_grid(
@@ -59,7 +71,7 @@ def off_grid(
     support = None if seen is None else Support.of(seen, is_tailored)
     if basis is not None:
         every = jnp.broadcast_to(points, (frames, *points.shape[1:]))
-        return _subspace(every, basis, shape, width, support, kept)
+        return _in_own_units(lambda b: _subspace(every, b, shape, width, support, kept), basis)
     if frames:
         return _each(points, frames, shape, width, support, kept)
     return preconditioned(points, shape, width, support, kept, is_measured)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,12 +11,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from spdhg_jax._core.places import resized
 from spdhg_jax._core.pytree import static
 from spdhg_jax._core.vectors import AnyArray, scale
 from spdhg_jax.operators import Operator
 
 # Samples are stored in one of a few capacities, so that a new mask seldom compiles anything.
 _CAPACITIES = (0.075, 0.14, 0.28, 0.44, 0.6)
+# A volume has more of them, since its memory counts for more than a compilation.
+_VOLUME, _CAPACITIES_OF_A_VOLUME = 2**20, tuple(0.6 / 1.08**k for k in range(40, -1, -1))
 _LARGEST_DENSE_GRID = 128 * 128
 
 
@@ -65,14 +69,18 @@ class Layout(NamedTuple):
     """The length of the list of samples at each place along those, or None to keep the grid."""
 
 
-def choose_layout(masks: Iterable[np.ndarray]) -> Layout:
-    """The fastest layout that serves every one of these masks."""
+def choose_layout(masks: Iterable[np.ndarray], is_tight: bool = True) -> Layout:
+    """The fastest layout that serves every one of these masks.
+
+    Checkpoints before version 3 hold a volume's samples in a list that is not tight.
+    """
     shape: tuple[int, ...] = ()
     fullest, whole = 0.0, []
     for mask in masks:
         shape, fullest = mask.shape, max(fullest, np.count_nonzero(mask) / mask.size)
         whole.append([*is_constant(mask)[:-1], False].index(False))
-    fitting = [math.ceil(s * math.prod(shape[min(whole) :])) for s in _CAPACITIES if s >= fullest]
+    shares = _CAPACITIES_OF_A_VOLUME if is_tight and math.prod(shape) >= _VOLUME else _CAPACITIES
+    fitting = [math.ceil(s * math.prod(shape[min(whole) :])) for s in shares if s >= fullest]
     # Accelerators multiply by a mask much faster than they gather and scatter.
     is_listed = (
         fitting and math.prod(shape) > _LARGEST_DENSE_GRID and jax.default_backend() == "cpu"
@@ -146,18 +154,38 @@ class PackedFourier(Fourier):
     def gram_bound(self) -> float:
         return float(len(self.sampled)) if self._has_several else 1.0
 
+    def on_slab(self, axis: int, places: Array) -> Fourier:
+        """All the places are sampled alike, so the first few stand for any."""
+        first = partial(lax.slice_in_dim, start_index=0, limit_index=len(places))
+        part = self.replace(shape=resized(self.shape, axis, places))
+        if self.index is None:
+            return part.replace(sampled=first(self.sampled, axis=axis))
+        return part.replace(index=first(self.index, axis=-self.whole_axes - 1))
+
     def pack(self, kspace: Array) -> Array:
         if self._has_several:
             return lax.map(lambda pair: pair[0].pack(pair[1]), (self, kspace))
-        if self.whole_axes:
-            kspace = centred_ifft(kspace, tuple(range(self.whole_axes)))
-        for axis in self._axes:
-            # Moving the image's centre to index 0 is a phase ramp in k-space.
-            n = self.shape[axis]
-            turns = (np.arange(n) - n // 2) * (n // 2) % n / n
-            ramp = np.exp(-2j * np.pi * turns).astype(kspace.dtype)
-            kspace = kspace * ramp.reshape(-1, *[1] * (len(self.shape) - 1 - axis))
-        return jnp.where(self.sampled, self._select(jnp.fft.ifftshift(kspace, self._axes)), 0)
+        grid = self.shape[self.whole_axes :]
+        # For each entry of the FFT's result, its place in centred k-space. Moving the image's
+        # centre to index 0 is a phase ramp there.
+        size, real = math.prod(grid), np.finfo(kspace.dtype).dtype
+        entries = (
+            jnp.arange(size)
+            if self.index is None
+            else self.index.reshape(-1, self.index.shape[-1])[0]
+        )
+        places = [
+            (k + n // 2) % n for k, n in zip(jnp.unravel_index(entries, grid), grid, strict=True)
+        ]
+        turns = sum(
+            ((k - n // 2) * (n // 2) % n).astype(real) / n
+            for k, n in zip(places, grid, strict=True)
+        )
+        samples = kspace[..., *places] * jnp.exp(-2j * np.pi * turns)
+        samples = jnp.where(
+            self.sampled, samples if self.index is not None else samples.reshape(self.shape), 0
+        )
+        return centred_ifft(samples, tuple(range(self.whole_axes))) if self.whole_axes else samples
 
     @property
     def _has_several(self) -> bool:

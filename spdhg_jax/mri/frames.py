@@ -12,7 +12,10 @@ from jax.typing import ArrayLike
 from spdhg_jax._core.pytree import static
 from spdhg_jax._core.vectors import EXACT
 from spdhg_jax.mri.fourier import Fourier
+from spdhg_jax.operators import Operator
 from spdhg_jax.problem.blocks import take
+
+_SMALL_IMAGE = 2**12  # pixels, as on a slab; a loop's turn would cost more than its transform
 
 
 class Each(Fourier):
@@ -43,6 +46,10 @@ class Each(Fourier):
         bounds = self._map(lambda transform, _: transform.gram_bound(), None)
         return None if bounds is None else bounds.max()
 
+    def on_slab(self, axis: int, places: Array) -> Operator | None:
+        inner = self.transforms.on_slab(axis, places)
+        return inner and self.replace(transforms=inner)
+
     def pack(self, kspace: Array) -> Array:
         return self._map(lambda transform, row: transform.pack(row), kspace)
 
@@ -56,8 +63,8 @@ class Each(Fourier):
 
         numbers = jnp.arange(self.count, dtype=jnp.int32)
         # On a CPU one image at a time stays in the cache. An accelerator needs all to be busy.
-        is_cpu = jax.default_backend() == "cpu"
-        return lax.map(of_row, numbers) if is_cpu else jax.vmap(of_row)(numbers)
+        in_turn = jax.default_backend() == "cpu" and math.prod(self.transforms.shape) > _SMALL_IMAGE
+        return lax.map(of_row, numbers) if in_turn else jax.vmap(of_row)(numbers)
 
 
 class Subspace(Fourier):
@@ -70,6 +77,9 @@ class Subspace(Fourier):
     basis: Array
     """`(frame, coefficient)`."""
     norm_squared: Array | None = None
+    """For a basis whose columns have been divided by the roots of the `units`, if there are any."""
+    units: Array | None = None  # type: ignore[assignment]
+    """The squared length of each column, shaped to broadcast against x."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -89,7 +99,13 @@ class Subspace(Fourier):
         return self._each.adjoint(samples.reshape(jax.eval_shape(self._each.__call__, x).shape))
 
     def gram_bound(self) -> Array | None:
-        return self.norm_squared
+        if self.units is None or self.norm_squared is None:
+            return self.norm_squared
+        return self.norm_squared * self.units
+
+    def on_slab(self, axis: int, places: Array) -> Operator | None:
+        inner = self.transform.on_slab(axis, places)
+        return inner and self.replace(transform=inner)
 
     def pack(self, kspace: Array) -> Array:
         return self._by_frame(self.transform.pack(kspace), 0)

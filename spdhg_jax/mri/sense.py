@@ -19,6 +19,7 @@ from spdhg_jax.functionals import Functional, SquaredError
 from spdhg_jax.mri.encoding import off_grid, on_grid
 from spdhg_jax.mri.fourier import Fourier, Layout, choose_layout
 from spdhg_jax.mri.frames import with_leading_axis
+from spdhg_jax.mri.nonuniform.weights import capped
 from spdhg_jax.operators.windowed import Windowed
 from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.problem.problem import Problem
@@ -37,6 +38,7 @@ def sense(
     frames: bool | None = None,
     basis: AnyArray | None = None,
     accuracy: float = 1e-4,
+    density_cap: float | None = None,
 ) -> Problem:
     """The problem Σ ‖S F C_i x − b_i‖² + g(x). The data are not rescaled.
 
@@ -56,6 +58,9 @@ def sense(
             frame t is Σ_k basis[t, k] x_k.
         accuracy: The relative error that the transform may have off the grid, from 3e-3 to
             1e-5. Half of the solver's `tol` is enough.
+        density_cap: Off the grid, samples that crowd together then count as at most about so many
+            times the median place in k-space. 2 saves most of a spiral's epochs. By default all
+            samples count alike.
 
     Examples:
         >>> maps = sj.mri.birdcage_maps(4, (24, 20))
@@ -73,16 +78,25 @@ def sense(
         frames = basis is not None or _has_frames(kspace.shape, maps.shape, trajectory)
     if basis is not None:
         basis = _checked_basis(basis, len(kspace) if frames else 1)
+    if density_cap is not None:
+        if trajectory is None:
+            raise InputError("density_cap is for scans with a trajectory; leave it out")
+        density_cap = checks.positive("density_cap", density_cap)
     by_coil = kspace.swapaxes(0, 1) if frames else kspace
     if trajectory is not None:
         fourier = _off_grid(by_coil, maps, trajectory, frames, basis, accuracy)
     else:
         fourier = _on_grid(by_coil, maps, mask, frames, basis)
-    return coil_problem(pack(fourier, by_coil), maps, g, fourier, frames)
+    return coil_problem(pack(fourier, by_coil), maps, g, fourier, frames, density_cap)
 
 
 def coil_problem(
-    data: Array, maps: AnyArray, g: Functional | None, fourier: Fourier, frames: bool = False
+    data: AnyArray,
+    maps: AnyArray,
+    g: Functional | None,
+    fourier: Fourier,
+    frames: bool = False,
+    density_cap: ArrayLike | None = None,
 ) -> Problem:
     """One block a coil, all of which share `fourier`. `data` is packed already."""
     rank = len(fourier.shape) - frames
@@ -91,6 +105,8 @@ def coil_problem(
     if frames:
         maps = maps.reshape(*maps.shape[:-rank], 1, *maps.shape[-rank:])
     shared, weight = _shared(fourier)
+    if density_cap is not None:
+        weight = capped(weight, density_cap)
     # Past the constructor, which would check the data a second time.
     f = SquaredError(np.zeros(())).replace(data=data, weight=weight)
     A = Windowed(jax.device_put(maps), shared, has_sets, fourier.shape[0] if frames else None)

@@ -3,11 +3,12 @@
 from jax import Array
 from jax.typing import ArrayLike
 
+from spdhg_jax._core.places import resized
 from spdhg_jax._core.pytree import static
 from spdhg_jax.functionals import L1, Functional
 from spdhg_jax.functionals.inner_solver import Terms
 from spdhg_jax.operators import Operator
-from spdhg_jax.operators.gradient import Gradient
+from spdhg_jax.operators.gradient import Gradient, SlabGradient
 
 
 class TimeVariation(Functional):
@@ -45,3 +46,11 @@ class FrameDifference(Operator):
 
     def gram_bound(self) -> float:
         return self.gradient.gram_bound()
+
+    def on_slab(self, axis: int, places: Array) -> Operator | None:
+        if self.shape[axis:] != self.gradient.shape[axis:]:
+            return None
+        gradient = self.gradient.on_slab(axis, places)
+        if isinstance(gradient, SlabGradient):  # the axis is that of time
+            return None
+        return self.replace(gradient=gradient, shape=resized(self.shape, axis, places))

@@ -64,7 +64,7 @@ class Operator(Pytree):
             cls.window_field = vars(cls).get("window_field")
             cls.separate_axes = vars(cls).get("separate_axes", Operator.separate_axes)  # type: ignore[method-assign]
             cls.is_local = vars(cls).get("is_local", False)
-            for method in ("magnitudes", "adjoint_inverse"):
+            for method in ("magnitudes", "adjoint_inverse", "on_slab"):
                 setattr(cls, method, vars(cls).get(method, vars(Operator)[method]))
         super().__init_subclass__()
 
@@ -76,6 +76,15 @@ class Operator(Pytree):
     @property
     def separate_axes(self) -> tuple[int, int] | None:
         return None
+
+    @property
+    def units(self) -> Array | None:
+        """The part of `gram_bound` that comes from the units of x's entries, if they differ."""
+        return None
+
+    def joins(self, axis: int) -> bool:
+        """For an operator that `is_local`: whether it may involve the entry before on this axis."""
+        return True
 
     def __call__(self, x: Vector) -> Vector:
         """A x."""
@@ -98,6 +107,14 @@ class Operator(Pytree):
 
     def adjoint_inverse(self, z: Vector) -> Vector | None:
         """A y for which Aᴴy is z, but for a constant. None if there is no closed form."""
+        return None
+
+    def on_slab(self, axis: int, places: Array) -> "Operator | None":
+        """The operator for an x that has only these `places` along its separate `axis`.
+
+        With it, `solve` runs a large problem in slabs. The axis counts from the end. A place past
+        the end is padding, whose values do not count.
+        """
         return None
 
     def norm(self, dtype: DTypeLike | None = None) -> Array:

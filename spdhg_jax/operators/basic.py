@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from spdhg_jax._core import checks
+from spdhg_jax._core.places import resized
 from spdhg_jax._core.pytree import static
 from spdhg_jax._core.shapes import Shape, checked_shape
 from spdhg_jax._core.vectors import EXACT, AnyArray, Vector, safe_sqrt
@@ -48,6 +49,9 @@ class Identity(Operator):
 
     def gram_bound(self) -> float:
         return 1.0
+
+    def on_slab(self, axis: int, places: Array) -> Operator:
+        return self.replace(shape=resized(self.shape, axis, places))
 
 
 class Matrix(Operator):

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spdhg_jax._core import checks
+from spdhg_jax._core.places import resized
 from spdhg_jax._core.pytree import static
 from spdhg_jax._core.shapes import checked_shape, chosen_axes
 from spdhg_jax._core.vectors import add
@@ -62,8 +63,21 @@ class Gradient(Operator):
         """The differences, with 0 for those that the boundary leaves out."""
         return tuple(map(self._trim, differences, self._axes))
 
+    def joins(self, axis: int) -> bool:
+        return axis in self._axes
+
     def gram_bound(self) -> float:
         return 4.0 * len(self._axes)
+
+    def on_slab(self, axis: int, places: Array) -> Operator:
+        """Without the differences that leave the slab."""
+        shape, length = resized(self.shape, axis, places), self.shape[axis]
+        if not self.joins(axis % len(shape)):
+            return self.replace(shape=shape)
+        follows = (places != places[0]) & (places < length)
+        linked = follows & ((places > 0) | (self.boundary == "periodic"))
+        linked = linked.reshape(-1, *[1] * (-axis - 1))
+        return SlabGradient(shape, linked, axes=self.axes, boundary=self.boundary)
 
     @property
     def _axes(self) -> tuple[int, ...]:
@@ -73,3 +87,13 @@ class Gradient(Operator):
         if self.boundary == "periodic":
             return difference
         return jnp.where(lax.broadcasted_iota(jnp.int32, self.shape, axis) > 0, difference, 0)
+
+
+class SlabGradient(Gradient):
+    linked: Array
+    """Along its first axis: whether a place has a difference with the one before it."""
+
+    def _trim(self, difference: Array, axis: int) -> Array:
+        if axis == len(self.shape) - self.linked.ndim:
+            return jnp.where(self.linked, difference, 0)
+        return super()._trim(difference, axis)

@@ -5,6 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
+from spdhg_jax._core.places import taken
 from spdhg_jax._core.pytree import static
 from spdhg_jax._core.shapes import checked_shape
 from spdhg_jax._core.vectors import AnyArray, abs_squared
@@ -88,6 +89,10 @@ class Windowed(Operator):
         axes = self.transform.separate_axes
         return axes and (axes[0] + self.has_sets, axes[1])
 
+    @property
+    def units(self) -> Array | None:
+        return self.transform.units
+
     def __call__(self, x: Array) -> Array:
         if not self.has_sets and self.shape != checked_shape(self.transform.shape):
             raise InputError(
@@ -111,6 +116,10 @@ class Windowed(Operator):
     def magnitudes(self, power: int) -> Operator | None:
         inner = self.transform.magnitudes(power)
         return inner and self.replace(window=jnp.abs(self.window) ** power, transform=inner)
+
+    def on_slab(self, axis: int, places: Array) -> Operator | None:
+        inner = self.transform.on_slab(axis, places)
+        return inner and self.replace(window=taken(self.window, axis, places), transform=inner)
 
     def _followed_by(self, outer: Operator) -> Operator:
         return self.replace(transform=outer @ self.transform)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spdhg_jax._core.programs import program
-from spdhg_jax._core.pytree import Pytree, static
+from spdhg_jax._core.pytree import Pytree
 from spdhg_jax._core.vectors import EXACT, Vector
 from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.problem.problem import Problem
@@ -23,8 +23,8 @@ from spdhg_jax.problem.unitaries import are_alike, concentration, equalising
 
 _MOST_BLOCKS = 512  # the search costs the cube of their number
 _MANY_BLOCKS, _MANY_IN_ONE_PIECE = 12, 20  # with fewer, gathering them saved no time
-# So many principal components hold nearly all of a coil array along a line, and over a plane.
-_RANK_ON_A_LINE, _RANK_ON_A_PLANE = 6, 20
+# At most so many principal components hold a coil array along a line, and over a plane.
+_RANK_ON_A_LINE, _RANK_ON_A_PLANE = 8, 20
 
 
 class Mixing(Pytree):
@@ -35,7 +35,7 @@ class Mixing(Pytree):
     """
     is_concentrated: Array | None = None
     """For one stack of many blocks: whether the `strong` first ones now hold most of it."""
-    strong: int = static(default=0)
+    strong: Array | None = None
 
     def apply(self, problem: Problem) -> Problem:
         return problem.replace(blocks=tuple(map(_turned, problem.blocks, self.unitaries)))
@@ -68,8 +68,8 @@ def find_mixing(problem: Problem, may_concentrate: bool = True) -> Mixing:
     if not (is_many and inputs[0] and may_concentrate):
         return Mixing(tuple(given and equalising(*given) for given in inputs))
     rank = sum(length > 2 for length in inputs[0][0].shape[1:]) - bool(axes)
-    strong = _RANK_ON_A_LINE if rank < 2 else min(_RANK_ON_A_PLANE, first.count // 2 + 1)
-    unitary, is_concentrated = concentration(*inputs[0], axes and axes[0], strong)
+    most = min(_RANK_ON_A_LINE if rank < 2 else _RANK_ON_A_PLANE, first.count)
+    unitary, is_concentrated, strong = concentration(*inputs[0], axes and axes[0], most)
     return Mixing((unitary,), is_concentrated, strong)
 
 

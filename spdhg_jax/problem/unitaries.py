@@ -12,13 +12,14 @@ from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import abs_squared, norm_squared, ratio, scale
 
 _SAMPLES = 512
-_BANDS = 20  # neighbouring places differ little, and so share a mixture
-_SAMPLES_A_COMPONENT = 32
+_BANDS = 12  # neighbouring places differ little, and so share a mixture
+_SAMPLES_A_COMPONENT = 24
 _MOMENTUM = 0.6
 # The steps of length 0 at the end leave U unitary to rounding.
 _STEP_LENGTHS = np.concatenate([np.linspace(0.3, 0, 20), np.zeros(2)])
 _FAINT = 0.2
 _ENOUGH_BLOCKS = 4
+_STRONG = 0.15  # of the first principal component. From 0.08 to 0.25, the time is about the same
 
 
 @program(static_argnames="dtype")
@@ -33,17 +34,18 @@ def equalising(windows: Array, unshared: list[Array], dtype: jnp.dtype) -> Array
     )
 
 
-@program(static_argnames=("dtype", "axis", "strong"))
+@program(static_argnames=("dtype", "axis", "most"))
 @jax.default_matmul_precision("highest")
 def concentration(
-    windows: Array, unshared: list[Array], dtype: jnp.dtype, axis: int | None, strong: int
-) -> tuple[Array, Array]:
-    """The principal components, with the `strong` first ones evened out; and whether they may mix.
+    windows: Array, unshared: list[Array], dtype: jnp.dtype, axis: int | None, most: int
+) -> tuple[Array, Array, Array]:
+    """The principal components, with the strong ones evened out; whether they may mix; and the
+    count of the strong ones, which is the rank of the windows, up to `most`.
 
     There is a unitary for each place along an `axis` of one window, or else one in all.
     """
     count, windows = len(windows), lax.stop_gradient(windows)
-    wanted = _SAMPLES_A_COMPONENT * strong
+    wanted = _SAMPLES_A_COMPONENT * most
     if axis is None:
         bands = _on_lattice(windows, wanted)[None]
     else:
@@ -54,20 +56,28 @@ def concentration(
         bands = rows.reshape(count, -1, width * rows.shape[-1]).swapaxes(0, 1)
     bands = _normalised(bands.astype(dtype))
 
-    principals = each_matrix(jnp.linalg.eigh, bands @ bands.conj().mT)[1][..., ::-1].conj().mT
+    powers, vectors = each_matrix(jnp.linalg.eigh, bands @ bands.conj().mT)
+    principals, power = vectors[..., ::-1].conj().mT, powers.sum(0)[::-1]
+    strong = jnp.clip(jnp.sum(power > _STRONG**2 * power[0], dtype=jnp.int32), _ENOUGH_BLOCKS, most)
+    is_strong = jnp.arange(most) < strong
 
     def of_band(samples: Array, principal: Array) -> Array:
-        even = _even(_normalised(principal[:strong] @ samples))
-        return principal.at[:strong].set(even @ principal[:strong])
+        seen = jnp.where(is_strong[:, None], principal[:most] @ samples, 0)
+        return principal.at[:most].set(_even(_normalised(seen), strong) @ principal[:most])
 
     may_mix = _may_mix(bands.swapaxes(0, 1).reshape(count, -1), unshared)
     unitaries = jnp.where(
         may_mix, jax.vmap(of_band)(bands, principals), jnp.eye(count, dtype=dtype)
     )
-    return unitaries[0] if axis is None else jnp.repeat(unitaries, width, 0)[:places], may_mix
+    return (
+        unitaries[0] if axis is None else jnp.repeat(unitaries, width, 0)[:places],
+        may_mix,
+        strong,
+    )
 
 
-def _even(samples: Array) -> Array:
+def _even(samples: Array, mixed: Array | None = None) -> Array:
+    """Only the first so many rows are `mixed`; by default all."""
     count, dtype = len(samples), samples.dtype
 
     def descend(carry: tuple[Array, Array], length: Array) -> tuple[tuple[Array, Array], None]:
@@ -82,7 +92,14 @@ def _even(samples: Array) -> Array:
     def unevenness(U: Array) -> Array:
         return jnp.sum(abs_squared(U @ samples) ** 3)
 
-    start, identity = _generic_unitary(count, dtype), jnp.eye(count, dtype=dtype)
+    start, identity = (
+        jnp.asarray(_generic_unitary(count, count, dtype)),
+        jnp.eye(count, dtype=dtype),
+    )
+    if mixed is not None:
+        start = jnp.asarray(
+            np.stack([_generic_unitary(n + 1, count, dtype) for n in range(count)])
+        )[mixed - 1]
     with jax.default_matmul_precision("highest"):
         lengths = jnp.asarray(_STEP_LENGTHS, samples.real.dtype)
         (U, _), _ = lax.scan(descend, (start, jnp.zeros_like(identity)), lengths)
@@ -125,8 +142,13 @@ def _nearer_unitary(U: Array) -> Array:
     return 1.5 * U - 0.5 * U @ U.conj().T @ U
 
 
-def _generic_unitary(count: int, dtype: jnp.dtype) -> Array:
-    """A fixed start that shares no symmetry with a ring of coils, as the DFT would."""
+def _generic_unitary(count: int, size: int, dtype: jnp.dtype) -> np.ndarray:
+    """A fixed start that shares no symmetry with a ring of coils, as the DFT would.
+
+    It is the corner of a matrix of this size, which is otherwise the identity.
+    """
     real, imaginary = np.random.default_rng(0).normal(size=(2, count, count))
     entries = real + 1j * imaginary if jnp.issubdtype(dtype, jnp.complexfloating) else real
-    return jnp.asarray(np.linalg.qr(entries)[0], dtype)
+    unitary = np.eye(size, dtype=dtype)
+    unitary[:count, :count] = np.linalg.qr(entries)[0]
+    return unitary

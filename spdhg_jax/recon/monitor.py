@@ -37,9 +37,14 @@ class Monitor:
 
     longest_chunk = 50
     """The most epochs between two calls of `update`."""
+    wants_residuals = True
+    """They cost a program, and a pass over the coils."""
 
     def __init__(self) -> None:
         self.stop = threading.Event()
+
+    def announce(self, stage: str) -> None:
+        """Called as the work before the epochs begins."""
 
     def continued(self, settings: ReconSettings) -> ReconSettings:
         """The settings, with what an earlier run has fixed of them."""

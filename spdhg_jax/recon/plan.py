@@ -1,24 +1,27 @@
 """The choices that hold for a whole scan, and each slice's way to a problem and back."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from spdhg_jax._core.calibration_region import sampled_anywhere
-from spdhg_jax._core.scan import Frames, Scan, release_pages
+from spdhg_jax._core.scan import Frames, Scan
 from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.mri.sense import coil_problem
 from spdhg_jax.problem.problem import Problem
-from spdhg_jax.recon.choosing import survey
+from spdhg_jax.recon.choosing import effort, survey
 from spdhg_jax.recon.choosing.decisions import Decisions
-from spdhg_jax.recon.choosing.frames import choose_model, joined_frames
+from spdhg_jax.recon.choosing.frames import choose_model, joined_frames, starts_from_average
 from spdhg_jax.recon.choosing.phase import choose_phase_weight, phase_penalty
 from spdhg_jax.recon.choosing.weights import chosen_weights, fixed_weights, traits
 from spdhg_jax.recon.models import regulariser
 from spdhg_jax.recon.models.base import Axes
 from spdhg_jax.recon.settings import ReconSettings
+from spdhg_jax.recon.slices.average import time_average
 from spdhg_jax.recon.slices.brightness import brightness
 from spdhg_jax.recon.slices.coils import Coils
 from spdhg_jax.recon.slices.maps import Maps
@@ -66,19 +69,49 @@ class Plan:
 
     def problem(self, index: Index) -> Problem:
         """The slice's problem, with its axes in the solver's order and its data scaled."""
-        maps, seen, rank = self.maps.virtual(index), None, len(self.scan.image_shape)
+        seen, rank = None, len(self.scan.image_shape)
         if self.scan.trajectory is not None and not self.settings.as_first_release:
+            maps = self.maps.virtual(index)
             seen = sampled_anywhere(np.asarray(maps).reshape(-1, *self.scan.image_shape))
         fourier = self.samples.fourier(index, self.settings.accuracy, seen)
-        data = jnp.concatenate(list(self.coils.packed(index, fourier, self.scale)))
-        release_pages(self.scan.kspace)
-        axes = Axes(tuple(range(-rank, 0)), self.frames)
-        g = regulariser(self.settings.regularisers, self.lams, axes)
+        data = self.coils.packed(index, fourier, self.scale)
+        maps = self.maps.virtual(index) if seen is None else maps
+        g = regulariser(self.settings.regularisers, self.lams, self._axes(rank))
         if weight := self.settings.phase_weight:
             sets = np.asarray(maps if self.maps.sets > 1 else maps[None])
             parts = self.scan, self.samples, self.coils
             g += weight * phase_penalty(*parts, index, sets, self.scale, self.noise)
-        return coil_problem(data, maps, g, fourier, self.frames is not None)
+        cap = self.settings.density_cap or None
+        return coil_problem(data, maps, g, fourier, self.frames is not None, cap)
+
+    def outline(self, index: Index) -> Callable[[], Problem] | None:
+        """Makes a problem of the slice's shapes, under a trace. None if they depend on its maps."""
+        if self.scan.trajectory is not None or self.settings.phase_weight:
+            return None
+        fourier, rank = self.samples.fourier(index, 0), len(self.scan.image_shape)
+        g = regulariser(self.settings.regularisers, self.lams, self._axes(rank))
+        coils, sets = self.coils.count, (self.maps.sets,) * (self.maps.sets > 1)
+
+        def problem() -> Problem:
+            maps = jnp.zeros((*sets, coils, *self.samples.shape), jnp.complex64)
+            row = jax.eval_shape(fourier.__call__, jnp.zeros(fourier.shape, jnp.complex64))
+            data = jnp.zeros((coils, *row.shape), jnp.complex64)
+            return coil_problem(data, maps, g, fourier, self.frames is not None)
+
+        return problem
+
+    def start(self, index: Index, problem: Problem) -> np.ndarray | None:
+        """The first x, if there is a better one than 0."""
+        if not starts_from_average(self.scan, self.settings):
+            return None
+        windows = problem.blocks[0].operator.window  # type: ignore[attr-defined]
+        maps = np.asarray(windows).reshape(len(windows), -1, *self.samples.shape).swapaxes(0, 1)
+        average = time_average(self.scan, self.samples, self.coils, index, maps) / self.scale
+        frames = np.repeat(average[:, None].astype(np.complex64), self.image_shape[0], 1)
+        return frames.reshape(problem.shape)
+
+    def _axes(self, rank: int) -> Axes:
+        return Axes(tuple(range(-rank, 0)), self.frames)
 
     def image(self, x: AnyArray, seen: AnyArray) -> np.ndarray:
         """A solution as an image in the input's units and axes."""
@@ -88,11 +121,15 @@ class Plan:
             image = image * np.asarray(seen)
         if self.maps.sets > 1:
             image = np.linalg.norm(image, axis=0) * np.exp(1j * np.angle(image[0]))
+        if (lengths := self.samples.basis_lengths) is not None:
+            image = image / lengths.reshape(-1, *[1] * (image.ndim - 1))
         return self.samples.restored(image).astype(self.scan.kspace.dtype) * self.scale
 
 
 def make_plan(scan: Scan, settings: ReconSettings, keep_maps: bool = False) -> Plan:
-    samples, decisions = Samples(scan), Decisions(settings)
+    decisions = Decisions(settings)
+    effort.cap_density(scan, decisions)
+    samples = Samples(scan, effort.basis_lengths(scan, decisions), settings.is_recent)
     choose_model(scan, samples, decisions)
     frames = joined_frames(scan, decisions.settings)
     samples = survey.without_spikes(scan, samples, decisions)
@@ -100,6 +137,8 @@ def make_plan(scan: Scan, settings: ReconSettings, keep_maps: bool = False) -> P
     noise = survey.noise_level(scan, samples, decisions)
     survey.map_sets(scan, samples, coils, noise, decisions)
     maps = Maps(scan, samples, coils, decisions.settings, keep_maps)
+    if len(owners := samples.slices if frames is None else samples.series()) == 1:
+        maps.estimate_ahead(owners[0])
     bright = brightness(scan, samples, coils) if settings.is_open or settings.scale == "auto" else 0
     scale = bright if settings.scale == "auto" else float(settings.scale)
     if settings.is_open:
@@ -109,6 +148,7 @@ def make_plan(scan: Scan, settings: ReconSettings, keep_maps: bool = False) -> P
             decisions.choose(
                 f"noise is {noise / bright:.1%} of the brightness, which sets λ (--strength)"
             )
+        effort.follow_the_noise(scan, noise / bright, decisions)
     else:
         lams = fixed_weights(decisions.settings, maps.peak())
     in_a_pixel = math.hypot(noise, maps.error * bright) / scale

@@ -17,7 +17,7 @@ from spdhg_jax.io.write import arrange_image, write_image, write_maps
 from spdhg_jax.recon.monitor import Monitor
 from spdhg_jax.recon.plan import make_plan
 from spdhg_jax.recon.schedule import usable_devices
-from spdhg_jax.recon.settings import ReconSettings
+from spdhg_jax.recon.settings import PLAIN_TOL, ReconSettings
 from spdhg_jax.recon.slices.samples import slice_name
 from spdhg_jax.recon.stack import solve_stack
 
@@ -43,6 +43,7 @@ class Reconstruction:
             are NaN where a checkpoint did not keep them.
         reg: The regularisers.
         choices: What was decided from the scan, each with the flag that overrules it.
+        tol: The distance that was to be reached.
 
     Examples:
         >>> result = sj.reconstruct(np.fft.fftshift(np.fft.fft2(sj.mri.brain((16, 12)))))
@@ -65,6 +66,7 @@ class Reconstruction:
     gap: float = math.nan
     reg: str = "tv"
     choices: tuple[str, ...] = ()
+    tol: float = PLAIN_TOL
 
 
 @standard_promotion
@@ -75,7 +77,7 @@ def reconstruct(
     reg: str | None = None,
     lam: float | Sequence[float] | None = None,
     scale: float | str = ReconSettings.scale,
-    tol: float = ReconSettings.tol,
+    tol: float | None = None,
     max_epochs: int = ReconSettings.max_epochs,
     seed: int = ReconSettings.seed,
     map_sets: int | None = None,
@@ -85,6 +87,8 @@ def reconstruct(
     whiten: bool | None = None,
     despike: bool | None = None,
     phase_weight: float | None = None,
+    density_cap: float | None = None,
+    normalise_basis: bool | None = None,
     save_maps: PathLike | None = None,
     force: bool = False,
 ) -> Reconstruction:
@@ -101,7 +105,8 @@ def reconstruct(
             several joined by "+". By default "tv", unless the frames gain from a joint model.
         lam: The weight, or one for each regulariser, on the data divided by `scale`.
         scale: A number, or "auto" for the mean brightness of the zero-filled image.
-        tol: The relative distance from the minimiser at which to stop.
+        tol: The relative distance from the minimiser at which to stop. By default it follows the
+            noise, and with `lam` it is 1e-3.
         max_epochs: The epoch at which to give up.
         seed: Decides the order of the coils.
         map_sets: 2 for an object that is wider than the field of view.
@@ -113,6 +118,9 @@ def reconstruct(
         despike: Whether to find spikes and leave them out.
         phase_weight: That of the penalty on a partial Fourier image's departure from its smooth
             phase, in the units of `lam`. 0 for none.
+        density_cap: That of `mri.sense`, for a scan with a trajectory. 0 for none.
+        normalise_basis: Whether to regularise the coefficients of the basis's columns at a length
+            of 1. The image has those of the basis as it was given.
         save_maps: A file to write the coil maps to.
         force: Replace an output even if it holds raw k-space.
 
@@ -125,7 +133,15 @@ def reconstruct(
     """
     if not isinstance(output, str | os.PathLike | None):
         raise InputError("output must be a path; to give maps, pass io.as_scan(kspace, maps=maps)")
-    from_the_scan = strength, noise_level, whiten, despike, phase_weight
+    from_the_scan = (
+        strength,
+        noise_level,
+        whiten,
+        despike,
+        phase_weight,
+        density_cap,
+        normalise_basis,
+    )
     settings = ReconSettings(
         reg, lam, scale, tol, max_epochs, seed, map_sets, virtual_coils, *from_the_scan
     )
@@ -145,7 +161,9 @@ def run(
     save_maps: PathLike | None,
     monitor: Monitor,
 ) -> Reconstruction:
+    monitor.announce("inspecting the scan")
     plan = make_plan(scan, monitor.continued(settings), keep_maps=save_maps is not None)
+    monitor.announce("calibrating and compiling")
     images, results = solve_stack(plan, monitor)
     if not any(result.epochs for result in results.values()):
         raise KeyboardInterrupt  # stopped before there was anything to write
@@ -156,7 +174,7 @@ def run(
                 "use scale (--scale) auto, and maps and λ of ordinary size"
             )
     worst = max(results.values(), key=lambda result: result.distance)
-    converged = worst.distance <= settings.tol
+    converged = worst.distance <= plan.settings.goal
     if output is not None:
         write_image(output, images, scan)
     if save_maps is not None:
@@ -181,6 +199,7 @@ def run(
         gap=largest("gap"),
         reg=plan.settings.model,
         choices=plan.choices,
+        tol=plan.settings.goal,
     )
 
 

@@ -9,6 +9,8 @@ from spdhg_jax._core import checks
 from spdhg_jax.errors import InputError
 from spdhg_jax.recon.models import MODELS
 
+PLAIN_TOL = 1e-3
+
 
 @dataclass(frozen=True)
 class ReconSettings:
@@ -17,7 +19,7 @@ class ReconSettings:
     reg: str | None = None
     lam: float | Sequence[float] | None = None
     scale: float | str = "auto"
-    tol: float = 1e-3
+    tol: float | None = None
     max_epochs: int = 2000
     seed: int = 0
     map_sets: int | None = None
@@ -27,8 +29,10 @@ class ReconSettings:
     whiten: bool | None = None
     despike: bool | None = None
     phase_weight: float | None = None
-    as_first_release: bool = False
-    """For a run that release 1e1d853 began: its model, weights and maps, with nothing estimated."""
+    density_cap: float | None = None
+    normalise_basis: bool | None = None
+    first_version: int | None = None
+    """That of the checkpoint with which the run began, whose release's choices it keeps."""
 
     def __post_init__(self) -> None:
         if self.reg is not None:
@@ -44,16 +48,15 @@ class ReconSettings:
                     "strength (--strength) scales the automatic weight, which lam (--lam) "
                     "replaces; give only one"
                 )
-        for name in ("strength", "noise_level", "phase_weight"):
+        for name in ("strength", "noise_level", "phase_weight", "density_cap", "tol"):
             if (value := getattr(self, name)) is not None:
                 label = f"{name} (--{name.replace('_', '-')})"
                 if np.ndim(checks.nonnegative(label, value)):
                     raise InputError(f"{label} must be one number")
-        for name in ("whiten", "despike"):
+        for name in ("whiten", "despike", "normalise_basis"):
             checks.one_of(name, getattr(self, name), (None, True, False))
         if self.scale != "auto":
             checks.positive("scale (--scale)", self.scale)
-        checks.nonnegative("tol (--tol)", self.tol)
         checks.whole_number("max_epochs (--epochs)", self.max_epochs)
         if checks.whole_number("seed (--seed)", self.seed, least=0) >= 2**32:
             raise InputError("seed (--seed) must be less than 2³²")
@@ -61,6 +64,25 @@ class ReconSettings:
             checks.one_of("map_sets (--map-sets)", self.map_sets, (1, 2))
         if self.virtual_coils is not None:
             checks.whole_number("virtual_coils (--virtual-coils)", self.virtual_coils)
+
+    @property
+    def as_first_release(self) -> bool:
+        """Release 1e1d853 had fixed weights, and estimated nothing but the maps."""
+        return self.first_version == 1
+
+    @property
+    def is_recent(self) -> bool:
+        return self.first_version not in (1, 2)
+
+    @property
+    def may_save_epochs(self) -> bool:
+        """By a change to the model, or an earlier stop."""
+        return self.is_open and self.is_recent
+
+    @property
+    def goal(self) -> float:
+        """The distance at which to stop."""
+        return PLAIN_TOL if self.tol is None else float(self.tol)
 
     @property
     def is_open(self) -> bool:
@@ -78,4 +100,4 @@ class ReconSettings:
     @property
     def accuracy(self) -> float:
         """Of the transform off the grid."""
-        return 0.0 if self.as_first_release else self.tol / 2
+        return 0.0 if self.as_first_release else self.goal / 2

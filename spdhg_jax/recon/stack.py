@@ -11,23 +11,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spdhg_jax._core.programs import rehearse
 from spdhg_jax._core.promotion import standard_promotion
+from spdhg_jax.problem.problem import Problem
 from spdhg_jax.recon.checkpoint.state import as_arrays, from_arrays
+from spdhg_jax.recon.choosing.frames import starts_from_average
 from spdhg_jax.recon.monitor import Monitor, SliceResult
 from spdhg_jax.recon.plan import Plan
 from spdhg_jax.recon.schedule import Schedule, schedule_for, usable_devices
 from spdhg_jax.recon.slices.samples import Index
-from spdhg_jax.solvers.adaptive.loop import run_watched
+from spdhg_jax.solvers.adaptive.loop import epochs_and_checks, run_watched
 from spdhg_jax.solvers.adaptive.progress import Progress, Solver, begin
-from spdhg_jax.solvers.adaptive.residuals import optimality
-from spdhg_jax.solvers.adaptive.solution import Solution, solution
+from spdhg_jax.solvers.adaptive.residuals import confirm, optimality
+from spdhg_jax.solvers.adaptive.solution import Solution, finish, solution
 
 _CHUNK_ENTRIES = 2**24  # of coil images, to visit between two looks at the progress
 
 
 def solve_stack(plan: Plan, monitor: Monitor) -> tuple[np.ndarray, dict[Index, SliceResult]]:
     """The images `(*stack, *image_shape)`, and how each slice that has data ended."""
-    scan, tol = plan.scan, plan.settings.tol
+    scan, tol = plan.scan, plan.settings.goal
     entries = scan.coils * math.prod(plan.image_shape)
     devices = usable_devices()
     schedule = schedule_for(devices[0].platform, devices, len(plan.slices), entries)
@@ -83,7 +86,9 @@ def _solve_batch(
     monitor: Monitor,
     report: Callable[[Index, SliceResult], None],
 ) -> None:
-    settings, tol, alone = plan.settings, float(plan.settings.tol), schedule.batch == 1
+    settings, tol, alone = plan.settings, plan.settings.goal, schedule.batch == 1
+    # As `jax.random.key`, which would compile two programs.
+    key = jax.random.wrap_key_data(np.array([0, settings.seed], np.uint32), impl="threefry2x32")
 
     def join(rows: list[Any]) -> Any:
         # A short last batch repeats a slice, and so has the shape that is compiled already.
@@ -96,9 +101,27 @@ def _solve_batch(
 
     def start(index: Index) -> tuple[Solver, Progress]:
         stored = earlier[index].state if index in earlier else None
-        if stored is None:
-            return begin(plan.problem(index), schedule.sampling, tol)
-        return from_arrays(plan.problem(index), schedule.sampling, tol, stored)
+        if stored is not None:
+            return from_arrays(plan.problem(index), schedule.sampling, tol, stored)
+        is_first = alone and index == plan.slices[0]
+        if outline := is_first and plan.outline(index):
+            rehearse(lambda: usual_run(outline()))
+        problem = plan.problem(index)
+        if is_first and not outline:
+            rehearse(lambda: usual_run(problem))
+        return begin(problem, schedule.sampling, tol, plan.start(index, problem), is_guess=True)
+
+    def usual_run(problem: Problem) -> None:
+        x0 = (
+            jnp.zeros(problem.shape, problem.dtype)
+            if starts_from_average(plan.scan, settings)
+            else None
+        )
+        solver, now = begin(problem, schedule.sampling, tol, x0, is_guess=True)
+        confirm(solver, epochs_and_checks(solver, key, 1, now))
+        finish(solver, now.iterate.x, now.termination.distance)
+        if monitor.wants_residuals:
+            optimality(solver, now)
 
     def watch(progress: Progress) -> bool:
         for index, now in rows(progress):
@@ -109,11 +132,11 @@ def _solve_batch(
     solvers, progress = join(list(map(start, batch)))
     entries = solvers.problem.count * math.prod(solvers.problem.shape)
     chunk = max(1, min(_CHUNK_ENTRIES // entries, monitor.longest_chunk))
-    key = jax.random.key(settings.seed)
     progress, is_stopped = run_watched(solvers, key, settings.max_epochs, progress, watch, chunk)
     for index, (solver, now) in rows((solvers, progress)):
         otherwise = "stopped" if is_stopped else "out of epochs"
-        report(index, _result(plan, solution(solver, now, otherwise), optimality(solver, now)))
+        figures = optimality(solver, now) if monitor.wants_residuals else {}
+        report(index, _result(plan, solution(solver, now, otherwise), figures))
 
 
 def _result(plan: Plan, solution: Solution, figures: Mapping[str, jax.Array]) -> SliceResult:
@@ -124,7 +147,6 @@ def _result(plan: Plan, solution: Solution, figures: Mapping[str, jax.Array]) ->
         state=as_arrays(solution.state),
         reason=solution.reason,
         fell_back=bool(solution.fell_back),
-        primal_residual=float(figures["primal_residual"]),
-        dual_residual=float(figures["dual_residual"]),
-        gap=float(figures["gap"]),  # `Solution.gap` would add seconds to a first run
+        # Of the iterate as it is, since `Solution.gap` would add seconds to a first run.
+        **{name: float(value) for name, value in figures.items()},
     )

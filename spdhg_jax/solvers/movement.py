@@ -84,7 +84,10 @@ class Movement:
     @cached_property
     def inner(self) -> Array:
         """That of the inner solver's duals, whose step is near 1 / (4 · axes · τ)."""
-        change = norm_squared(subtract(self.after.inner, self.before.inner))
+        pairs = zip(*map(jax.tree.leaves, (self.after.inner, self.before.inner)), strict=True)
+        change = sum(
+            totals(lambda p, p0: {"Δp": abs_squared(p - p0)}, *pair)["Δp"] for pair in pairs
+        )
         return change * 4 * self.after.x.ndim * self.steps.tau.mean()
 
     @property
@@ -131,6 +134,11 @@ class Movement:
         return self.steps_an_epoch * jnp.sqrt(ratio(force, self.primal, jnp.inf))
 
     @cached_property
+    def reach(self) -> Array:
+        """The share of y's change, in length, that shows in z. x never feels the rest."""
+        return jnp.sqrt(ratio(self.steps_an_epoch * self._over_x["τ Δz"], self.dual, 1))
+
+    @cached_property
     def damping(self) -> Array:
         """The rate an epoch at which y forgets its past. 0 if no f_i has curvature."""
         share = ratio(self._over_blocks[1], self.dual)
@@ -144,11 +152,14 @@ class Movement:
     @cached_property
     def _over_x(self) -> dict[str, Array]:
         """Sums of squares, some weighted: of x and its change, and of z and its change."""
-        before, after, tau = self.before, self.after, self.steps.tau
-        x, change = (jnp.where(self.seen, abs_squared(v), 0) for v in (after.x, after.x - before.x))
-        plain, weighted = {"x": x, "change": change}, {"x / τ": x / tau, "change / τ": change / tau}
-        z, z_change = (tau * abs_squared(v) for v in (after.z, after.z - before.z))
-        return totals(plain | weighted | {"τ z": z, "τ Δz": z_change})
+
+        def terms(x: Array, x0: Array, z: Array, z0: Array, tau: Array, seen: Array) -> dict:
+            x, change = (jnp.where(seen, abs_squared(v), 0) for v in (x, x - x0))
+            of_x = {"x": x, "change": change, "x / τ": x / tau, "change / τ": change / tau}
+            return of_x | {"τ z": tau * abs_squared(z), "τ Δz": tau * abs_squared(z - z0)}
+
+        before, after = self.before, self.after
+        return totals(terms, after.x, before.x, after.z, before.z, self.steps.tau, self.seen)
 
     @cached_property
     def _over_blocks(self) -> Array:

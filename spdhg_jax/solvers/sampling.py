@@ -36,6 +36,9 @@ __all__ = [
 ]
 
 _FEWEST_VISITS = 0.04  # an epoch, so that a run of ordinary length comes back to every block
+_EVERY_BLOCK = (
+    3  # the epoch in which all have a turn. Before it, x is too far off to tell them much
+)
 
 
 class Sampling(Pytree):
@@ -103,18 +106,19 @@ class Spaced(Sampling):
     """
 
     is_concentrated: Array
-    strong: int = static()
+    strong: Array
 
     def probabilities(self, norms: Array) -> Array:
-        visits = jnp.clip(ratio(norms, norms[: self.strong].mean(), 1), _FEWEST_VISITS, 1)
-        is_faint = self.is_concentrated & (jnp.arange(len(norms)) >= self.strong)
+        is_strong = jnp.arange(len(norms)) < self.strong
+        visits = jnp.clip(ratio(norms, norms.mean(where=is_strong), 1), _FEWEST_VISITS, 1)
+        is_faint = self.is_concentrated & ~is_strong
         return _normalised(jnp.where(is_faint, visits, 1), norms)
 
     def draw(self, key: Array, epoch: Array, probabilities: Array) -> Array:
         visits, order = probabilities / probabilities.max(), _permutation(key, len(probabilities))
-        # The offsets share the turns out among the epochs. All have one in the first.
+        # The offsets share the turns out among the epochs.
         now, before = (jnp.floor(e * visits + jnp.cumsum(visits)) for e in (epoch, epoch - 1))
-        is_due = (now > before) | (visits == 1) | (epoch == 0)
+        is_due = (now > before) | (visits == 1) | (epoch == _EVERY_BLOCK)
         return jnp.where(is_due[order], order, -1)[jnp.argsort(~is_due[order], stable=True)]
 
     def _steps_an_epoch(self, probabilities: Array) -> Array:

@@ -31,7 +31,7 @@ class Steps(Pytree):
         sigma: The step of each block's y. Or a tuple with an array for each stack of blocks, whose
             rows are one number or have a step for each entry of y.
         probabilities: The chance that a step selects each block.
-        theta: θ, the factor on the extrapolation. None is 1.
+        theta: θ, the factor on the extrapolation; or one for each block. None is 1.
 
     Examples:
         >>> problem = sj.Problem(sj.split_rows(2 * jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2))
@@ -101,7 +101,7 @@ def observed_step(
     check_step(problem.g, steps.tau)
     problem = in_precision(problem)
     prox_g, tau, p = problem.prox_method, steps.tau, jnp.asarray(steps.probabilities)
-    theta = 1 if steps.theta is None else steps.theta
+    theta = jnp.broadcast_to(1 if steps.theta is None else steps.theta, p.shape)
 
     x, prox_state = prox_g(subtract(state.x, scale(tau, state.z_bar)), tau, state.prox_state)
 
@@ -109,7 +109,7 @@ def observed_step(
         y_new = f.conjugate_prox(add(y, scale(sigma, A(x))), sigma)
         delta = as_primal(problem, A.adjoint(subtract(y_new, y)))
         seen = observe(A, subtract(x, state.x), subtract(y_new, y), sigma, p[i])
-        return y_new, (delta, scale(theta / p[i], delta), seen)
+        return y_new, (delta, scale(theta[i] / p[i], delta), seen)
 
     y, (delta, leap, seen) = update_selected(problem, update_block, state.y, steps.sigma, selection)
     z = add(state.z, delta)

@@ -29,7 +29,7 @@ def use_cache() -> None:
         trim(folder, size)
     discard_failed_entries(folder)
     if least_time <= 0 and (source := source_digest()):
-        Program.runner = StoredPrograms(folder, source)
+        Program.store = StoredPrograms(folder, source)
 
 
 def _setting(name: str, default: float) -> float:

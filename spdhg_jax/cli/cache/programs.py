@@ -6,14 +6,11 @@ types. What cannot be read, written or exported is left to `jit`, and this modul
 """
 
 import hashlib
-import inspect
 import logging
 import os
-import threading
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import jaxlib
@@ -23,7 +20,7 @@ from jax.tree_util import PyTreeDef
 import spdhg_jax
 from spdhg_jax._core.cores import usable_cores
 from spdhg_jax._core.exporting import plain
-from spdhg_jax._core.programs import Program
+from spdhg_jax._core.programs import Program, Signature
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.atomic import atomic_write
 
@@ -31,49 +28,26 @@ _log = logging.getLogger(__name__)
 
 
 class StoredPrograms:
-    """A `Program.runner`."""
+    """A `Program.store`."""
 
     def __init__(self, folder: Path, source: str) -> None:
         """`source` is the `source_digest`."""
         self._folder, self._source = folder, source
-        self._loaded: dict[tuple, Callable | None] = {}
-        self._locks: dict[tuple, threading.Lock] = {}
 
-    def __call__(self, program: Program, args: tuple, kwargs: dict[str, Any]) -> Any:
-        if jax.default_backend() != "cpu":  # accelerators are left to JAX
-            return program.jitted(*args, **kwargs)
-        given = dict(inspect.signature(program.function).bind(*args, **kwargs).arguments)
-        fixed = {n: given.pop(n) for n in program.options["static_argnames"] if n in given}
-        donated = {n: given.pop(n) for n in program.options["donate_argnames"] if n in given}
-        (used_up, kept), trees = zip(*map(jax.tree.flatten, (donated, given)), strict=True)
-        types = tuple(map(jax.typeof, used_up + kept))
-        call = (program, tuple(fixed.items()), trees, types, jax.enable_x64.value)
-
-        def flat(used_up: list, kept: list) -> Any:
-            return program.function(
-                **fixed, **trees[0].unflatten(used_up), **trees[1].unflatten(kept)
-            )
-
-        with self._locks.setdefault(call, threading.Lock()):
-            if call not in self._loaded:
-                self._loaded[call] = self._load(call, flat, used_up, kept)
-        stored = self._loaded[call]
-        return program.jitted(*args, **kwargs) if stored is None else stored(used_up, kept)
-
-    def _load(self, call: tuple, flat: Callable, *leaves: list) -> Callable | None:
-        """None if it cannot be exported. If the fault is in the arguments, `jit` will say so."""
-        program = call[0]
+    def __call__(
+        self, program: Program, signature: Signature, flat: Callable, shapes: list
+    ) -> Callable:
+        """`flat` itself, if it cannot be exported. `jit` will name a fault in its arguments."""
         try:
-            path = self._folder / _key(self._source, *call)
+            path = self._folder / _key(self._source, program, signature)
             if (text := _read(path)) is None:
-                text = bytes(jax.export.export(jax.jit(flat))(*leaves).serialize())
+                text = bytes(jax.export.export(jax.jit(flat))(*shapes).serialize())
                 _write(path, text)
             # From the text, so that the first run and the next compile the very same program.
-            exported = jax.export.deserialize(bytearray(text))
+            return jax.export.deserialize(bytearray(text)).call
         except (ValueError, NotImplementedError) as error:  # how `plain` and `jax.export` refuse
             _log.info("%s cannot be exported: %s", program.__name__, error)
-            return None
-        return _callable(exported, program, dict(program.compiler_options(leaves)))
+            return flat
 
 
 def _read(path: Path) -> bytes | None:
@@ -92,20 +66,11 @@ def _write(path: Path, text: bytes) -> None:
         _log.info("%s", error)
 
 
-def _callable(exported: jax.export.Exported, program: Program, options: dict) -> Callable:
-    def call(used_up: list, kept: list) -> Any:
-        return exported.call(used_up, kept)
-
-    call.__name__ = program.__name__
-    return jax.jit(call, donate_argnums=0, compiler_options=options)
-
-
-def _key(
-    source: str, program: Program, fixed: tuple, trees: tuple[PyTreeDef, ...], types: tuple, _: bool
-) -> str:
+def _key(source: str, program: Program, signature: Signature) -> str:
     """A digest of all that tracing can read. `plain` refuses what has no name, such as a lambda."""
     versions = (spdhg_jax.__version__, jax.__version__, jaxlib.__version__, np.__version__)
     machine = (usable_cores(), os.environ.get("PJRT_NPROC"), jax.device_count())
+    fixed, trees, *types = signature
     arguments = (plain(fixed), [_structure(tree) for tree in trees], types)
     name = (program.__module__, program.__qualname__)
     everything = (source, versions, machine, jax.config.values, name, arguments)

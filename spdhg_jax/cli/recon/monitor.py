@@ -24,20 +24,23 @@ class CommandMonitor(Monitor):
         """`advance` is told how much more of the scan is done, and how it stands in words."""
         super().__init__()
         self.resumed_at = 0
-        self.share = 0.0
+        self.share, self.has_epochs = 0.0, False
         self.witness: Witness | None = None
         self._outputs, self._advance = outputs, advance
         self._wants_page = outputs.report is not None and suffix_of(outputs.report) == ".html"
+        self.wants_residuals = outputs.report is not None or outputs.checkpoint is not None
         if self._wants_page:
             self.longest_chunk = 1  # so that the page's curve has every estimate of the distance
         self._lock = threading.Lock()
         self._saver: Saver | None = None
         self._shares: dict[Index, float] = {}
 
+    def announce(self, stage: str) -> None:
+        self._advance(0, stage)
+
     def continued(self, settings: ReconSettings) -> ReconSettings:
         path = self._outputs.checkpoint
-        is_old = path is not None and first_version(path) == 1
-        return dataclasses.replace(settings, as_first_release=is_old)
+        return dataclasses.replace(settings, first_version=path and first_version(path))
 
     def begin(self, plan: Plan) -> Mapping[Index, SliceResult]:
         self.settings, self._slices = plan.settings, len(plan.slices)
@@ -53,11 +56,12 @@ class CommandMonitor(Monitor):
 
     def update(self, index: Index, result: SliceResult) -> None:
         with self._lock:
+            self.has_epochs = True
             for follower in (self._saver, self.witness):
                 if follower is not None:
                     follower.update(index, result)
             before = self._shares.get(index, 0)
-            share = share_done(*result[:2], self.settings.tol, self.settings.max_epochs)
+            share = share_done(*result[:2], self.settings.goal, self.settings.max_epochs)
             self._shares[index] = max(before, share)
             gained = (self._shares[index] - before) / self._slices
             self.share += gained

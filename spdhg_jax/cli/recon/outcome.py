@@ -29,8 +29,8 @@ class Outcome(NamedTuple):
     def options(self) -> dict[str, Any]:
         """With every default spelled out, to repeat the run under a release with other defaults."""
         result, given = self.result, dict(vars(self.settings))
-        del given["as_first_release"]
-        chosen = {"lam": result.lam, "strength": None, "scale": result.scale}
+        del given["first_version"]
+        chosen = {"lam": result.lam, "strength": None, "scale": result.scale, "tol": result.tol}
         return self.job.reading | given | chosen
 
     @property
@@ -45,7 +45,7 @@ class Outcome(NamedTuple):
             again = "; run the same command to resume" if self.job.outputs.checkpoint else ""
             return (*self.result.warnings, f"interrupted, so the output is the image so far{again}")
         if not self.result.converged:
-            return (*self.result.warnings, _not_converged(self.result, self.settings.tol))
+            return (*self.result.warnings, _not_converged(self.result, self.settings.goal))
         return self.result.warnings
 
     @property

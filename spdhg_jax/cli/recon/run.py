@@ -10,6 +10,7 @@ from spdhg_jax.cli.recon.job import Job
 from spdhg_jax.cli.recon.monitor import CommandMonitor
 from spdhg_jax.cli.recon.outcome import Outcome
 from spdhg_jax.cli.recon.progress import ProgressBar
+from spdhg_jax.cli.recon.waiting import attended
 from spdhg_jax.cli.report.record import write_record
 from spdhg_jax.io import Scan
 from spdhg_jax.recon import run as recon
@@ -22,7 +23,7 @@ def run_recon(job: Job, scan: Scan, settings: ReconSettings) -> None:
     with closing(ProgressBar(1)) as bar:
         monitor = CommandMonitor(job.outputs, bar.advance)
         with on_interrupt(monitor.stop.set):
-            outcome = carry_out(job, scan, settings, monitor)
+            outcome = attended(lambda: carry_out(job, scan, settings, monitor), monitor, bar)
     for warning in outcome.warnings[len(scan.warnings) :]:
         warn(warning)
     say(outcome.summary, sys.stdout)

@@ -36,7 +36,7 @@ def write_page(path: Path, outcome: Outcome, evidence: Evidence) -> None:
         tag("style", resources.files(__package__).joinpath("page.css").read_text()),
     )
     sampling = figures.sampling(scan, evidence)
-    convergence = figures.convergence(evidence, outcome.settings.tol)
+    convergence = figures.convergence(evidence, outcome.settings.goal)
     body = tag(
         "body",
         tag("h1", name),
@@ -75,7 +75,7 @@ def _choices(outcome: Outcome, evidence: Evidence) -> Element:
         "--scale": f"the data are divided by {outcome.result.scale:.4g}",
         "--maps": f"the coil maps are {origin}",
         "--map-sets": f"{counted(len(evidence.maps), 'set')} of maps",
-        "--tol": f"the goal is a distance of {outcome.settings.tol:g}",
+        "--tol": f"the goal is a distance of {outcome.settings.goal:g}",
     }
     parts = (re.fullmatch(r"(.*?)(?: \(([^()]*)\))?", text, re.DOTALL) for text in outcome.choices)
     rows = [(match[1], match[2] or "") for match in parts if match]

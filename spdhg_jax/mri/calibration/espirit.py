@@ -116,14 +116,14 @@ def margins(box: tuple[slice, ...], grid: Sizes) -> list[tuple[int, int]]:
     ]
 
 
-@program(static_argnames=("kernel", "shape", "sets"))
+@program(static_argnames=("kernel", "shape", "sets"), runs_long=True)
 def _espirit(
     centre: Array, noise: Array, region: Sizes, kernel: Sizes, shape: Sizes, sets: int
 ) -> Array:
     gain = ratio(1, jnp.abs(centre).max())
     centre = scale(gain, centre.astype(jnp.result_type(centre, 1j)))
     coils = centre.shape[1]
-    basis = subspace.signal_subspace(*_patches_inside(centre, region, kernel), gain * noise)
+    basis = _signal_subspace(centre, region, kernel, gain * noise)
     spectrum, principal = subspace.projection_spectrum(basis), subspace.principal_coils(centre)
     grid = tuple(min(n, _FINEST_GRID[len(shape)]) for n in shape)
 
@@ -156,14 +156,44 @@ def _unit_maps(coarse: Array, inside: Array) -> Array:
     return lax.fori_loop(0, len(maps), lambda i, maps: maps.at[i].set(scale(gain, maps[i])), maps)
 
 
-def _patches_inside(centre: Array, region: Sizes, kernel: Sizes) -> tuple[Array, int]:
-    """The patches, of which those that reach beyond `region` are 0; and the count of the rest."""
-    patches = subspace.patches(centre, kernel)
-    places = [n - width + 1 for n, width in zip(region, kernel, strict=True)]
-    for axis, count in enumerate(places, 1):
-        fits = lax.broadcasted_iota(jnp.int32, patches.shape, axis) < count
+def _signal_subspace(centre: Array, region: Sizes, kernel: Sizes, noise: Array) -> Array:
+    """Of the patches that lie within `region`."""
+    coils, places = (
+        centre.shape[1],
+        [n - width + 1 for n, width in zip(region, kernel, strict=True)],
+    )
+    count, is_volume = len(centre) * math.prod(places), len(kernel) == 3
+    # A volume's patches are stacks of plane ones, whose products they share.
+    patches = subspace.patches(centre, (1, *kernel[1:]) if is_volume else kernel)
+    for axis in range(1 + is_volume, 1 + len(kernel)):
+        fits = lax.broadcasted_iota(jnp.int32, patches.shape, axis) < places[axis - 1]
         patches = jnp.where(fits, patches, 0)
-    return patches.reshape(-1, centre.shape[1], *kernel), len(centre) * math.prod(places)
+    if not is_volume:
+        return subspace.signal_subspace(patches.reshape(-1, coils, *kernel), count, noise)
+    planes = patches.swapaxes(0, 1).reshape(patches.shape[1], -1, coils * math.prod(kernel[1:]))
+    gram = _stacked_gram(planes, kernel[0], places[0])
+    basis = subspace.principal_patches(gram, count, noise)
+    return basis.reshape(-1, kernel[0], coils, *kernel[1:]).swapaxes(1, 2)
+
+
+def _stacked_gram(planes: Array, depth: int, count: ArrayLike) -> Array:
+    """That of the first `count` stacks of so many neighbours, of `(plane, patch, entry)`."""
+    starts = jnp.arange(len(planes)) - jnp.arange(depth)[:, None]
+    is_used = ((starts >= 0) & (starts < count)).astype(planes.real.dtype)
+
+    def at_lag(lag: Array) -> Array:
+        def add_plane(i: Array, total: Array) -> Array:
+            product = jnp.matmul(planes[i].T, planes[i + lag].conj(), precision=EXACT)
+            return total + scale(is_used[:, i, None, None], product[None])
+
+        zero = jnp.zeros((depth, *planes.shape[-1:] * 2), planes.dtype)
+        return lax.fori_loop(0, len(planes), add_plane, zero)
+
+    sums = lax.map(at_lag, jnp.arange(depth))
+    rows = range(depth)
+    return jnp.block(
+        [[sums[q - p, p] if q >= p else sums[p - q, q].conj().T for q in rows] for p in rows]
+    )
 
 
 def _top_eigenvectors(matrices: Array, start: Array) -> tuple[Array, Array]:

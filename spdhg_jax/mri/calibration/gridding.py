@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from spdhg_jax._core.programs import program
+from spdhg_jax._core.vectors import scale
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.fourier import centred_fft
 from spdhg_jax.mri.nonuniform.transform import NonUniformFourier
@@ -55,13 +56,25 @@ def _fit_grid(
     # Samples outside the grid would wrap around, so they are put on its corner and get no weight.
     points = jnp.where(inside[:, None], points, np.array(grid, points.dtype) / 2)
     crowding = density(points, grid)
-    weights = inside * lax.rsqrt(crowding)
-    fourier = NonUniformFourier.of(points, grid, _KERNEL_WIDTH).replace(weights=weights)
+    weights = inside / crowding
+    fourier = NonUniformFourier.of(points, grid, _KERNEL_WIDTH)
+    # The normal operator is a convolution (a Toeplitz matrix), so no step needs the samples.
+    doubled = tuple(2 * n for n in grid)
+    wide = NonUniformFourier.of(2 * points, doubled, _KERNEL_WIDTH)
+    response = jnp.fft.fftn(jnp.fft.ifftshift(wide.adjoint(weights.astype(samples.dtype)))).real
+    response *= math.sqrt(math.prod(doubled)) / math.prod(grid)
+
+    def normal(x: Array) -> Array:
+        # An axis at a time, so that the rows of padding are never transformed.
+        spectrum = x
+        for axis in range(x.ndim):
+            spectrum = jnp.fft.fft(spectrum, doubled[axis], axis)
+        blurred = scale(response, spectrum)
+        for axis in reversed(range(x.ndim)):
+            blurred = lax.slice_in_dim(jnp.fft.ifft(blurred, axis=axis), 0, grid[axis], axis=axis)
+        return blurred + 1e-3 * x
 
     def fit(coil: Array) -> Array:
-        def normal(x: Array) -> Array:
-            return fourier.adjoint(fourier(x)) + 1e-3 * x
-
         image, _ = jax.scipy.sparse.linalg.cg(normal, fourier.adjoint(weights * coil), maxiter=20)
         return centred_fft(image, tuple(range(len(grid))))
 

@@ -44,18 +44,24 @@ def signal_subspace(rows: Values, count: Any, noise: Any) -> Values:
     xp, patch = _library(rows), rows.shape[1:]
     rows = rows.reshape(len(rows), -1)
     # The smaller of the two Gram matrices has the same spectrum, and decomposes much sooner.
-    wide = rows.shape[0] < rows.shape[1]
-    factor = rows if wide else rows.T
-    power, vectors = xp.linalg.eigh(_contract(factor, factor.conj().T))
+    if rows.shape[0] >= rows.shape[1]:
+        return principal_patches(_contract(rows.T, rows.conj()), count, noise).reshape(-1, *patch)
+    power, vectors = xp.linalg.eigh(_contract(rows, rows.conj().T))
+    is_signal = _is_signal(power, count, rows.shape[1], noise)
+    gains = xp.where(is_signal, 1 / xp.sqrt(xp.where(is_signal, power, 1)), 0)
+    return (_contract(vectors.conj().T, rows) * gains[:, None]).reshape(-1, *patch)
+
+
+def principal_patches(gram: Values, count: Any, noise: Any) -> Values:
+    """`signal_subspace` as rows, from the sum of the products of each patch with itself."""
+    power, vectors = _library(gram).linalg.eigh(gram)
+    return vectors.T * _is_signal(power, count, len(gram), noise)[:, None]
+
+
+def _is_signal(power: Values, count: Any, entries: int, noise: Any) -> Values:
     # Noise alone reaches σ² (√rows + √columns)², the edge of Marchenko and Pastur's law.
-    noise_edge = (noise * (count**0.5 + rows.shape[1] ** 0.5)) ** 2
-    is_signal = power > xp.maximum(_SIGNAL_POWER * power[-1], noise_edge)
-    if wide:
-        lengths = xp.sqrt(xp.where(is_signal, power, 1))
-        basis = _contract(vectors.conj().T, rows) * (1 / lengths)[:, None]
-    else:
-        basis = vectors.T
-    return xp.where(is_signal[:, None], basis, 0).reshape(-1, *patch)
+    noise_edge = (noise * (count**0.5 + entries**0.5)) ** 2
+    return power > _library(power).maximum(_SIGNAL_POWER * power[-1], noise_edge)
 
 
 def projection_spectrum(basis: Values) -> Values:

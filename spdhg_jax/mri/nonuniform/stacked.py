@@ -80,6 +80,10 @@ class StackedFourier(Fourier):
     def gram_bound(self) -> Array:
         return self.repeats * jnp.asarray(self.planes.gram_bound())
 
+    def on_slab(self, axis: int, places: Array) -> Fourier:
+        planes = self.planes.replace(count=len(places))
+        return self.replace(planes=planes, waves=self.waves[..., : len(places)])
+
     def pack(self, kspace: Array) -> Array:
         rows = kspace.ravel()[self.order]
         return self.planes.pack(_times(self.waves.conj().T, rows) if self.is_whole else rows)

@@ -4,8 +4,11 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from spdhg_jax._core import checks
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import AnyArray, abs_squared, scale
 from spdhg_jax.mri.nonuniform.support import Support
@@ -41,6 +44,16 @@ def preconditioned(
 def norm_squared(fourier: Operator, like: Array) -> Array:
     x = jax.ShapeDtypeStruct(fourier.shape, jnp.result_type(like, 1j))
     return _NORM_MARGIN * largest_eigenvalue(lambda v: fourier.adjoint(fourier(v)), x, _NORM_STEPS)
+
+
+def capped(densities: Array, cap: ArrayLike) -> Array:
+    """Densities that level off at about `cap` times their median, which stays as it is.
+
+    At the dense centre of k-space, the errors of maps and trajectory outweigh the noise.
+    """
+    xp = np if checks.is_concrete((densities, cap)) else jnp  # NumPy has nothing to compile
+    known, cap = xp.asarray(densities), xp.asarray(cap, densities.dtype)
+    return jax.device_put(known * (1 + cap) / (known / xp.median(known) + cap))
 
 
 def density(points: Array, shape: tuple[int, ...], support: Support | None = None) -> Array:

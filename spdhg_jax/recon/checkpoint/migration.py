@@ -1,5 +1,6 @@
 """The solver's arrays in checkpoints of versions 1 and 2, under the names of version 3."""
 
+import contextlib
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -39,6 +40,13 @@ def migrated(arrays: Mapping[str, Any], problem: Problem, expected: Mapping[str,
         old = _unconcentrated(_relisted(old, problem), expected)
     new = {_renamed(name): array for name, array in old.items()}
     new |= {name: array[0] for name, array in new.items() if name.startswith("checked.inner")}
+    # Only the first steps need the count of strong blocks, and those are stored.
+    new["preprocessing.mixing.strong"] = np.int32(problem.count)
+    new["rule.first.theta"] = np.ones_like(old["steps.probabilities"])
+    # The coefficients of a basis shared their steps.
+    for name in {"rule.first.tau", "iterate.prox_state.headroom"} & new.keys() & expected.keys():
+        with contextlib.suppress(ValueError):
+            new[name] = np.broadcast_to(new[name], expected[name].shape)
     return new | _convergence(old)
 
 

@@ -28,7 +28,7 @@ class Saver:
         if result.image is None and known is not None:
             result = result._replace(image=known.image, distance=math.inf)
         # The states of a whole stack would be several times its k-space.
-        is_stack, tol = len(self._plan.slices) > 1, self._plan.settings.tol
+        is_stack, tol = len(self._plan.slices) > 1, self._plan.settings.goal
         is_done = result.image is not None and result.distance <= tol
         kept = {} if is_stack and is_done else result.state or {}
         state = {name: np.array(array) for name, array in kept.items()}
@@ -40,7 +40,7 @@ class Saver:
         if self.latest:
             began = time.monotonic()
             slices = {index: result._asdict() for index, result in self.latest.items()}
-            first = 1 if self._plan.settings.as_first_release else VERSION
+            first = self._plan.settings.first_version or VERSION
             write_checkpoint(self._path, self._fingerprint, first, slices)
             # Saving takes at most a tenth of the run.
             self._next_save = began + max(_SAVE_SECONDS, 10 * (time.monotonic() - began))

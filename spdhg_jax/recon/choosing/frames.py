@@ -57,6 +57,11 @@ def joined_frames(scan: Scan, settings: ReconSettings) -> Frames | None:
     return Frames((("coefficient", scan.basis.shape[1]),))
 
 
+def starts_from_average(scan: Scan, settings: ReconSettings) -> bool:
+    """Frames that differ little in time are all near their average."""
+    return scan.trajectory is None and any(MODELS[n].needs_time for n in settings.regularisers)
+
+
 def _gain_from_joining(scan: Scan, samples: Samples) -> bool:
     if not scan.frame_counters or len(scan.kspace) < _FEWEST_FRAMES or not _share_maps(scan):
         return False

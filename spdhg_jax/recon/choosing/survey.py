@@ -37,7 +37,7 @@ def without_spikes(scan: Scan, samples: Samples, decisions: Decisions) -> Sample
     finding = f"spikes in {counted(count, 'sample')}"
     action = "they are left out", ("--despike", "--no-despike")
     return (
-        Samples(scan, spikes) if decisions.propose("despike", True, finding, *action) else samples
+        samples.without(spikes) if decisions.propose("despike", True, finding, *action) else samples
     )
 
 

@@ -1,11 +1,12 @@
 """The automatic scale of the data."""
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from spdhg_jax._core.programs import program
-from spdhg_jax._core.scan import Scan, kspace_of
+from spdhg_jax._core.scan import Scan, kspace_of, release_pages
 from spdhg_jax._core.vectors import abs_squared
+from spdhg_jax.mri.calibration.mixing import mixed
 from spdhg_jax.mri.encoding import off_grid
 from spdhg_jax.mri.fourier import Fourier
 from spdhg_jax.recon.slices.coils import Coils
@@ -22,25 +23,31 @@ def brightness(scan: Scan, samples: Samples, coils: Coils) -> float:
     """
 
     def transform(index: Index) -> Fourier:
-        if scan.trajectory is None:
-            return samples.fourier(index, _ACCURACY)
         points, kept = samples.points(index), samples.kept(index) if samples.spikes else None
         return off_grid(points, scan.image_shape, _ACCURACY, kept=kept, is_measured=False)
 
     is_fixed = scan.trajectory is not None and is_shared(scan.trajectory, 3) and not samples.spikes
     shared = transform(samples.slices[0]) if is_fixed else None
-    return max(_of_slice(scan, coils, i, shared or transform(i)) for i in samples.slices)
 
+    def of_slice(index: Index) -> float:
+        kspace = kspace_of(scan, index)
+        # The squares of data as small or large as a scanner's may not fit float32.
+        unit = max(float(np.abs(coil).max()) for coil in kspace)
+        virtual = (
+            (c * (1 / unit)).astype(np.complex64, copy=False) for c in mixed(coils.mix, kspace)
+        )
+        if scan.trajectory is not None:
+            power = np.asarray(_gridded_power(shared or transform(index), np.stack(list(virtual))))
+        else:
+            power = np.zeros(scan.image_shape, np.float32)
+            for coil in virtual:
+                power += np.abs(np.fft.ifftn(coil * samples.masks[index], norm="ortho")) ** 2
+                release_pages(kspace)
+        return unit * float(power.sum(dtype=float) / np.sqrt(power).sum(dtype=float))
 
-def _of_slice(scan: Scan, coils: Coils, index: Index, fourier: Fourier) -> float:
-    # The squares of data as small or large as a scanner's may not fit float32.
-    unit = max(float(np.abs(coil).max()) for coil in kspace_of(scan, index))
-    power = np.zeros(fourier.shape, np.float32)
-    for data in coils.packed(index, fourier, unit):
-        power += np.asarray(_back_projected_power(fourier, data))
-    return unit * float(power.sum(dtype=float) / np.sqrt(power).sum(dtype=float))
+    return max(map(of_slice, samples.slices))
 
 
 @program
-def _back_projected_power(fourier: Fourier, data: Array) -> Array:
-    return abs_squared(fourier.adjoint(data[0]))
+def _gridded_power(fourier: Fourier, kspace: Array) -> Array:
+    return lax.map(lambda coil: abs_squared(fourier.adjoint(fourier.pack(coil))), kspace).sum(0)

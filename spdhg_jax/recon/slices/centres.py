@@ -12,6 +12,7 @@ from spdhg_jax.mri.calibration.gridding import gridded_centre
 from spdhg_jax.recon.slices.samples import Index, Samples
 
 _REACH = LARGEST_REGION  # samples to each side, since the region may lie all to one
+_MOST_KEPT = 16  # so that memory does not grow with the stack
 _AT_THE_CENTRE = 0.25  # cycles; samples this near agree, whichever way their spoke runs
 
 
@@ -27,6 +28,13 @@ class Centre(NamedTuple):
 
 def centre_of(scan: Scan, samples: Samples, index: Index) -> Centre:
     """Of one image, or of all the frames of a series."""
+    centre = samples.centres.get(index) or _centre(scan, samples, index)
+    if len(samples.centres) < _MOST_KEPT:
+        samples.centres[index] = centre
+    return centre
+
+
+def _centre(scan: Scan, samples: Samples, index: Index) -> Centre:
     images = [image for image in samples.images(index) if image in samples.masks]
     if scan.trajectory is not None:
         looks = _gridded(scan, samples, images)

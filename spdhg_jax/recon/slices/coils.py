@@ -1,16 +1,16 @@
 """The virtual coils that a scan is solved with: its own, whitened and perhaps compressed."""
 
-from collections.abc import Iterator
-
+import jax
 import numpy as np
 from jax import Array
 
-from spdhg_jax._core.scan import Scan, kspace_of
+from spdhg_jax._core.scan import Scan, kspace_of, release_pages
 from spdhg_jax.mri.calibration import mixing
 from spdhg_jax.mri.fourier import Fourier
 from spdhg_jax.mri.sense import pack
 from spdhg_jax.recon.slices.samples import Index, Samples
 
+_MOST_AT_ONCE = 2**22  # entries of k-space to copy; more go a coil at a time
 _COMPRESSION_SAMPLES = 2**16  # of each slice; the strongest hold nearly all of the covariance
 
 
@@ -35,15 +35,23 @@ class Coils:
     def count(self) -> int:
         return self._scan.coils if self.mix is None else len(self.mix)
 
-    def packed(self, index: Index, fourier: Fourier, divisor: float) -> Iterator[Array]:
-        """Each one's data as `fourier` gives them, in single precision, with a leading 1."""
+    def packed(self, index: Index, fourier: Fourier, divisor: float) -> Array:
+        """Their data as `fourier` gives them, in single precision."""
         if self._samples.is_series(index):
             kspace = np.moveaxis(self._scan.kspace, 0, len(index) + 1)[index]
         else:
             kspace = kspace_of(self._scan, index)
-        for coil in mixing.mixed(self.mix, kspace):
+
+        def scaled(coil: np.ndarray) -> np.ndarray:
             ordered = self._samples.ordered(coil) if self._scan.trajectory is None else coil
-            yield pack(fourier, np.ascontiguousarray(ordered * (1 / divisor), np.complex64)[None])
+            coil = np.ascontiguousarray(ordered * (1 / divisor), np.complex64)
+            release_pages(kspace)
+            return coil
+
+        virtual = map(scaled, mixing.mixed(self.mix, kspace))
+        if kspace.size <= _MOST_AT_ONCE:
+            return pack(fourier, np.stack(list(virtual)))
+        return jax.device_put(np.concatenate([np.asarray(pack(fourier, c[None])) for c in virtual]))
 
     def _strongest(self, index: Index) -> np.ndarray:
         kspace = kspace_of(self._scan, index)

@@ -1,13 +1,17 @@
 """Each slice's coil maps: given, estimated, or flat for a single coil."""
 
+import functools
 import threading
+from concurrent.futures import Future
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from spdhg_jax._core.scan import Scan, of_slice
 from spdhg_jax._core.text import counted
+from spdhg_jax._core.threads import in_background
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.calibration import mixing
 from spdhg_jax.mri.calibration.espirit import common_maps
@@ -37,6 +41,7 @@ class Maps:
         self.sets = self._count_sets(settings.map_sets or 1)
         self._are_shared = bool(scan.frame_counters) and not settings.as_first_release
         self._latest: dict[Index, Array] = {}
+        self._ahead: dict[Index, Future] = {}
         self._lock = threading.Lock()
         self._margins = []
         if scan.trajectory is None and scan.maps is None and scan.coils > 1:
@@ -61,6 +66,13 @@ class Maps:
         error = _ERROR_AT_THE_EDGE / (min(short, default=np.inf) + 1) ** 2
         return float(np.clip(error, _USUAL_ERROR, _GREATEST_ERROR))
 
+    def estimate_ahead(self, index: Index) -> None:
+        """On another core, while this one inspects the scan and traces the solver."""
+        if self._scan.maps is None and self._scan.coils > 1:
+            centre = self._centre(self._owner(index))
+            estimate = functools.partial(self._estimate, self._owner(index), centre)
+            self._ahead[index] = in_background(lambda: jax.block_until_ready(estimate()))
+
     def virtual(self, index: Index) -> Array:
         """The virtual coils' maps, as `sense` takes them."""
         scan = self._scan
@@ -70,12 +82,14 @@ class Maps:
             return jnp.asarray(maps[0] if self.sets == 1 else maps, jnp.complex64)
         if scan.coils == 1:
             return jnp.ones((1, *self._samples.shape), jnp.complex64)
+        if ahead := self._ahead.pop(index, None):
+            return ahead.result()
         owner = self._owner(index)
         if owner == index:
-            return self._estimate(owner)
+            return self._estimate(owner, self._centre(owner))
         with self._lock:  # a slice's frames are solved one after another
             if owner not in self._latest:
-                self._latest = {owner: self._estimate(owner)}
+                self._latest = {owner: self._estimate(owner, self._centre(owner))}
             return self._latest[owner]
 
     def physical(self) -> np.ndarray:
@@ -106,8 +120,8 @@ class Maps:
         is_frame = self._are_shared and not self._samples.is_series(index)
         return index[1:] if is_frame else index
 
-    def _estimate(self, owner: Index) -> Array:
-        (looks, sampled), ordered = self._centre(owner), self._samples.ordered
+    def _estimate(self, owner: Index, centre: Centre) -> Array:
+        (looks, sampled), ordered = centre, self._samples.ordered
         unit, mix, gains = float(np.abs(looks).max()) or 1, self._coils.mix, self._coils.gains
         virtual = ordered(mixing.mixed_maps(mix, looks / unit)).astype(np.complex64)
         shape = self._samples.shape

@@ -1,5 +1,7 @@
 """Where each slice is sampled, and the Fourier operator that serves it."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -25,10 +27,20 @@ class Samples:
         order: The image's axes as the solver has them: whole readouts first, where they leave
             the loop.
         spikes: For each slice that has any, the places that its mask leaves out for them.
+        basis_lengths: What the columns of the basis are divided by, if they are.
+        centres: The first few that `centre_of` has found, since several choices look at each.
     """
 
-    def __init__(self, scan: Scan, spikes: dict[Index, Places] | None = None) -> None:
+    def __init__(
+        self,
+        scan: Scan,
+        basis_lengths: np.ndarray | None = None,
+        is_tight: bool = True,
+        spikes: dict[Index, Places] | None = None,
+    ) -> None:
         self._scan, self._rank, self.spikes = scan, len(scan.image_shape), spikes or {}
+        self.basis_lengths, self._is_tight = basis_lengths, is_tight
+        self.centres: dict[Index, Any] = {}
         # A slice's frames follow each other, since they share its maps.
         places = sorted(np.ndindex(scan.stack_shape), key=lambda index: index[::-1])
         masks = {index: sampling_mask(scan, index) for index in places}
@@ -41,7 +53,10 @@ class Samples:
         if scan.trajectory is None:
             whole = np.all(list(map(is_constant, self.masks.values())), axis=0)
             self.order = np.argsort(~whole, kind="stable").tolist()
-            self._layout = choose_layout(map(self.ordered, self.masks.values()))
+            self._layout = choose_layout(map(self.ordered, self.masks.values()), is_tight)
+
+    def without(self, spikes: dict[Index, Places]) -> "Samples":
+        return Samples(self._scan, self.basis_lengths, self._is_tight, spikes)
 
     @property
     def slices(self) -> list[Index]:
@@ -66,7 +81,9 @@ class Samples:
     def fourier(self, index: Index, accuracy: float, seen: np.ndarray | None = None) -> Fourier:
         """Off the grid, it is right to this `accuracy` for images that are 0 where not `seen`."""
         scan, images, is_series = self._scan, self.images(index), self.is_series(index)
-        basis = scan.basis.astype(np.complex64) if is_series and scan.basis is not None else None
+        basis, lengths = scan.basis if is_series else None, self.basis_lengths
+        if basis is not None:
+            basis = (basis if lengths is None else basis / lengths).astype(np.complex64)
         if scan.trajectory is None:
             empty = np.zeros(scan.image_shape, bool)
             masks = self.ordered(np.stack([self.masks.get(image, empty) for image in images]))

@@ -26,7 +26,7 @@ class History(NamedTuple):
 
 def check_interval(epoch: ArrayLike) -> Array:
     """It grows, so that slow movement stands out from the sampling's noise."""
-    return (np if isinstance(epoch, int) else jnp).maximum(2, epoch // 8)  # type: ignore[operator]
+    return (jnp if isinstance(epoch, Array) else np).maximum(2, epoch // 8)  # type: ignore[operator]
 
 
 def empty_history(real: DTypeLike) -> History:

@@ -13,18 +13,19 @@ Most runs need only `advance` and `confirm`, and outside `jit` they compile no o
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.control import on_host, repeat, when
+from spdhg_jax._core.control import either, on_host, repeat, when
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import where
+from spdhg_jax.problem.problem import in_precision
 from spdhg_jax.problem.walks import adjoint_of, warm_objective
 from spdhg_jax.solvers.adaptive.curvature import measure_curvature
 from spdhg_jax.solvers.adaptive.fallback import fall_back
@@ -34,7 +35,8 @@ from spdhg_jax.solvers.adaptive.progress import Best, Progress, Solver
 from spdhg_jax.solvers.adaptive.residuals import confirm, optimality
 from spdhg_jax.solvers.adaptive.termination import Convergence, Status
 from spdhg_jax.solvers.movement import Movement, snapshot
-from spdhg_jax.solvers.step import run_until
+from spdhg_jax.solvers.slabs import slab_epoch, sweep
+from spdhg_jax.solvers.step import State, run_until
 
 
 class Due(NamedTuple):
@@ -90,7 +92,7 @@ def _loop(solver: Solver, key: Array, limit: ArrayLike, now: Progress) -> Progre
 
     def stages(now: Progress) -> Progress:
         now = when(due(now).fall_back, partial(fall_back, solver, key, limit), now)
-        now = advance(solver, key, limit, now)
+        now = epochs_and_checks(solver, key, limit, now)
         first = due(now)
         now = when(first.restart, partial(restart, solver), now)
         now = refined(first.curvature, measure_curvature, now)
@@ -105,40 +107,67 @@ _compiled_loop = jax.jit(_loop)
 _side_by_side = jax.jit(jax.vmap(_loop, (0, None, None, 0)))
 
 
-@program(donate_argnames="now", runs_long=True)
+def epochs_and_checks(solver: Solver, key: Array, limit: ArrayLike, now: Progress) -> Progress:
+    """Slabs share the cores only where Python runs their loop. All else is one program."""
+    return (_compiled_advance if solver.slabs is None else advance)(solver, key, limit, now)
+
+
 def advance(solver: Solver, key: Array, limit: ArrayLike, now: Progress) -> Progress:
     """Epochs and checks, until the end or until another stage is due."""
 
     def goes_on(now: Progress) -> Array:
         epochs, *others = _due(solver, limit, now)
         # `fall_back` runs its epochs, and leaves their check to this loop.
-        return (epochs & (sum(others) == 0)) | (now.iterate.epoch >= now.next_check)
+        return (epochs & (sum(others) == 0)) | (on_host(now.iterate.epoch) >= now.next_check)
 
     def to_next_check(now: Progress) -> Progress:
-        problem, steps, iterate = solver.at(now)
-        end = jnp.minimum(now.next_check, limit)
-        iterate = run_until(problem, steps, solver.sampling, key, iterate, end)
-        moved = Movement(problem, solver.sampling, steps, now.checked, snapshot(iterate), now.seen)
-
-        def check() -> tuple:
-            """Each component takes in how the iterates have moved since the last check."""
-            return (
-                solver.rule._at_check(now.rule, moved),
-                solver.termination.update(now.termination, moved),
-                *solver.restarts.update(now.restarts, moved),
-            )
-
+        end = now.next_check.clip(max=on_host(limit))
+        if solver.slabs is None:
+            problem, steps, iterate = solver.at(now)
+            iterate = run_until(problem, steps, solver.sampling, key, iterate, end)
+        else:
+            work = partial(_slab_epoch, solver, now.rule, key)
+            iterate = sweep(solver.slabs, work, now.iterate, end)
+        now = now.replace(iterate=iterate)
         # An interval that `limit` cuts short is checked when a later call completes it.
-        rule, found, restarts, checked = lax.cond(
-            iterate.epoch >= now.next_check,
-            check,
-            lambda: (now.rule, now.termination, now.restarts, now.checked),
-        )
+        is_due = on_host(iterate.epoch) >= now.next_check
         return now.replace(
-            iterate=iterate, rule=rule, termination=found, restarts=restarts, checked=checked
+            **either(
+                is_due,
+                lambda: _check(solver, iterate, now.seen, findings(now)),
+                lambda: findings(now),
+            )
         )
 
-    return lax.while_loop(goes_on, to_next_check, now)
+    return repeat(goes_on, to_next_check, now)
+
+
+_compiled_advance = program(advance, donate_argnames="now", runs_long=True)
+
+
+def findings(now: Progress) -> dict[str, Any]:
+    return {name: getattr(now, name) for name in ("rule", "termination", "restarts", "checked")}
+
+
+@program(donate_argnames="part", runs_long=True, on_one_core=True)
+def _slab_epoch(solver: Solver, rule: Any, key: Array, part: State, k: Array) -> State:
+    assert solver.slabs is not None
+    problem, steps = in_precision(solver.problem), solver.rule.steps(rule)
+    return slab_epoch(solver.slabs, problem, steps, solver.sampling, key, part, k)
+
+
+@program(donate_argnames="last")
+def _check(solver: Solver, iterate: State, seen: Array, last: dict[str, Any]) -> dict[str, Any]:
+    """Each component takes in how the iterates have moved since the last check."""
+    problem, steps = in_precision(solver.problem), solver.rule.steps(last["rule"])
+    moved = Movement(problem, solver.sampling, steps, last["checked"], snapshot(iterate), seen)
+    restarts, checked = solver.restarts.update(last["restarts"], moved)
+    return {
+        "rule": solver.rule._at_check(last["rule"], moved),
+        "termination": solver.termination.update(last["termination"], moved),
+        "restarts": restarts,
+        "checked": checked,
+    }
 
 
 @program(donate_argnames="now")

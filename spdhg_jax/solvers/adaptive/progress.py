@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from spdhg_jax._core.control import on_host
 from spdhg_jax._core.exporting import exportable
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.pytree import Pytree
@@ -21,6 +22,7 @@ from spdhg_jax.solvers.movement import Snapshot, snapshot
 from spdhg_jax.solvers.rules.balanced import Balanced
 from spdhg_jax.solvers.rules.base import Rule
 from spdhg_jax.solvers.sampling import Sampling
+from spdhg_jax.solvers.slabs import Slabs
 from spdhg_jax.solvers.step import State, Steps, init
 
 
@@ -32,6 +34,7 @@ class Solver(Pytree):
     rule: Rule
     termination: Termination
     restarts: Restarts
+    slabs: Slabs | None = None
 
     def at(self, now: "Progress") -> tuple[Problem, Steps, State]:
         return in_precision(self.problem), self.rule.steps(now.rule), now.iterate
@@ -66,27 +69,34 @@ class Progress(Pytree):
 
     @property
     def interval(self) -> Array:
-        return check_interval(self.checked.epoch)
+        return check_interval(on_host(self.checked.epoch))
 
     @property
     def next_check(self) -> Array:
-        return self.checked.epoch + self.interval
+        return on_host(self.checked.epoch) + self.interval
 
 
 def begin(
-    problem: Problem, sampling: Sampling, tol: ArrayLike = 0.0, x0: Vector | None = None
+    problem: Problem,
+    sampling: Sampling,
+    tol: ArrayLike = 0.0,
+    x0: Vector | None = None,
+    is_guess: bool = False,
 ) -> tuple[Solver, Progress]:
-    """The solver, and its progress at epoch 0."""
+    """The solver, and its progress at epoch 0. An x0 that `is_guess` is never the result."""
     preprocessing, columns = preprocess(problem, sampling)
     solver = solver_of(problem, sampling, tol, preprocessing)
     x0 = None if x0 is None else preprocessing.inward(x0)
-    return solver, _first_progress(solver, preprocessing, columns, x0)
+    return solver, _first_progress(
+        solver, preprocessing, columns, x0, x0 is not None and not is_guess
+    )
 
 
 def solver_of(
     problem: Problem, sampling: Sampling, tol: ArrayLike, preprocessing: Preprocessing
 ) -> Solver:
-    return Solver(*preprocessing.apply(problem, sampling), Balanced(), Termination(tol), Restarts())
+    problem, sampling = preprocessing.apply(problem, sampling)
+    return Solver(problem, sampling, Balanced(), Termination(tol), Restarts(), Slabs.of(problem))
 
 
 @program
@@ -97,14 +107,18 @@ def copied(now: Progress) -> Progress:
 
 @program
 def _first_progress(
-    solver: Solver, preprocessing: Preprocessing, columns: Array | None, x0: Array | None
+    solver: Solver,
+    preprocessing: Preprocessing,
+    columns: Array | None,
+    x0: Array | None,
+    has_value: bool,
 ) -> Progress:
     problem = in_precision(solver.problem)
     rule = Balanced().init(problem, solver.sampling, columns)
     iterate, tau = init(problem, x0), rule.first.tau
     iterate = iterate.replace(prox_state=problem.prox_method.init(iterate.x, tau))
     now = progress_at(solver, iterate, rule, observed(problem))
-    restarts = now.restarts.replace(is_due=jnp.asarray(x0 is not None))  # so that x0 has a value
+    restarts = now.restarts.replace(is_due=jnp.asarray(has_value, bool))  # a restart takes it
     return now.replace(restarts=restarts, preprocessing=jax.tree.map(jnp.copy, preprocessing))
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spdhg_jax._core.pytree import Pytree, static
-from spdhg_jax._core.vectors import add, inner, scale, where
+from spdhg_jax._core.vectors import add, real_product, scale, totals, where
 from spdhg_jax.solvers.movement import Movement, Snapshot
 
 
@@ -32,7 +32,11 @@ class Restarts(Pytree):
         before, after, size = moved.before, moved.after, moved.x_size + moved.y_size
         heading, is_late = after.x - before.x, moved.epoch >= self.first_epoch
         is_due = is_late | (self.shrinkage * size < state.largest_size)
-        turns_back = inner(scale(1 / moved.steps.tau, heading), state.heading) < 0
+
+        def along(x: Array, x0: Array, earlier: Array, tau: Array) -> dict[str, Array]:
+            return {"onward": real_product(x - x0, earlier) / tau}
+
+        turns_back = totals(along, after.x, before.x, state.heading, moved.steps.tau)["onward"] < 0
         circles = self.from_mean & is_late & turns_back & (moved.damping * moved.duration < 1)
         mean = scale(0.5, add(before[:3], after[:3]))
         x, y, z = where(circles, mean, after[:3])

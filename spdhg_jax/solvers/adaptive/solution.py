@@ -119,7 +119,7 @@ def solution(
     """The first so many `stacks` of blocks are the user's; by default all."""
     last, tol = (now.iterate.x, now.termination.distance), on_host(solver.termination.tol)
     chosen = when(on_host(last[1]) > tol, lambda _: _best_or_last(solver, now), last)
-    (x, converged, distance), result = _finish(solver, *chosen), object.__new__(Solution)
+    (x, converged, distance), result = finish(solver, *chosen), object.__new__(Solution)
     result._set(x=now.preprocessing.outward(x), converged=converged, distance=distance, state=now)
     result._set(epochs=now.iterate.epoch, fell_back=now.fell_back, _otherwise=otherwise)
 
@@ -154,7 +154,7 @@ def feasible_x(solver: Solver, x: Array) -> Array:
 
 
 @program
-def _finish(solver: Solver, x: Array, distance: Array) -> tuple[Array, Array, Array]:
+def finish(solver: Solver, x: Array, distance: Array) -> tuple[Array, Array, Array]:
     distance = jnp.where(jnp.isfinite(x).all(), distance, jnp.nan)
     return feasible_x(solver, x), distance <= solver.termination.tol, distance
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
+from spdhg_jax._core.control import either
 from spdhg_jax._core.digest import digest
 from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax._core.vectors import Vector, add
@@ -156,6 +157,4 @@ def _resume(
         solver, now = begin(problem, sampling, tol, state.preprocessing.outward(x0))
         return solver, now.replace(history=state.history and empty_history(x0.real.dtype))
 
-    if checks.is_concrete(is_same := state.owner == owner):
-        return onward() if is_same else afresh()
-    return lax.cond(is_same, onward, afresh)
+    return either(state.owner == owner, onward, afresh)

@@ -49,6 +49,8 @@ class Convergence(Pytree):
     """Estimate 2 is the speed over the larger of this and the measured rate."""
     residual: Array
     """Estimate 3, from y's movement an epoch."""
+    discount: Array
+    """The share of that which counts."""
     sizes: Array
     """The squared lengths of x and y, free of the mean τ, so that two checks can be compared."""
     distance: Array
@@ -68,6 +70,9 @@ class Termination(Pytree):
     """A few rows carry a dual residual, each with a part of the block's norm."""
     residual_per_movement: float = static(default=4.0)
     """Where the residual is more than this times y's movement, x has been as much too slow."""
+    opening_epochs: float = static(default=32.0)
+    least_discount: float = static(default=0.1)
+    """In these, the y of squared errors heads mostly for the data's noise, which x never feels."""
     near: float = static(default=0.03)
     doubt: float = static(default=30.0)
     """Curvature takes up to 80 passes: only if estimate 1 is `near`, and 2 this times as large."""
@@ -89,6 +94,7 @@ class Termination(Pytree):
             speed=zero,
             rate_from_g=zero,
             residual=zero,
+            discount=zero + 1,
             sizes=jnp.zeros(2, real),
             distance=zero + jnp.inf,
             status=jnp.int32(Status.RUNNING),
@@ -116,6 +122,7 @@ class Termination(Pytree):
             speed=speed,
             rate_from_g=rate_from_g,
             residual=self._residual(moved.dual, moved.x_size, moved.y_size, moved) / moved.duration,
+            discount=self._discount(moved),
             sizes=jnp.stack([moved.x_size * tau, moved.y_size / tau]),
             is_confirmed=jnp.asarray(False),
         )
@@ -131,10 +138,12 @@ class Termination(Pytree):
         tau = here.steps.tau.mean()
         residual = self._residual(pending, state.sizes[0] / tau, state.sizes[1] * tau, here)
         observed = jnp.maximum(state.residual, here.resolution / here.epoch)
-        understated_by = jnp.maximum(residual / (self.residual_per_movement * observed), 1)
+        explained = self.residual_per_movement * observed
+        understated_by = jnp.maximum(residual / explained, 1)
+        counted = jnp.maximum(state.discount * residual, residual - explained)
         goes_on = (state.status == Status.PRECISION) & (residual > 0)
         return state.replace(
-            distance=jnp.maximum(understated_by * state.distance, residual),
+            distance=jnp.maximum(understated_by * state.distance, counted),
             status=jnp.where(goes_on, jnp.int32(Status.RUNNING), state.status),
             is_confirmed=jnp.asarray(True),
         )
@@ -142,7 +151,9 @@ class Termination(Pytree):
     def distance(self, state: Convergence) -> Array:
         """NaN once the iterates have diverged."""
         (_, before, last), (*_, speed), _ = state.speeds.T
-        residual = state.residual * jnp.maximum((last - before) / self.drift_epochs, 1)
+        residual = (
+            state.discount * state.residual * jnp.maximum((last - before) / self.drift_epochs, 1)
+        )
         distance = jnp.maximum(jnp.maximum(state.extrapolated, residual), self._by_curvature(state))
         return jnp.where(jnp.isfinite(speed), distance, jnp.nan)
 
@@ -165,6 +176,11 @@ class Termination(Pytree):
         relative = jnp.sqrt(ratio(change, x_size, ratio(change, y_size, jnp.inf)))
         is_rounding = moved.is_rounding(change, x_size + y_size)
         return jnp.where(is_rounding, 0, self.error_per_residual / _spread(moved) * relative)
+
+    def _discount(self, moved: Movement) -> Array:
+        is_quadratic = all(stack.f.is_quadratic for stack in moved.problem.blocks)
+        share = jnp.clip(2 * moved.reach, self.least_discount, 1)
+        return jnp.where(is_quadratic & (moved.epoch <= self.opening_epochs), share, 1)
 
     def _status(self, old: Convergence, new: Convergence, moved: Movement) -> Array:
         epoch, start, error = moved.epoch, moved.epoch - moved.duration, new.extrapolated

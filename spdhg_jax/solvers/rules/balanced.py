@@ -40,6 +40,10 @@ class Balanced(Rule):
     """Times the frequency. With less, an oscillator overshoots."""
     nesterov_damping: float = static(default=3.5)
     """Over the epoch. 3 or more is enough at any frequency (Su, Boyd and Candès, 2016)."""
+    opening_epochs: float = static(default=32.0)
+    """In these, a damped y moves mostly towards the data's residual, which never reaches x."""
+    opening_damping: float = static(default=1.0)
+    """Over the epoch. Beyond it γ then does not rise, however far y has moved."""
     least_damping: float = static(default=0.3)
     """Over the epoch. A slower y has not yet shown what the frequency is."""
 
@@ -62,20 +66,25 @@ class Balanced(Rule):
         return state.replace(gamma=gamma.astype(state.gamma.dtype))
 
     def _for_x(self, moved: Movement) -> Array:
-        """By how much τ should grow: as x has moved further, but only while y still damps x."""
+        """By how much τ should grow: as x has moved further, or y has damping to spare."""
         lead = ratio(
             moved.primal, moved.dual + moved.inner, jnp.where(moved.primal > 0, jnp.inf, 1)
         )
         least, most = self.least_damping / moved.epoch, self.nesterov_damping / moved.epoch
         enough = jnp.clip(self.critical_damping * moved.frequency, least, most)
-        allowed = jnp.where(moved.damping > 0, moved.damping / enough, jnp.inf)
-        return jnp.minimum(lead**self.tau_growth, allowed)
+        spare = moved.damping / enough
+        at_first = jnp.minimum(spare, ratio(moved.primal, moved.inner, jnp.inf))
+        lead = jnp.maximum(lead, jnp.where(moved.epoch <= self.opening_epochs, at_first, 0))
+        return jnp.minimum(lead**self.tau_growth, jnp.where(spare > 0, spare, jnp.inf))
 
     def _for_y(self, moved: Movement) -> Array:
         """By how much σ should grow: as y has moved further than the sampling explains."""
         noise = self.dual_noise * moved.primal + moved.inner
         lead = ratio(moved.dual, noise, self.largest_factor * jnp.sign(moved.dual))
-        return jnp.sqrt(lead)
+        lacking = ratio(self.opening_damping / moved.epoch, moved.damping, jnp.inf)
+        return jnp.minimum(
+            lead**0.5, jnp.where(moved.epoch <= self.opening_epochs, lacking, jnp.inf)
+        )
 
     def _for_inner_duals(self, moved: Movement) -> Array:
         """The same for g's inner solver, whose step is about 1 / τ.

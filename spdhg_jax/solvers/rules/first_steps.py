@@ -13,12 +13,12 @@ from spdhg_jax.problem.equilibration import with_columns
 from spdhg_jax.problem.norms import has_gram_bounds
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.problem.walks import map_blocks
-from spdhg_jax.solvers.sampling import Sampling, draws_of
+from spdhg_jax.solvers.sampling import Sampling, Spaced, draws_of
 from spdhg_jax.solvers.step import Steps
 from spdhg_jax.solvers.step_sizes import MARGIN, nonzero
 
-# σ_i over the curvature of f_i. Near 1, one visit takes y_i half-way to the gradient of f_i.
-_FIRST_DUAL_STEP = 0.8
+# σ_i over the curvature of f_i. One visit takes y_i two fifths of the way to the gradient of f_i.
+_FIRST_DUAL_STEP = 0.65
 # Longer steps than this, where the operators see little, gain nothing and slow an inner solver.
 _WIDEST_TAU_RANGE = 3.0
 _OTHER_UNITS = 1e-2  # an entry with less of the largest load than this is not merely in the shade
@@ -35,7 +35,9 @@ def first_steps(problem: Problem, sampling: Sampling, columns: Array | None) -> 
     sigma_times_tau = p / norms**2
     tau = _natural_tau(problem, sigma_times_tau, p)
     stretch = 1 / _load(problem, sampling, norms) if columns is None else columns
-    return Steps(MARGIN * tau * stretch, sigma_times_tau / tau, p)
+    # A faint block's change, times the many steps since its last turn, would throw x off course.
+    theta = p / p.max() if isinstance(sampling, Spaced) else None
+    return Steps(MARGIN * tau * stretch, sigma_times_tau / tau, p, theta)
 
 
 def _natural_tau(problem: Problem, sigma_times_tau: Array, p: Array) -> Array:
@@ -75,6 +77,8 @@ def _load(problem: Problem, sampling: Sampling, norms: Array) -> Array:
     load = functools.reduce(jnp.maximum, map(over, problem.blocks, by_stack))
     # Nothing damps an entry that no operator sees, and a long step would only make it swing.
     least = jnp.asarray(1 / _WIDEST_TAU_RANGE, load.dtype)
-    if not problem.g.linear_terms(problem.shape):
+    if (units := problem.blocks[0][0][0].units) is not None:
+        least = least * (units / units.max()).astype(load.dtype)
+    elif not problem.g.linear_terms(problem.shape):
         least = least * jnp.clip(load / _OTHER_UNITS, jnp.finfo(load.dtype).eps ** 2, 1)
     return jnp.where(load > 0, jnp.maximum(load, least), 1)

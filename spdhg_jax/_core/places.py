@@ -1,0 +1,35 @@
+"""Some places along one axis of an array. A place past its end is padding."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from spdhg_jax._core.vectors import Vector
+
+
+def taken(tree: Vector, axis: int, places: Array) -> Vector:
+    """The axis counts from the end. An array that broadcasts along it stays as it is."""
+
+    def take(leaf: Array) -> Array:
+        return jnp.take(leaf, places, axis, mode="clip") if _has(leaf, axis) else leaf
+
+    return jax.tree.map(take, tree)
+
+
+def replaced(tree: Vector, axis: int, places: Array, parts: Vector) -> Vector:
+    """The inverse of `taken`."""
+
+    def put(leaf: Array, part: Array) -> Array:
+        if not _has(leaf, axis):
+            return leaf
+        return leaf.at[..., places, *[slice(None)] * (-axis - 1)].set(part, mode="drop")
+
+    return jax.tree.map(put, tree, parts)
+
+
+def resized(shape: tuple[int, ...], axis: int, places: Array) -> tuple[int, ...]:
+    return (*shape[:axis], len(places), *shape[axis:][1:])
+
+
+def _has(leaf: Array, axis: int) -> bool:
+    return jnp.ndim(leaf) >= -axis and leaf.shape[axis] > 1

@@ -1,0 +1,63 @@
+"""Work on the parts of a state: on every core where Python runs it, and in turn under `jit`."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from spdhg_jax._core import checks
+from spdhg_jax._core.cores import usable_cores
+from spdhg_jax._core.promotion import standard_promotion
+
+
+def update_parts(take: Callable, work: Callable, put: Callable, state: Any, count: int) -> Any:
+    """`state = put(state, work(take(state, k), k), k)` for each part k. No two may overlap.
+
+    XLA runs a loop's turns one after another, and so it does the calls of one thread.
+    """
+    if checks.is_tracing() or not checks.is_concrete(state):
+        return lax.fori_loop(
+            np.int32(0), np.int32(count), lambda k, s: put(s, work(take(s, k), k), k), state
+        )
+    lock, waiting = threading.Lock(), list(np.arange(count, dtype=np.int32)[::-1])
+
+    def work_off() -> None:
+        nonlocal state
+        while True:
+            with lock:
+                if not waiting:
+                    return
+                k = waiting.pop()
+                part = take(state, k)
+            part = jax.block_until_ready(work(part, k))
+            with lock:
+                state = put(state, part, k)
+
+    helpers = [in_background(work_off) for _ in range(min(usable_cores(), count) - 1)]
+    try:
+        work_off()
+    finally:
+        with lock:
+            waiting.clear()
+    for helper in helpers:
+        helper.result()
+    return state
+
+
+def in_background(function: Callable[[], Any]) -> Future:
+    """On a new thread, with the settings of JAX that belong to this one."""
+    is_double, device = jax.enable_x64.value, jax.default_device.value
+
+    @standard_promotion
+    def call() -> Any:
+        with jax.enable_x64(is_double), jax.default_device(device):
+            return function()
+
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(call)
+    pool.shutdown(wait=False)
+    return future

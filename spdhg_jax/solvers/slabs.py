@@ -1,0 +1,117 @@
+"""An epoch over parts of x.
+
+A step on a large x waits for memory. So each slab of x takes a whole epoch while it is in the
+cache, with the dual variables across its faces held. The faces move between epochs, so the fixed
+point is the minimiser. The slabs of an epoch are independent, and so they fill every core.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from spdhg_jax._core.control import on_host, repeat
+from spdhg_jax._core.places import replaced, taken
+from spdhg_jax._core.programs import program
+from spdhg_jax._core.pytree import Pytree, static
+from spdhg_jax._core.threads import update_parts
+from spdhg_jax._core.vectors import add, subtract
+from spdhg_jax.functionals.inner_solver import InnerState
+from spdhg_jax.problem.cutting import cutting_axes, on_slab
+from spdhg_jax.problem.problem import Problem
+from spdhg_jax.solvers.sampling import Sampling
+from spdhg_jax.solvers.step import State, Steps, run_epoch, step
+
+_SLAB_ENTRIES = 2**16  # of x. Its arrays then fit a shared cache, and outweigh the cost of a call
+_THINNEST = 4  # places; with 2, a large λ takes many more epochs
+_FEWEST_SLABS = 3
+_FEWEST_BLOCKS = 4  # with fewer, an epoch does not pay for copying a slab in and out
+
+
+class Slabs(Pytree):
+    axes: tuple[int, ...] = static()
+    """That of x, and then that of each stack's y. They count from the end."""
+    length: int = static()
+    thickness: int = static()
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Slabs | None":
+        """None where they would gain nothing. They do not depend on the number of cores."""
+        entries = math.prod(problem.shape)
+        is_large = entries >= _FEWEST_SLABS * _SLAB_ENTRIES and problem.count >= _FEWEST_BLOCKS
+        if not (is_large and jax.default_backend() == "cpu" and (axes := cutting_axes(problem))):
+            return None
+        length = problem.shape[axes[0]]
+        thickness = max(round(_SLAB_ENTRIES * length / entries), _THINNEST)
+        # An even count keeps two cores busy to the end.
+        count = 2 * round(length / thickness / 2)
+        return cls(axes, length, math.ceil(length / count)) if length >= 2 * thickness else None
+
+    @property
+    def count(self) -> int:
+        return math.ceil(self.length / self.thickness)
+
+    def places(self, k: ArrayLike, epoch: Array) -> Array:
+        """Those of slab k. They wrap around, and the last slab's end in padding."""
+        numbers = k * self.thickness + jnp.arange(self.thickness, dtype=jnp.int32)
+        shift = epoch % 2 * (self.thickness // 2)
+        return jnp.where(numbers < self.length, (numbers + shift) % self.length, self.length)
+
+
+def sweep(slabs: Slabs, work: Callable[[State, Array], State], state: State, end: Array) -> State:
+    """Epochs up to `end`, where `work` is `slab_epoch`. The result takes over `state`'s memory."""
+
+    def epoch(state: State) -> State:
+        state = update_parts(partial(_take, slabs), work, partial(_put, slabs), state, slabs.count)
+        return state.replace(epoch=jax.device_put(on_host(state.epoch) + 1))
+
+    return repeat(lambda state: on_host(state.epoch) < end, epoch, state)
+
+
+def slab_epoch(
+    slabs: Slabs,
+    problem: Problem,
+    steps: Steps,
+    sampling: Sampling,
+    key: Array,
+    state: State,
+    k: Array,
+) -> State:
+    """`run_epoch` on slab k, of which this is the `state`."""
+    places, inner = slabs.places(k, state.epoch), state.prox_state
+    duals = inner.duals if isinstance(inner, InnerState) else ()
+    part, held = on_slab(problem, slabs.axes, places, duals)
+    take_step = partial(step, part, steps.replace(tau=taken(steps.tau, slabs.axes[0], places)))
+    run = partial(run_epoch, take_step, sampling, steps.probabilities, key)
+    if not held:
+        return run(state)
+
+    # What the slab's own duals leave of g's subgradient is the pull of the held ones.
+    free, terms = subtract(duals, held), part.g.linear_terms(part.shape) or ()
+    own = add(*(K.adjoint(p) for (K, _), p in zip(terms, free, strict=True)))
+    is_outer = (places == places[0]) | (jnp.append(places[1:], slabs.length) == slabs.length)
+    is_outer = is_outer.reshape(-1, *[1] * (-slabs.axes[0] - 1))
+    pull = jnp.where(is_outer, inner.subgradient - own, 0)
+    inner = inner._replace(duals=free, subgradient=own)
+    new = run(state.replace(z=state.z + pull, z_bar=state.z_bar + pull, prox_state=inner))
+    inner = new.prox_state
+    inner = inner._replace(duals=add(inner.duals, held), subgradient=inner.subgradient + pull)
+    return new.replace(z=new.z - pull, z_bar=new.z_bar - pull, prox_state=inner)
+
+
+@program(on_one_core=True)
+def _take(slabs: Slabs, state: State, k: Array) -> State:
+    places = slabs.places(k, state.epoch)
+    y = tuple(taken(rows, axis, places) for rows, axis in zip(state.y, slabs.axes[1:], strict=True))
+    return taken(state.replace(y=()), slabs.axes[0], places).replace(y=y)
+
+
+@program(on_one_core=True, donate_argnames="state")
+def _put(slabs: Slabs, state: State, part: State, k: Array) -> State:
+    places = slabs.places(k, state.epoch)
+    y = tuple(map(replaced, state.y, slabs.axes[1:], [places] * len(state.y), part.y))
+    return replaced(state.replace(y=()), slabs.axes[0], places, part.replace(y=())).replace(y=y)
