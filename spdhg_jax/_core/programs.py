@@ -87,7 +87,12 @@ class Program:
 
     def _with_options(self, options: Options) -> Callable:
         # Only an outermost `jit` may have any.
-        return jax.jit(self.function, compiler_options=dict(options), **self.options)
+        return jax.jit(
+            self.function,
+            compiler_options=dict(options),
+            keep_unused=bool(self.options["donate_argnames"]),
+            **self.options,
+        )
 
     def _flattened(self, args: tuple, kwargs: dict[str, Any]) -> tuple[Signature, tuple]:
         given = dict(self._bind(*args, **kwargs).arguments)
@@ -120,7 +125,9 @@ class Program:
 
         call.__name__ = self.function.__name__
         options = dict(self.compiler_options(shapes[0] + shapes[1]))
-        lowered = jax.jit(call, donate_argnums=0, compiler_options=options).lower(*shapes)
+        lowered = jax.jit(call, donate_argnums=0, keep_unused=True, compiler_options=options).lower(
+            *shapes
+        )
         return traced, in_background(lowered.compile)
 
     def __getattr__(self, name: str) -> Any:
@@ -142,15 +149,15 @@ def program(
     return make if function is None else make(function)
 
 
-def rehearse(function: Callable[[], object]) -> None:
+def rehearse(function: Callable[..., object], *args: Any) -> None:
     """Begin to compile, side by side, the programs that the function calls. Nothing runs."""
 
-    def traced() -> None:
+    def traced(*args: Any) -> None:
         _is_rehearsing.set(True)
-        function()
+        function(*args)
 
     if _may_go_ahead(()):
-        contextvars.copy_context().run(jax.eval_shape, traced)
+        contextvars.copy_context().run(jax.eval_shape, traced, *args)
 
 
 def _may_go_ahead(leaves: tuple[list, ...]) -> bool:

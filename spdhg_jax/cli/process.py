@@ -85,7 +85,7 @@ def set_up_memory(pixels: int) -> None:
         # Those of a slab are kept, since each new page costs a fault.
         trim_threshold, mmap_threshold, mallopt = -1, -3, ctypes.CDLL(None).mallopt
         mallopt(mmap_threshold, 8 * 2**20)
-        mallopt(trim_threshold, 32 * 2**20)
+        mallopt(trim_threshold, 16 * 2**20)
 
 
 @contextmanager

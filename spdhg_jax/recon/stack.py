@@ -11,19 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spdhg_jax._core.programs import rehearse
 from spdhg_jax._core.promotion import standard_promotion
-from spdhg_jax.problem.problem import Problem
 from spdhg_jax.recon.checkpoint.state import as_arrays, from_arrays
-from spdhg_jax.recon.choosing.frames import starts_from_average
 from spdhg_jax.recon.monitor import Monitor, SliceResult
 from spdhg_jax.recon.plan import Plan
 from spdhg_jax.recon.schedule import Schedule, schedule_for, usable_devices
 from spdhg_jax.recon.slices.samples import Index
-from spdhg_jax.solvers.adaptive.loop import epochs_and_checks, run_watched
-from spdhg_jax.solvers.adaptive.progress import Progress, Solver, begin
-from spdhg_jax.solvers.adaptive.residuals import confirm, optimality
-from spdhg_jax.solvers.adaptive.solution import Solution, finish, solution
+from spdhg_jax.recon.starting import start_slice
+from spdhg_jax.solvers.adaptive.loop import run_watched
+from spdhg_jax.solvers.adaptive.progress import Progress, Solver
+from spdhg_jax.solvers.adaptive.residuals import optimality
+from spdhg_jax.solvers.adaptive.solution import Solution, solution
 
 _CHUNK_ENTRIES = 2**24  # of coil images, to visit between two looks at the progress
 
@@ -103,25 +101,7 @@ def _solve_batch(
         stored = earlier[index].state if index in earlier else None
         if stored is not None:
             return from_arrays(plan.problem(index), schedule.sampling, tol, stored)
-        is_first = alone and index == plan.slices[0]
-        if outline := is_first and plan.outline(index):
-            rehearse(lambda: usual_run(outline()))
-        problem = plan.problem(index)
-        if is_first and not outline:
-            rehearse(lambda: usual_run(problem))
-        return begin(problem, schedule.sampling, tol, plan.start(index, problem), is_guess=True)
-
-    def usual_run(problem: Problem) -> None:
-        x0 = (
-            jnp.zeros(problem.shape, problem.dtype)
-            if starts_from_average(plan.scan, settings)
-            else None
-        )
-        solver, now = begin(problem, schedule.sampling, tol, x0, is_guess=True)
-        confirm(solver, epochs_and_checks(solver, key, 1, now))
-        finish(solver, now.iterate.x, now.termination.distance)
-        if monitor.wants_residuals:
-            optimality(solver, now)
+        return start_slice(plan, index, schedule.sampling, key, monitor.wants_residuals)
 
     def watch(progress: Progress) -> bool:
         for index, now in rows(progress):

@@ -11,10 +11,9 @@ from spdhg_jax.recon.choosing.survey import rounded
 from spdhg_jax.recon.settings import PLAIN_TOL
 
 _DENSITY_CAP = 2.0  # a higher one saves fewer epochs, and a lower one no more
-# The distance over the noise at which the error against the truth is within 2% of the plain run's.
-# A capped model has a lower error to begin with, and a series a higher one, from its motion.
-_ON_THE_GRID, _WHEN_CAPPED, _FROM_THE_AVERAGE = 0.25, 0.6, 0.9
-_LOOSEST_TOL = 0.02  # beyond this, the solver has too little to estimate the distance from
+# The distance as a share of the noise, and at most, at which the error against the truth is within
+# 2% of the plain run's. A capped model starts with a lower error, and motion gives a higher one.
+_ON_THE_GRID, _WHEN_CAPPED, _FROM_THE_AVERAGE = (0.25, 0.005), (0.8, 0.03), (1.0, 0.02)
 
 
 def cap_density(scan: Scan, decisions: Decisions) -> None:
@@ -48,8 +47,8 @@ def follow_the_noise(scan: Scan, noise: float, decisions: Decisions) -> None:
     """`noise` is a share of the brightness. The rest of the way hides in the image's error."""
     settings = decisions.settings
     if settings.tol is None and settings.may_save_epochs:
-        share = _WHEN_CAPPED if settings.density_cap else _ON_THE_GRID
-        share = _FROM_THE_AVERAGE if starts_from_average(scan, settings) else share
-        tol = rounded(min(share * noise, _LOOSEST_TOL))
+        limits = _WHEN_CAPPED if settings.density_cap else _ON_THE_GRID
+        share, most = _FROM_THE_AVERAGE if starts_from_average(scan, settings) else limits
+        tol = rounded(min(share * noise, most))
         if tol > PLAIN_TOL:
             decisions.choose(f"a distance of {tol:g} is below the noise (--tol)", tol=tol)

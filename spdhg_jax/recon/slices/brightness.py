@@ -32,20 +32,29 @@ def brightness(scan: Scan, samples: Samples, coils: Coils) -> float:
     def of_slice(index: Index) -> float:
         kspace = kspace_of(scan, index)
         # The squares of data as small or large as a scanner's may not fit float32.
-        unit = max(float(np.abs(coil).max()) for coil in kspace)
-        virtual = (
-            (c * (1 / unit)).astype(np.complex64, copy=False) for c in mixed(coils.mix, kspace)
-        )
+        unit = _peak(kspace)
+        scaled = (coil * (1 / unit) for coil in mixed(coils.mix, kspace))
+        virtual = (coil.astype(np.complex64, copy=False) for coil in scaled)
         if scan.trajectory is not None:
             power = np.asarray(_gridded_power(shared or transform(index), np.stack(list(virtual))))
         else:
-            power = np.zeros(scan.image_shape, np.float32)
-            for coil in virtual:
-                power += np.abs(np.fft.ifftn(coil * samples.masks[index], norm="ortho")) ** 2
-                release_pages(kspace)
+            power = sum(_power(coil, samples.masks[index]) for coil in virtual)
+            release_pages(kspace)
         return unit * float(power.sum(dtype=float) / np.sqrt(power).sum(dtype=float))
 
     return max(map(of_slice, samples.slices))
+
+
+def _peak(kspace: np.ndarray) -> float:
+    parts = (part for coil in kspace for part in (coil.real, coil.imag))
+    return max(float(max(part.max(), -part.min())) for part in parts)
+
+
+def _power(coil: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """In NumPy, which has nothing to compile. It overwrites the coil."""
+    coil *= mask
+    image = np.fft.ifftn(coil, norm="ortho", out=coil)
+    return image.real**2 + image.imag**2
 
 
 @program

@@ -33,6 +33,7 @@ from spdhg_jax.solvers.adaptive.history import History, extended
 from spdhg_jax.solvers.adaptive.infeasibility import seek_certificate
 from spdhg_jax.solvers.adaptive.progress import Best, Progress, Solver
 from spdhg_jax.solvers.adaptive.residuals import confirm, optimality
+from spdhg_jax.solvers.adaptive.restarts import onward
 from spdhg_jax.solvers.adaptive.termination import Convergence, Status
 from spdhg_jax.solvers.movement import Movement, snapshot
 from spdhg_jax.solvers.slabs import slab_epoch, sweep
@@ -129,24 +130,21 @@ def advance(solver: Solver, key: Array, limit: ArrayLike, now: Progress) -> Prog
             work = partial(_slab_epoch, solver, now.rule, key)
             iterate = sweep(solver.slabs, work, now.iterate, end)
         now = now.replace(iterate=iterate)
+        old = now.rule, now.termination, now.restarts, now.checked
         # An interval that `limit` cuts short is checked when a later call completes it.
         is_due = on_host(iterate.epoch) >= now.next_check
-        return now.replace(
-            **either(
-                is_due,
-                lambda: _check(solver, iterate, now.seen, findings(now)),
-                lambda: findings(now),
-            )
-        )
+        rule, found, restarts, checked = either(is_due, lambda: check(now), lambda: old)
+        return now.replace(rule=rule, termination=found, restarts=restarts, checked=checked)
+
+    def check(now: Progress) -> tuple:
+        rule, found, restarts, circles = _take_in(solver, now)
+        heading, checked = onward(now.restarts.heading, now.checked, snapshot(now.iterate), circles)
+        return rule, found, restarts.replace(heading=heading), checked
 
     return repeat(goes_on, to_next_check, now)
 
 
 _compiled_advance = program(advance, donate_argnames="now", runs_long=True)
-
-
-def findings(now: Progress) -> dict[str, Any]:
-    return {name: getattr(now, name) for name in ("rule", "termination", "restarts", "checked")}
 
 
 @program(donate_argnames="part", runs_long=True, on_one_core=True)
@@ -156,18 +154,16 @@ def _slab_epoch(solver: Solver, rule: Any, key: Array, part: State, k: Array) ->
     return slab_epoch(solver.slabs, problem, steps, solver.sampling, key, part, k)
 
 
-@program(donate_argnames="last")
-def _check(solver: Solver, iterate: State, seen: Array, last: dict[str, Any]) -> dict[str, Any]:
+@program
+def _take_in(solver: Solver, now: Progress) -> tuple:
     """Each component takes in how the iterates have moved since the last check."""
-    problem, steps = in_precision(solver.problem), solver.rule.steps(last["rule"])
-    moved = Movement(problem, solver.sampling, steps, last["checked"], snapshot(iterate), seen)
-    restarts, checked = solver.restarts.update(last["restarts"], moved)
-    return {
-        "rule": solver.rule._at_check(last["rule"], moved),
-        "termination": solver.termination.update(last["termination"], moved),
-        "restarts": restarts,
-        "checked": checked,
-    }
+    problem, steps, iterate = solver.at(now)
+    moved = Movement(problem, solver.sampling, steps, now.checked, snapshot(iterate), now.seen)
+    return (
+        solver.rule._at_check(now.rule, moved),
+        solver.termination.update(now.termination, moved),
+        *solver.restarts.update(now.restarts, moved),
+    )
 
 
 @program(donate_argnames="now")

@@ -1,5 +1,7 @@
 """What a run of `solve` holds constant, what it carries along, and how both begin."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -77,19 +79,24 @@ class Progress(Pytree):
 
 
 def begin(
-    problem: Problem,
-    sampling: Sampling,
-    tol: ArrayLike = 0.0,
-    x0: Vector | None = None,
-    is_guess: bool = False,
+    problem: Problem, sampling: Sampling, tol: ArrayLike = 0.0, x0: Vector | None = None
 ) -> tuple[Solver, Progress]:
-    """The solver, and its progress at epoch 0. An x0 that `is_guess` is never the result."""
+    """The solver, and its progress at epoch 0."""
+    solver, first_progress = prepare(problem, sampling, tol, x0, may_return=x0 is not None)
+    return solver, first_progress()
+
+
+def prepare(
+    problem: Problem, sampling: Sampling, tol: ArrayLike, x0: Vector | None, may_return: bool
+) -> tuple[Solver, Callable[[], Progress]]:
+    """`begin` in two parts, between which a caller can free the problem's own arrays.
+
+    A run that `may_return` x0, should it find nothing better, first takes the objective there.
+    """
     preprocessing, columns = preprocess(problem, sampling)
     solver = solver_of(problem, sampling, tol, preprocessing)
     x0 = None if x0 is None else preprocessing.inward(x0)
-    return solver, _first_progress(
-        solver, preprocessing, columns, x0, x0 is not None and not is_guess
-    )
+    return solver, partial(_first_progress, solver, preprocessing, columns, x0, may_return)
 
 
 def solver_of(
@@ -111,14 +118,14 @@ def _first_progress(
     preprocessing: Preprocessing,
     columns: Array | None,
     x0: Array | None,
-    has_value: bool,
+    may_return: bool,
 ) -> Progress:
     problem = in_precision(solver.problem)
     rule = Balanced().init(problem, solver.sampling, columns)
     iterate, tau = init(problem, x0), rule.first.tau
     iterate = iterate.replace(prox_state=problem.prox_method.init(iterate.x, tau))
     now = progress_at(solver, iterate, rule, observed(problem))
-    restarts = now.restarts.replace(is_due=jnp.asarray(has_value, bool))  # a restart takes it
+    restarts = now.restarts.replace(is_due=jnp.asarray(may_return, bool))
     return now.replace(restarts=restarts, preprocessing=jax.tree.map(jnp.copy, preprocessing))
 
 

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from spdhg_jax._core.programs import program
 from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.vectors import add, real_product, scale, totals, where
 from spdhg_jax.solvers.movement import Movement, Snapshot
@@ -27,10 +28,10 @@ class Restarts(Pytree):
     def init(self, x: Array) -> RestartState:
         return RestartState(jnp.zeros_like(x), jnp.zeros((), x.real.dtype), jnp.asarray(False))
 
-    def update(self, state: RestartState, moved: Movement) -> tuple[RestartState, Snapshot]:
-        """Also the point to go on from. The mean is PDLP's remedy for too little damping."""
+    def update(self, state: RestartState, moved: Movement) -> tuple[RestartState, Array]:
+        """Also whether the iterates circle. Its heading is left to `onward`."""
         before, after, size = moved.before, moved.after, moved.x_size + moved.y_size
-        heading, is_late = after.x - before.x, moved.epoch >= self.first_epoch
+        is_late = moved.epoch >= self.first_epoch
         is_due = is_late | (self.shrinkage * size < state.largest_size)
 
         def along(x: Array, x0: Array, earlier: Array, tau: Array) -> dict[str, Array]:
@@ -38,7 +39,17 @@ class Restarts(Pytree):
 
         turns_back = totals(along, after.x, before.x, state.heading, moved.steps.tau)["onward"] < 0
         circles = self.from_mean & is_late & turns_back & (moved.damping * moved.duration < 1)
-        mean = scale(0.5, add(before[:3], after[:3]))
-        x, y, z = where(circles, mean, after[:3])
         largest = jnp.where(is_due, size, jnp.fmax(size, state.largest_size))
-        return RestartState(heading, largest, is_due), after._replace(x=x, y=y, z=z)
+        return RestartState(None, largest, is_due), circles  # type: ignore[arg-type]
+
+
+@program(donate_argnames=("heading", "before"))
+def onward(
+    heading: Array, before: Snapshot, after: Snapshot, circles: Array
+) -> tuple[Array, Snapshot]:
+    """The new heading, and the point to go on from. The mean is PDLP's remedy for circling.
+
+    It is a program of its own, so that the new arrays can take the memory of the old ones.
+    """
+    x, y, z = where(circles, scale(0.5, add(before[:3], after[:3])), after[:3])
+    return after.x - before.x, after._replace(x=x, y=y, z=z)
