@@ -16,7 +16,9 @@ import jax
 
 from experiments.benchmark import batch, commands, library, report
 from experiments.benchmark.cases import brain_slice, cases
+from experiments.benchmark.files import file_rows
 from experiments.benchmark.first_solve import first_solve_rows
+from experiments.benchmark.known import KNOWN
 from experiments.benchmark.race import missing_peers, race
 from experiments.benchmark.steps import Row, step_rows
 from experiments.figures.files import whole_file
@@ -26,6 +28,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one small case")
     parser.add_argument("--data", type=Path, help="the folder of real scans; simulated without it")
+    parser.add_argument("--search", action="store_true", help="find the best settings anew")
     parser.add_argument("--out", type=Path, default=Path("benchmark_results"))
     parser.add_argument(
         "--only", default="", help="redo the parts whose names hold this text, and keep the rest"
@@ -50,7 +53,9 @@ def main() -> None:
     for case in cases(arguments.data, quick):
         if arguments.only in case.name:
             print(case.name, flush=True)
-            records = race(case, repeats, patience=5 if quick else 90, with_memory=not quick)
+            known = {} if arguments.search else KNOWN.get(case.name, {})
+            patience = 5 if quick else 20 if case.trajectory is not None and known else 90
+            records = race(case, repeats, patience, not quick, known)
             results["races"][case.name] = {"goal": case.goal, "records": records}
             _write(results, arguments.out)
     brain = brain_slice(arguments.data, quick)[1]
@@ -59,11 +64,11 @@ def main() -> None:
         "first solve": lambda: first_solve_rows(brain, repeats, arguments.against),
         "slice": lambda: commands.slice_rows(brain, repeats),
         "stack": lambda: commands.stack_rows(brain, repeats),
-        "batch": lambda: batch.batch_rows(brain, repeats)[:3],
+        "batch": lambda: batch.batch_rows(brain, repeats, 6)[:3],
         "gradient": lambda: library.gradient_rows(brain, repeats),
         "lasso": lambda: library.lasso_rows(repeats),
         "tomography": lambda: library.ct_rows(repeats),
-        "volume": commands.volume_rows,
+        "files": lambda: file_rows(arguments.data),
     }
     for name, rows in parts.items():
         if arguments.only in name and not quick:

@@ -34,12 +34,19 @@ def coils_last(array: np.ndarray) -> np.ndarray:
     return np.moveaxis(array if array.ndim == 4 else array[..., None], 0, 3)
 
 
-def run_bart(arguments: list[str], folder: Path | str, threads: int = 1) -> float:
+def run_bart(
+    arguments: list[str], folder: Path | str, threads: int = 1, timeout: float | None = None
+) -> float:
     """The seconds that one command takes."""
     environment = os.environ | {"OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": "1"}
     began = time.perf_counter()
     subprocess.run(
-        ["bart", *arguments], cwd=folder, env=environment, check=True, capture_output=True
+        ["bart", *arguments],
+        cwd=folder,
+        env=environment,
+        check=True,
+        capture_output=True,
+        timeout=timeout,
     )
     return time.perf_counter() - began
 
@@ -49,8 +56,8 @@ class Bart(Contender):
     fixed: ClassVar[Tuning | None] = None
     """Flags to use in place of a search."""
 
-    def __init__(self, case: Case) -> None:
-        super().__init__(case)
+    def __init__(self, case: Case, known: Tuning | None = None) -> None:
+        super().__init__(case, known)
         self._temporary = tempfile.TemporaryDirectory()
         self.folder = Path(self._temporary.name)
         write_cfl(self.folder / "maps", coils_last(case.maps))
@@ -86,6 +93,11 @@ class Bart(Contender):
         idle = run_bart(self.arguments(0, **setting), self.folder, threads)
         return run_bart(self.arguments(iterations, **setting), self.folder, threads) - idle
 
+    def whole_run(self, iterations: int, **setting: Any) -> tuple[float, float]:
+        """The seconds, start-up included, and the distance that they reach."""
+        seconds = run_bart(self.arguments(iterations, **setting), self.folder, setting["threads"])
+        return seconds, self._distance_from(self.case.minimiser())
+
     def tune(self, patience: float) -> Entry | None:
         case = self.case
 
@@ -102,12 +114,7 @@ class Bart(Contender):
         @functools.cache
         def trial(iterations: int, **setting: Any) -> tuple[float, float]:
             target = minimiser(setting.get("s"))
-            seconds, x = self.seconds(iterations, **setting), self._image()
-            # Its centred FFT puts a constant phase on some sizes, and its NUFFT a constant gain.
-            fit = np.vdot(x * case.support, target) / np.sum(abs(x * case.support) ** 2)
-            x = x * (fit / abs(fit) if case.trajectory is None else fit)
-            away = distance(x, target, case.support)
-            return seconds, away if math.isfinite(away) else math.inf
+            return self.seconds(iterations, **setting), self._distance_from(target)
 
         def ladder(setting: Tuning, iterations: int, until: float) -> tuple[int, Curve]:
             curve = [trial(iterations, **setting)]
@@ -128,6 +135,11 @@ class Bart(Contender):
             early = [trial(max(1, enough // k), **setting) for k in (8, 4, 2, 1)]
             return Entry(setting | {"iterations": enough}, early)
 
+        if self.known is not None:
+            flags = {name: value for name, value in self.known.items() if name != "iterations"}
+            if trial(count := self.known["iterations"], **flags)[1] > case.goal:
+                return fewest(flags, count)
+            return Entry(self.known, [trial(max(1, count // k), **flags) for k in (8, 3, 1)])
         if self.fixed is not None:
             return fewest(self.fixed, 64)
         if case.pilot is not None and (rehearsed := Bart(case.pilot).tune(patience)):
@@ -148,6 +160,14 @@ class Bart(Contender):
             setting = better
         options = [setting | {"threads": threads} for threads in (1, 2)]
         return fewest(min(options, key=lambda s: trial(probe, **s)[0]), probe)
+
+    def _distance_from(self, target: np.ndarray) -> float:
+        case, x = self.case, self._image()
+        # Its centred FFT puts a constant phase on some sizes, and its NUFFT a constant gain.
+        fit = np.vdot(x * case.support, target) / np.sum(abs(x * case.support) ** 2)
+        x = x * (fit / abs(fit) if case.trajectory is None else fit)
+        away = distance(x, target, case.support)
+        return away if math.isfinite(away) else math.inf
 
     def _image_after(self, iterations: int, **setting: Any) -> np.ndarray:
         run_bart(self.arguments(iterations, **setting), self.folder)

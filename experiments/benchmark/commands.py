@@ -1,4 +1,4 @@
-"""Whole commands, from file to file: one slice, a stack, and a large volume."""
+"""Whole commands, from file to file: one slice, and a stack."""
 
 import os
 import shutil
@@ -6,15 +6,12 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
 from experiments import scans
 from experiments.benchmark import measure
-from experiments.benchmark.bart import Bart, coils_last, run_bart, write_cfl
-from experiments.benchmark.cases import Case, volume
 from experiments.benchmark.steps import Row
 
 _MODEL = ["--reg", "tv", "--lam", "0.01", "--scale", "1"]
@@ -56,14 +53,16 @@ class Workplace:
 def slice_rows(brain: scans.Slice, repeats: int) -> list[Row]:
     place = Workplace()
     np.save(place.folder / "kspace.npy", brain.kspace)
-    np.save(place.folder / "maps.npy", brain.maps)
+
+    def first_time() -> float:
+        shutil.rmtree(place.folder / "cache", ignore_errors=True)
+        return runs["again"]()
+
     runs = {
-        "given": place.timed(place.recon("kspace.npy", "out.npy", "--maps", "maps.npy", *_MODEL)),
-        "estimated": place.timed(place.recon("kspace.npy", "out.npy")),
+        "first": first_time,
+        "again": place.timed(place.recon("kspace.npy", "out.npy")),
         "import": place.timed([sys.executable, "-c", "import jax"]),
     }
-    cold = runs["given"]()
-    runs["estimated"]()
     times = measure.interleaved(runs, repeats)
 
     def beyond(name: str) -> str:
@@ -71,77 +70,21 @@ def slice_rows(brain: scans.Slice, repeats: int) -> list[Row]:
 
     return [
         ("A bare `import jax`", measure.spread(times["import"], " s")),
-        ("One slice with maps, the first time", f"{cold:.3g} s"),
-        ("One slice with maps, again, beyond `import jax`", beyond("given")),
-        ("One slice with calibration, again, beyond `import jax`", beyond("estimated")),
+        ("One slice with calibration and an empty cache, beyond `import jax`", beyond("first")),
+        ("The same again", beyond("again")),
     ]
 
 
-def stack_rows(brain: scans.Slice, repeats: int, count: int = 32) -> list[Row]:
+def stack_rows(brain: scans.Slice, repeats: int) -> list[Row]:
     place = Workplace()
-    commands = {str(n): place.save_stack(brain.kspace, n) for n in (8, count, 80)}
+    commands = {str(n): place.save_stack(brain.kspace, n) for n in (8, 80)}
     runs = {name: place.timed(command) for name, command in commands.items()}
     runs["8"]()
-    peaks = {name: measure.peak_megabytes(commands[name], **place.options) for name in ("8", "80")}
-    if shutil.which("bart"):
-        runs["bart"] = _bart_stack(place.folder, np.load(place.folder / f"stack{count}.npy"))
+    peaks = {name: measure.peak_megabytes(commands[name], **place.options) for name in commands}
     times = measure.interleaved(runs, repeats)
     growth = (peaks["80"] - peaks["8"]) / (72 * brain.kspace.nbytes / 1e6)
-    rows = [
-        (f"{count} slices with calibration", measure.spread(times[str(count)], " s")),
+    return [
+        ("80 slices with calibration", measure.spread(times["80"], " s")),
         ("80 slices over 8: time", measure.spread(measure.ratios(times, "80", "8"))),
         ("80 slices over 8: added memory over added input", f"{growth:.2f}×"),
-    ]
-    if "bart" in times:
-        ratio = measure.spread(measure.ratios(times, "bart", str(count)))
-        rows.insert(1, (f"Tuned `ecalib` and `pics` over ours, {count} slices", ratio))
-    return rows
-
-
-def _bart_stack(folder: Path, stack: np.ndarray) -> Callable[[], float]:
-    """One single-threaded process a core, on files that are split into slices already."""
-    for i, kspace in enumerate(stack):
-        write_cfl(folder / f"k{i}", coils_last(kspace))
-    run_bart(["ecalib", "-m1", "k0", "m0"], folder)
-    maps = np.fromfile(folder / "m0.cfl", np.complex64).reshape(stack.shape[1], *stack.shape[:1:-1])
-    bart = Bart(Case("a slice of the stack", stack[0], maps.transpose(0, 2, 1), "tv"))
-    entry = bart.tune(patience=60)
-    assert entry is not None, "BART did not reach the goal on a slice of the stack"
-    print(f"  {bart.name}: {entry.setting}", flush=True)
-    pics = bart.arguments(**entry.setting)[:-3]
-
-    def one_slice(i: int) -> None:
-        run_bart(["ecalib", "-m1", f"k{i}", f"m{i}"], folder)
-        run_bart([*pics, f"k{i}", f"m{i}", f"x{i}"], folder)
-
-    def all_slices() -> None:
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
-            list(pool.map(one_slice, range(len(stack))))
-
-    return measure.timed(all_slices)
-
-
-def volume_rows() -> list[Row]:
-    """One run of each, since they take minutes. BART's flags are searched on a small volume."""
-    place, kspace = Workplace(), volume((160, 160, 96), 16, 0.2).kspace
-    np.save(place.folder / "volume.npy", kspace)
-    command = place.recon("volume.npy", "out.npy", *_MODEL)
-    first, peaks = place.timed(command)(), []
-    again = measure.timed(lambda: peaks.append(measure.peak_megabytes(command, **place.options)))()
-    name = "160×160×96 with 16 loop coils and calibration: the first time, and again"
-    rows = [
-        (name, f"{first:.0f} s, {again:.0f} s"),
-        ("Its peak memory over its dense k-space", f"{peaks[0] * 1e6 / kspace.nbytes:.2f}×"),
-    ]
-    if not shutil.which("bart"):
-        return rows
-    small = Bart(Case("a small volume", *volume((16, 40, 32), 16, 0.3), "tv"))
-    entry = small.tune(patience=30)
-    assert entry is not None, "BART did not reach the goal on a small volume"
-    write_cfl(place.folder / "kspace", coils_last(kspace))
-    steps = ["ecalib", "-m1", "kspace", "maps"], small.arguments(**entry.setting)
-    theirs = sum(run_bart(step, place.folder, threads=2) for step in steps)
-    return [
-        *rows,
-        ("`ecalib` and `pics` as tuned on a small volume, over ours", f"{theirs / again:.3g}×"),
     ]

@@ -28,8 +28,9 @@ class Contender:
 
     name: str
 
-    def __init__(self, case: Case) -> None:
-        self.case = case
+    def __init__(self, case: Case, known: Tuning | None = None) -> None:
+        """A `known` setting takes the place of the search."""
+        self.case, self.known = case, known
 
     def settings(self) -> list[Tuning]:
         """The candidates, the likeliest first, since its time bounds the others'."""
@@ -47,7 +48,7 @@ class Contender:
     def tune(self, patience: float) -> Entry | None:
         """The fastest setting, or None if none reaches the goal in `patience` seconds."""
         best = None
-        for setting in self.settings():
+        for setting in [self.known] if self.known else self.settings():
             curve = self._curve(setting, patience)
             if curve[-1][1] <= self.case.goal and curve[-1][0] <= patience:
                 best, patience = Entry(setting | {"iterations": len(curve)}, curve), curve[-1][0]

@@ -27,7 +27,7 @@ class Solve(Contender):
                 limits = sorted({max(1, int(solution.epochs) * k // 6) for k in range(1, 7)})
                 # Each point is a run of its own, so one slow spell would bend the curve back.
                 runs = {str(n): functools.partial(self.seconds, tol, n) for n in limits}
-                times = measure.interleaved(runs, 7)
+                times = measure.interleaved(runs, 3)
                 curve = [(min(times[str(n)]), self.distance(self._solve(tol, n).x)) for n in limits]
                 return Entry({"tol": tol}, curve)
         return None
@@ -39,7 +39,8 @@ class Solve(Contender):
 
     def _solve(self, tol: float, max_epochs: int = 2000) -> sj.Solution:
         solution = sj.solve(self.case.problem(), jax.random.key(0), tol, max_epochs)
-        return jax.block_until_ready(solution)
+        solution.x.block_until_ready()  # its other fields are computed only if they are read
+        return solution
 
 
 class Pdhg(Contender):

@@ -45,13 +45,6 @@ class SigPy(Contender):
             yield solver.x
 
 
-class PlainSigPy(SigPy):
-    name = "SigPy, untuned"
-
-    def settings(self) -> list[Tuning]:
-        return [{}]
-
-
 class Odl(Contender):
     """ODL's loop, with shuffled coils, SciPy's FFT, and the same one-step prox of TV as ours."""
 

@@ -16,11 +16,10 @@ from experiments.benchmark.bart import Bart, PlainBart
 from experiments.benchmark.cases import Case
 from experiments.benchmark.contender import Contender, Tuning
 from experiments.benchmark.ours import ConjugateGradients, Pdhg, Solve
-from experiments.benchmark.python_peers import Odl, PlainSigPy, SigPy
+from experiments.benchmark.python_peers import Odl, SigPy
 
 CONTENDERS = {
-    kind.name: kind
-    for kind in (Solve, Pdhg, ConjugateGradients, Bart, SigPy, Odl, PlainBart, PlainSigPy)
+    kind.name: kind for kind in (Solve, Pdhg, ConjugateGradients, Bart, SigPy, Odl, PlainBart)
 }
 
 
@@ -29,19 +28,24 @@ def missing_peers() -> list[str]:
         Bart.name: shutil.which("bart"),
         PlainBart.name: shutil.which("bart"),
         SigPy.name: importlib.util.find_spec("sigpy"),
-        PlainSigPy.name: importlib.util.find_spec("sigpy"),
         Odl.name: importlib.util.find_spec("odl"),
     }
     return [name for name, place in found.items() if place is None]
 
 
-def race(case: Case, repeats: int, patience: float, with_memory: bool) -> list[dict[str, Any]]:
+def race(
+    case: Case, repeats: int, patience: float, with_memory: bool, known: dict[str, Tuning]
+) -> list[dict[str, Any]]:
     """One record a contender. Those that never reach the goal have no seconds."""
     kinds: list[type[Contender]] = [Solve, *[Pdhg] * (case.pilot is None)]
     kinds += [*[ConjugateGradients] * (case.reg == "l2"), Bart]
     if case.all_peers:
-        kinds += [SigPy, Odl, *[PlainBart, PlainSigPy] * (case.reg == "tv")]
-    contenders = {kind.name: kind(case) for kind in kinds if kind.name not in missing_peers()}
+        kinds += [SigPy, Odl, *[PlainBart] * (case.reg == "tv")]
+    contenders = {
+        kind.name: kind(case, known.get(kind.name))
+        for kind in kinds
+        if kind.name not in missing_peers()
+    }
     records, runs = {}, {}
     for name, contender in contenders.items():
         entry = contender.tune(patience)

@@ -21,9 +21,13 @@ def table(results: dict[str, Any]) -> str:
         for number, record in enumerate(race["records"]):
             first = [case, f"{race['goal']:g}"] if number == 0 else ["", ""]
             lines.append(f"| {' | '.join([*first, record['name'], *_cells(record, times)])} |")
-    if results["rows"]:
+    parts = dict(results["rows"])
+    if files := parts.pop("files", None):
+        heads = "Scan | No flags, first | Again | Peak MB | To 0.01 | BART to 0.01 | Over ours"
+        lines += ["", f"| {heads} |", "|---" * 7 + "|", *(f"| {' | '.join(r)} |" for r in files)]
+    if parts:
         lines += ["", "| Measure | Result |", "|---|---|"]
-        lines += [f"| {' | '.join(row)} |" for rows in results["rows"].values() for row in rows]
+        lines += [f"| {' | '.join(row)} |" for rows in parts.values() for row in rows]
     return "\n".join([*lines, "", results["machine"], ""])
 
 

@@ -24,6 +24,7 @@ _ONE_CORE = (
     ("xla_cpu_multi_thread_eigen", False),
 )
 _FEW_ENTRIES = 2**16  # in all the arguments; a run then takes milliseconds, however it is compiled
+_MOST_KEPT = 32  # signatures of one program, so that a long-lived process does not fill the memory
 _is_rehearsing = contextvars.ContextVar("is_rehearsing", default=False)
 
 
@@ -99,8 +100,8 @@ class Program:
         fixed = tuple((n, given.pop(n)) for n in self.options["static_argnames"] if n in given)
         donated = {n: given.pop(n) for n in self.options["donate_argnames"] if n in given}
         leaves, trees = zip(*map(jax.tree.flatten, (donated, given)), strict=True)
-        types = (map(jax.typeof, some) for some in leaves)
-        types = tuple(tuple((t.shape, t.dtype, t.weak_type) for t in some) for some in types)
+        found = (map(jax.typeof, some) for some in leaves)
+        types = tuple(tuple((t.shape, t.dtype, t.weak_type) for t in some) for some in found)
         return Signature(fixed, trees, types, jax.enable_x64.value), leaves
 
     def _prepared(self, signature: Signature) -> tuple[Callable, Future]:
@@ -109,7 +110,9 @@ class Program:
             if signature not in self._ahead:
                 # In a context of its own, since the programs inside it are part of it.
                 self._ahead[signature] = contextvars.Context().run(self._prepare, signature)
-        return self._ahead[signature]
+            if len(self._ahead) > _MOST_KEPT:
+                del self._ahead[next(iter(self._ahead))]
+            return self._ahead[signature]
 
     def _prepare(self, signature: Signature) -> tuple[Callable, Future]:
         fixed, (donated, rest), types, _ = signature
@@ -145,7 +148,10 @@ def program(
     """Used as `jax.jit` is."""
     given = {"static_argnames": static_argnames, "donate_argnames": donate_argnames}
     options = {key: (names,) if isinstance(names, str) else names for key, names in given.items()}
-    make = functools.partial(Program, runs_long=runs_long, on_one_core=on_one_core, **options)
+
+    def make(function: Callable) -> Program:
+        return Program(function, runs_long, on_one_core, **options)
+
     return make if function is None else make(function)
 
 

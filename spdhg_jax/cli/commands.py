@@ -11,8 +11,10 @@ from spdhg_jax._core.cores import usable_cores
 from spdhg_jax.cli import flags
 from spdhg_jax.cli.batch.naming import jobs_for
 from spdhg_jax.cli.messages import warn
-from spdhg_jax.cli.process import set_up_compiler, set_up_jax
+from spdhg_jax.cli.process import set_up_jax
 from spdhg_jax.cli.recon.job import Job, Outputs
+
+_BRIEF_SCAN = 2**21  # entries of k-space; a larger slice runs long enough to be worth optimising
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -36,8 +38,10 @@ def recon(source: str, output: Path, device: str | None, **options: Any) -> None
     job.check_outputs()
     settings = job.settings()
     scan = job.read()
-    set_up_jax(device, math.prod(scan.stack_shape), math.prod(scan.image_shape))
-    set_up_compiler(scan)
+    images, pixels = math.prod(scan.stack_shape), math.prod(scan.image_shape)
+    # Gridding is too slow without the compiler's optimisations.
+    is_brief = images == 1 and scan.trajectory is None and scan.kspace.size <= _BRIEF_SCAN
+    set_up_jax(device, images, pixels, is_brief and len(scan.image_shape) == 2)
     from spdhg_jax.cli.recon.run import run_recon
 
     run_recon(job, scan, settings)

@@ -5,7 +5,6 @@ import ctypes
 import gc
 import importlib
 import logging
-import math
 import os
 import platform
 import signal
@@ -13,16 +12,12 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
 
 from spdhg_jax._core.cores import usable_cores
 from spdhg_jax.errors import InputError
 
-if TYPE_CHECKING:
-    from spdhg_jax.io import Scan
-
-_BRIEF_SCAN = 2**22  # entries of k-space; a larger slice runs long enough to be worth optimising
-_LARGE_IMAGE = 2**20  # pixels; enough to share between the cores
+_SHARED_IMAGE = 3 * 2**16  # pixels; enough for slabs, which share the cores
+_LARGE_IMAGE = 2**20  # pixels; its arrays outweigh JAX's own memory
 _EXTRAS = {"gpu": "jax[cuda12]", "tpu": "jax[tpu]"}
 
 
@@ -53,30 +48,27 @@ def import_jax() -> None:
         atexit.register(gc.freeze)
 
 
-def set_up_jax(device: str | None, images: int = 1, pixels: int = 0) -> None:
+def set_up_jax(
+    device: str | None, images: int = 1, pixels: int = 0, is_brief: bool = False
+) -> None:
     """Choose the device, XLA's threads and the compilation cache. The user's own settings win.
 
-    The work ahead is so many `images`, of so many `pixels` each.
+    The work ahead is so many `images`, of so many `pixels` each. If it `is_brief`, compiling
+    takes longer than running.
     """
     set_up_memory(pixels)
-    if pixels < _LARGE_IMAGE and images < usable_cores():
+    if pixels < _SHARED_IMAGE and images < usable_cores():
         # A slice's operations are too short to share between threads. But a solve runs on one of
         # XLA's threads whichever thread calls it, so slices that run side by side need one each.
         os.environ.setdefault("PJRT_NPROC", str(images))
     import_jax()
+    from spdhg_jax._core.programs import Program
     from spdhg_jax.cli.cache import use_cache
 
+    Program.are_brief = is_brief
     use_cache()
     if device is not None:
         _require(device)
-
-
-def set_up_compiler(scan: "Scan") -> None:
-    """For a run on this scan alone. Gridding is too slow without the compiler's optimisations."""
-    from spdhg_jax._core.programs import Program
-
-    is_slice = math.prod(scan.stack_shape) == 1 and len(scan.image_shape) == 2
-    Program.are_brief = is_slice and scan.trajectory is None and scan.kspace.size <= _BRIEF_SCAN
 
 
 def set_up_memory(pixels: int) -> None:

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core.noise import noise_like
+from spdhg_jax._core.places import taken
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import Vector, abs_squared, add, ratio, scale, zeros_like
 from spdhg_jax.functionals import Functional
@@ -52,6 +53,16 @@ class ScaledOperator(Operator):
         rows, columns = jax.tree.map(lambda factors: factors**power, (self.rows, self.columns))
         inner = self.operator.magnitudes(power)
         return inner and ScaledOperator(inner, rows, columns)
+
+    @property
+    def separate_axes(self) -> tuple[int, int] | None:
+        return self.operator.separate_axes
+
+    def on_slab(self, axis: int, places: Array) -> Operator | None:
+        inner, rows = self.operator.on_slab(axis, places), self.rows
+        if rows is not None and self.separate_axes is not None:
+            rows = taken(rows, self.separate_axes[1] - rows.ndim, places)
+        return inner and ScaledOperator(inner, rows, taken(self.columns, axis, places))
 
 
 class ScaledFunctional(Wrapper):

@@ -86,7 +86,9 @@ def _solve_batch(
 ) -> None:
     settings, tol, alone = plan.settings, plan.settings.goal, schedule.batch == 1
     # As `jax.random.key`, which would compile two programs.
-    key = jax.random.wrap_key_data(np.array([0, settings.seed], np.uint32), impl="threefry2x32")
+    key = jax.random.wrap_key_data(
+        jax.device_put(np.array([0, settings.seed], np.uint32)), impl="threefry2x32"
+    )
 
     def join(rows: list[Any]) -> Any:
         # A short last batch repeats a slice, and so has the shape that is compiled already.

@@ -51,10 +51,10 @@ def test_a_second_run_traces_no_program_and_compiles_nothing(launch, folder, sta
 
 @pytest.fixture
 def new_run(tmp_path, monkeypatch):
-    """Forgets the loaded programs, as a new process would."""
+    """The store of a new process."""
 
     def start(folder=tmp_path, source="a digest"):
-        monkeypatch.setattr(Program, "runner", StoredPrograms(folder, source))
+        monkeypatch.setattr(Program, "store", StoredPrograms(folder, source))
 
     start()
     return start
@@ -63,12 +63,12 @@ def new_run(tmp_path, monkeypatch):
 def test_a_program_is_traced_again_only_if_it_has_to_be(new_run, tmp_path):
     traces = []
 
-    @program(static_argnames="power")
-    def raised(x, power):
-        traces.append(power)
-        return x**power
-
     def is_traced(power=2, **run):
+        @program(static_argnames="power")
+        def raised(x, power):
+            traces.append(power)
+            return x**power
+
         new_run(**run)
         traces.clear()
         assert raised(np.float32(3), power) == 3**power

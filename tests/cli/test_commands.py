@@ -33,7 +33,8 @@ def test_the_summary_shows_every_guess_and_no_other_note(spdhg):
     status, out, _ = spdhg("recon radial.npz:inferred out.npy --traj t.npy --reg l2 --epochs 1")
     assert (status, out.count("\n")) == (0, 1)
     flags = [guess.split()[-1] for guess in out.split("; ")[1:]]
-    assert flags == ["(--axes)", "(--traj-units)", "(--shape)", "(--strength)"]
+    assert flags == ["(--axes)", "(--traj-units)", "(--shape)", "0)", "(--strength)", "(--tol)"]
+    assert "(--density-cap 0)" in out
 
 
 def test_stopping_short_writes_the_image_and_warns(spdhg):

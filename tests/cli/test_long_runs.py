@@ -173,3 +173,21 @@ def test_an_interruption_before_the_first_epoch_loses_nothing(spdhg, monkeypatch
     for flags, status in (("", 130), ("--checkpoint state", 0)):
         assert spdhg(f"{RECON} {flags}")[0] == status
         np.testing.assert_array_equal(np.load("out.npy"), before)
+
+
+def test_ctrl_c_ends_a_calibration_that_never_would(launch, starting_with):
+    endless = """
+import jax
+from spdhg_jax.mri.calibration import espirit
+def calibrate(*_):
+    loop = jax.jit(lambda x: jax.lax.while_loop(lambda x: x < 2, jax.numpy.sin, x))(1.0)
+    open("calibrating", "w").close()
+    return loop
+espirit._espirit = calibrate
+"""
+    np.save("full.npy", np.ones((2, 12, 12), "c8"))
+    process = launch("recon full.npy out.npy", starting_with(endless))
+    wait_for("calibrating", process)
+    process.send_signal(signal.SIGINT)
+    assert "interrupted" in process.communicate(timeout=30)[1]
+    assert process.returncode == 130 and not Path("out.npy").exists()

@@ -17,7 +17,9 @@ from spdhg_jax.functionals.separate import Pick
 from spdhg_jax.mri.encoding import off_grid, on_grid
 from spdhg_jax.mri.fourier import CentredFourier, Fourier, Layout, PackedFourier
 from spdhg_jax.mri.time_variation import FrameDifference
+from spdhg_jax.operators.gradient import SlabGradient
 from spdhg_jax.operators.windowed import Windowed
+from spdhg_jax.problem import cutting
 from spdhg_jax.problem.equilibration import ScaledOperator
 from spdhg_jax.problem.flattening import FlatOperator
 from tests.support import accelerator_faults, flat, normal, shipped_subclasses
@@ -100,7 +102,8 @@ def measured(name):
 def test_no_operator_is_left_out():
     covered = {type(make(np.complex64)) for make in CASES.values()}
     # One is inside "flat", and the other is a base class.
-    assert shipped_subclasses(sj.Operator) == covered | {Pick, Fourier}
+    in_slabs = {SlabGradient, cutting._OperatorOnSlab}  # as test_slabs.py has them
+    assert shipped_subclasses(sj.Operator) == covered | {Pick, Fourier} | in_slabs
 
 
 @each_case

@@ -31,7 +31,7 @@ def test_the_noise_is_found_and_the_weight_is_near_the_best(noise):
     kspace = kspace_of(noise)
     assert sj.mri.estimate_noise(kspace) == pytest.approx(noise, rel=0.15)
     default = sj.reconstruct(kspace)
-    assert len(default.choices) == 1 and not default.warnings
+    assert len(default.choices) == 2 and not default.warnings
     others = [error_of(kspace, strength=strength) for strength in (0.25, 0.5, 2, 4)]
     assert error(default.image) < 1.15 * min(others)
 

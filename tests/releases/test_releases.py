@@ -49,6 +49,7 @@ OF_THE_RUN = {
 NOW_CHOSEN = {
     ("reconstruct", "*reg='tv'"): "*reg=None",
     ("reconstruct", "*map_sets=1"): "*map_sets=None",
+    ("reconstruct", "*tol=0.001"): "*tol=None",
     ("spdhg", "*sampling='uniform'"): "*sampling=None",
 }
 

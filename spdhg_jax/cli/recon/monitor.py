@@ -40,7 +40,9 @@ class CommandMonitor(Monitor):
 
     def continued(self, settings: ReconSettings) -> ReconSettings:
         path = self._outputs.checkpoint
-        return dataclasses.replace(settings, first_version=path and first_version(path))
+        return dataclasses.replace(
+            settings, first_version=None if path is None else first_version(path)
+        )
 
     def begin(self, plan: Plan) -> Mapping[Index, SliceResult]:
         self.settings, self._slices = plan.settings, len(plan.slices)

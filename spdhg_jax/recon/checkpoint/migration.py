@@ -15,6 +15,7 @@ from spdhg_jax.solvers.sampling import Uniform
 
 Arrays = dict[str, Any]
 
+_FIRST_DUAL_STEP = 0.8  # of both releases
 # The start of an old name, and what takes its place. The first that fits counts.
 _RENAMED = {
     "anchor.duals.0": "checked.y.0",
@@ -41,8 +42,9 @@ def migrated(arrays: Mapping[str, Any], problem: Problem, expected: Mapping[str,
     new = {_renamed(name): array for name, array in old.items()}
     new |= {name: array[0] for name, array in new.items() if name.startswith("checked.inner")}
     # Only the first steps need the count of strong blocks, and those are stored.
-    new["preprocessing.mixing.strong"] = np.int32(problem.count)
-    new["rule.first.theta"] = np.ones_like(old["steps.probabilities"])
+    if "concentrated" in old:
+        new["preprocessing.mixing.strong"] = np.int32(len(old["steps.probabilities"]))
+        new["rule.first.theta"] = np.ones_like(old["steps.probabilities"])
     # The coefficients of a basis shared their steps.
     for name in {"rule.first.tau", "iterate.prox_state.headroom"} & new.keys() & expected.keys():
         with contextlib.suppress(ValueError):
@@ -79,7 +81,7 @@ def _convergence(old: Arrays) -> Arrays:
 
 def fallback_steps(problem: Problem, arrays: Arrays) -> Arrays:
     """A run that had fallen back took new first steps, which were not stored."""
-    steps = first_steps(in_precision(dualize(problem)), Uniform(), None)
+    steps = first_steps(in_precision(dualize(problem)), Uniform(), None, _FIRST_DUAL_STEP)
     tau, p = arrays["rule.first.tau"], arrays["rule.first.probabilities"]
     return {
         "rule.first.tau": steps.tau if steps.tau.shape == tau.shape else 0 * tau + steps.tau.min(),

@@ -38,7 +38,7 @@ def brightness(scan: Scan, samples: Samples, coils: Coils) -> float:
         if scan.trajectory is not None:
             power = np.asarray(_gridded_power(shared or transform(index), np.stack(list(virtual))))
         else:
-            power = sum(_power(coil, samples.masks[index]) for coil in virtual)
+            power = np.asarray(sum(_power(coil, samples.masks[index]) for coil in virtual))
             release_pages(kspace)
         return unit * float(power.sum(dtype=float) / np.sqrt(power).sum(dtype=float))
 

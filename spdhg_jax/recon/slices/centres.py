@@ -28,10 +28,11 @@ class Centre(NamedTuple):
 
 def centre_of(scan: Scan, samples: Samples, index: Index) -> Centre:
     """Of one image, or of all the frames of a series."""
-    centre = samples.centres.get(index) or _centre(scan, samples, index)
-    if len(samples.centres) < _MOST_KEPT:
-        samples.centres[index] = centre
-    return centre
+    with samples.lock:
+        is_kept = index in samples.centres or len(samples.centres) < _MOST_KEPT
+        if is_kept and index not in samples.centres:
+            samples.centres[index] = _centre(scan, samples, index)
+    return samples.centres[index] if is_kept else _centre(scan, samples, index)
 
 
 def _centre(scan: Scan, samples: Samples, index: Index) -> Centre:
@@ -52,6 +53,8 @@ def _centre(scan: Scan, samples: Samples, index: Index) -> Centre:
     if len(images) == 1:
         return _trimmed(centres, masks[0])
     weights = None if scan.basis is None else scan.basis[[i[0] for i in images], 0]
+    if weights is not None and samples.basis_lengths is not None:
+        weights = weights / samples.basis_lengths[0]
     has_any = masks.reshape(len(masks), -1).any(1) | (not masks.any())
     weights = None if weights is None else weights[has_any]
     return _trimmed(*shared_centre(centres[has_any], masks[has_any], weights))

@@ -1,6 +1,5 @@
 """Each slice's coil maps: given, estimated, or flat for a single coil."""
 
-import functools
 import threading
 from concurrent.futures import Future
 
@@ -69,9 +68,8 @@ class Maps:
     def estimate_ahead(self, index: Index) -> None:
         """On another core, while this one inspects the scan and traces the solver."""
         if self._scan.maps is None and self._scan.coils > 1:
-            centre = self._centre(self._owner(index))
-            estimate = functools.partial(self._estimate, self._owner(index), centre)
-            self._ahead[index] = in_background(lambda: jax.block_until_ready(estimate()))
+            owner = self._owner(index)
+            self._ahead[index] = in_background(lambda: jax.block_until_ready(self._estimate(owner)))
 
     def virtual(self, index: Index) -> Array:
         """The virtual coils' maps, as `sense` takes them."""
@@ -86,10 +84,10 @@ class Maps:
             return ahead.result()
         owner = self._owner(index)
         if owner == index:
-            return self._estimate(owner, self._centre(owner))
+            return self._estimate(owner)
         with self._lock:  # a slice's frames are solved one after another
             if owner not in self._latest:
-                self._latest = {owner: self._estimate(owner, self._centre(owner))}
+                self._latest = {owner: self._estimate(owner)}
             return self._latest[owner]
 
     def physical(self) -> np.ndarray:
@@ -120,8 +118,8 @@ class Maps:
         is_frame = self._are_shared and not self._samples.is_series(index)
         return index[1:] if is_frame else index
 
-    def _estimate(self, owner: Index, centre: Centre) -> Array:
-        (looks, sampled), ordered = centre, self._samples.ordered
+    def _estimate(self, owner: Index) -> Array:
+        (looks, sampled), ordered = self._centre(owner), self._samples.ordered
         unit, mix, gains = float(np.abs(looks).max()) or 1, self._coils.mix, self._coils.gains
         virtual = ordered(mixing.mixed_maps(mix, looks / unit)).astype(np.complex64)
         shape = self._samples.shape

@@ -1,5 +1,6 @@
 """Where each slice is sampled, and the Fourier operator that serves it."""
 
+import threading
 from typing import Any
 
 import jax
@@ -29,6 +30,7 @@ class Samples:
         spikes: For each slice that has any, the places that its mask leaves out for them.
         basis_lengths: What the columns of the basis are divided by, if they are.
         centres: The first few that `centre_of` has found, since several choices look at each.
+        lock: For those.
     """
 
     def __init__(
@@ -41,6 +43,7 @@ class Samples:
         self._scan, self._rank, self.spikes = scan, len(scan.image_shape), spikes or {}
         self.basis_lengths, self._is_tight = basis_lengths, is_tight
         self.centres: dict[Index, Any] = {}
+        self.lock = threading.Lock()
         # A slice's frames follow each other, since they share its maps.
         places = sorted(np.ndindex(scan.stack_shape), key=lambda index: index[::-1])
         masks = {index: sampling_mask(scan, index) for index in places}

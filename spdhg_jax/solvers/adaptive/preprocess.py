@@ -24,7 +24,7 @@ class Preprocessing(Pytree):
     shape: Shape = static()
 
     def apply(self, problem: Problem, sampling: Sampling) -> tuple[Problem, Sampling]:
-        if self.mixing.is_concentrated is not None:
+        if self.mixing.is_concentrated is not None and self.mixing.strong is not None:
             sampling = Spaced(self.mixing.is_concentrated, self.mixing.strong)
         problem = with_rows(flat(self.mixing.apply(problem)), self.rows)
         return _with_prox_policy(problem, sampling), sampling

@@ -25,7 +25,9 @@ _OTHER_UNITS = 1e-2  # an entry with less of the largest load than this is not m
 _STRONG_BLOCKS, _FAINT = 4, 0.1  # a faint block has this share of the norm that so many reach
 
 
-def first_steps(problem: Problem, sampling: Sampling, columns: Array | None) -> Steps:
+def first_steps(
+    problem: Problem, sampling: Sampling, columns: Array | None, dual_step: float = _FIRST_DUAL_STEP
+) -> Steps:
     """Steps that put every block, and where possible every entry of x, at the step bound."""
     problem = problem if columns is None else with_columns(problem, columns)
     norms = sampling.norms(problem)
@@ -33,20 +35,20 @@ def first_steps(problem: Problem, sampling: Sampling, columns: Array | None) -> 
     # A block too faint for its σ to be held in a float gets a smaller one, which is safe.
     norms = jnp.maximum(nonzero(norms), 1e-8 * norms.max())
     sigma_times_tau = p / norms**2
-    tau = _natural_tau(problem, sigma_times_tau, p)
+    tau = _natural_tau(problem, sigma_times_tau, p, dual_step)
     stretch = 1 / _load(problem, sampling, norms) if columns is None else columns
     # A faint block's change, times the many steps since its last turn, would throw x off course.
     theta = p / p.max() if isinstance(sampling, Spaced) else None
     return Steps(MARGIN * tau * stretch, sigma_times_tau / tau, p, theta)
 
 
-def _natural_tau(problem: Problem, sigma_times_tau: Array, p: Array) -> Array:
+def _natural_tau(problem: Problem, sigma_times_tau: Array, p: Array, dual_step: float) -> Array:
     """A τ from the curvature of the f_i, or else of g, so that it scales with the problem."""
     curvatures = map_blocks(problem, lambda _, f: typical_curvature(f, p.dtype))
     # The median is deaf to a dead or a very strong block. Many faint ones would outvote the rest.
     power = p / sigma_times_tau
     votes = (p >= p.max() / 2) & (power >= _FAINT**2 * jnp.sort(power)[-_STRONG_BLOCKS:][0])
-    wishes = ratio(sigma_times_tau, _FIRST_DUAL_STEP * curvatures, jnp.nan)
+    wishes = ratio(sigma_times_tau, dual_step * curvatures, jnp.nan)
     by_f = jnp.nanmedian(jnp.where(votes, wishes, jnp.nan))
     by_g = ratio(p.mean(), typical_curvature(problem.g, p.dtype), jnp.nan)
     by_rule = jnp.sqrt(jnp.min(sigma_times_tau / p))

@@ -1,0 +1,150 @@
+"""A large problem runs in slabs. Here they are made thin, so that small ones do too."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import spdhg_jax as sj
+from spdhg_jax._core import threads
+from spdhg_jax.solvers import slabs
+from spdhg_jax.solvers.adaptive.progress import begin
+from spdhg_jax.solvers.slabs import Slabs
+from tests.support import centred_fft, coil_matrices, distance, normal
+
+SHAPE, KEY = (23, 12), jax.random.key(0)  # no thickness divides 23
+MAPS, IMAGE = np.asarray(sj.mri.birdcage_maps(4, SHAPE)), np.asarray(sj.mri.brain(SHAPE))
+LINES = np.broadcast_to(np.arange(12) % 3 != 2, SHAPE)
+KSPACE = (LINES * (centred_fft(MAPS * IMAGE, 2) + 0.02 * normal(0, MAPS.shape))).astype("c8")
+TV = sj.TotalVariation
+
+
+@pytest.fixture(autouse=True)
+def thin_slabs(monkeypatch):
+    monkeypatch.setattr(slabs, "_SLAB_ENTRIES", 32)
+
+
+def is_cut(problem):
+    return begin(problem, sj.sampling.Shuffled())[0].slabs is not None
+
+
+def minimiser(problem):
+    """With every term of g as a block, and PDHG on the whole of x."""
+    return sj.pdhg(sj.dualize(problem), 6000, gamma=3.0).x
+
+
+def assert_reaches_the_minimiser(problem, tol=1e-3):
+    assert is_cut(problem)
+    solution = sj.solve(problem, KEY, tol)
+    assert solution.converged and distance(solution.x, minimiser(problem)) < 3 * tol
+
+
+@pytest.mark.parametrize("lam", [1e-3, 1e-2, 0.1, 1.0])
+def test_a_stop_is_within_three_tolerances_at_any_weight(lam):
+    assert_reaches_the_minimiser(sj.mri.sense(KSPACE, MAPS, TV(lam)))
+
+
+@pytest.mark.parametrize(
+    "g",
+    [
+        TV(0.1, boundary="neumann"),
+        TV(0.1, isotropic=False) + sj.L1(0.05),
+        TV(np.linspace(0.01, 0.3, 23, dtype="f4")[:, None]) + TV(0.02, axes=1),
+        sj.L1(np.linspace(0.01, 0.3, 23, dtype="f4")[:, None]) + sj.SquaredNorm(0.1),
+    ],
+)
+def test_the_faces_leave_the_minimiser_as_it_is(g):
+    assert_reaches_the_minimiser(sj.mri.sense(KSPACE, MAPS, g))
+
+
+def test_a_ridge_has_its_closed_form_and_that_gradient():
+    A = np.vstack(coil_matrices(MAPS, LINES))
+
+    def ridge(lam):
+        return np.linalg.solve(
+            A.conj().T @ A + lam * np.eye(LINES.size), A.conj().T @ KSPACE.ravel()
+        )
+
+    def energy(lam):
+        x = sj.solve(sj.mri.sense(KSPACE, MAPS, sj.SquaredNorm(lam)), KEY, 1e-4).x
+        return jnp.sum(jnp.abs(x) ** 2), x
+
+    slope, x = jax.jit(jax.grad(energy, has_aux=True))(0.05)
+    above, below = (np.sum(abs(ridge(0.05 + step)) ** 2) for step in (1e-5, -1e-5))
+    assert distance(x.ravel(), ridge(0.05)) < 3e-4
+    assert float(slope) == pytest.approx((above - below) / 2e-5, rel=3e-3)
+
+
+def test_the_gradient_through_the_faces_is_that_of_finite_differences():
+    def energy(lam):
+        x = sj.solve(sj.mri.sense(KSPACE, MAPS, TV(lam)), KEY, 2e-5).x
+        return jnp.sum(jnp.abs(x - IMAGE) ** 2)
+
+    expected = (energy(0.102) - energy(0.098)) / 0.004
+    assert float(jax.grad(energy)(0.1)) == pytest.approx(float(expected), rel=0.03)
+
+
+def test_frames_with_two_sets_of_maps_are_cut_along_the_readout():
+    masks = np.random.default_rng(0).random((3, 1, 1, 12)) < 0.7
+    frames = masks * centred_fft(MAPS * IMAGE * np.arange(1, 4)[:, None, None, None] / 3, 2)
+    maps = np.stack([MAPS, 0.5 * np.roll(MAPS, 1, 0) * (np.arange(12) < 3)])
+    g = TV(0.03, axes=-3) + TV(0.02, axes=(-2, -1)) + sj.SquaredNorm(0.02)
+    assert_reaches_the_minimiser(sj.mri.sense(frames.astype("c8"), maps, g, frames=True))
+
+
+def test_a_stack_of_stars_is_cut_between_its_planes():
+    shape, spokes = (9, 8, 8), np.exp(1j * np.pi * np.arange(8) / 8)[:, None] * np.arange(-3.5, 4)
+    points = np.array([[(z, k.real, k.imag) for k in spokes.ravel()] for z in range(-4, 5)], "f4")
+    maps, g = sj.mri.birdcage_maps(4, shape), TV(0.3) + sj.SquaredNorm(0.05)
+    assert_reaches_the_minimiser(
+        sj.mri.sense(normal(0, (4, 9, 64), "c8"), maps, g, trajectory=points)
+    )
+
+
+class Rows(sj.Operator):
+    """Each row of x has a matrix of its own."""
+
+    matrices: jax.Array
+    separate_axes = (0, 0)
+
+    @property
+    def shape(self):
+        return self.matrices.shape[::2]
+
+    def __call__(self, x):
+        return jnp.einsum("rij,rj->ri", self.matrices, x)
+
+    def on_slab(self, axis, places):
+        return Rows(self.matrices[places])
+
+
+def test_a_users_operator_is_cut_if_it_says_how():
+    A, b = normal(0, (4, 23, 5, 12), "f4"), normal(1, (4, 23, 5), "f4")
+    assert_reaches_the_minimiser(sj.Problem(sj.Blocks(Rows(A), sj.Huber(b, 1.0)), TV(0.3)))
+
+    class Reversed(Rows):
+        def __call__(self, x):
+            return super().__call__(x[::-1])
+
+    assert Slabs.of(sj.Problem(sj.Blocks(Reversed(A), sj.Huber(b, 1.0)))) is None
+
+
+@pytest.mark.parametrize("g", [sj.WaveletL1(0.1), sj.TotalGeneralizedVariation(0.1), sj.Ball(1.0)])
+def test_a_g_that_joins_distant_places_is_not_cut(g):
+    assert Slabs.of(sj.mri.sense(KSPACE, MAPS, g)) is None
+
+
+def test_the_image_is_the_same_on_any_cores_resumed_and_under_jit(monkeypatch):
+    problem = sj.mri.sense(KSPACE, MAPS, TV(0.01))
+    whole = sj.solve(problem, KEY, 0.0, 9).x
+    for cores in (1, 5):
+        monkeypatch.setattr(threads, "usable_cores", lambda cores=cores: cores)
+        state = sj.solve(problem, KEY, 0.0, 3).state
+        np.testing.assert_array_equal(sj.solve(problem, KEY, 0.0, 9, state=state).x, whole)
+    assert distance(jax.jit(lambda p: sj.solve(p, KEY, 0.0, 9).x)(problem), whole) < 1e-5
+
+
+def test_the_threads_keep_double_precision(float64):
+    problem = sj.mri.sense(KSPACE.astype("c16"), MAPS, sj.SquaredNorm(0.3))
+    solution = sj.solve(problem, KEY, 1e-10)
+    assert solution.converged and distance(solution.x, minimiser(problem)) < 1e-9
