@@ -62,7 +62,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkout", type=Path)
     parser.add_argument("--data", type=Path, help="the folder of real scans")
-    parser.add_argument("--only", default="", help="the kinds whose names hold this text")
+    parser.add_argument("--only", nargs="+", default=[""], help="kinds whose names hold these")
     parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
     if not (options.checkout / "spdhg_jax").is_dir():
@@ -73,7 +73,7 @@ def main() -> None:
     )
     print("|---" * 7 + "|")
     for kind, makers in kinds(options.data).items():
-        for name, make in makers.items() if options.only in kind else ():
+        for name, make in makers.items() if any(text in kind for text in options.only) else ():
             cells = compare(kind, make(), checkouts, options.repeats)
             print(f"| {' | '.join([kind, name, *cells])} |", flush=True)
 

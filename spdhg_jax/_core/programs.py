@@ -162,7 +162,7 @@ def rehearse(function: Callable[..., object], *args: Any) -> None:
         _is_rehearsing.set(True)
         function(*args)
 
-    if _may_go_ahead(()):
+    if _may_go_ahead(()) and not jax.config.values["jax_disable_jit"]:
         contextvars.copy_context().run(jax.eval_shape, traced, *args)
 
 

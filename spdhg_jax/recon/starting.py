@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from spdhg_jax._core.programs import rehearse
@@ -14,6 +15,8 @@ from spdhg_jax.solvers.adaptive.progress import Progress, Solver, prepare
 from spdhg_jax.solvers.adaptive.residuals import confirm, optimality
 from spdhg_jax.solvers.adaptive.solution import finish
 from spdhg_jax.solvers.sampling import Sampling
+
+_GAMMA_FROM_A_GUESS = np.float32(0.5)  # x has no leap from 0 to make, so it needs less damping
 
 
 def start_slice(
@@ -41,4 +44,8 @@ def start_slice(
     solver, first_progress = prepare(problem, sampling, tol, x0, may_return=False)
     # The solver has mixed copies of the maps and data, once its programs have run.
     del problem
-    return jax.block_until_ready(solver), first_progress()
+    jax.block_until_ready(solver)
+    now = first_progress()
+    if x0 is None:
+        return solver, now
+    return solver, now.replace(rule=now.rule.replace(gamma=jax.device_put(_GAMMA_FROM_A_GUESS)))

@@ -180,9 +180,8 @@ def test_ctrl_c_ends_a_calibration_that_never_would(launch, starting_with):
 import jax
 from spdhg_jax.mri.calibration import espirit
 def calibrate(*_):
-    loop = jax.jit(lambda x: jax.lax.while_loop(lambda x: x < 2, jax.numpy.sin, x))(1.0)
     open("calibrating", "w").close()
-    return loop
+    return jax.jit(lambda x: jax.lax.while_loop(lambda x: x < 2, jax.numpy.sin, x))(1.0)
 espirit._espirit = calibrate
 """
     np.save("full.npy", np.ones((2, 12, 12), "c8"))

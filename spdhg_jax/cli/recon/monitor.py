@@ -24,7 +24,7 @@ class CommandMonitor(Monitor):
         """`advance` is told how much more of the scan is done, and how it stands in words."""
         super().__init__()
         self.resumed_at = 0
-        self.share, self.has_epochs = 0.0, False
+        self.share, self.has_begun = 0.0, False
         self.witness: Witness | None = None
         self._outputs, self._advance = outputs, advance
         self._wants_page = outputs.report is not None and suffix_of(outputs.report) == ".html"
@@ -58,7 +58,7 @@ class CommandMonitor(Monitor):
 
     def update(self, index: Index, result: SliceResult) -> None:
         with self._lock:
-            self.has_epochs = True
+            self.has_begun = True
             for follower in (self._saver, self.witness):
                 if follower is not None:
                     follower.update(index, result)

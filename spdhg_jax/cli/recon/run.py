@@ -5,7 +5,6 @@ import time
 from contextlib import closing
 
 from spdhg_jax.cli.messages import say, warn
-from spdhg_jax.cli.process import on_interrupt
 from spdhg_jax.cli.recon.job import Job
 from spdhg_jax.cli.recon.monitor import CommandMonitor
 from spdhg_jax.cli.recon.outcome import Outcome
@@ -22,8 +21,7 @@ def run_recon(job: Job, scan: Scan, settings: ReconSettings) -> None:
         warn(warning)
     with closing(ProgressBar(1)) as bar:
         monitor = CommandMonitor(job.outputs, bar.advance)
-        with on_interrupt(monitor.stop.set):
-            outcome = attended(lambda: carry_out(job, scan, settings, monitor), monitor, bar)
+        outcome = attended(lambda: carry_out(job, scan, settings, monitor), monitor, bar)
     for warning in outcome.warnings[len(scan.warnings) :]:
         warn(warning)
     say(outcome.summary, sys.stdout)
