@@ -77,14 +77,15 @@ class Program:
 
     def compiler_options(self, leaves: list) -> Options:
         """Less optimisation, where compiling takes longer than running."""
+        options: Options
         if Program.are_brief and not self.runs_long:
-            return _if_known((*_SIMPLER_CODE, (_LEVEL, 0)))
-        if sum(getattr(leaf, "size", 1) for leaf in leaves) < _FEW_ENTRIES:
-            return _if_known((*_SIMPLER_CODE, (_LEVEL, 1)))
-        if Program.are_brief:
-            return _if_known(_SIMPLER_CODE)
-        threads = _if_known(_ONE_CORE) if self.on_one_core else ()
-        return threads + (() if self.runs_long else _if_known(_SIMPLER_CODE))
+            options = (*_SIMPLER_CODE, (_LEVEL, 0))
+        elif sum(getattr(leaf, "size", 1) for leaf in leaves) < _FEW_ENTRIES:
+            options = (*_SIMPLER_CODE, (_LEVEL, 1))
+        else:
+            options = () if self.runs_long and not Program.are_brief else _SIMPLER_CODE
+            options += _ONE_CORE if self.on_one_core else ()
+        return tuple(option for option in options if option[0] in _known_options())
 
     def _with_options(self, options: Options) -> Callable:
         # Only an outermost `jit` may have any.
@@ -175,10 +176,17 @@ def _may_go_ahead(leaves: tuple[list, ...]) -> bool:
 
 
 @functools.cache
-def _if_known(options: Options) -> Options:
-    """Not every XLA has them."""
-    try:
-        jax.jit(lambda: (), compiler_options=dict(options)).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return ()
-    return options
+def _known_options() -> set[str]:
+    """Not every XLA has them all."""
+    nothing = jax.jit(lambda: ()).lower()
+
+    def are_known(options: Options) -> bool:
+        try:
+            nothing.compile(dict(options))
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    every = (*_SIMPLER_CODE, *_ONE_CORE, (_LEVEL, 1))
+    are_all_known = are_known(every)
+    return {option[0] for option in every if are_all_known or are_known((option,))}

@@ -75,7 +75,9 @@ def set_up_memory(pixels: int) -> None:
     """glibc keeps freed blocks of up to 32 MiB, and for a volume they add up to its k-space."""
     if pixels >= _LARGE_IMAGE and platform.libc_ver()[0] == "glibc":
         # Those of a slab are kept, since each new page costs a fault.
-        trim_threshold, mmap_threshold, mallopt = -1, -3, ctypes.CDLL(None).mallopt
+        trim_threshold, mmap_threshold, arenas = -1, -3, -8
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(arenas, 1)  # each would keep blocks of its own
         mallopt(mmap_threshold, 8 * 2**20)
         mallopt(trim_threshold, 16 * 2**20)
 

@@ -104,9 +104,7 @@ def coil_problem(
         maps = maps.swapaxes(0, 1)
     if frames:
         maps = maps.reshape(*maps.shape[:-rank], 1, *maps.shape[-rank:])
-    shared, weight = _shared(fourier)
-    if density_cap is not None:
-        weight = capped(weight, density_cap)
+    shared, weight = _shared(fourier, density_cap)
     # Past the constructor, which would check the data a second time.
     f = SquaredError(np.zeros(())).replace(data=data, weight=weight)
     A = Windowed(jax.device_put(maps), shared, has_sets, fourier.shape[0] if frames else None)
@@ -120,9 +118,11 @@ def pack(fourier: Fourier, kspace: AnyArray) -> Array:
 
 
 @program
-def _shared(fourier: Fourier) -> tuple[Fourier, ArrayLike]:
+def _shared(fourier: Fourier, density_cap: ArrayLike | None) -> tuple[Fourier, ArrayLike]:
     """The operator with a leading axis of 1, and the weight of the error."""
-    return with_leading_axis((fourier, fourier.error_weight()))
+    weight = fourier.error_weight()
+    weight = weight if density_cap is None else capped(jnp.asarray(weight), density_cap)
+    return with_leading_axis((fourier, weight))
 
 
 def _has_frames(kspace: tuple[int, ...], maps: tuple[int, ...], trajectory: Array | None) -> bool:

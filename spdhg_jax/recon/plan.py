@@ -100,8 +100,8 @@ class Plan:
 
         return problem
 
-    def start(self, index: Index, problem: Problem) -> np.ndarray | None:
-        """The first x, if there is a better one than 0."""
+    def average(self, index: Index, problem: Problem) -> np.ndarray | None:
+        """The first x of a series in time."""
         if not starts_from_average(self.scan, self.settings):
             return None
         windows = problem.blocks[0].operator.window  # type: ignore[attr-defined]
@@ -123,7 +123,11 @@ class Plan:
             image = np.linalg.norm(image, axis=0) * np.exp(1j * np.angle(image[0]))
         if (lengths := self.samples.basis_lengths) is not None:
             image = image / lengths.reshape(-1, *[1] * (image.ndim - 1))
-        return self.samples.restored(image).astype(self.scan.kspace.dtype) * self.scale
+        image = self.samples.restored(image).astype(
+            self.scan.kspace.dtype, copy=not image.flags.writeable
+        )
+        image *= self.scale
+        return image
 
 
 def make_plan(scan: Scan, settings: ReconSettings, keep_maps: bool = False) -> Plan:

@@ -4,11 +4,9 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from spdhg_jax._core import checks
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import AnyArray, abs_squared, scale
 from spdhg_jax.mri.nonuniform.support import Support
@@ -51,9 +49,7 @@ def capped(densities: Array, cap: ArrayLike) -> Array:
 
     At the dense centre of k-space, the errors of maps and trajectory outweigh the noise.
     """
-    xp = np if checks.is_concrete((densities, cap)) else jnp  # NumPy has nothing to compile
-    known, cap = xp.asarray(densities), xp.asarray(cap, densities.dtype)
-    return jax.device_put(known * (1 + cap) / (known / xp.median(known) + cap))
+    return densities * (1 + cap) / (densities / jnp.median(densities) + cap)
 
 
 def density(points: Array, shape: tuple[int, ...], support: Support | None = None) -> Array:

@@ -7,7 +7,7 @@ from spdhg_jax.mri.calibration.mixing import mixed
 from spdhg_jax.recon.slices.coils import Coils
 from spdhg_jax.recon.slices.samples import Index, Samples
 
-_FAINTEST = 0.1  # of the maps' largest power; dividing by less would raise the noise
+FAINTEST = 0.1  # of the maps' largest power; dividing by less would raise the noise
 
 
 def time_average(
@@ -23,4 +23,4 @@ def time_average(
 
     images = np.stack([image(c) for c in mixed(coils.mix, total / np.maximum(visits, 1))])
     power = np.sum(np.abs(maps) ** 2, 1)
-    return np.sum(maps.conj() * images, 1) / np.maximum(power, _FAINTEST * power.max() or 1)
+    return np.sum(maps.conj() * images, 1) / np.maximum(power, FAINTEST * power.max() or 1)

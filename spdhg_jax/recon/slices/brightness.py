@@ -32,7 +32,7 @@ def brightness(scan: Scan, samples: Samples, coils: Coils) -> float:
     def of_slice(index: Index) -> float:
         kspace = kspace_of(scan, index)
         # The squares of data as small or large as a scanner's may not fit float32.
-        unit = _peak(kspace)
+        unit = next(filter(None, (float(np.abs(coil).max()) for coil in kspace)))
         scaled = (coil * (1 / unit) for coil in mixed(coils.mix, kspace))
         virtual = (coil.astype(np.complex64, copy=False) for coil in scaled)
         if scan.trajectory is not None:
@@ -43,11 +43,6 @@ def brightness(scan: Scan, samples: Samples, coils: Coils) -> float:
         return unit * float(power.sum(dtype=float) / np.sqrt(power).sum(dtype=float))
 
     return max(map(of_slice, samples.slices))
-
-
-def _peak(kspace: np.ndarray) -> float:
-    parts = (part for coil in kspace for part in (coil.real, coil.imag))
-    return max(float(max(part.max(), -part.min())) for part in parts)
 
 
 def _power(coil: np.ndarray, mask: np.ndarray) -> np.ndarray:

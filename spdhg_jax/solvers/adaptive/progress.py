@@ -1,7 +1,6 @@
 """What a run of `solve` holds constant, what it carries along, and how both begin."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -82,21 +81,23 @@ def begin(
     problem: Problem, sampling: Sampling, tol: ArrayLike = 0.0, x0: Vector | None = None
 ) -> tuple[Solver, Progress]:
     """The solver, and its progress at epoch 0."""
-    solver, first_progress = prepare(problem, sampling, tol, x0, may_return=x0 is not None)
-    return solver, first_progress()
+    solver, progress_from = prepare(problem, sampling, tol)
+    return solver, progress_from(x0, x0 is not None)
 
 
 def prepare(
-    problem: Problem, sampling: Sampling, tol: ArrayLike, x0: Vector | None, may_return: bool
-) -> tuple[Solver, Callable[[], Progress]]:
-    """`begin` in two parts, between which a caller can free the problem's own arrays.
-
-    A run that `may_return` x0, should it find nothing better, first takes the objective there.
-    """
+    problem: Problem, sampling: Sampling, tol: ArrayLike
+) -> tuple[Solver, Callable[[Vector | None, bool], Progress]]:
+    """`begin` in two parts, between which a caller can free the problem's own arrays."""
     preprocessing, columns = preprocess(problem, sampling)
     solver = solver_of(problem, sampling, tol, preprocessing)
-    x0 = None if x0 is None else preprocessing.inward(x0)
-    return solver, partial(_first_progress, solver, preprocessing, columns, x0, may_return)
+
+    def progress_from(x0: Vector | None, may_return: bool) -> Progress:
+        """A run that `may_return` x0, should it find nothing better, first takes its objective."""
+        x0 = None if x0 is None else preprocessing.inward(x0)
+        return _first_progress(solver, preprocessing, columns, x0, may_return)
+
+    return solver, progress_from
 
 
 def solver_of(
