@@ -115,17 +115,15 @@ class Plan:
 
     def image(self, x: AnyArray, seen: AnyArray) -> np.ndarray:
         """A solution as an image in the input's units and axes."""
-        image = np.asarray(x)
+        image = np.array(x)
         if self.scan.maps is None:
             # Outside the object's maps there are no data, only what g paints in.
-            image = image * np.asarray(seen)
+            image *= np.asarray(seen)
         if self.maps.sets > 1:
             image = np.linalg.norm(image, axis=0) * np.exp(1j * np.angle(image[0]))
         if (lengths := self.samples.basis_lengths) is not None:
             image = image / lengths.reshape(-1, *[1] * (image.ndim - 1))
-        image = self.samples.restored(image).astype(
-            self.scan.kspace.dtype, copy=not image.flags.writeable
-        )
+        image = self.samples.restored(image).astype(self.scan.kspace.dtype, copy=False)
         image *= self.scale
         return image
 

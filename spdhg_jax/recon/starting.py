@@ -33,7 +33,7 @@ def start_slice(
         # A small slice would spend more on compiling the guess than it saves.
         is_plain_image = plan.scan.trajectory is None and plan.frames is None
         x0 = _zero_filled(solver.problem) if is_plain_image and solver.slabs else average
-        now = at(x0, False)
+        now = at(jax.block_until_ready(x0), False)  # whose working memory is then free
         gamma = now.rule.gamma if x0 is None else jax.device_put(_GAMMA_FROM_A_GUESS)
         return now.replace(rule=now.rule.replace(gamma=gamma))
 
