@@ -63,13 +63,13 @@ def cutting_axes(problem: Problem) -> tuple[int, ...] | None:
     pairs = [stack.operator.separate_axes for stack in problem.blocks]
     if not all(pairs) or problem.mesh is not None or not is_shape(problem.shape):
         return None
-    # The one entry of each result is an empty array, whose shape tells of the axes.
     found = _checked_axes.eval_shape(problem)
     return found and tuple(-marker.shape[1] for marker in found)
 
 
 @jax.jit  # whose shapes are remembered, and for which nothing is computed
 def _checked_axes(problem: Problem) -> list[Array] | None:
+    """Each axis comes back as the second length of an empty array; a trace gives no more."""
     x, places = placeholders(problem.shape, problem.dtype), jnp.arange(1)
     blocks = [stack[0] for stack in problem.blocks]
     of_x, of_y = zip(*(A.separate_axes for A, _ in blocks), strict=True)

@@ -33,7 +33,7 @@ from spdhg_jax.solvers.adaptive.history import History, extended
 from spdhg_jax.solvers.adaptive.infeasibility import seek_certificate
 from spdhg_jax.solvers.adaptive.progress import Best, Progress, Solver
 from spdhg_jax.solvers.adaptive.residuals import confirm, optimality
-from spdhg_jax.solvers.adaptive.restarts import onward
+from spdhg_jax.solvers.adaptive.restarts import RestartState, onward
 from spdhg_jax.solvers.adaptive.termination import Convergence, Status
 from spdhg_jax.solvers.movement import Movement, snapshot
 from spdhg_jax.solvers.slabs import slab_epoch, sweep
@@ -137,9 +137,9 @@ def advance(solver: Solver, key: Array, limit: ArrayLike, now: Progress) -> Prog
         return now.replace(rule=rule, termination=found, restarts=restarts, checked=checked)
 
     def check(now: Progress) -> tuple:
-        rule, found, restarts, circles = _take_in(solver, now)
+        rule, found, largest_size, is_due, circles = _take_in(solver, now)
         heading, checked = onward(now.restarts.heading, now.checked, snapshot(now.iterate), circles)
-        return rule, found, restarts.replace(heading=heading), checked
+        return rule, found, RestartState(heading, largest_size, is_due), checked
 
     return repeat(goes_on, to_next_check, now)
 

@@ -28,8 +28,8 @@ class Restarts(Pytree):
     def init(self, x: Array) -> RestartState:
         return RestartState(jnp.zeros_like(x), jnp.zeros((), x.real.dtype), jnp.asarray(False))
 
-    def update(self, state: RestartState, moved: Movement) -> tuple[RestartState, Array]:
-        """Also whether the iterates circle. Its heading is left to `onward`."""
+    def update(self, state: RestartState, moved: Movement) -> tuple[Array, Array, Array]:
+        """The new `largest_size` and `is_due`, and whether the iterates circle, for `onward`."""
         before, after, size = moved.before, moved.after, moved.x_size + moved.y_size
         is_late = moved.epoch >= self.first_epoch
         is_due = is_late | (self.shrinkage * size < state.largest_size)
@@ -40,7 +40,7 @@ class Restarts(Pytree):
         turns_back = totals(along, after.x, before.x, state.heading, moved.steps.tau)["onward"] < 0
         circles = self.from_mean & is_late & turns_back & (moved.damping * moved.duration < 1)
         largest = jnp.where(is_due, size, jnp.fmax(size, state.largest_size))
-        return RestartState(None, largest, is_due), circles  # type: ignore[arg-type]
+        return largest, is_due, circles
 
 
 @program(donate_argnames=("heading", "before"))
