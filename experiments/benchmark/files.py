@@ -21,7 +21,7 @@ from experiments.benchmark.steps import Row
 GOAL, LAM = 1e-2, 0.01
 _CALIBRATING, _SOLVING = 60, 10  # seconds, after which BART's time is given as a bound
 _CENTRE = 24  # the side of the grid on which BART calibrates a scan with a trajectory
-_FLAGS = {"u": 0.05, "C": 3}  # its best on the brain slice and on the golden-angle series
+_FLAGS: dict = {"u": 0.05, "C": 3}  # its best on the brain slice and on the golden-angle series
 
 
 def file_rows(data: Path | None, repeats: int = 3) -> list[Row]:

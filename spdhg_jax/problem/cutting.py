@@ -12,8 +12,9 @@ from jax.typing import ArrayLike
 from spdhg_jax._core.places import resized, taken
 from spdhg_jax._core.pytree import static
 from spdhg_jax._core.shapes import is_shape, placeholders
-from spdhg_jax._core.vectors import Vector, abs_squared, add, safe_sqrt, subtract, zeros_like
+from spdhg_jax._core.vectors import Vector, abs_squared, add, safe_sqrt, subtract
 from spdhg_jax.functionals import Functional, GroupL1
+from spdhg_jax.functionals.base import Composite
 from spdhg_jax.functionals.inner_solver import Terms
 from spdhg_jax.operators import Operator
 from spdhg_jax.operators.gradient import SlabGradient
@@ -99,9 +100,15 @@ def _is_sum(f: Functional, like: Vector) -> bool:
         lengths = zip(jnp.shape(array)[::-1], leaf.shape[::-1], strict=False)
         return jnp.ndim(array) <= leaf.ndim and all(n in (1, full) for n, full in lengths)
 
-    is_sum = f.separable or (type(f) is GroupL1 and isinstance(like, tuple))
+    is_sum = (f.separable and _is_built_in(f)) or (type(f) is GroupL1 and isinstance(like, tuple))
     pairs = ((a, leaf) for a in jax.tree.leaves(f) for leaf in jax.tree.leaves(like))
     return is_sum and all(broadcasts(*pair) for pair in pairs)
+
+
+def _is_built_in(f: Functional) -> bool:
+    """A user's may hold arrays that are not its fields, or count the places of its argument."""
+    parts = f.children if isinstance(f, Composite) else []
+    return type(f).__module__.startswith("spdhg_jax.") and all(map(_is_built_in, parts))
 
 
 def on_slab(
@@ -118,10 +125,9 @@ def on_slab(
 
     def term_on_slab(term: tuple[Operator, Functional], p: Vector) -> tuple[tuple, Vector]:
         K, h = _cut(term[0], axis, places), taken(term[1], axis, places)
-        if not isinstance(K, SlabGradient):
-            return (K, h), zeros_like(p)
-        held = subtract(p, K.inside(p))
-        if isinstance(h, GroupL1):  # the rest of a group has what its held part leaves of the ball
+        held = subtract(p, own_duals(K, p))
+        if isinstance(h, GroupL1) and isinstance(K, SlabGradient):
+            # The rest of a group has what its held part leaves of the ball.
             room = jnp.square(h.weight) - add(*map(abs_squared, held))
             h = h.replace(weight=safe_sqrt(jnp.maximum(room, 0)))
         return (K, h), held
@@ -132,6 +138,11 @@ def on_slab(
         return part.replace(g=taken(problem.g, axis, places)), ()
     terms, held = zip(*map(term_on_slab, method.terms, duals), strict=True)
     return part.replace(g=_TermsOnSlab(terms=terms, least_inner_steps=method.steps)), held
+
+
+def own_duals(K: Operator, p: Vector) -> Vector:
+    """Those of a term on a slab, with 0 for the ones across its faces."""
+    return K.inside(p) if isinstance(K, SlabGradient) else p
 
 
 def _cut(A: Operator, axis: int, places: Array) -> Operator:

@@ -121,11 +121,19 @@ class Plan:
             image *= np.asarray(seen)
         if self.maps.sets > 1:
             image = np.linalg.norm(image, axis=0) * np.exp(1j * np.angle(image[0]))
-        if (lengths := self.samples.basis_lengths) is not None:
-            image = image / lengths.reshape(-1, *[1] * (image.ndim - 1))
         image = self.samples.restored(image).astype(self.scan.kspace.dtype, copy=False)
-        image *= self.scale
+        image *= self._units
         return image
+
+    def unknowns(self, image: np.ndarray) -> np.ndarray:
+        """The inverse of `image`, for one set of maps."""
+        return self.samples.ordered(image / self._units)
+
+    @property
+    def _units(self) -> float | np.ndarray:
+        if (lengths := self.samples.basis_lengths) is None:
+            return self.scale
+        return self.scale / lengths.reshape(-1, *[1] * len(self.scan.image_shape))
 
 
 def make_plan(scan: Scan, settings: ReconSettings, keep_maps: bool = False) -> Plan:

@@ -84,11 +84,14 @@ class Movement:
     @cached_property
     def inner(self) -> Array:
         """That of the inner solver's duals, whose step is near 1 / (4 · axes · τ)."""
-        pairs = zip(*map(jax.tree.leaves, (self.after.inner, self.before.inner)), strict=True)
-        change = sum(
-            totals(lambda p, p0: {"Δp": abs_squared(p - p0)}, *pair)["Δp"] for pair in pairs
-        )
-        return change * 4 * self.after.x.ndim * self.steps.tau.mean()
+        x, tau = self.after.x, self.steps.tau
+
+        def weighted(p: Array, p0: Array) -> Array:
+            step = tau if p.shape == x.shape else tau.mean()
+            return totals(lambda p, p0, t: {"Δp": t * abs_squared(p - p0)}, p, p0, step)["Δp"]
+
+        duals = map(jax.tree.leaves, (self.after.inner, self.before.inner))
+        return 4 * x.ndim * sum(map(weighted, *duals), jnp.zeros((), tau.dtype))
 
     @property
     def x_size(self) -> Array:

@@ -21,7 +21,7 @@ from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.threads import update_parts
 from spdhg_jax._core.vectors import add, subtract
 from spdhg_jax.functionals.inner_solver import InnerState
-from spdhg_jax.problem.cutting import cutting_axes, on_slab
+from spdhg_jax.problem.cutting import cutting_axes, on_slab, own_duals
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.solvers.sampling import Sampling
 from spdhg_jax.solvers.step import State, Steps, run_epoch, step
@@ -58,7 +58,9 @@ class Slabs(Pytree):
     def places(self, k: ArrayLike, epoch: Array) -> Array:
         """Those of slab k. They wrap around, and the last slab's end in padding."""
         numbers = k * self.thickness + jnp.arange(self.thickness, dtype=jnp.int32)
-        shift = epoch % 2 * (self.thickness // 2)
+        half = self.thickness // 2
+        # Or the last face would wrap around to place 0, whose dual would then be held for good.
+        shift = epoch % 2 * (half + (half == self.length % self.thickness))
         return jnp.where(numbers < self.length, (numbers + shift) % self.length, self.length)
 
 
@@ -99,7 +101,9 @@ def slab_epoch(
     inner = inner._replace(duals=free, subgradient=own)
     new = run(state.replace(z=state.z + pull, z_bar=state.z_bar + pull, prox_state=inner))
     inner = new.prox_state
-    inner = inner._replace(duals=add(inner.duals, held), subgradient=inner.subgradient + pull)
+    # A shifted term moves even the duals that no difference feeds.
+    moved = tuple(own_duals(K, p) for (K, _), p in zip(terms, inner.duals, strict=True))
+    inner = inner._replace(duals=add(moved, held), subgradient=inner.subgradient + pull)
     return new.replace(z=new.z - pull, z_bar=new.z_bar - pull, prox_state=inner)
 
 

@@ -9,7 +9,7 @@ import pytest
 import spdhg_jax as sj
 from experiments.scans import radial_slice
 from spdhg_jax.mri.calibration import gridding
-from spdhg_jax.mri.nonuniform.weights import density
+from spdhg_jax.mri.nonuniform.weights import capped, density
 from tests.support import centred_fft, distance, normal
 
 SHAPE, KEY = (28, 24), jax.random.key(0)
@@ -114,6 +114,19 @@ def test_the_plain_model_of_unequal_columns_converges_too():
     even, uneven = solved(np.ones_like(lengths)), solved(lengths)
     assert uneven.converged and uneven.epochs < 3 * even.epochs
     assert distance(uneven.x * lengths, even.x) < 1e-3
+
+
+def test_unequal_columns_converge_under_a_heavy_weight():
+    frames, basis = series()
+    g = sj.TotalVariation(0.1, axes=(1, 2))
+    problem = sj.mri.sense(frames, MAPS, g, basis=basis * np.float32([2.4, 0.17]))
+    assert sj.solve(problem, KEY).converged
+
+
+def test_frames_without_data_leave_the_cap_as_it_is():
+    crowding = jax.numpy.array([2.0, 4.0, 40.0])
+    with_empty = capped(jax.numpy.append(crowding, np.ones(9, "f4")), 2.0)
+    np.testing.assert_allclose(with_empty[:3], [2.4, 4.0, 10.0], rtol=1e-6)
 
 
 def test_a_series_starts_nearer_from_its_average_and_ends_at_the_same_image():

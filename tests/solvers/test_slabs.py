@@ -1,5 +1,7 @@
 """A large problem runs in slabs. Here they are made thin, so that small ones do too."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,6 +50,7 @@ def test_a_stop_is_within_three_tolerances_at_any_weight(lam):
     "g",
     [
         TV(0.1, boundary="neumann"),
+        sj.Shifted(TV(0.1, isotropic=False), 0.8 * IMAGE),
         TV(0.1, isotropic=False) + sj.L1(0.05),
         TV(np.linspace(0.01, 0.3, 23, dtype="f4")[:, None]) + TV(0.02, axes=1),
         sj.L1(np.linspace(0.01, 0.3, 23, dtype="f4")[:, None]) + sj.SquaredNorm(0.1),
@@ -55,6 +58,45 @@ def test_a_stop_is_within_three_tolerances_at_any_weight(lam):
 )
 def test_the_faces_leave_the_minimiser_as_it_is(g):
     assert_reaches_the_minimiser(sj.mri.sense(KSPACE, MAPS, g))
+
+
+def test_every_place_is_in_one_slab_and_no_face_stays():
+    for length, thickness in itertools.product(range(8, 40), range(3, 8)):
+        cut = Slabs((-1,), length, thickness)
+        even, odd = (np.asarray(cut.places(np.arange(cut.count)[:, None], e)) for e in (0, 1))
+        for places in (even, odd):
+            assert sorted(places[places < length]) == list(range(length))
+        assert not set(even[:, 0]) & set(odd[:, 0])
+
+
+def test_the_difference_that_wraps_around_counts_when_half_a_slab_is_left_over():
+    maps = np.asarray(sj.mri.birdcage_maps(4, (22, 12)))
+    kspace = centred_fft(maps * np.linspace(0, 1, 22)[:, None], 2).astype("c8")
+    assert_reaches_the_minimiser(sj.mri.sense(kspace, maps, TV(0.1)))
+
+
+def test_a_users_functional_is_not_cut():
+    class Faded(sj.Functional):
+        separable = True
+
+        def prox(self, v, step):
+            return v / (1 + step * jnp.arange(len(v))[:, None])
+
+    for g in (Faded(), TV(0.1) + 2 * Faded()):
+        assert Slabs.of(sj.mri.sense(KSPACE, MAPS, g)) is None
+
+
+def test_a_basis_on_the_grid_is_cut_along_the_readout():
+    basis, frames = np.float32([[1, 1], [1, 0], [1, -1]]), np.stack([KSPACE, KSPACE, 2 * KSPACE])
+    problem = sj.mri.sense(frames, MAPS, TV(0.05, axes=(1, 2)), basis=basis)
+    assert_reaches_the_minimiser(problem)
+
+
+def test_several_stacks_and_a_real_x_are_cut():
+    (coils,) = sj.mri.sense(KSPACE, MAPS).blocks
+    (more,) = sj.mri.sense(centred_fft(MAPS * IMAGE, 2)[:2].astype("c8"), MAPS[:2]).blocks
+    g = TV(0.05) + sj.Box(0.0)
+    assert_reaches_the_minimiser(sj.Problem([coils, more], g, dtype="float32"))
 
 
 def test_a_ridge_has_its_closed_form_and_that_gradient():

@@ -125,7 +125,7 @@ class Witness:
         plan = self._plan
         if state and np.allclose(plan.image(state["iterate.x"], state["seen"]), image, atol=0):
             return state["iterate.x"]
-        x = plan.samples.ordered(image) / plan.scale
+        x = plan.unknowns(image)
         return x if x.shape == shape else None
 
 

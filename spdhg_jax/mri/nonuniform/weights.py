@@ -49,7 +49,9 @@ def capped(densities: Array, cap: ArrayLike) -> Array:
 
     At the dense centre of k-space, the errors of maps and trajectory outweigh the noise.
     """
-    return densities * (1 + cap) / (densities / jnp.median(densities) + cap)
+    # A sample that is left out has a stand-in of exactly 1.
+    median = jnp.nan_to_num(jnp.nanmedian(jnp.where(densities == 1, jnp.nan, densities)), nan=1)
+    return densities * (1 + cap) / (densities / median + cap)
 
 
 def density(points: Array, shape: tuple[int, ...], support: Support | None = None) -> Array:

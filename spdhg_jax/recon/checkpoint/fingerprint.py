@@ -7,7 +7,8 @@ import numpy as np
 from spdhg_jax._core.scan import release_pages
 from spdhg_jax.recon.plan import Plan
 
-_LATER = ("noise_level", "whiten", "despike", "phase_weight", "density_cap", "normalise_basis")
+_SINCE_VERSION_2 = ("noise_level", "whiten", "despike", "phase_weight")
+_SINCE_VERSION_3 = ("density_cap", "normalise_basis")  # off, they name the model of version 2
 
 
 def fingerprint(plan: Plan) -> str:
@@ -16,7 +17,8 @@ def fingerprint(plan: Plan) -> str:
     choices: list = [settings.reg, plan.lams, settings.scale, settings.seed, plan.maps.sets]
     choices += [settings.virtual_coils, scan.image_shape]
     # These count only where they are set, so that the first release's digests stand.
-    later = {name: getattr(settings, name) for name in _LATER}
+    later = {name: getattr(settings, name) for name in _SINCE_VERSION_2}
+    later |= {name: getattr(settings, name) or None for name in _SINCE_VERSION_3}
     choices += [(name, float(value)) for name, value in later.items() if value is not None]
     digest = hashlib.sha256(repr(choices).encode())
     arrays = [scan.kspace, scan.mask, scan.maps, scan.calibration, scan.noise, scan.trajectory]

@@ -32,7 +32,7 @@ def brightness(scan: Scan, samples: Samples, coils: Coils) -> float:
     def of_slice(index: Index) -> float:
         kspace = kspace_of(scan, index)
         # The squares of data as small or large as a scanner's may not fit float32.
-        unit = next(filter(None, (float(np.abs(coil).max()) for coil in kspace)))
+        unit = _size(kspace, samples.masks[index])
         scaled = (coil * (1 / unit) for coil in mixed(coils.mix, kspace))
         virtual = (coil.astype(np.complex64, copy=False) for coil in scaled)
         if scan.trajectory is not None:
@@ -43,6 +43,12 @@ def brightness(scan: Scan, samples: Samples, coils: Coils) -> float:
         return unit * float(power.sum(dtype=float) / np.sqrt(power).sum(dtype=float))
 
     return max(map(of_slice, samples.slices))
+
+
+def _size(kspace: np.ndarray, mask: np.ndarray) -> float:
+    """The peak of a few rows through the centre, or else of all."""
+    middle = np.abs(kspace[:, len(mask) // 2] * mask[len(mask) // 2]).max()
+    return float(middle or max(np.abs(coil).max() for coil in kspace))
 
 
 def _power(coil: np.ndarray, mask: np.ndarray) -> np.ndarray:

@@ -29,6 +29,7 @@ class Samples:
             the loop.
         spikes: For each slice that has any, the places that its mask leaves out for them.
         basis_lengths: What the columns of the basis are divided by, if they are.
+        is_recent: False for a run that an earlier release began, which keeps its layout and maps.
         centres: The first few that `centre_of` has found, since several choices look at each.
         lock: For those.
     """
@@ -37,11 +38,11 @@ class Samples:
         self,
         scan: Scan,
         basis_lengths: np.ndarray | None = None,
-        is_tight: bool = True,
+        is_recent: bool = True,
         spikes: dict[Index, Places] | None = None,
     ) -> None:
         self._scan, self._rank, self.spikes = scan, len(scan.image_shape), spikes or {}
-        self.basis_lengths, self._is_tight = basis_lengths, is_tight
+        self.basis_lengths, self.is_recent = basis_lengths, is_recent
         self.centres: dict[Index, Any] = {}
         self.lock = threading.Lock()
         # A slice's frames follow each other, since they share its maps.
@@ -56,10 +57,10 @@ class Samples:
         if scan.trajectory is None:
             whole = np.all(list(map(is_constant, self.masks.values())), axis=0)
             self.order = np.argsort(~whole, kind="stable").tolist()
-            self._layout = choose_layout(map(self.ordered, self.masks.values()), is_tight)
+            self._layout = choose_layout(map(self.ordered, self.masks.values()), is_recent)
 
     def without(self, spikes: dict[Index, Places]) -> "Samples":
-        return Samples(self._scan, self.basis_lengths, self._is_tight, spikes)
+        return Samples(self._scan, self.basis_lengths, self.is_recent, spikes)
 
     @property
     def slices(self) -> list[Index]:

@@ -42,8 +42,8 @@ class Balanced(Rule):
     """Over the epoch. 3 or more is enough at any frequency (Su, Boyd and Candès, 2016)."""
     opening_epochs: float = static(default=32.0)
     """In these, a damped y moves mostly towards the data's residual, which never reaches x."""
-    opening_damping: float = static(default=1.0)
-    """Over the epoch. Beyond it γ then does not rise, however far y has moved."""
+    opening_damping: float = static(default=0.4)
+    """Beyond it γ then does not rise, however far y has moved."""
     least_damping: float = static(default=0.3)
     """Over the epoch. A slower y has not yet shown what the frequency is."""
 
@@ -81,7 +81,7 @@ class Balanced(Rule):
         """By how much σ should grow: as y has moved further than the sampling explains."""
         noise = self.dual_noise * moved.primal + moved.inner
         lead = ratio(moved.dual, noise, self.largest_factor * jnp.sign(moved.dual))
-        lacking = ratio(self.opening_damping / moved.epoch, moved.damping, jnp.inf)
+        lacking = ratio(self.opening_damping, moved.damping, jnp.inf)
         return jnp.minimum(
             lead**0.5, jnp.where(moved.epoch <= self.opening_epochs, lacking, jnp.inf)
         )

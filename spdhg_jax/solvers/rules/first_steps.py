@@ -80,7 +80,8 @@ def _load(problem: Problem, sampling: Sampling, norms: Array) -> Array:
     # Nothing damps an entry that no operator sees, and a long step would only make it swing.
     least = jnp.asarray(1 / _WIDEST_TAU_RANGE, load.dtype)
     if (units := problem.blocks[0][0][0].units) is not None:
-        least = least * (units / units.max()).astype(load.dtype)
+        # Half-way, since an inner solver's step falls as τ grows.
+        least = least * jnp.sqrt(units / units.max()).astype(load.dtype)
     elif not problem.g.linear_terms(problem.shape):
         least = least * jnp.clip(load / _OTHER_UNITS, jnp.finfo(load.dtype).eps ** 2, 1)
     return jnp.where(load > 0, jnp.maximum(load, least), 1)
