@@ -13,6 +13,9 @@ from spdhg_jax._core import checks
 from spdhg_jax._core.cores import usable_cores
 from spdhg_jax._core.promotion import standard_promotion
 
+unfinished: set[Future] = set()
+"""Python waits for these before it exits."""
+
 
 def update_parts(take: Callable, work: Callable, put: Callable, state: Any, count: int) -> Any:
     """`state = put(state, work(take(state, k), k), k)` for each part k. No two may overlap.
@@ -60,4 +63,6 @@ def in_background(function: Callable[[], Any]) -> Future:
     pool = ThreadPoolExecutor(1)
     future = pool.submit(call)
     pool.shutdown(wait=False)
+    unfinished.add(future)
+    future.add_done_callback(unfinished.discard)
     return future

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import wait
 from typing import TypeVar
 
-from spdhg_jax._core.threads import in_background
+from spdhg_jax._core.threads import in_background, unfinished
 from spdhg_jax.cli.messages import INTERRUPTED, complain
 from spdhg_jax.cli.process import on_interrupt
 from spdhg_jax.cli.recon.monitor import CommandMonitor
@@ -29,7 +29,9 @@ def attended(work: Callable[[], Result], monitor: CommandMonitor, bar: ProgressB
 
     with on_interrupt(interrupt):
         future = in_background(work)
-        while wait([future], _BETWEEN_LOOKS).not_done:
+        # Work that was stopped may leave the calibration running.
+        while not future.done() or (interrupted.is_set() and unfinished):
+            wait(unfinished.copy() if future.done() else [future], _BETWEEN_LOOKS)
             bar.advance(0)
             looks += interrupted.is_set()
             if looks > _PATIENCE and not monitor.has_begun:

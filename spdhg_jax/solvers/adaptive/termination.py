@@ -73,6 +73,8 @@ class Termination(Pytree):
     opening_epochs: float = static(default=32.0)
     least_discount: float = static(default=0.1)
     """In these, the y of squared errors heads mostly for the data's noise, which x never feels."""
+    least_discounted: float = static(default=5e-4)
+    """Below this distance, total variation may drift unseen, and y is what holds a stop back."""
     near: float = static(default=0.03)
     doubt: float = static(default=30.0)
     """Curvature takes up to 80 passes: only if estimate 1 is `near`, and 2 this times as large."""
@@ -115,14 +117,15 @@ class Termination(Pytree):
         _, lowest, its_tau = state.lowest_speed
         is_low = (moved.speed < lowest) | (tau > 2 * its_tau) | (2 * tau < its_tau)
         speed, rate_from_g = _speed_and_rate(moved)
+        residual = self._residual(moved.dual, moved.x_size, moved.y_size, moved) / moved.duration
         new = state.replace(
             speeds=speeds,
             lowest_speed=jnp.where(is_low, row, state.lowest_speed),
             extrapolated=self._extrapolated(speeds, moved),
             speed=speed,
             rate_from_g=rate_from_g,
-            residual=self._residual(moved.dual, moved.x_size, moved.y_size, moved) / moved.duration,
-            discount=self._discount(moved),
+            residual=residual,
+            discount=self._discount(residual, moved),
             sizes=jnp.stack([moved.x_size * tau, moved.y_size / tau]),
             is_confirmed=jnp.asarray(False),
         )
@@ -177,9 +180,10 @@ class Termination(Pytree):
         is_rounding = moved.is_rounding(change, x_size + y_size)
         return jnp.where(is_rounding, 0, self.error_per_residual / _spread(moved) * relative)
 
-    def _discount(self, moved: Movement) -> Array:
+    def _discount(self, residual: Array, moved: Movement) -> Array:
         is_quadratic = all(stack.f.is_quadratic for stack in moved.problem.blocks)
-        share = jnp.clip(2 * moved.reach, self.least_discount, 1)
+        share = jnp.maximum(2 * moved.reach, ratio(self.least_discounted, residual, 1))
+        share = jnp.clip(share, self.least_discount, 1)
         return jnp.where(is_quadratic & (moved.epoch <= self.opening_epochs), share, 1)
 
     def _status(self, old: Convergence, new: Convergence, moved: Movement) -> Array:
