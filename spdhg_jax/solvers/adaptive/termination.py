@@ -73,8 +73,8 @@ class Termination(Pytree):
     opening_epochs: float = static(default=32.0)
     least_discount: float = static(default=0.1)
     """In these, the y of squared errors heads mostly for the data's noise, which x never feels."""
-    least_discounted: float = static(default=5e-4)
-    """Below this distance, total variation may drift unseen, and y is what holds a stop back."""
+    inner_lead: float = static(default=8.0)
+    """If g's inner duals then move this much more than x, a slow tail hides behind a fast fall."""
     near: float = static(default=0.03)
     doubt: float = static(default=30.0)
     """Curvature takes up to 80 passes: only if estimate 1 is `near`, and 2 this times as large."""
@@ -117,15 +117,14 @@ class Termination(Pytree):
         _, lowest, its_tau = state.lowest_speed
         is_low = (moved.speed < lowest) | (tau > 2 * its_tau) | (2 * tau < its_tau)
         speed, rate_from_g = _speed_and_rate(moved)
-        residual = self._residual(moved.dual, moved.x_size, moved.y_size, moved) / moved.duration
         new = state.replace(
             speeds=speeds,
             lowest_speed=jnp.where(is_low, row, state.lowest_speed),
             extrapolated=self._extrapolated(speeds, moved),
             speed=speed,
             rate_from_g=rate_from_g,
-            residual=residual,
-            discount=self._discount(residual, moved),
+            residual=self._residual(moved.dual, moved.x_size, moved.y_size, moved) / moved.duration,
+            discount=self._discount(moved),
             sizes=jnp.stack([moved.x_size * tau, moved.y_size / tau]),
             is_confirmed=jnp.asarray(False),
         )
@@ -166,6 +165,10 @@ class Termination(Pytree):
         rate = jnp.log(earlier / speed * taus[-1] / taus[0]) / (last - first)
         speed *= taus.max() / taus[-1]
         least = self.least_checks_ahead / _spread(moved) * moved.duration
+        has_tail = (moved.epoch <= self.opening_epochs) & (
+            moved.inner > self.inner_lead * moved.primal
+        )
+        least = jnp.where(has_tail, jnp.maximum(moved.epoch / 3, least), least)
         epochs_ahead = jnp.where(rate > 0, jnp.maximum(1 / rate, least), jnp.inf)
         return jnp.where(moved.x_rests, moved.resolution, speed * epochs_ahead)
 
@@ -180,10 +183,9 @@ class Termination(Pytree):
         is_rounding = moved.is_rounding(change, x_size + y_size)
         return jnp.where(is_rounding, 0, self.error_per_residual / _spread(moved) * relative)
 
-    def _discount(self, residual: Array, moved: Movement) -> Array:
+    def _discount(self, moved: Movement) -> Array:
         is_quadratic = all(stack.f.is_quadratic for stack in moved.problem.blocks)
-        share = jnp.maximum(2 * moved.reach, ratio(self.least_discounted, residual, 1))
-        share = jnp.clip(share, self.least_discount, 1)
+        share = jnp.clip(2 * moved.reach, self.least_discount, 1)
         return jnp.where(is_quadratic & (moved.epoch <= self.opening_epochs), share, 1)
 
     def _status(self, old: Convergence, new: Convergence, moved: Movement) -> Array:
