@@ -168,7 +168,7 @@ class Termination(Pytree):
         has_tail = (moved.epoch <= self.opening_epochs) & (
             moved.inner > self.inner_lead * moved.primal
         )
-        least = jnp.where(has_tail, jnp.maximum(moved.epoch / 3, least), least)
+        least = jnp.where(has_tail, jnp.maximum(moved.epoch / 4, least), least)
         epochs_ahead = jnp.where(rate > 0, jnp.maximum(1 / rate, least), jnp.inf)
         return jnp.where(moved.x_rests, moved.resolution, speed * epochs_ahead)
 
