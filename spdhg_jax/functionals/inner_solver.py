@@ -64,7 +64,7 @@ class InfimalConvolution:
 def first_state(terms: Terms, x: Vector, step: ArrayLike) -> InnerState:
     duals = zeros_like(tuple(K(x) for K, _ in terms))
     step = _real(step, x)
-    axes = [a for a in range(step.ndim) if any(K.joins(a) for K, _ in terms if not acts_on_x(K))]
+    axes = [a for a in range(step.ndim) if any(K._joins(a) for K, _ in terms if not acts_on_x(K))]
     around = [jnp.roll(step, 1, axis) for axis in axes]
     headroom = functools.reduce(jnp.maximum, around, step) / step
     hidden = tuple(

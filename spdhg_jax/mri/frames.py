@@ -78,7 +78,7 @@ class Subspace(Fourier):
     """`(frame, coefficient)`."""
     norm_squared: Array | None = None
     """For a basis whose columns have been divided by the roots of the `units`, if there are any."""
-    units: Array | None = None  # type: ignore[assignment]
+    units: Array | None = None
     """The squared length of each column, shaped to broadcast against x."""
 
     @property
@@ -88,6 +88,10 @@ class Subspace(Fourier):
     @property
     def separate_axes(self) -> tuple[int, int] | None:
         return _after_one_axis(self.transform.separate_axes)
+
+    @property
+    def _units(self) -> Array | None:
+        return self.units
 
     def __call__(self, x: Array) -> Array:
         samples = self._by_frame(self._each(x), 1)

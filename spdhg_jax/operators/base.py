@@ -78,11 +78,11 @@ class Operator(Pytree):
         return None
 
     @property
-    def units(self) -> Array | None:
+    def _units(self) -> Array | None:
         """The part of `gram_bound` that comes from the units of x's entries, if they differ."""
         return None
 
-    def joins(self, axis: int) -> bool:
+    def _joins(self, axis: int) -> bool:
         """For an operator that `is_local`: whether it may involve the entry before on this axis."""
         return True
 

@@ -63,7 +63,7 @@ class Gradient(Operator):
         """The differences, with 0 for those that the boundary leaves out."""
         return tuple(map(self._trim, differences, self._axes))
 
-    def joins(self, axis: int) -> bool:
+    def _joins(self, axis: int) -> bool:
         return axis in self._axes
 
     def gram_bound(self) -> float:
@@ -72,7 +72,7 @@ class Gradient(Operator):
     def on_slab(self, axis: int, places: Array) -> Operator:
         """Without the differences that leave the slab."""
         shape, length = resized(self.shape, axis, places), self.shape[axis]
-        if not self.joins(axis % len(shape)):
+        if not self._joins(axis % len(shape)):
             return self.replace(shape=shape)
         follows = (places != places[0]) & (places < length)
         linked = follows & ((places > 0) | (self.boundary == "periodic"))

@@ -90,8 +90,8 @@ class Windowed(Operator):
         return axes and (axes[0] + self.has_sets, axes[1])
 
     @property
-    def units(self) -> Array | None:
-        return self.transform.units
+    def _units(self) -> Array | None:
+        return self.transform._units
 
     def __call__(self, x: Array) -> Array:
         if not self.has_sets and self.shape != checked_shape(self.transform.shape):

@@ -19,7 +19,7 @@ _MOMENTUM = 0.6
 _STEP_LENGTHS = np.concatenate([np.linspace(0.3, 0, 20), np.zeros(2)])
 _FAINT = 0.2
 _ENOUGH_BLOCKS = 4
-_STRONG = 0.15  # of the first principal component. From 0.08 to 0.25, the time is about the same
+_STRONG = 0.15  # of the first principal component; at 0.25, some arrays take many more epochs
 
 
 @program(static_argnames="dtype")

@@ -11,6 +11,7 @@ import numpy as np
 from spdhg_jax._core.calibration_region import sampled_anywhere
 from spdhg_jax._core.scan import Frames, Scan
 from spdhg_jax._core.vectors import AnyArray
+from spdhg_jax.functionals import Functional
 from spdhg_jax.mri.sense import coil_problem
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.recon.choosing import effort, survey
@@ -69,14 +70,14 @@ class Plan:
 
     def problem(self, index: Index) -> Problem:
         """The slice's problem, with its axes in the solver's order and its data scaled."""
-        seen, rank = None, len(self.scan.image_shape)
+        seen = None
         if self.scan.trajectory is not None and not self.settings.as_first_release:
             maps = self.maps.virtual(index)
             seen = sampled_anywhere(np.asarray(maps).reshape(-1, *self.scan.image_shape))
         fourier = self.samples.fourier(index, self.settings.accuracy, seen)
         data = self.coils.packed(index, fourier, self.scale)
         maps = self.maps.virtual(index) if seen is None else maps
-        g = regulariser(self.settings.regularisers, self.lams, self._axes(rank))
+        g = self._regulariser()
         if weight := self.settings.phase_weight:
             sets = np.asarray(maps if self.maps.sets > 1 else maps[None])
             parts = self.scan, self.samples, self.coils
@@ -88,8 +89,7 @@ class Plan:
         """Makes a problem of the slice's shapes, under a trace. None if they depend on its maps."""
         if self.scan.trajectory is not None or self.settings.phase_weight:
             return None
-        fourier, rank = self.samples.fourier(index, 0), len(self.scan.image_shape)
-        g = regulariser(self.settings.regularisers, self.lams, self._axes(rank))
+        fourier, g = self.samples.fourier(index, 0), self._regulariser()
         coils, sets = self.coils.count, (self.maps.sets,) * (self.maps.sets > 1)
 
         def problem() -> Problem:
@@ -110,8 +110,9 @@ class Plan:
         frames = np.repeat(average[:, None].astype(np.complex64), self.image_shape[0], 1)
         return frames.reshape(problem.shape)
 
-    def _axes(self, rank: int) -> Axes:
-        return Axes(tuple(range(-rank, 0)), self.frames)
+    def _regulariser(self) -> Functional:
+        axes = Axes(tuple(range(-len(self.scan.image_shape), 0)), self.frames)
+        return regulariser(self.settings.regularisers, self.lams, axes)
 
     def image(self, x: AnyArray, seen: AnyArray) -> np.ndarray:
         """A solution as an image in the input's units and axes."""

@@ -79,7 +79,7 @@ def _load(problem: Problem, sampling: Sampling, norms: Array) -> Array:
     load = functools.reduce(jnp.maximum, map(over, problem.blocks, by_stack))
     # Nothing damps an entry that no operator sees, and a long step would only make it swing.
     least = jnp.asarray(1 / _WIDEST_TAU_RANGE, load.dtype)
-    if (units := problem.blocks[0][0][0].units) is not None:
+    if (units := problem.blocks[0][0][0]._units) is not None:
         # Half-way, since an inner solver's step falls as τ grows.
         least = least * jnp.sqrt(units / units.max()).astype(load.dtype)
     elif not problem.g.linear_terms(problem.shape):
