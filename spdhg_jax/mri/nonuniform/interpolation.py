@@ -71,7 +71,11 @@ def gather(grid: Array, taps: Taps) -> Array:
     axes, width = tuple(range(grid.ndim)), taps.weights[0].shape[1]
     numbers = lax.GatherDimensionNumbers(tuple(a + 1 for a in axes), (), axes)
     near = lax.gather(grid, taps.corners, numbers, (width,) * grid.ndim, mode="promise_in_bounds")
-    return scale(jax.vmap(_outer)(taps.weights), near).sum(numbers.offset_dims)
+    weights = taps.weights
+    if grid.ndim == 3:  # XLA writes out what it sums, so a cube is flattened on the way
+        near = add(*(scale(weights[0][:, k, None, None], near[:, k]) for k in range(width)))
+        weights = weights[1:]
+    return scale(jax.vmap(_outer)(weights), near).sum(range(1, near.ndim))
 
 
 def spread(values: Array, taps: Taps, shape: tuple[int, ...]) -> Array:
@@ -88,10 +92,23 @@ def _scattered(values: Array, corners: Array, *weights: Array, shape: tuple[int,
 
 
 def _looped(values: Array, corners: Array, *weights: Array, shape: tuple[int, ...]) -> Array:
-    """Three times faster on a CPU, where XLA makes one native loop of a body under a kilobyte."""
-    if len(shape) > 2 or values.dtype != jnp.complex64:
+    """Much faster on a CPU, where XLA makes one native loop of a body under a kilobyte."""
+    if values.dtype != jnp.complex64:
         return _scattered(values, corners, *weights, shape=shape)
+    if len(shape) < 3:
+        return _add_points(jnp.zeros(shape, values.dtype), values, corners, weights)
 
+    # A cube is too large a body. So its squares are added in turn, to the planes laid end to end.
+    def add_layer(k: Array, planes: Array) -> Array:
+        firsts = jnp.stack([(corners[:, 0] + k) * shape[1] + corners[:, 1], corners[:, 2]], 1)
+        return _add_points(planes, scale(weights[0][:, k, None], values), firsts, weights[1:])
+
+    planes = jnp.zeros((shape[0] * shape[1], shape[2]), values.dtype)
+    width = np.int32(weights[0].shape[1])
+    return lax.fori_loop(np.int32(0), width, add_layer, planes).reshape(shape)
+
+
+def _add_points(grid: Array, values: Array, corners: Array, weights: tuple[Array, ...]) -> Array:
     def add_point(i: Array, grid: Array) -> Array:
         share = scale(_outer(tuple(rows[i] for rows in weights)), values[i, 0])
         near = lax.dynamic_slice(grid, corners[i], share.shape, allow_negative_indices=False)
@@ -99,7 +116,7 @@ def _looped(values: Array, corners: Array, *weights: Array, shape: tuple[int, ..
             grid, near + share, corners[i], allow_negative_indices=False
         )
 
-    return lax.fori_loop(0, len(values), add_point, jnp.zeros(shape, values.dtype))
+    return lax.fori_loop(0, len(values), add_point, grid)
 
 
 def _in_turn(function: Stage, depth: int, *arrays: Array) -> Array:
