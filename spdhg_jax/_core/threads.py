@@ -22,11 +22,10 @@ def update_parts(take: Callable, work: Callable, put: Callable, state: Any, coun
 
     XLA runs a loop's turns one after another, and so it does the calls of one thread.
     """
+    parts = np.arange(count, dtype=np.int32)
     if checks.is_tracing() or not checks.is_concrete(state):
-        return lax.fori_loop(
-            np.int32(0), np.int32(count), lambda k, s: put(s, work(take(s, k), k), k), state
-        )
-    lock, waiting = threading.Lock(), list(np.arange(count, dtype=np.int32)[::-1])
+        return lax.scan(lambda s, k: (put(s, work(take(s, k), k), k), None), state, parts)[0]
+    lock, waiting = threading.Lock(), list(parts[::-1])
 
     def work_off() -> None:
         nonlocal state

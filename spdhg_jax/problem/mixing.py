@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from spdhg_jax._core.programs import program
@@ -22,6 +23,7 @@ from spdhg_jax.problem.problem import Problem
 from spdhg_jax.problem.unitaries import are_alike, concentration, equalising
 
 _MOST_BLOCKS = 512  # the search costs the cube of their number
+_MOST_AT_ONCE = 2**22  # entries of a stack; a copy of more would show in the peak memory
 _MANY_BLOCKS, _MANY_IN_ONE_PIECE = 12, 20  # with fewer, gathering them saved no time
 # At most so many principal components hold a coil array along a line, and over a plane.
 _RANK_ON_A_LINE, _RANK_ON_A_PLANE = 8, 20
@@ -37,8 +39,17 @@ class Mixing(Pytree):
     """For one stack of many blocks: whether the `strong` first ones now hold most of it."""
     strong: Array | None = None
 
-    def apply(self, problem: Problem) -> Problem:
-        return problem.replace(blocks=tuple(map(_turned, problem.blocks, self.unitaries)))
+    def apply(self, problem: Problem, use_up: bool = False) -> Problem:
+        """With `use_up`, the mixed windows and data take the memory of the problem's own."""
+        rotate = _rotate_in_place if use_up else _rotate
+
+        def turned(stack: Blocks, unitary: Array | None) -> Blocks:
+            if unitary is None:
+                return stack
+            axes = _axes(stack, unitary)
+            return _with_arrays(stack, *rotate(unitary, _mixed_arrays(stack), axes))
+
+        return problem.replace(blocks=tuple(map(turned, problem.blocks, self.unitaries)))
 
     def unmixed(self, problem: Problem, y: tuple[Vector, ...]) -> tuple[Vector, ...]:
         """The dual variables of the blocks as they were."""
@@ -88,12 +99,6 @@ def _search_inputs(problem: Problem, stack: Blocks) -> tuple[Array, list[Array],
     return windows, unshared, jnp.result_type(problem.dtype, windows)
 
 
-def _turned(stack: Blocks, unitary: Array | None) -> Blocks:
-    if unitary is None:
-        return stack
-    return _with_arrays(stack, *_rotate(unitary, _mixed_arrays(stack), _axes(stack, unitary)))
-
-
 def _axes(stack: Blocks, unitary: Array) -> tuple[int, int] | None:
     return stack.operator.separate_axes if unitary.ndim > 2 else None
 
@@ -111,22 +116,25 @@ def _with_arrays(stack: Blocks, windows: Any, data: Any) -> Blocks:
     )
 
 
-@program(static_argnames="axes")
-def _rotate(
+def _rotated(
     unitary: Array, stacks: tuple[Array, ...], axes: tuple[int, ...] | None
 ) -> tuple[Array, ...]:
-    if axes is None:
-        return tuple(jnp.tensordot(unitary, rows, 1, precision=EXACT) for rows in stacks)
+    def along(rows: Array, axis: int | None) -> Array:
+        rows = rows.astype(jnp.result_type(unitary, rows))
+        if axis is None and (rows.size <= _MOST_AT_ONCE or rows.ndim < 3):
+            return jnp.tensordot(unitary, rows, 1, precision=EXACT)
+        axis = int(np.argmax(rows.shape[1:-1])) + 1 if axis is None else axis + 1
 
-    def along(rows: Array, axis: int) -> Array:
-        # A place at a time, since one product over all would copy the stack twice to transpose it.
-        def at(place: Array, result: Array) -> Array:
-            part = lax.dynamic_index_in_dim(rows, place, axis + 1)
-            part = jnp.tensordot(unitary[place], part, 1, precision=EXACT)
-            return lax.dynamic_update_index_in_dim(result, part, place, axis + 1)
+        # A place at a time, since one product over all would need a copy or two of the stack.
+        def at(place: Array, rows: Array) -> Array:
+            part = lax.dynamic_index_in_dim(rows, place, axis)
+            part = jnp.tensordot(unitary[place] if axes else unitary, part, 1, precision=EXACT)
+            return lax.dynamic_update_index_in_dim(rows, part, place, axis)
 
-        return lax.fori_loop(
-            0, len(unitary), at, jnp.zeros_like(rows, jnp.result_type(unitary, rows))
-        )
+        return lax.fori_loop(0, rows.shape[axis], at, rows)
 
-    return tuple(map(along, stacks, axes))
+    return tuple(map(along, stacks, axes or [None] * len(stacks)))
+
+
+_rotate = program(_rotated, static_argnames="axes")
+_rotate_in_place = program(_rotated, static_argnames="axes", donate_argnames="stacks")

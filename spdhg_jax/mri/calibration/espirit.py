@@ -25,7 +25,8 @@ from spdhg_jax.mri.calibration.subspace import Sizes
 LARGEST_REGION = 24
 _SMALLEST_REGION = 6
 _LARGEST_KERNEL = {2: 6, 3: 4}
-_FINEST_GRID = {2: 64, 3: 48}  # maps are smooth, so they are found on this and interpolated
+_FINEST_GRID = {2: 64, 3: 32}  # maps are smooth, so they are found on this and interpolated
+_EARLIER_GRID = {2: 64, 3: 48}  # that of runs which began with a checkpoint before version 3
 _INSIDE_EIGENVALUE = 0.8
 _POWER_STEPS = 20
 
@@ -76,7 +77,12 @@ def espirit(
 
 
 def common_maps(
-    looks: AnyArray, sampled: np.ndarray, shape: Sizes, sets: int, noise: ArrayLike = 0.0
+    looks: AnyArray,
+    sampled: np.ndarray,
+    shape: Sizes,
+    sets: int,
+    noise: ArrayLike = 0.0,
+    is_recent: bool = True,
 ) -> Array:
     """The maps that several images `(look, coil, *grid)` share, such as the echoes of a scan."""
     grid, box = sampled.shape, calibration_box(sampled)
@@ -93,7 +99,9 @@ def common_maps(
         (0, max(min(LARGEST_REGION, n) - side, 0)) for n, side in zip(shape, region, strict=True)
     ]
     pad = np.pad if isinstance(centre, np.ndarray) else jnp.pad
-    return _espirit(pad(centre, [(0, 0), (0, 0), *padding]), noise, region, kernel, shape, sets)
+    finest = (_FINEST_GRID if is_recent else _EARLIER_GRID)[len(shape)]
+    centre, coarse = pad(centre, [(0, 0), (0, 0), *padding]), tuple(min(n, finest) for n in shape)
+    return _espirit(centre, noise, region, kernel, coarse, shape, sets)
 
 
 def calibration_box(sampled: np.ndarray) -> tuple[slice, ...]:
@@ -116,16 +124,15 @@ def margins(box: tuple[slice, ...], grid: Sizes) -> list[tuple[int, int]]:
     ]
 
 
-@program(static_argnames=("kernel", "shape", "sets"), runs_long=True)
+@program(static_argnames=("kernel", "grid", "shape", "sets"), runs_long=True)
 def _espirit(
-    centre: Array, noise: Array, region: Sizes, kernel: Sizes, shape: Sizes, sets: int
+    centre: Array, noise: Array, region: Sizes, kernel: Sizes, grid: Sizes, shape: Sizes, sets: int
 ) -> Array:
     gain = ratio(1, jnp.abs(centre).max())
     centre = scale(gain, centre.astype(jnp.result_type(centre, 1j)))
     coils = centre.shape[1]
     basis = _signal_subspace(centre, region, kernel, gain * noise)
     spectrum, principal = subspace.projection_spectrum(basis), subspace.principal_coils(centre)
-    grid = tuple(min(n, _FINEST_GRID[len(shape)]) for n in shape)
 
     def maps_of_slab(wave: Array) -> tuple[Array, Array]:
         slab = jnp.tensordot(wave, spectrum, (0, 2), precision=EXACT)

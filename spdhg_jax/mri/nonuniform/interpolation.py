@@ -71,11 +71,10 @@ def gather(grid: Array, taps: Taps) -> Array:
     axes, width = tuple(range(grid.ndim)), taps.weights[0].shape[1]
     numbers = lax.GatherDimensionNumbers(tuple(a + 1 for a in axes), (), axes)
     near = lax.gather(grid, taps.corners, numbers, (width,) * grid.ndim, mode="promise_in_bounds")
-    weights = taps.weights
-    if grid.ndim == 3:  # XLA writes out what it sums, so a cube is flattened on the way
-        near = add(*(scale(weights[0][:, k, None, None], near[:, k]) for k in range(width)))
-        weights = weights[1:]
-    return scale(jax.vmap(_outer)(weights), near).sum(range(1, near.ndim))
+    # XLA writes out what it sums, so the first axis is added up on the way.
+    first = jnp.expand_dims(taps.weights[0], range(2, near.ndim))
+    near = add(*(scale(first[:, k], near[:, k]) for k in range(width)))
+    return scale(jax.vmap(_outer)(taps.weights[1:]), near).sum(axes[1:])
 
 
 def spread(values: Array, taps: Taps, shape: tuple[int, ...]) -> Array:

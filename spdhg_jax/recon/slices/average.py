@@ -6,8 +6,7 @@ from spdhg_jax._core.scan import Scan, kspace_of
 from spdhg_jax.mri.calibration.mixing import mixed
 from spdhg_jax.recon.slices.coils import Coils
 from spdhg_jax.recon.slices.samples import Index, Samples
-
-FAINTEST = 0.1  # of the maps' largest power; dividing by less would raise the noise
+from spdhg_jax.solvers.adaptive.first_guess import FAINTEST
 
 
 def time_average(

@@ -12,7 +12,8 @@ from spdhg_jax.mri.fourier import Fourier
 from spdhg_jax.recon.slices.coils import Coils
 from spdhg_jax.recon.slices.samples import Index, Samples, is_shared
 
-_ACCURACY = 1e-4
+# A mean hardly feels the error. Checkpoints before version 3 hold the scale of the second.
+_ACCURACY, _EARLIER_ACCURACY = 3e-3, 1e-4
 
 
 def brightness(scan: Scan, samples: Samples, coils: Coils) -> float:
@@ -24,7 +25,8 @@ def brightness(scan: Scan, samples: Samples, coils: Coils) -> float:
 
     def transform(index: Index) -> Fourier:
         points, kept = samples.points(index), samples.kept(index) if samples.spikes else None
-        return off_grid(points, scan.image_shape, _ACCURACY, kept=kept, is_measured=False)
+        accuracy = _ACCURACY if samples.is_recent else _EARLIER_ACCURACY
+        return off_grid(points, scan.image_shape, accuracy, kept=kept, is_measured=False)
 
     is_fixed = scan.trajectory is not None and is_shared(scan.trajectory, 3) and not samples.spikes
     shared = transform(samples.slices[0]) if is_fixed else None

@@ -1,5 +1,7 @@
 """The virtual coils that a scan is solved with: its own, whitened and perhaps compressed."""
 
+import itertools
+
 import jax
 import numpy as np
 from jax import Array
@@ -51,7 +53,13 @@ class Coils:
         virtual = map(scaled, mixing.mixed(self.mix, kspace))
         if kspace.size <= _MOST_AT_ONCE:
             return pack(fourier, np.stack(list(virtual)))
-        return jax.device_put(np.concatenate([np.asarray(pack(fourier, c[None])) for c in virtual]))
+        # Into one array, since the C library would keep the memory of many small ones.
+        rows = (np.asarray(pack(fourier, coil[None]))[0] for coil in virtual)
+        first = next(rows)
+        data = np.empty((self.count, *first.shape), first.dtype)
+        for i, row in enumerate(itertools.chain([first], rows)):
+            data[i] = row
+        return jax.device_put(data)
 
     def _strongest(self, index: Index) -> np.ndarray:
         kspace = kspace_of(self._scan, index)

@@ -122,8 +122,8 @@ class Maps:
         (looks, sampled), ordered = self._centre(owner), self._samples.ordered
         unit, mix, gains = float(np.abs(looks).max()) or 1, self._coils.mix, self._coils.gains
         virtual = ordered(mixing.mixed_maps(mix, looks / unit)).astype(np.complex64)
-        shape = self._samples.shape
-        maps = common_maps(virtual, ordered(sampled), shape, self.sets, self._noise / unit)
+        shape, noise, is_recent = self._samples.shape, self._noise / unit, self._samples.is_recent
+        maps = common_maps(virtual, ordered(sampled), shape, self.sets, noise, is_recent)
         if mix is not None and gains is not None:
             maps = maps * mixing.intensity_correction(np.asarray(maps), mix, gains, looks / unit)
         if self._kept is not None:

@@ -23,10 +23,12 @@ class Preprocessing(Pytree):
     rows: tuple[Array | None, ...]
     shape: Shape = static()
 
-    def apply(self, problem: Problem, sampling: Sampling) -> tuple[Problem, Sampling]:
+    def apply(
+        self, problem: Problem, sampling: Sampling, use_up: bool = False
+    ) -> tuple[Problem, Sampling]:
         if self.mixing.is_concentrated is not None and self.mixing.strong is not None:
             sampling = Spaced(self.mixing.is_concentrated, self.mixing.strong)
-        problem = with_rows(flat(self.mixing.apply(problem)), self.rows)
+        problem = with_rows(flat(self.mixing.apply(problem, use_up)), self.rows)
         return _with_prox_policy(problem, sampling), sampling
 
     def inward(self, x: Vector) -> Array:

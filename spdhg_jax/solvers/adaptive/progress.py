@@ -15,6 +15,7 @@ from spdhg_jax._core.pytree import Pytree
 from spdhg_jax._core.vectors import Vector
 from spdhg_jax.problem.norms import observed
 from spdhg_jax.problem.problem import Problem, in_precision
+from spdhg_jax.solvers.adaptive.first_guess import back_projection
 from spdhg_jax.solvers.adaptive.history import History, check_interval
 from spdhg_jax.solvers.adaptive.preprocess import Preprocessing, preprocess
 from spdhg_jax.solvers.adaptive.restarts import Restarts, RestartState
@@ -86,11 +87,11 @@ def begin(
 
 
 def prepare(
-    problem: Problem, sampling: Sampling, tol: ArrayLike
+    problem: Problem, sampling: Sampling, tol: ArrayLike, use_up: bool = False
 ) -> tuple[Solver, Callable[[Vector | None, bool], Progress]]:
-    """`begin` in two parts, between which a caller can free the problem's own arrays."""
+    """`begin` in two parts. The solver may `use_up` the memory of the problem's arrays."""
     preprocessing, columns = preprocess(problem, sampling)
-    solver = solver_of(problem, sampling, tol, preprocessing)
+    solver = solver_of(problem, sampling, tol, preprocessing, use_up)
 
     def progress_from(x0: Vector | None, may_return: bool) -> Progress:
         """A run that `may_return` x0, should it find nothing better, first takes its objective."""
@@ -101,9 +102,13 @@ def prepare(
 
 
 def solver_of(
-    problem: Problem, sampling: Sampling, tol: ArrayLike, preprocessing: Preprocessing
+    problem: Problem,
+    sampling: Sampling,
+    tol: ArrayLike,
+    preprocessing: Preprocessing,
+    use_up: bool = False,
 ) -> Solver:
-    problem, sampling = preprocessing.apply(problem, sampling)
+    problem, sampling = preprocessing.apply(problem, sampling, use_up)
     return Solver(problem, sampling, Balanced(), Termination(tol), Restarts(), Slabs.of(problem))
 
 
@@ -123,7 +128,7 @@ def _first_progress(
 ) -> Progress:
     problem = in_precision(solver.problem)
     rule = Balanced().init(problem, solver.sampling, columns)
-    iterate, tau = init(problem, x0), rule.first.tau
+    iterate, tau = init(problem, back_projection(problem) if x0 is None else x0), rule.first.tau
     iterate = iterate.replace(prox_state=problem.prox_method.init(iterate.x, tau))
     now = progress_at(solver, iterate, rule, observed(problem))
     restarts = now.restarts.replace(is_due=jnp.asarray(may_return, bool))
