@@ -113,7 +113,8 @@ def abs_squared(a: ArrayLike) -> Array:
 
 
 def inner(u: Vector, v: Vector) -> Array:
-    return total(jax.tree.map(real_product, u, v))
+    # Given the parts, as in `real_product`, XLA would write each of them out before it sums.
+    return total(jax.tree.map(lambda a, b: jnp.real(jnp.conj(a) * b), u, v))
 
 
 def norm_squared(v: Vector) -> Array:

@@ -13,6 +13,7 @@ from spdhg_jax._core.exporting import exportable
 from spdhg_jax._core.vectors import (
     Vector,
     abs_squared,
+    inner,
     norm_squared,
     ratio,
     scale,
@@ -169,14 +170,14 @@ class Movement:
         """The change in y, the part of it that one visit would forget, and the size of y."""
 
         def of_block(i: Array, _: Operator, f: Functional, y: tuple[Vector, Vector]) -> Array:
-            sigma, change = self.steps.sigma[i], jax.tree.map(abs_squared, subtract(*y))
+            sigma, change = self.steps.sigma[i], subtract(*y)
 
-            def forgets(curvature: Array, part: Vector) -> Vector:
-                share = jnp.where(curvature > 0, sigma / (sigma + curvature), 0)
-                return scale(share.astype(sigma.dtype), part)
+            def forgets(curvature: Array, part: Vector) -> Array:
+                share = jnp.where(curvature > 0, sigma / (sigma + curvature), 0).astype(sigma.dtype)
+                return inner(scale(share, part), part) if share.ndim else share * norm_squared(part)
 
-            forgotten = jax.tree.map(forgets, f.curvature(), change)
-            sums = jnp.stack([total(change), total(forgotten), norm_squared(y[0])])
+            forgotten = total(jax.tree.map(forgets, f.curvature(), change))
+            sums = jnp.stack([norm_squared(change), forgotten, norm_squared(y[0])])
             return sums / (sigma * self.steps.probabilities[i])
 
         pairs = tuple(zip(self.after.y, self.before.y, strict=True))
