@@ -1,7 +1,8 @@
 """python -m experiments.benchmark.against DIR: `spdhg recon` beside that of another checkout.
 
 With no flags and from file to file, on three scans of each kind. A slice is timed with an empty
-cache and beyond `import jax`, and a 3D trajectory to the end of the first epoch.
+cache and beyond `import jax`, and a 3D trajectory to the end of the first epoch. Last comes a warm
+`solve`, whose error is its distance from the minimiser.
 """
 
 import argparse
@@ -13,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 import spdhg_jax as sj
-from experiments.benchmark import measure
+from experiments.benchmark import measure, warm_solve
 from experiments.benchmark.commands import Workplace
 from experiments.benchmark.raw_scans import RawScan, kinds
 from experiments.scans import distance
@@ -51,11 +52,15 @@ def compare(kind: str, scan: RawScan, checkouts: dict[str, Path], repeats: int) 
     times = measure.interleaved(runs, repeats)
     beyond = {who: np.subtract(times[who], times.get("import", 0)).tolist() for who in checkouts}
     return [
-        *(f"{np.median(beyond[who]):.3g}" for who in checkouts),
-        measure.spread(measure.ratios(beyond, "theirs", "ours")),
+        *_timings(beyond),
         f"{errors['ours'] / errors['theirs']:.3f}" if errors else "",
         f"{peaks['ours'] * 1e6 / scan.kspace.nbytes:.2f}×" if kind == "volume" else "",
     ]
+
+
+def _timings(times: measure.Times) -> list[str]:
+    medians = (f"{np.median(times[who]):.3g}" for who in ("theirs", "ours"))
+    return [*medians, measure.spread(measure.ratios(times, "theirs", "ours"))]
 
 
 def main() -> None:
@@ -76,6 +81,13 @@ def main() -> None:
         for name, make in makers.items() if any(text in kind for text in options.only) else ():
             cells = compare(kind, make(), checkouts, options.repeats)
             print(f"| {' | '.join([kind, name, *cells])} |", flush=True)
+    if any(text in "warm solve" for text in options.only):
+        for name, make_slice in warm_solve.slices(options.data).items():
+            times, away = warm_solve.compare(make_slice(), checkouts, 3 * options.repeats)
+            error = f"{away['ours']:.1e} against {away['theirs']:.1e}"
+            print(
+                f"| {' | '.join(['warm solve', name, *_timings(times), error, ''])} |", flush=True
+            )
 
 
 if __name__ == "__main__":

@@ -29,6 +29,7 @@ _FINEST_GRID = {2: 64, 3: 32}  # maps are smooth, so they are found on this and 
 _EARLIER_GRID = {2: 64, 3: 48}  # that of runs which began with a checkpoint before version 3
 _INSIDE_EIGENVALUE = 0.8
 _POWER_STEPS = 20
+_FEW_COILS = 12  # up to here, optimising a slice's program costs ten times what it saves in a run
 
 
 @standard_promotion
@@ -101,7 +102,10 @@ def common_maps(
     pad = np.pad if isinstance(centre, np.ndarray) else jnp.pad
     finest = (_FINEST_GRID if is_recent else _EARLIER_GRID)[len(shape)]
     centre, coarse = pad(centre, [(0, 0), (0, 0), *padding]), tuple(min(n, finest) for n in shape)
-    return _espirit(centre, noise, region, kernel, coarse, shape, sets)
+    is_quick = len(shape) == 2 and centre.shape[1] <= _FEW_COILS
+    return (_quick_espirit if is_quick else _long_espirit)(
+        centre, noise, region, kernel, coarse, shape, sets
+    )
 
 
 def calibration_box(sampled: np.ndarray) -> tuple[slice, ...]:
@@ -124,7 +128,6 @@ def margins(box: tuple[slice, ...], grid: Sizes) -> list[tuple[int, int]]:
     ]
 
 
-@program(static_argnames=("kernel", "grid", "shape", "sets"), runs_long=True)
 def _espirit(
     centre: Array, noise: Array, region: Sizes, kernel: Sizes, grid: Sizes, shape: Sizes, sets: int
 ) -> Array:
@@ -149,6 +152,11 @@ def _espirit(
     coarse = jnp.moveaxis(coarse, 0, 2)
     maps = [_unit_maps(coarse[s], inside[s]) for s in range(sets)]
     return jnp.stack(maps) if sets > 1 else maps[0]
+
+
+_STATIC = ("kernel", "grid", "shape", "sets")
+_quick_espirit = program(_espirit, static_argnames=_STATIC)
+_long_espirit = program(_espirit, static_argnames=_STATIC, runs_long=True)
 
 
 def _unit_maps(coarse: Array, inside: Array) -> Array:

@@ -56,7 +56,7 @@ def solve(
         tol: The relative distance to reach, as estimated.
         max_epochs: The epoch at which to give up, those before a resumption included.
         sampling: A `Sampling` or its name.
-        x0: The first x; 0 by default.
+        x0: The first x. By default it is 0, or for coils and other windows the zero-filled image.
         state: The `state` of an earlier `Solution`, to go on from. If the problem's values or the
             sampling have changed since, only its x is kept, and the epochs count from 0.
         callback: Gets the `Solution` so far, between compiled chunks of `callback_every` epochs.
