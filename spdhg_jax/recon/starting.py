@@ -12,6 +12,7 @@ from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.recon.choosing.frames import starts_from_average
 from spdhg_jax.recon.plan import Plan
+from spdhg_jax.recon.settings import PLAIN_TOL
 from spdhg_jax.recon.slices.samples import Index
 from spdhg_jax.solvers.adaptive.loop import epochs_and_checks
 from spdhg_jax.solvers.adaptive.progress import Progress, Solver, prepare
@@ -19,7 +20,7 @@ from spdhg_jax.solvers.adaptive.residuals import confirm, optimality
 from spdhg_jax.solvers.adaptive.solution import finish
 from spdhg_jax.solvers.sampling import Sampling
 
-# The automatic weights are weak, and a series starts near its end. Both call for less damping.
+# Less damping gives a rough image sooner, and a fine one later unless x starts near it.
 _FIRST_GAMMA = np.float32(0.5)
 
 
@@ -30,7 +31,7 @@ def start_slice(
 
     def first_progress(at: Callable, average: AnyArray | None) -> Progress:
         now = at(average, False)
-        if average is None and not plan.settings.may_save_epochs:
+        if average is None and tol <= PLAIN_TOL:
             return now
         return now.replace(rule=now.rule.replace(gamma=jax.device_put(_FIRST_GAMMA)))
 
