@@ -39,7 +39,7 @@ class Maps:
         self._kept: dict[Index, np.ndarray] | None = {} if keep else None
         self.sets = self._count_sets(settings.map_sets or 1)
         self._are_shared = bool(scan.frame_counters) and not settings.as_first_release
-        self._latest: dict[Index, Array] = {}
+        self._latest: dict[Index, np.ndarray] = {}
         self._ahead: dict[Index, Future] = {}
         self._lock = threading.Lock()
         self._margins = []
@@ -72,7 +72,7 @@ class Maps:
             self._ahead[index] = in_background(lambda: jax.block_until_ready(self._estimate(owner)))
 
     def virtual(self, index: Index) -> Array:
-        """The virtual coils' maps, as `sense` takes them."""
+        """The virtual coils' maps, as `sense` takes them. The caller may use up their memory."""
         scan = self._scan
         if scan.maps is not None:
             given = of_slice(scan.maps, self._samples.images(index)[0], self._rank + 2)
@@ -87,8 +87,8 @@ class Maps:
             return self._estimate(owner)
         with self._lock:  # a slice's frames are solved one after another
             if owner not in self._latest:
-                self._latest = {owner: self._estimate(owner)}
-            return self._latest[owner]
+                self._latest = {owner: np.array(self._estimate(owner))}
+            return jax.device_put(self._latest[owner])
 
     def physical(self) -> np.ndarray:
         """`(*stack, set, coil, *image_shape)` for the scan's own coils and axes."""
