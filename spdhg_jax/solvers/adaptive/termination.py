@@ -74,7 +74,10 @@ class Termination(Pytree):
     least_discount: float = static(default=0.1)
     """In these, the y of squared errors heads mostly for the data's noise, which x never feels."""
     inner_lead: float = static(default=8.0)
-    """If g's inner duals then move this much more than x, a slow tail hides behind a fast fall."""
+    """If g's inner duals move this much more than x, a slow tail hides behind a fast fall."""
+    tail_share: float = static(default=1 / 3)
+    longest_tail: float = static(default=32.0)
+    """It lasts about as long again as the run, and a stop may be three times `tol` away."""
     near: float = static(default=0.03)
     doubt: float = static(default=30.0)
     """Curvature takes up to 80 passes: only if estimate 1 is `near`, and 2 this times as large."""
@@ -165,10 +168,9 @@ class Termination(Pytree):
         rate = jnp.log(earlier / speed * taus[-1] / taus[0]) / (last - first)
         speed *= taus.max() / taus[-1]
         least = self.least_checks_ahead / _spread(moved) * moved.duration
-        has_tail = (moved.epoch <= self.opening_epochs) & (
-            moved.inner > self.inner_lead * moved.primal
-        )
-        least = jnp.where(has_tail, jnp.maximum(moved.epoch / 4, least), least)
+        tail = jnp.minimum(self.tail_share * moved.epoch, self.longest_tail)
+        has_tail = moved.inner > self.inner_lead * moved.primal
+        least = jnp.where(has_tail, jnp.maximum(tail, least), least)
         epochs_ahead = jnp.where(rate > 0, jnp.maximum(1 / rate, least), jnp.inf)
         return jnp.where(moved.x_rests, moved.resolution, speed * epochs_ahead)
 
