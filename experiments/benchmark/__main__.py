@@ -29,6 +29,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="one small case")
     parser.add_argument("--data", type=Path, help="the folder of real scans; simulated without it")
     parser.add_argument("--search", action="store_true", help="find the best settings anew")
+    parser.add_argument("--repeats", type=int, default=5, help="of each timing")
     parser.add_argument("--out", type=Path, default=Path("benchmark_results"))
     parser.add_argument(
         "--only", default="", help="redo the parts whose names hold this text, and keep the rest"
@@ -41,7 +42,7 @@ def main() -> None:
         parser.error(f"{arguments.against} has no spdhg_jax folder; name the top of a checkout")
     if arguments.data and not (arguments.data / "brain_poisson").is_dir():
         parser.error(f"{arguments.data} has no brain_poisson folder; leave out --data to simulate")
-    quick, repeats, stored = arguments.quick, 5, arguments.out / "benchmark.json"
+    quick, repeats, stored = arguments.quick, arguments.repeats, arguments.out / "benchmark.json"
 
     for name in missing_peers():
         print(f"{name} is not installed, and is left out.")
@@ -60,6 +61,7 @@ def main() -> None:
             _write(results, arguments.out)
     brain = brain_slice(arguments.data, quick)[1]
     parts: dict[str, Callable[[], list[Row]]] = {
+        "files": lambda: file_rows(arguments.data),
         "steps": lambda: step_rows(brain, repeats),
         "first solve": lambda: first_solve_rows(brain, repeats, arguments.against),
         "slice": lambda: commands.slice_rows(brain, repeats),
@@ -68,7 +70,6 @@ def main() -> None:
         "gradient": lambda: library.gradient_rows(brain, repeats),
         "lasso": lambda: library.lasso_rows(repeats),
         "tomography": lambda: library.ct_rows(repeats),
-        "files": lambda: file_rows(arguments.data),
     }
     for name, rows in parts.items():
         if arguments.only in name and not quick:

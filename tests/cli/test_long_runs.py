@@ -182,7 +182,7 @@ from spdhg_jax.mri.calibration import espirit
 def calibrate(*_):
     open("calibrating", "w").close()
     return jax.jit(lambda x: jax.lax.while_loop(lambda x: x < 2, jax.numpy.sin, x))(1.0)
-espirit._espirit = calibrate
+espirit._quick_espirit = calibrate
 """
     np.save("full.npy", np.ones((2, 12, 12), "c8"))
     process = launch("recon full.npy out.npy", starting_with(endless))

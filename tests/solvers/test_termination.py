@@ -168,3 +168,16 @@ def test_under_jit_the_step_is_there_twice_and_what_is_not_read_is_not():
 
     assert uses(lambda solution: solution.x) == (2, 0)
     assert uses(lambda solution: solution.gap)[1] == 1
+
+
+def test_the_slow_tail_of_total_variation_counts_in_the_stop():
+    """From the zero-filled image, a fast fall hides it for a few checks."""
+    shape = (40, 36)
+    maps, mask = sj.mri.birdcage_maps(8, shape), sj.mri.random_mask(KEY, shape, 0.4, 12)
+    kspace = sj.mri.simulate(KEY, sj.mri.brain(shape), maps, mask)
+    for lam in (0.05, 0.1, 0.2):
+        problem = sj.mri.sense(kspace, maps, sj.TotalVariation(lam))
+        minimiser = sj.pdhg(sj.dualize(problem), 6000, gamma=3.0).x
+        for tol in (3e-3, 1e-3):
+            solution = sj.solve(problem, KEY, tol)
+            assert solution.converged and distance(solution.x, minimiser) < 3 * tol
