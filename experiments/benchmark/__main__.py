@@ -61,7 +61,6 @@ def main() -> None:
             _write(results, arguments.out)
     brain = brain_slice(arguments.data, quick)[1]
     parts: dict[str, Callable[[], list[Row]]] = {
-        "files": lambda: file_rows(arguments.data),
         "steps": lambda: step_rows(brain, repeats),
         "first solve": lambda: first_solve_rows(brain, repeats, arguments.against),
         "slice": lambda: commands.slice_rows(brain, repeats),
@@ -70,6 +69,7 @@ def main() -> None:
         "gradient": lambda: library.gradient_rows(brain, repeats),
         "lasso": lambda: library.lasso_rows(repeats),
         "tomography": lambda: library.ct_rows(repeats),
+        "files": lambda: file_rows(arguments.data),
     }
     for name, rows in parts.items():
         if arguments.only in name and not quick:

@@ -27,7 +27,7 @@ KNOWN: dict[str, dict[str, Tuning]] = {
     },
     "3D, TV": {
         _PDHG: {"gamma": 0.5, "inner": 3},
-        _BART: {"u": 0.02, "C": 5, "threads": 2, "iterations": 80},
+        _BART: {"u": 0.02, "C": 5, "threads": 2, "iterations": 85},
     },
     "golden angle, TV in time and space": {
         _PDHG: {"gamma": 0.5, "inner": 3},
@@ -39,5 +39,8 @@ KNOWN: dict[str, dict[str, Tuning]] = {
         _PDHG: {"gamma": 0.125, "inner": 1},
         _BART: {"u": 0.05, "C": 3, "threads": 2, "iterations": 64},
     },
-    "spiral, TV": {_BART: {"u": 0.05, "C": 3, "threads": 2, "iterations": 64}},
+    "spiral, TV": {
+        _PDHG: {"gamma": 8.0, "inner": 1},
+        _BART: {"u": 0.05, "C": 3, "threads": 2, "iterations": 64},
+    },
 }
