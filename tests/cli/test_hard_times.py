@@ -68,9 +68,12 @@ def test_flags_as_people_type_them(spdhg, quick_compilation):
 def test_saved_maps_are_estimated_once(spdhg, monkeypatch, quick_compilation):
     np.save("k.npy", small_scan()[0] + 1)
     calls, espirit = [], maps.common_maps
-    monkeypatch.setattr(
-        maps, "common_maps", lambda *a, **k: calls.append(espirit(*a, **k)) or calls[-1]
-    )
+
+    def recorded(*arguments):
+        calls.append(np.array(found := espirit(*arguments)))  # the solver takes over its memory
+        return found
+
+    monkeypatch.setattr(maps, "common_maps", recorded)
     assert spdhg("recon k.npy out.npy --reg l2 --epochs 2 --save-maps saved.npy")[0] == 0
     assert len(calls) == 1
     np.testing.assert_array_equal(np.sort(np.load("saved.npy"), None), np.sort(calls[0], None))
