@@ -98,6 +98,13 @@ class Bart(Contender):
         seconds = run_bart(self.arguments(iterations, **setting), self.folder, setting["threads"])
         return seconds, self._distance_from(self.case.minimiser())
 
+    def run_without_minimiser(self, iterations: int, **setting: Any) -> tuple[float, float]:
+        """As `whole_run`, with a lower bound on the distance: half the way to a longer run's."""
+        seconds = run_bart(self.arguments(iterations, **setting), self.folder, setting["threads"])
+        image = self._image()
+        run_bart(self.arguments(2 * iterations, **setting), self.folder, setting["threads"])
+        return seconds, distance(image, self._image(), self.case.support) / 2
+
     def tune(self, patience: float) -> Entry | None:
         case = self.case
 

@@ -20,6 +20,7 @@ from experiments.benchmark.steps import Row
 
 GOAL, LAM = 1e-2, 0.01
 _CALIBRATING, _SOLVING = 60, 10  # seconds, after which BART's time is given as a bound
+_LONG_RUN = 30  # seconds; a longer run is timed once
 _CENTRE = 24  # the side of the grid on which BART calibrates a scan with a trajectory
 _FLAGS: dict = {"u": 0.05, "C": 3}  # its best on the brain slice and on the golden-angle series
 
@@ -32,6 +33,7 @@ def file_rows(data: Path | None, repeats: int = 3) -> list[Row]:
         name, make = list(found[kind].items())[number]
         print(f"  {kind}", flush=True)
         rows.append((f"{kind.capitalize().replace('3d', '3D')}, {name}", _race(make(), repeats)))
+        print(f"    {rows[-1][1]}", flush=True)
     return rows
 
 
@@ -41,7 +43,8 @@ def _race(scan: RawScan, repeats: int) -> str:
     report = place.folder / "report.json"
     equal = place.recon(*arguments, "--lam", str(LAM), "--tol", str(GOAL))
     first = place.timed(place.recon(*arguments))()
-    place.timed([*equal, "--report", str(report)])()
+    if place.timed([*equal, "--report", str(report)])() > _LONG_RUN:
+        repeats = 1
     peaks: list[float] = []
 
     def by_default() -> None:
@@ -79,8 +82,11 @@ def _bart_at_least(scan: RawScan, folder: Path) -> float:
     maps = np.fromfile(folder / "maps0.cfl", np.complex64).reshape(-1, *shape[::-1]).T
     maps = np.ascontiguousarray(np.moveaxis(maps, -1, 0))
     bart = Bart(Case("a scan", slices[0], maps, "tv", LAM, GOAL, scan.trajectory))
+    # The minimiser of a 3D trajectory's plain model would take most of an hour.
+    is_3d_trajectory = scan.trajectory is not None and len(shape) == 3
+    attempt = bart.run_without_minimiser if is_3d_trajectory else bart.whole_run
     iterations, solving, more = 0, 0.0, 2
-    while solving < _SOLVING and (trial := bart.whole_run(more, threads=2, **_FLAGS))[1] > GOAL:
+    while solving < _SOLVING and (trial := attempt(more, threads=2, **_FLAGS))[1] > GOAL:
         iterations, solving, more = more, trial[0], 2 * more
     if is_stack:
         pics = bart.arguments(iterations, **_FLAGS)[:-3]

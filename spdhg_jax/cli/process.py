@@ -16,7 +16,7 @@ from contextlib import contextmanager
 from spdhg_jax._core.cores import usable_cores
 from spdhg_jax.errors import InputError
 
-_SHARED_IMAGE = 3 * 2**16  # pixels; enough for slabs, which share the cores
+_SHARED_IMAGE = 3 * 2**16  # pixels; enough to share between cores
 _LARGE_IMAGE = 2**20  # pixels; its arrays outweigh JAX's own memory
 _EXTRAS = {"gpu": "jax[cuda12]", "tpu": "jax[tpu]"}
 

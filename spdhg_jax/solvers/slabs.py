@@ -28,7 +28,7 @@ from spdhg_jax.solvers.step import State, Steps, run_epoch, step
 
 _SLAB_ENTRIES = 2**16  # of x. Its arrays then fit a shared cache, and outweigh the cost of a call
 _THINNEST = 4  # places; a thinner slab is no faster, and holds more of its duals
-_FEWEST_SLABS = 3
+_FEWEST_SLABS = 5  # a smaller x is in the cache as it is, and slabs took a quarter longer
 _FEWEST_BLOCKS = 4  # with fewer, an epoch does not pay for copying a slab in and out
 
 
