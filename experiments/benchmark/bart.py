@@ -71,7 +71,8 @@ class Bart(Contender):
             write("kspace", case.kspace, coils_last)
         else:
             write("kspace", case.kspace, lambda coils: coils.T[None])
-            write("traj", case.trajectory, lambda k: np.pad(k.T, ((0, 1), (0, 0), (0, 0))))
+            missing = 3 - case.trajectory.shape[-1]
+            write("traj", case.trajectory, lambda k: np.pad(k.T, ((0, missing), (0, 0), (0, 0))))
 
     def arguments(self, iterations: int, threads: int = 1, **flags: Any) -> list[str]:
         case, axes = self.case, 2 ** (self.case.maps.ndim - 1) - 1
