@@ -69,7 +69,7 @@ def main() -> None:
         "gradient": lambda: library.gradient_rows(brain, repeats),
         "lasso": lambda: library.lasso_rows(repeats),
         "tomography": lambda: library.ct_rows(repeats),
-        "files": lambda: file_rows(arguments.data),
+        "files": lambda: file_rows(arguments.data, repeats),
     }
     for name, rows in parts.items():
         if arguments.only in name and not quick:

@@ -25,7 +25,7 @@ _CENTRE = 24  # the side of the grid on which BART calibrates a scan with a traj
 _FLAGS: dict = {"u": 0.05, "C": 3}  # its best on the brain slice and on the golden-angle series
 
 
-def file_rows(data: Path | None, repeats: int = 3) -> list[Row]:
+def file_rows(data: Path | None, repeats: int) -> list[Row]:
     found = kinds(data)
     spiral = "real spiral" if data else "simulated spiral"
     rows = []
@@ -82,7 +82,7 @@ def _bart_at_least(scan: RawScan, folder: Path) -> float:
     maps = np.fromfile(folder / "maps0.cfl", np.complex64).reshape(-1, *shape[::-1]).T
     maps = np.ascontiguousarray(np.moveaxis(maps, -1, 0))
     bart = Bart(Case("a scan", slices[0], maps, "tv", LAM, GOAL, scan.trajectory))
-    # The minimiser of a 3D trajectory's plain model would take most of an hour.
+    # On a 3D trajectory, even the goal takes minutes, and the minimiser is far beyond it.
     is_3d_trajectory = scan.trajectory is not None and len(shape) == 3
     attempt = bart.run_without_minimiser if is_3d_trajectory else bart.whole_run
     iterations, solving, more = 0, 0.0, 2
