@@ -36,6 +36,7 @@ from .problem.dualizing import dualize as dualize
 from .problem.problem import Problem as Problem
 from .problem.sharding import shard_batch as shard_batch
 from .problem.sharding import shard_blocks as shard_blocks
+from .problem.sharding import shard_slabs as shard_slabs
 from .problem.walks import objective as objective
 from .recon.run import Reconstruction as Reconstruction
 from .recon.run import reconstruct as reconstruct

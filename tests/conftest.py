@@ -59,6 +59,22 @@ def program():
     return find
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that the processes end together."""
+    names = (
+        "derivative",
+        "sharding",
+        "gap",
+        "slabs",
+        "releases",
+        "docs",
+        "distributed",
+        "commands",
+    )
+    ranks = {f"test_{name}.py": rank for rank, name in enumerate(names)}
+    items.sort(key=lambda item: ranks.get(item.path.name, len(ranks) + ("io" in item.path.parts)))
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield

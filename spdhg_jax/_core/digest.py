@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spdhg_jax._core.places import flat_places
 from spdhg_jax._core.programs import program
 
 _ODD = 2654435761  # multiplying by it spreads the bits, and loses none
@@ -36,10 +37,8 @@ def _checksum(array: Array) -> Array:
     wide = array if array.dtype.itemsize >= 4 else array.astype(jnp.float32)
     words = lax.bitcast_convert_type(wide, jnp.uint32)
     # Each word is mixed with its place, so that moving one changes the sum too.
-    words = words.ravel()
-    return _scrambled(
-        _scrambled(words + jnp.arange(words.size, dtype=jnp.uint32) * jnp.uint32(_ODD))
-    ).sum(dtype=jnp.uint32)
+    mixed = words + flat_places(words.shape) * jnp.uint32(_ODD)
+    return _scrambled(_scrambled(mixed)).sum(dtype=jnp.uint32)
 
 
 def _scrambled(words: Array) -> Array:

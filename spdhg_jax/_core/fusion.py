@@ -1,4 +1,4 @@
-"""A way to keep XLA's CPU back end from fusing two stages into one loop."""
+"""Ways to keep XLA from fusing two stages into one kernel."""
 
 from collections.abc import Callable
 from typing import Any
@@ -25,3 +25,11 @@ def unfused(stage: Callable[..., Any], *arrays: Any) -> Any:
         return lax.cond(lax.optimization_barrier(True), stage, never, *arrays)
 
     return lax.platform_dependent(*arrays, cpu=on_cpu, default=stage)
+
+
+def updated_in_place(new: Any) -> Any:
+    """A loop's new arrays, written out before their neighbouring entries are read.
+
+    A GPU would compute them again in the kernel that reads those, and so copy the old ones.
+    """
+    return new if jax.default_backend() == "cpu" else lax.optimization_barrier(new)

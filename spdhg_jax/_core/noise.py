@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from spdhg_jax._core.places import flat_places
 from spdhg_jax._core.vectors import Vector
 
 
@@ -16,7 +17,7 @@ def noise_like(seed: ArrayLike, v: Vector) -> Vector:
 
     def normal(number: int, leaf: Array) -> Array:
         stream = _hashed(jnp.asarray(seed).astype(jnp.uint32) * len(leaves) + number + 1)
-        bits = _hashed(stream + lax.iota(jnp.uint32, math.prod(leaf.shape)).reshape(leaf.shape))
+        bits = _hashed(stream + flat_places(leaf.shape))
         u, w = (
             (b.astype(jnp.finfo(leaf.dtype).dtype) + 1) / 2.0**32 for b in (bits, _hashed(bits))
         )

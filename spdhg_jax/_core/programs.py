@@ -12,7 +12,7 @@ import jax
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.promotion import standard_promotion
-from spdhg_jax._core.threads import in_background
+from spdhg_jax._core.threads import in_background, result_of
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -70,7 +70,7 @@ class Program:
         if Program.store is not None or self._ahead:
             signature, leaves = self._flattened(args, kwargs)
             if (Program.store or signature in self._ahead) and _may_go_ahead(leaves):
-                return self._prepared(signature)[1].result()(*leaves)
+                return result_of(self._prepared(signature)[1])(*leaves)
         return self._compiled_with(self.compiler_options(jax.tree.leaves((args, kwargs))))(
             *args, **kwargs
         )
@@ -78,6 +78,8 @@ class Program:
     def compiler_options(self, leaves: list) -> Options:
         """Less optimisation, where compiling takes longer than running."""
         options: Options
+        if jax.default_backend() != "cpu":
+            return ()
         if Program.are_brief and not self.runs_long:
             options = (*_SIMPLER_CODE, (_LEVEL, 0))
         elif sum(getattr(leaf, "size", 1) for leaf in leaves) < _FEW_ENTRIES:

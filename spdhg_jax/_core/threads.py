@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -15,6 +15,9 @@ from spdhg_jax._core.promotion import standard_promotion
 
 unfinished: set[Future] = set()
 """Python waits for these before it exits."""
+
+BETWEEN_LOOKS = 0.2
+"""The longest wait on a lock, in seconds. On Windows, Ctrl-C is heard only between two."""
 
 
 def update_parts(take: Callable, work: Callable, put: Callable, state: Any, count: int) -> Any:
@@ -46,8 +49,15 @@ def update_parts(take: Callable, work: Callable, put: Callable, state: Any, coun
         with lock:
             waiting.clear()
     for helper in helpers:
-        helper.result()
+        result_of(helper)
     return state
+
+
+def result_of(future: Future) -> Any:
+    """`future.result()`, which Ctrl-C can end on every system."""
+    while not future.done():
+        wait([future], BETWEEN_LOOKS)
+    return future.result()
 
 
 def in_background(function: Callable[[], Any]) -> Future:

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from spdhg_jax._core.batching import is_one_cpu
+
 AnyArray = Array | np.ndarray
 
 Vector = Any
@@ -73,6 +75,11 @@ def zeros_like(v: Vector) -> Vector:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), v)
 
 
+def first_entry(array: Array) -> Array:
+    """Without `ravel`, which would gather an array that is divided among devices."""
+    return jnp.asarray(array)[(0,) * jnp.ndim(array)]
+
+
 def total(v: Vector) -> Array:
     """The sum of every entry."""
     return jnp.asarray(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(v)))
@@ -85,7 +92,7 @@ def totals(terms: Callable[..., dict[str, Array]], *arrays: Vector) -> dict[str,
     out what it sums.
     """
     shape = max(map(jnp.shape, jax.tree.leaves(arrays)), key=np.prod)
-    if len(shape) > 2 and np.prod(shape) > _LARGE and jax.default_backend() == "cpu":
+    if len(shape) > 2 and np.prod(shape) > _LARGE and is_one_cpu():
 
         def of_plane(k: Array) -> dict[str, Array]:
             def plane(leaf: Array) -> Array:

@@ -18,7 +18,7 @@ from spdhg_jax.errors import InputError
 
 _SHARED_IMAGE = 3 * 2**16  # pixels; enough to share between cores
 _LARGE_IMAGE = 2**20  # pixels; its arrays outweigh JAX's own memory
-_EXTRAS = {"gpu": "jax[cuda12]", "tpu": "jax[tpu]"}
+_EXTRAS = {"gpu": "jax[cuda13]", "tpu": "jax[tpu]"}
 
 
 def open_standard_streams() -> None:
@@ -57,6 +57,8 @@ def set_up_jax(
     takes longer than running.
     """
     set_up_memory(pixels)
+    # JAX would reserve three quarters of a GPU that others may be using.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if pixels < _SHARED_IMAGE and images < usable_cores():
         # A slice's operations are too short to share between threads. But a solve runs on one of
         # XLA's threads whichever thread calls it, so slices that run side by side need one each.

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from spdhg_jax._core.exporting import exportable
 from spdhg_jax._core.fista import extrapolated, restarted_fista
 from spdhg_jax._core.forward_only import forward_only
+from spdhg_jax._core.fusion import updated_in_place
 from spdhg_jax._core.vectors import (
     Vector,
     add,
@@ -170,7 +171,7 @@ def _ascend(terms: Terms, v: Vector, step: Array, state: InnerState) -> tuple[Ar
         if isinstance(h, InfimalConvolution):
             duals[k], hidden[k] = h.hidden_step(ahead, rate, hidden[k])
         else:
-            duals[k] = h.conjugate_prox(ahead, rate)
+            duals[k] = updated_in_place(h.conjugate_prox(ahead, rate))
         pull.append(K.adjoint(duals[k]))
     subgradient = add(*pull)
     x = primal(subgradient)

@@ -6,7 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.matrices import each_matrix
+from spdhg_jax._core.matrices import singular_values, thin_svd
 from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax._core.vectors import ratio
 from spdhg_jax.errors import InputError
@@ -32,7 +32,7 @@ class NuclearNorm(Functional):
         self._set(weight=checks.nonnegative("weight (λ)", self.weight))
 
     def __call__(self, x: Array) -> Array:
-        return jnp.sum(each_matrix(jnp.linalg.svdvals, self._matrices(x))) * self.weight
+        return jnp.sum(singular_values(self._matrices(x))) * self.weight
 
     def prox(self, v: Array, step: ArrayLike) -> Array:
         check_step(self, step)
@@ -43,9 +43,7 @@ class NuclearNorm(Functional):
         return v - self.prox(v, 1.0)
 
     def conjugate(self, y: Array) -> Array:
-        return indicator(
-            each_matrix(jnp.linalg.svdvals, self._matrices(y)) - self.weight, 4 * self.weight
-        )
+        return indicator(singular_values(self._matrices(y)) - self.weight, 4 * self.weight)
 
     def _matrices(self, x: Array) -> Array:
         if jnp.ndim(x) < 2 or jnp.ndim(self.weight):
@@ -56,16 +54,11 @@ class NuclearNorm(Functional):
         return x
 
 
-def _thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
-    U, s, Vh = jnp.linalg.svd(matrix, full_matrices=False)
-    return U, s, Vh
-
-
 @jax.custom_jvp
 @jax.default_matmul_precision("highest")
 def _shrunk(matrix: Array, by: Array) -> Array:
     """The matrix with each singular value lowered by so much, down to 0."""
-    U, s, Vh = each_matrix(_thin_svd, matrix)
+    U, s, Vh = thin_svd(matrix)
     return U * jnp.maximum(s - by, 0)[..., None, :] @ Vh
 
 
@@ -78,7 +71,7 @@ def _shrunk_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     The SVD's own derivative is infinite where two singular values meet, though this one is not.
     """
     (matrix, by), (change, more) = primals, tangents
-    U, s, Vh = each_matrix(_thin_svd, matrix)
+    U, s, Vh = thin_svd(matrix)
     kept, is_kept = jnp.maximum(s - by, 0), (s > by).astype(s.dtype)
     s_i, s_j, f_i, f_j = s[..., :, None], s[..., None, :], kept[..., :, None], kept[..., None, :]
     apart = jnp.where((f_i > 0) & (f_j > 0), 1, ratio(f_i - f_j, s_i - s_j))

@@ -1,6 +1,7 @@
 """Plans the transform of a scan: on or off the grid, for one image, frames or a basis."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from spdhg_jax._core import checks
+from spdhg_jax._core.batching import map_over
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import EXACT, AnyArray
 from spdhg_jax.mri.fourier import Fourier, Layout, PackedFourier
@@ -98,7 +100,8 @@ def _each(
     if kept is not None:
         points = jnp.broadcast_to(points, (count, *points.shape[1:]))
     plan = functools.partial(preconditioned, shape=shape, width=width, support=support)
-    return Each(lax.map(lambda row: plan(row[0], kept=row[1]), (points, kept)), count)
+    entries = 3 ** len(shape) * math.prod(shape)  # of the grid on which the density is found
+    return Each(map_over(lambda row: plan(row[0], kept=row[1]), (points, kept), entries), count)
 
 
 @program(static_argnames=("shape", "width"))

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from spdhg_jax._core.batching import map_over
 from spdhg_jax._core.places import resized
 from spdhg_jax._core.pytree import static
 from spdhg_jax._core.vectors import AnyArray, scale
@@ -164,7 +165,7 @@ class PackedFourier(Fourier):
 
     def pack(self, kspace: Array) -> Array:
         if self._has_several:
-            return lax.map(lambda pair: pair[0].pack(pair[1]), (self, kspace))
+            return map_over(lambda pair: pair[0].pack(pair[1]), (self, kspace), kspace[0].size)
         grid = self.shape[self.whole_axes :]
         # For each entry of the FFT's result, its place in centred k-space. Moving the image's
         # centre to index 0 is a phase ramp there.

@@ -63,8 +63,11 @@ class Each(Fourier):
 
         numbers = jnp.arange(self.count, dtype=jnp.int32)
         # On a CPU one image at a time stays in the cache. An accelerator needs all to be busy.
-        in_turn = jax.default_backend() == "cpu" and math.prod(self.transforms.shape) > _SMALL_IMAGE
-        return lax.map(of_row, numbers) if in_turn else jax.vmap(of_row)(numbers)
+        if jax.default_backend() == "cpu":
+            is_small = math.prod(self.transforms.shape) <= _SMALL_IMAGE
+            return jax.vmap(of_row)(numbers) if is_small else lax.map(of_row, numbers)
+        # Over the rows themselves, which an index would gather into a copy.
+        return jax.vmap(lambda i, row: function(take(self.transforms, i), row))(numbers, rows)
 
 
 class Subspace(Fourier):

@@ -6,10 +6,11 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
+from spdhg_jax._core.batching import map_over
 from spdhg_jax._core.calibration_region import sampled_anywhere
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.promotion import standard_promotion
@@ -114,7 +115,7 @@ def coil_problem(
 @program
 def pack(fourier: Fourier, kspace: AnyArray) -> Array:
     dtype = jnp.result_type(kspace, jnp.complex64)
-    return lax.map(lambda coil: fourier.pack(coil.astype(dtype)), kspace)
+    return map_over(lambda coil: fourier.pack(coil.astype(dtype)), kspace, kspace[0].size)
 
 
 @program

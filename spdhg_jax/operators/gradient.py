@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.places import resized
+from spdhg_jax._core.places import along, follow_on, resized
 from spdhg_jax._core.pytree import static
 from spdhg_jax._core.shapes import checked_shape, chosen_axes
 from spdhg_jax._core.vectors import add
@@ -74,9 +74,9 @@ class Gradient(Operator):
         shape, length = resized(self.shape, axis, places), self.shape[axis]
         if not self._joins(axis % len(shape)):
             return self.replace(shape=shape)
-        follows = (places != places[0]) & (places < length)
-        linked = follows & ((places > 0) | (self.boundary == "periodic"))
-        linked = linked.reshape(-1, *[1] * (-axis - 1))
+        linked = along(
+            axis, follow_on(places, length) & ((places > 0) | (self.boundary == "periodic"))
+        )
         return SlabGradient(shape, linked, axes=self.axes, boundary=self.boundary)
 
     @property

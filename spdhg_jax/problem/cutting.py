@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from spdhg_jax._core.places import resized, taken
-from spdhg_jax._core.pytree import static
+from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.shapes import is_shape, placeholders
 from spdhg_jax._core.vectors import Vector, abs_squared, add, safe_sqrt, subtract
 from spdhg_jax.functionals import Functional, GroupL1
@@ -59,38 +59,62 @@ class _TermsOnSlab(Functional):
         return self.terms
 
 
+class Cut(Pytree):
+    """All of it is static, so that a trace can give it."""
+
+    axes: tuple[int, ...] = static(default=())
+    """That of x, and then that of each stack's y."""
+    obstacle: str | None = static(default=None)
+    """Why the blocks cannot be cut."""
+    has_local_g: bool = static(default=False)
+    """Whether g joins each place to its neighbours at most."""
+
+
 def cutting_axes(problem: Problem) -> tuple[int, ...] | None:
-    """That of x and then that of each stack's y; or None if the problem cannot be cut."""
-    pairs = [stack.operator.separate_axes for stack in problem.blocks]
-    if not all(pairs) or problem.mesh is not None or not is_shape(problem.shape):
+    """Those of the `Cut`, if all of a problem on one device can be cut."""
+    is_sharded = problem.mesh is not None or problem.division is not None
+    if is_sharded or not all(stack.operator.separate_axes for stack in problem.blocks):
         return None
-    found = _checked_axes.eval_shape(problem)
-    return found and tuple(-marker.shape[1] for marker in found)
+    cut = find_cut(problem)
+    return cut.axes if cut.has_local_g else None
 
 
-@jax.jit  # whose shapes are remembered, and for which nothing is computed
-def _checked_axes(problem: Problem) -> list[Array] | None:
-    """Each axis comes back as the second length of an empty array; a trace gives no more."""
-    x, places = placeholders(problem.shape, problem.dtype), jnp.arange(1)
+def find_cut(problem: Problem) -> Cut:
+    if not is_shape(problem.shape):
+        return Cut(obstacle="x is several unknowns")
+    return _traced_cut.eval_shape(problem)
+
+
+@jax.jit  # whose results are remembered, and for which nothing is computed
+def _traced_cut(problem: Problem) -> Cut:
+    x, axes = placeholders(problem.shape, problem.dtype), []
     blocks = [stack[0] for stack in problem.blocks]
-    of_x, of_y = zip(*(A.separate_axes for A, _ in blocks), strict=True)
-    axis, method = of_x[0] - x.ndim, problem.prox_method
-    axes, parts = [axis], []
-    for (A, f), result_axis in zip(blocks, of_y, strict=True):
-        y = jax.eval_shape(A, x)
+    for A, f in blocks:
+        if (pair := A.separate_axes) is None:
+            return Cut(obstacle="an operator has no separate_axes, so it joins all the places of x")
+        axis, y = pair[0] - x.ndim, jax.eval_shape(A, x)
+        if A.on_slab(axis, jnp.arange(1)) is None:
+            return Cut(obstacle=f"the operator {type(A).__name__} has no on_slab")
         if len(ranks := {leaf.ndim for leaf in jax.tree.leaves(y)}) > 1 or not _is_sum(f, y):
-            return None
-        axes.append(result_axis - ranks.pop())
-        parts.append(A)
-    if type(method) is DualAscent:
-        if not all(K.is_local and _is_sum(h, jax.eval_shape(K, x)) for K, h in method.terms):
-            return None
-        parts += [K for K, _ in method.terms]
-    elif not (method.is_exact and _is_sum(problem.g, x)):
-        return None
-    if len(set(of_x)) > 1 or any(A.on_slab(axis, places) is None for A in parts):
-        return None
-    return [jnp.zeros((0, -axis)) for axis in axes]
+            return Cut(
+                obstacle=f"the data term {type(f).__name__} is not a built-in sum over entries"
+            )
+        axes.append((axis, pair[1] - ranks.pop()))
+    of_x, of_y = zip(*axes, strict=True)
+    if len(set(of_x)) > 1:
+        return Cut(obstacle="the operators leave different axes of x separate")
+    return Cut((axis, *of_y), None, has_local_g(problem, axis))
+
+
+def has_local_g(problem: Problem, axis: int) -> bool:
+    """For use under a trace."""
+    x, method = placeholders(problem.shape, problem.dtype), problem.prox_method
+    if type(method) is not DualAscent:
+        return method.is_exact and _is_sum(problem.g, x)
+    return all(
+        K.is_local and _is_sum(h, jax.eval_shape(K, x)) and K.on_slab(axis, jnp.arange(1))
+        for K, h in method.terms
+    )
 
 
 def _is_sum(f: Functional, like: Vector) -> bool:
@@ -111,17 +135,21 @@ def _is_built_in(f: Functional) -> bool:
     return type(f).__module__.startswith("spdhg_jax.") and all(map(_is_built_in, parts))
 
 
-def on_slab(
-    problem: Problem, axes: tuple[int, ...], places: Array, duals: tuple[Vector, ...]
-) -> tuple[Problem, tuple[Vector, ...]]:
-    """Also the part to hold of the `duals`, those of g's inner solver on this slab."""
-    axis, method = axes[0], problem.prox_method
-
+def blocks_on_slab(problem: Problem, axes: tuple[int, ...], places: Array) -> tuple[Blocks, ...]:
     def stack_on_slab(stack: Blocks, result_axis: int) -> Blocks:
         return stack.replace(
-            operator=_OperatorOnSlab(stack.operator, places[None], axis),
+            operator=_OperatorOnSlab(stack.operator, places[None], axes[0]),
             f=_FunctionalOnSlab(stack.f, places[None], result_axis),
         )
+
+    return tuple(map(stack_on_slab, problem.blocks, axes[1:]))
+
+
+def with_g_on_slab(
+    problem: Problem, axis: int, places: Array, duals: tuple[Vector, ...]
+) -> tuple[Problem, tuple[Vector, ...]]:
+    """Also the part to hold of the `duals`, those of g's inner solver on this slab."""
+    method = problem.prox_method
 
     def term_on_slab(term: tuple[Operator, Functional], p: Vector) -> tuple[tuple, Vector]:
         K, h = _cut(term[0], axis, places), taken(term[1], axis, places)
@@ -132,8 +160,7 @@ def on_slab(
             h = h.replace(weight=safe_sqrt(jnp.maximum(room, 0)))
         return (K, h), held
 
-    blocks = tuple(map(stack_on_slab, problem.blocks, axes[1:]))
-    part = problem.replace(blocks=blocks, shape=resized(problem.shape, axis, places))
+    part = problem.replace(shape=resized(problem.shape, axis, places), division=None)
     if type(method) is not DualAscent:
         return part.replace(g=taken(problem.g, axis, places)), ()
     terms, held = zip(*map(term_on_slab, method.terms, duals), strict=True)
@@ -147,5 +174,5 @@ def own_duals(K: Operator, p: Vector) -> Vector:
 
 def _cut(A: Operator, axis: int, places: Array) -> Operator:
     part = A.on_slab(axis, places)
-    assert part is not None  # as `cutting_axes` has seen
+    assert part is not None  # as `find_cut` has seen
     return part

@@ -8,6 +8,7 @@ Many coils span few dimensions. Those are then gathered into the first few block
 rest are seldom drawn. None is dropped.
 """
 
+import operator
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spdhg_jax._core.batching import is_one_cpu
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.pytree import Pytree
 from spdhg_jax._core.vectors import EXACT, Vector
@@ -105,15 +107,21 @@ def _axes(stack: Blocks, unitary: Array) -> tuple[int, int] | None:
 
 def _mixed_arrays(stack: Blocks) -> tuple[Array, Array]:
     A, f = stack.operator, stack.f
-    return getattr(A, str(A.window_field)), getattr(f, str(f.data_field))
+    return operator.attrgetter(str(A.window_field))(A), operator.attrgetter(str(f.data_field))(f)
 
 
 def _with_arrays(stack: Blocks, windows: Any, data: Any) -> Blocks:
     A, f = stack.operator, stack.f
     return stack.replace(
-        operator=A.replace(**{str(A.window_field): windows}),
-        f=f.replace(**{str(f.data_field): data}),
+        operator=_with_field(A, str(A.window_field), windows),
+        f=_with_field(f, str(f.data_field), data),
     )
+
+
+def _with_field(tree: Any, path: str, value: Any) -> Any:
+    """A wrapper names the field of what it wraps, as in "f.data"."""
+    name, _, rest = path.partition(".")
+    return tree.replace(**{name: _with_field(getattr(tree, name), rest, value) if rest else value})
 
 
 def _rotated(
@@ -121,8 +129,13 @@ def _rotated(
 ) -> tuple[Array, ...]:
     def along(rows: Array, axis: int | None) -> Array:
         rows = rows.astype(jnp.result_type(unitary, rows))
-        if axis is None and (rows.size <= _MOST_AT_ONCE or rows.ndim < 3):
+        if axis is None and (rows.size <= _MOST_AT_ONCE or rows.ndim < 3 or not is_one_cpu()):
             return jnp.tensordot(unitary, rows, 1, precision=EXACT)
+        if axis is not None and not is_one_cpu():
+            mixed = jnp.einsum(
+                "pij,jp...->ip...", unitary, rows.swapaxes(1, axis + 1), precision=EXACT
+            )
+            return mixed.swapaxes(1, axis + 1)
         axis = int(np.argmax(rows.shape[1:-1])) + 1 if axis is None else axis + 1
 
         # A place at a time, since one product over all would need a copy or two of the stack.

@@ -20,6 +20,7 @@ from spdhg_jax.functionals import Functional, Zero
 from spdhg_jax.functionals.separate import Separate
 from spdhg_jax.operators.base import applied, declared_dtype, float_type
 from spdhg_jax.problem.blocks import Blocks, stack_alike
+from spdhg_jax.problem.division import Division
 from spdhg_jax.problem.linearity import with_checked_operators
 from spdhg_jax.problem.prox import ProxMethod, ProxPolicy, choose_prox
 
@@ -46,6 +47,8 @@ class Problem(Pytree):
     dtype: jnp.dtype = static()
     mesh: Mesh | None = static()
     """The devices among which `shard_blocks` divided the blocks."""
+    division: Division | None = static()
+    """How `shard_slabs` divided x."""
     prox_policy: ProxPolicy
 
     def __init__(
@@ -65,7 +68,7 @@ class Problem(Pytree):
         x = _checked_x.eval_shape(stacks, g, _given_dtype(dtype), float_type((entries, g)))
         stacks, g = with_checked_operators(stacks, g, shape, dtype_of(x))
         self._set(blocks=stacks, g=g, shape=shape, dtype=dtype_of(x), mesh=None)
-        self._set(prox_policy=ProxPolicy())
+        self._set(division=None, prox_policy=ProxPolicy())
 
     @property
     def count(self) -> int:
@@ -149,6 +152,11 @@ def as_primal(problem: Problem, v: Vector) -> Vector:
     """v in the space of x: the adjoint of a complex operator on a real x is its real part."""
     is_complex = jnp.issubdtype(problem.dtype, jnp.complexfloating)
     return jax.tree.map(lambda leaf: (leaf if is_complex else leaf.real).astype(problem.dtype), v)
+
+
+def laid_out_like_x(problem: Problem, tree: Any) -> Any:
+    """Arrays that a program makes from nothing would otherwise be whole on every device."""
+    return tree if (division := problem.division) is None else division.laid_out(tree)
 
 
 def checked_start(problem: Problem, x0: Vector) -> Vector:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.vectors import Vector, add, zeros_like
+from spdhg_jax._core.vectors import Vector, add, first_entry, zeros_like
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals.base import check_step
 from spdhg_jax.problem.blocks import take
@@ -132,5 +132,5 @@ def _after(change: Any, row: Vector) -> Vector:
     `optimization_barrier` too early to help.
     """
     first, *rest = jax.tree.leaves(change)
-    lost = jnp.isnan(sum((leaf for leaf in rest if not leaf.ndim), first.ravel()[0]))
+    lost = jnp.isnan(sum((leaf for leaf in rest if not leaf.ndim), first_entry(first)))
     return jax.tree.map(lambda leaf: jnp.where(lost, jnp.nan, leaf), row)

@@ -1,4 +1,4 @@
-"""Work on several devices: the blocks of one problem, or a batch of separate problems."""
+"""Work on several devices: the slabs or the blocks of one problem, or a batch of problems."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,10 +12,58 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from spdhg_jax._core import checks
 from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax.errors import InputError
+from spdhg_jax.problem.blocks import Blocks
+from spdhg_jax.problem.cutting import find_cut
+from spdhg_jax.problem.division import Axes, Divided, Division, Padded, axes_of_places
 from spdhg_jax.problem.problem import Problem, check_problem
 from spdhg_jax.problem.shares import AXIS, SPLIT, WHOLE, padded_count, stacked_spec
 
 Devices = Sequence[Any] | Mesh | None
+
+
+@standard_promotion
+def shard_slabs(problem: Problem, devices: Devices = None) -> Problem:
+    """The same problem, with x divided among `devices`; by default among all.
+
+    Each device keeps one slab of x, with that part of the operators, data and dual variables.
+    The operators must leave an axis separate, as `mri.sense` does for whole readouts along the
+    first axis of the image, and for a stack of stars. Neighbours exchange only their faces.
+
+    Args:
+        problem: One that is not sharded yet.
+        devices: A list of devices or a `Mesh`; by default all.
+
+    Examples:
+        >>> maps, mask = sj.mri.birdcage_maps(4, (24, 20)), sj.mri.line_mask((24, 20), every=2)
+        >>> kspace = sj.mri.simulate(jax.random.key(0), sj.mri.brain((24, 20)), maps, mask)
+        >>> problem = sj.shard_slabs(sj.mri.sense(kspace, maps, sj.TotalVariation(0.01)))
+        >>> sj.spdhg(problem, jax.random.key(0), 9).x.shape
+        (24, 20)
+    """
+    _check_unsharded(problem)
+    mesh, cut = _mesh(devices), find_cut(problem)
+    if cut.obstacle:
+        raise InputError(
+            f"problem cannot be cut into slabs: {cut.obstacle}; use shard_blocks, or for MRI put "
+            "whole readouts along the image's first axis and pass a mask that is not traced"
+        )
+    division = Division.of(mesh, cut.axes, problem.shape[cut.axes[0]])
+
+    def placed(tree: Any, axes: Axes) -> Any:
+        specs = division.specs(tree, axes)
+        return jax.tree.map(lambda leaf, spec: _place(leaf, division.mesh, spec), tree, specs)
+
+    def divided(stack: Blocks, result_axis: int) -> Blocks:
+        axes = axes_of_places(stack, division)
+        A = Divided(placed(stack.operator, axes), problem.shape, division, axes, result_axis)
+        f = placed(stack.f, division.axes_in_stack(stack.f, result_axis))
+        return stack.replace(
+            operator=A, f=f if division.is_even else Padded(f, division, result_axis)
+        )
+
+    blocks = tuple(map(divided, problem.blocks, cut.axes[1:]))
+    g = jax.tree.map(lambda leaf: _place(leaf, division.mesh, WHOLE), problem.g)
+    return problem.replace(blocks=blocks, g=g, division=division)
 
 
 @standard_promotion
@@ -35,9 +83,7 @@ def shard_blocks(problem: Problem, devices: Devices = None) -> Problem:
         >>> sj.spdhg(sj.shard_blocks(problem), jax.random.key(0), 200).x.round(2).tolist()
         [0.0, 1.0, 2.0, 3.0]
     """
-    check_problem(problem)
-    if problem.mesh is not None:
-        raise InputError("problem is sharded already; pass the one that it was made from")
+    _check_unsharded(problem)
     mesh = _mesh(devices)
     blocks = jax.tree.map(lambda leaf: _place(leaf, mesh, stacked_spec(leaf)), problem.blocks)
     g = jax.tree.map(lambda leaf: _place(leaf, mesh, WHOLE), problem.g)
@@ -88,6 +134,12 @@ def shard_batch(
     return sharded
 
 
+def _check_unsharded(problem: Problem) -> None:
+    check_problem(problem)
+    if problem.mesh is not None or problem.division is not None:
+        raise InputError("problem is sharded already; pass the one that it was made from")
+
+
 def _mesh(devices: Devices) -> Mesh:
     given = devices.devices if isinstance(devices, Mesh) else devices
     listed = np.ravel(np.array(jax.devices() if given is None else given, object))
@@ -101,22 +153,28 @@ def _mesh(devices: Devices) -> Mesh:
 
 
 def _place(leaf: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
-    """`leaf` on the mesh. Rows that are split are padded with copies of the last."""
+    """`leaf` on the mesh. An axis that is split is padded with copies of its last place."""
     if not isinstance(leaf, Array | np.ndarray):
         return leaf
     sharding = NamedSharding(mesh, spec)
-    shape = (padded_count(len(leaf), mesh), *leaf.shape[1:]) if spec == SPLIT else leaf.shape
+    axis = next((axis for axis, names in enumerate(spec) if names), None)
+    shape = tuple(padded_count(n, mesh) if a == axis else n for a, n in enumerate(leaf.shape))
 
-    def cut(rows: slice = slice(None), *_: slice) -> Array | np.ndarray:
-        if shape == leaf.shape:
-            return leaf[rows] if shape else leaf
-        return leaf[np.minimum(np.arange(shape[0], dtype=np.int32)[rows], len(leaf) - 1)]
+    def cut(index: tuple[slice, ...] | None) -> Array | np.ndarray:
+        if axis is None or shape == leaf.shape:
+            return leaf[index] if index else leaf
+        places = np.arange(shape[axis], dtype=np.int32)[index[axis] if index else ...]
+        return leaf.take(np.minimum(places, leaf.shape[axis] - 1), axis)
 
-    if not (checks.is_concrete(leaf) and getattr(leaf, "is_fully_addressable", True)):
-        return jax.device_put(cut(), sharding)
+    if not checks.is_concrete(leaf):
+        # `device_put` cannot send a traced array to another process.
+        send = jax.device_put if sharding.is_fully_addressable else lax.with_sharding_constraint
+        return send(cut(None), sharding)
+    if not getattr(leaf, "is_fully_addressable", True):
+        return jax.device_put(cut(None), sharding)
     # Share by share, so that a process sends each of its devices their rows and no others.
     with jax.ensure_compile_time_eval():
-        return jax.make_array_from_callback(shape, sharding, lambda index: cut(*index or ()))
+        return jax.make_array_from_callback(shape, sharding, cut)
 
 
 def row_count(name: str, stacks: Any) -> int:

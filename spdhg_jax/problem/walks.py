@@ -1,4 +1,8 @@
-"""Walks over a problem's blocks, one at a time and on every device; among them, the objective."""
+"""Walks over a problem's blocks, on every device; among them, the objective.
+
+They take one block at a time, so that memory is that of one. An accelerator takes small ones all at
+once.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -8,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from spdhg_jax._core.batching import go_at_once, map_over
 from spdhg_jax._core.programs import program
-from spdhg_jax._core.shapes import shape_of, zeros
+from spdhg_jax._core.shapes import shape_of, size_of, zeros
 from spdhg_jax._core.vectors import Vector, add, zeros_like
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
@@ -20,10 +25,13 @@ from spdhg_jax.problem.shares import Share, on_shares, zero_rows
 
 
 def map_blocks(problem: Problem, function: Callable[[Operator, Functional], Array]) -> Array:
-    """function(A_i, f_i) for each i, one block at a time."""
+    """function(A_i, f_i) for each i."""
 
     def over(share: Share) -> Array:
-        values = lax.map(lambda i: share.unless_padding(i, function(*share.stack[i])), share.rows)
+        def value(i: Array) -> Array:
+            return share.unless_padding(i, function(*share.stack[i]))
+
+        values = map_over(value, share.rows, _entries(problem, share))
         zeros = jnp.zeros((problem.count, *values.shape[1:]), values.dtype)
         return zeros.at[share.first + share.rows].set(values, mode="drop")
 
@@ -36,13 +44,15 @@ def map_blocks(problem: Problem, function: Callable[[Operator, Functional], Arra
 def sum_blocks(
     problem: Problem, function: Callable[..., Vector], y: tuple[Vector, ...] | None = None
 ) -> Vector:
-    """Σ function(i, A_i, f_i, y_i), one block at a time, so that memory is that of one block."""
+    """Σ function(i, A_i, f_i, y_i)."""
 
     def over(share: Share, rows: Vector) -> Vector:
         def term(i: Array) -> Vector:
             value = function(share.first + i, *share.stack[i], take(rows, i))
             return share.unless_padding(i, value)
 
+        if go_at_once(share.stack.count * _entries(problem, share)):
+            return jax.tree.map(lambda terms: terms.sum(0, terms.dtype), jax.vmap(term)(share.rows))
         zero = zeros_like(jax.eval_shape(term, share.rows[0]))
         return lax.scan(lambda partial, i: (add(partial, term(i)), None), zero, share.rows)[0]
 
@@ -55,19 +65,25 @@ def sum_blocks(
 def map_rows(
     problem: Problem, function: Callable[..., Vector], y: tuple[Vector, ...]
 ) -> tuple[Vector, ...]:
-    """function(i, A_i, f_i, y_i) for each i, one block at a time, stacked as y is."""
+    """function(i, A_i, f_i, y_i) for each i, stacked as y is."""
 
     def over(share: Share, rows: Vector) -> Vector:
         def row(i: Array) -> Vector:
             value = function(share.first + i, *share.stack[i], take(rows, i))
             return share.unless_padding(i, value)
 
-        return lax.map(row, share.rows)
+        return map_over(row, share.rows, _entries(problem, share))
 
     def on_device(shares: list[Share], y: tuple[Vector, ...]) -> tuple[tuple[Vector, ...], None]:
         return tuple(map(over, shares, y)), None
 
     return on_shares(problem.blocks, problem.mesh, on_device, y)[0]
+
+
+def _entries(problem: Problem, share: Share) -> int:
+    """About as many as the work on one block holds: those of x, or of the block's largest array."""
+    rows = (jnp.size(leaf) // len(leaf) for leaf in jax.tree.leaves(share.stack) if jnp.ndim(leaf))
+    return max([size_of(problem.shape), *rows])
 
 
 def zero_duals(problem: Problem) -> tuple[Vector, ...]:
@@ -78,7 +94,8 @@ def zero_duals(problem: Problem) -> tuple[Vector, ...]:
         row = jax.eval_shape(lambda: f.conjugate_prox(A(zeros(problem.shape, problem.dtype)), one))
         return jax.tree.map(lambda leaf: zero_rows(stack.count, leaf, problem.mesh), row)
 
-    return tuple(map(of_stack, problem.blocks))
+    y = tuple(map(of_stack, problem.blocks))
+    return y if problem.division is None else problem.division.laid_out_like_y(y)
 
 
 def adjoint_of(problem: Problem, y: tuple[Vector, ...]) -> Array:

@@ -25,6 +25,8 @@ class SliceResult(NamedTuple):
     primal_residual: float = math.nan
     dual_residual: float = math.nan
     gap: float = math.nan
+    devices: int = 1
+    """How many shared it."""
 
     @property
     def is_finished(self) -> bool:

@@ -16,7 +16,7 @@ from spdhg_jax.io.paths import PathLike
 from spdhg_jax.io.write import arrange_image, write_image, write_maps
 from spdhg_jax.recon.monitor import Monitor
 from spdhg_jax.recon.plan import make_plan
-from spdhg_jax.recon.schedule import usable_devices
+from spdhg_jax.recon.schedule import in_host_memory, usable_devices
 from spdhg_jax.recon.settings import PLAIN_TOL, ReconSettings
 from spdhg_jax.recon.slices.samples import slice_name
 from spdhg_jax.recon.stack import solve_stack
@@ -162,7 +162,8 @@ def run(
     monitor: Monitor,
 ) -> Reconstruction:
     monitor.announce("inspecting the scan")
-    plan = make_plan(scan, monitor.continued(settings), keep_maps=save_maps is not None)
+    with in_host_memory(scan, usable_devices()):
+        plan = make_plan(scan, monitor.continued(settings), keep_maps=save_maps is not None)
     monitor.announce("calibrating and compiling")
     images, results = solve_stack(plan, monitor)
     if not any(result.epochs for result in results.values()):
@@ -190,7 +191,7 @@ def run(
         distance=worst.distance,
         scale=plan.scale,
         lam=tuple(plan.lams),
-        device=device_name(),
+        device=device_name(largest("devices")),
         warnings=scan.warnings + plan.warnings,
         reason="converged" if converged else "stopped" if monitor.stop.is_set() else worst.reason,
         fell_back=largest("fell_back"),
@@ -203,8 +204,7 @@ def run(
     )
 
 
-def device_name() -> str:
+def device_name(count: int = 1) -> str:
     device = usable_devices()[0]
-    return (
-        device.platform if device.platform == "cpu" else f"{device.platform} ({device.device_kind})"
-    )
+    name = "cpu" if device.platform == "cpu" else f"{device.platform} ({device.device_kind})"
+    return name if count == 1 else f"{count} × {name}"

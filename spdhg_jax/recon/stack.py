@@ -1,8 +1,10 @@
 """Solving every slice of a scan, a few at a time, so that memory does not grow with the stack."""
 
+import contextlib
 import itertools
 import math
 import operator
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -12,26 +14,28 @@ import jax.numpy as jnp
 import numpy as np
 
 from spdhg_jax._core.promotion import standard_promotion
+from spdhg_jax._core.threads import result_of
 from spdhg_jax.recon.checkpoint.state import as_arrays, from_arrays
 from spdhg_jax.recon.monitor import Monitor, SliceResult
 from spdhg_jax.recon.plan import Plan
 from spdhg_jax.recon.schedule import Schedule, schedule_for, usable_devices
 from spdhg_jax.recon.slices.samples import Index
-from spdhg_jax.recon.starting import start_slice
+from spdhg_jax.recon.starting import placed_problem, start_slice
 from spdhg_jax.solvers.adaptive.loop import run_watched
 from spdhg_jax.solvers.adaptive.progress import Progress, Solver
 from spdhg_jax.solvers.adaptive.residuals import optimality
 from spdhg_jax.solvers.adaptive.solution import Solution, solution
 
 _CHUNK_ENTRIES = 2**24  # of coil images, to visit between two looks at the progress
+# Two programs on all the devices could each wait for one that the other holds.
+_ALL_DEVICES = threading.Lock()
 
 
 def solve_stack(plan: Plan, monitor: Monitor) -> tuple[np.ndarray, dict[Index, SliceResult]]:
     """The images `(*stack, *image_shape)`, and how each slice that has data ended."""
     scan, tol = plan.scan, plan.settings.goal
-    entries = scan.coils * math.prod(plan.image_shape)
-    devices = usable_devices()
-    schedule = schedule_for(devices[0].platform, devices, len(plan.slices), entries)
+    devices, sizes = usable_devices(), (len(plan.slices), plan.coils.count, plan.image_shape)
+    schedule = schedule_for(devices[0].platform, devices, *sizes)
     earlier = monitor.begin(plan)
     images = np.zeros(plan.stack_shape + scan.image_shape, scan.kspace.dtype)
     results = dict.fromkeys(plan.slices, SliceResult(0, math.inf))
@@ -66,9 +70,11 @@ def solve_stack(plan: Plan, monitor: Monitor) -> tuple[np.ndarray, dict[Index, S
             monitor.stop.set()
             raise
 
-    with ThreadPoolExecutor(len(schedule.devices)) as pool:
+    turn = _ALL_DEVICES if schedule.shared_by else contextlib.nullcontext()
+    with turn, ThreadPoolExecutor(len(schedule.devices)) as pool:
         try:
-            list(pool.map(work, schedule.devices))
+            for worker in [pool.submit(work, device) for device in schedule.devices]:
+                result_of(worker)
         except KeyboardInterrupt:
             monitor.stop.set()
             raise
@@ -102,8 +108,10 @@ def _solve_batch(
     def start(index: Index) -> tuple[Solver, Progress]:
         stored = earlier[index].state if index in earlier else None
         if stored is not None:
-            return from_arrays(plan.problem(index), schedule.sampling, tol, stored)
-        return start_slice(plan, index, schedule.sampling, key, monitor.wants_residuals)
+            return from_arrays(
+                placed_problem(plan, index, schedule)[0], schedule.sampling, tol, stored
+            )
+        return start_slice(plan, index, schedule, key, monitor.wants_residuals)
 
     def watch(progress: Progress) -> bool:
         for index, now in rows(progress):
@@ -127,6 +135,7 @@ def _result(plan: Plan, solution: Solution, figures: Mapping[str, jax.Array]) ->
         distance=float(solution.distance),
         image=plan.image(solution.x, solution.state.seen),
         state=as_arrays(solution.state),
+        devices=len(solution.x.devices()),
         reason=solution.reason,
         fell_back=bool(solution.fell_back),
         # Of the iterate as it is, since `Solution.gap` would add seconds to a first run.

@@ -9,25 +9,28 @@ from jax import Array
 
 from spdhg_jax._core.programs import rehearse
 from spdhg_jax._core.vectors import AnyArray
+from spdhg_jax.errors import InputError
 from spdhg_jax.problem.problem import Problem
+from spdhg_jax.problem.sharding import shard_slabs
 from spdhg_jax.recon.choosing.frames import starts_from_average
 from spdhg_jax.recon.plan import Plan
+from spdhg_jax.recon.schedule import Schedule, in_host_memory
 from spdhg_jax.recon.settings import PLAIN_TOL
 from spdhg_jax.recon.slices.samples import Index
 from spdhg_jax.solvers.adaptive.loop import epochs_and_checks
 from spdhg_jax.solvers.adaptive.progress import Progress, Solver, prepare
 from spdhg_jax.solvers.adaptive.residuals import confirm, optimality
 from spdhg_jax.solvers.adaptive.solution import finish
-from spdhg_jax.solvers.sampling import Sampling
 
 # Less damping gives a rough image sooner, and a fine one later unless x starts near it.
 _FIRST_GAMMA = np.float32(0.5)
 
 
 def start_slice(
-    plan: Plan, index: Index, sampling: Sampling, key: Array, wants_residuals: bool
+    plan: Plan, index: Index, schedule: Schedule, key: Array, wants_residuals: bool
 ) -> tuple[Solver, Progress]:
-    tol, is_first = plan.settings.goal, index == plan.slices[0]
+    tol, sampling = plan.settings.goal, schedule.sampling
+    rehearses = index == plan.slices[0] and not schedule.shared_by
 
     def first_progress(at: Callable, average: AnyArray | None) -> Progress:
         now = at(average, False)
@@ -45,12 +48,24 @@ def start_slice(
         if wants_residuals:
             optimality(solver, now)
 
-    outline = plan.outline(index) if is_first else None
+    outline = plan.outline(index) if rehearses else None
     if outline is not None:
         rehearse(lambda: usual_run(outline()))
-    problem = plan.problem(index)
-    if is_first and outline is None:
+    problem, average = placed_problem(plan, index, schedule)
+    if rehearses and outline is None:
         rehearse(usual_run, problem)
-    average = plan.average(index, problem)
     solver, at = prepare(problem, sampling, tol, use_up=True)
     return solver, first_progress(at, average)
+
+
+def placed_problem(plan: Plan, index: Index, schedule: Schedule) -> tuple[Problem, AnyArray | None]:
+    """On the devices that solve it; and the first x of a series."""
+    with in_host_memory(plan.scan, schedule.shared_by):
+        problem = plan.problem(index)
+    average = plan.average(index, problem)
+    if not schedule.shared_by:
+        return problem, average
+    try:
+        return shard_slabs(problem, schedule.shared_by), average
+    except InputError:  # it cannot be cut
+        return jax.device_put(problem, schedule.shared_by[0]), average

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
+from spdhg_jax._core.fusion import updated_in_place
 from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax._core.pytree import Pytree
 from spdhg_jax._core.vectors import Vector, absolute_sum, scale, subtract, with_precision
@@ -19,6 +20,7 @@ from spdhg_jax.operators import Operator
 from spdhg_jax.problem.problem import Problem, check_problem
 from spdhg_jax.problem.selection import Selection
 from spdhg_jax.problem.walks import has_value, objective
+from spdhg_jax.solvers.faces import epoch_on_devices, exchanges_faces
 from spdhg_jax.solvers.rules import Constant, Rule
 from spdhg_jax.solvers.rules.base import Change
 from spdhg_jax.solvers.rules.resuming import changes_steps, with_rule_state, without_rule
@@ -201,7 +203,8 @@ def _run(
     def take_step(before: State, selection: Selection) -> State:
         steps = rule.steps(before.rule_state)
         after, residual = observed_step(problem, steps, before, selection, dual_residual)
-        rule_state = rule.update(before.rule_state, Change(before, after, residual))
+        dx = updated_in_place(subtract(after.x, before.x)) if changes_steps(rule) else None
+        rule_state = rule.update(before.rule_state, Change(before, after, residual, dx))
         return after.replace(rule_state=precise(rule_state))
 
     def dual_residual(A: Operator, dx: Vector, dy: Vector, sigma: Array, p: Array) -> Array | None:
@@ -210,8 +213,11 @@ def _run(
         return lax.stop_gradient(absolute_sum(subtract(scale(1 / sigma, dy), A(dx))) / p)
 
     def epoch(state: State, _: None) -> tuple[State, Any]:
-        probabilities = rule.steps(state.rule_state).probabilities
-        state = run_epoch(take_step, sampling, probabilities, key, state)
+        steps = rule.steps(state.rule_state)
+        if not changes_steps(rule) and exchanges_faces(problem, steps, sampling):
+            state = epoch_on_devices(problem, steps, sampling, key, state)
+        else:
+            state = run_epoch(take_step, sampling, steps.probabilities, key, state)
         return state, record and record(problem, state)
 
     precise = functools.partial(with_precision, dtype=problem.dtype)

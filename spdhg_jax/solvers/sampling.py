@@ -14,7 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from spdhg_jax._core import checks
+from spdhg_jax._core.batching import map_over
 from spdhg_jax._core.pytree import Pytree, static
+from spdhg_jax._core.shapes import size_of
 from spdhg_jax._core.vectors import ratio, safe_sqrt
 from spdhg_jax.errors import InputError
 from spdhg_jax.problem.norms import block_norms, joint_norm
@@ -247,7 +249,8 @@ class Partition(Sampling):
 
     def norms(self, problem: Problem, margin: float | None = None) -> Array:
         members = (self._table(problem.count)[:, :, None] == np.arange(problem.count)).any(1)
-        of_groups = lax.map(lambda member: joint_norm(problem, member, margin), members)
+        entries = problem.count * size_of(problem.shape)
+        of_groups = map_over(lambda member: joint_norm(problem, member, margin), members, entries)
         return of_groups[members.argmax(0)]
 
     def probabilities(self, norms: Array) -> Array:

@@ -15,13 +15,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from spdhg_jax._core.control import on_host, repeat
-from spdhg_jax._core.places import replaced, taken
+from spdhg_jax._core.places import along, follow_on, replaced, taken
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.threads import update_parts
 from spdhg_jax._core.vectors import add, subtract
 from spdhg_jax.functionals.inner_solver import InnerState
-from spdhg_jax.problem.cutting import cutting_axes, on_slab, own_duals
+from spdhg_jax.problem.cutting import blocks_on_slab, cutting_axes, own_duals, with_g_on_slab
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.solvers.sampling import Sampling
 from spdhg_jax.solvers.step import State, Steps, run_epoch, step
@@ -84,20 +84,35 @@ def slab_epoch(
     k: Array,
 ) -> State:
     """`run_epoch` on slab k, of which this is the `state`."""
-    places, inner = slabs.places(k, state.epoch), state.prox_state
+    places, axis = slabs.places(k, state.epoch), slabs.axes[0]
+    problem = problem.replace(blocks=blocks_on_slab(problem, slabs.axes, places))
+    steps = steps.replace(tau=taken(steps.tau, axis, places))
+    return epoch_with_held_faces(problem, axis, places, steps, sampling, key, state)
+
+
+def epoch_with_held_faces(
+    problem: Problem,
+    axis: int,
+    places: Array,
+    steps: Steps,
+    sampling: Sampling,
+    key: Array,
+    state: State,
+) -> State:
+    """The blocks, `steps` and `state` are those of the `places`. g and the shape are whole."""
+    inner = state.prox_state
     duals = inner.duals if isinstance(inner, InnerState) else ()
-    part, held = on_slab(problem, slabs.axes, places, duals)
-    take_step = partial(step, part, steps.replace(tau=taken(steps.tau, slabs.axes[0], places)))
-    run = partial(run_epoch, take_step, sampling, steps.probabilities, key)
+    part, held = with_g_on_slab(problem, axis, places, duals)
+    run = partial(run_epoch, partial(step, part, steps), sampling, steps.probabilities, key)
     if not held:
         return run(state)
 
     # What the slab's own duals leave of g's subgradient is the pull of the held ones.
     free, terms = subtract(duals, held), part.g.linear_terms(part.shape) or ()
     own = add(*(K.adjoint(p) for (K, _), p in zip(terms, free, strict=True)))
-    is_outer = (places == places[0]) | (jnp.append(places[1:], slabs.length) == slabs.length)
-    is_outer = is_outer.reshape(-1, *[1] * (-slabs.axes[0] - 1))
-    pull = jnp.where(is_outer, inner.subgradient - own, 0)
+    follows = follow_on(places, problem.shape[axis])
+    is_outer = ~(follows & jnp.roll(follows, -1))
+    pull = jnp.where(along(axis, is_outer), inner.subgradient - own, 0)
     inner = inner._replace(duals=free, subgradient=own)
     new = run(state.replace(z=state.z + pull, z_bar=state.z_bar + pull, prox_state=inner))
     inner = new.prox_state

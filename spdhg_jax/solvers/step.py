@@ -17,7 +17,14 @@ from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
 from spdhg_jax.functionals.base import check_step
 from spdhg_jax.operators import Operator
-from spdhg_jax.problem.problem import Problem, as_primal, check_problem, checked_start, in_precision
+from spdhg_jax.problem.problem import (
+    Problem,
+    as_primal,
+    check_problem,
+    checked_start,
+    in_precision,
+    laid_out_like_x,
+)
 from spdhg_jax.problem.selection import Selection, check_selection, update_selected
 from spdhg_jax.problem.walks import zero_duals
 from spdhg_jax.solvers.sampling import Sampling, Spaced
@@ -93,6 +100,7 @@ def step(problem: Problem, steps: Steps, state: State, selection: Selection) -> 
     return observed_step(problem, steps, state, selection, lambda *_: None)[0]
 
 
+@jax.named_scope("spdhg_step")  # for a profiler
 def observed_step(
     problem: Problem, steps: Steps, state: State, selection: Selection, observe: Callable[..., Any]
 ) -> tuple[State, Any]:
@@ -169,8 +177,8 @@ def _init(problem: Problem, x0: Array | None) -> State:
     zero = zeros(problem.shape, problem.dtype)
     one = jnp.ones((), jnp.finfo(problem.dtype).dtype)
     x = zero if x0 is None else as_primal(problem, x0)
-    y = zero_duals(problem)
-    return State(x, y, zero, zero, problem.prox_method.init(x, one), jnp.zeros((), jnp.int32))
+    x, zero, inner = laid_out_like_x(problem, (x, zero, problem.prox_method.init(x, one)))
+    return State(x, zero_duals(problem), zero, zero, inner, jnp.zeros((), jnp.int32))
 
 
 def check_fit(state: Any, expected: Any, x0: ArrayLike | None) -> None:

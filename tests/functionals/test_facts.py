@@ -35,7 +35,8 @@ def two_unknowns(g):
 def test_no_wrapper_loses_a_fact():
     wrapped = {type(wrap(PARTS[0])) for wrap in WRAPPERS} | {type(PARTS[0] + PARTS[1])}
     others = {kind.__name__ for kind in shipped_subclasses(Composite) - wrapped}
-    assert others == {"Wrapper", "ShiftedConvolution"}  # a base, and a kind of Shifted
+    # A base, a kind of Shifted, and a crop.
+    assert others == {"Wrapper", "ShiftedConvolution", "Padded"}
     for wrap in WRAPPERS:
         for f in PARTS:
             assert [getattr(wrap(f), n) for n in FACTS] == [getattr(f, n) for n in FACTS]

@@ -21,8 +21,10 @@ from spdhg_jax.functionals.shifted import ShiftedConvolution
 from spdhg_jax.mri.partial_fourier import OffPhase
 from spdhg_jax.mri.time_variation import TimeVariation
 from spdhg_jax.problem import cutting
+from spdhg_jax.problem.division import Padded
 from spdhg_jax.problem.equilibration import ScaledFunctional
 from spdhg_jax.problem.flattening import FlatFunctional
+from spdhg_jax.solvers import faces
 from spdhg_jax.solvers.adaptive.implicit_diff import LinearisedBlock, LinearisedG
 from tests.support import accelerator_faults, difference_matrices, normal, shipped_subclasses
 
@@ -199,7 +201,12 @@ def cvxpy_prox(case, v, step):
 def test_no_functional_is_left_out():
     # These are tested through the solver, which alone uses them.
     internal = {FlatFunctional, LinearisedBlock, LinearisedG, ScaledFunctional}
-    internal |= {cutting._FunctionalOnSlab, cutting._TermsOnSlab}
+    internal |= {
+        cutting._FunctionalOnSlab,
+        cutting._TermsOnSlab,
+        Padded,
+        faces._BorrowingFunctional,
+    }
     # A term of TGV, also shifted; the g of several unknowns, in test_unknowns.py; one for complex
     # x alone, in test_partial_fourier.py; and two base classes.
     elsewhere = {BeyondSlope, ShiftedConvolution, Separate, OffPhase, Composite, Wrapper}

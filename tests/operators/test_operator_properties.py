@@ -20,8 +20,10 @@ from spdhg_jax.mri.time_variation import FrameDifference
 from spdhg_jax.operators.gradient import SlabGradient
 from spdhg_jax.operators.windowed import Windowed
 from spdhg_jax.problem import cutting
+from spdhg_jax.problem.division import Divided
 from spdhg_jax.problem.equilibration import ScaledOperator
 from spdhg_jax.problem.flattening import FlatOperator
+from spdhg_jax.solvers import faces
 from tests.support import accelerator_faults, flat, normal, shipped_subclasses
 
 pytestmark = pytest.mark.quick
@@ -103,6 +105,7 @@ def test_no_operator_is_left_out():
     covered = {type(make(np.complex64)) for make in CASES.values()}
     # One is inside "flat", and the other is a base class.
     in_slabs = {SlabGradient, cutting._OperatorOnSlab}  # as test_slabs.py has them
+    in_slabs |= {Divided, faces._BorrowingOperator}  # and slabs_on_four_devices.py
     assert shipped_subclasses(sj.Operator) == covered | {Pick, Fourier} | in_slabs
 
 

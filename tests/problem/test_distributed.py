@@ -23,6 +23,18 @@ def reconstruct(lam, place=lambda problem: problem, sampling="uniform"):
     return sj.spdhg(problem, jax.random.key(0), 9, sampling=sampling).x
 
 
+def with_whole_readouts(lam, place):
+    kspace, maps, _ = scan(4, (8, 6), np.complex64)
+    return place(sj.mri.sense(kspace, maps, sj.TotalVariation(lam), np.arange(6) != 4))
+
+
+def slope(place):
+    def size(lam):
+        return (abs(sj.spdhg(with_whole_readouts(lam, place), jax.random.key(0), 400).x) ** 2).sum()
+
+    return jax.jit(jax.grad(size))(0.1)
+
+
 def work(port, process, folder):
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(
@@ -35,7 +47,13 @@ def work(port, process, folder):
     assert (jax.local_device_count(), jax.device_count()) == (2, 4)
     blocks = reconstruct(0.1, sj.shard_blocks)
     batch = multihost_utils.process_allgather(sj.shard_batch(reconstruct)(WEIGHTS), tiled=True)
-    np.savez(Path(folder) / process, blocks=blocks, batch=batch)
+    solution = sj.solve(with_whole_readouts(0.1, sj.shard_slabs), jax.random.key(0))
+    slabs = {
+        "slabs": multihost_utils.process_allgather(solution.x, tiled=True),
+        "epochs": solution.epochs,
+        "slope": slope(sj.shard_slabs),
+    }
+    np.savez(Path(folder) / process, blocks=blocks, batch=batch, **slabs)
     jax.distributed.shutdown()
 
 
@@ -59,10 +77,18 @@ def test_two_processes_give_the_one_device_result(tmp_path):
 
     blocks = reconstruct(0.1, sampling=PerDevice(((0, 1), (2, 3), (4, 5), (6,))))
     batch = np.stack([reconstruct(lam) for lam in WEIGHTS])
+    whole = with_whole_readouts(0.1, lambda problem: problem)
+    minimiser, epochs = (
+        sj.pdhg(sj.dualize(whole), 4000).x,
+        sj.solve(whole, jax.random.key(0)).epochs,
+    )
+    by_lam = slope(lambda problem: problem)
     for process in "01":
         with np.load(tmp_path / f"{process}.npz") as saved:
             assert distance(saved["blocks"], blocks) < 1e-5
             assert distance(saved["batch"], batch) < 1e-5
+            assert distance(saved["slabs"], minimiser) < 2e-3 and saved["epochs"] <= 1.5 * epochs
+            assert distance(saved["slope"], by_lam) < 1e-2
 
 
 if __name__ == "__main__":

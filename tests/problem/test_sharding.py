@@ -10,9 +10,10 @@ import pytest
 import spdhg_jax as sj
 
 
-def test_on_four_devices():
+@pytest.mark.parametrize("name", ["on_four_devices.py", "slabs_on_four_devices.py"])
+def test_on_four_devices(name):
     """JAX fixes its devices when it starts, so those tests get a process of their own."""
-    tests = Path(__file__).with_name("on_four_devices.py")
+    tests = Path(__file__).with_name(name)
     done = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", tests],
         env=os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4"},
@@ -21,6 +22,19 @@ def test_on_four_devices():
         timeout=900,
     )
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+class Ramp(sj.Operator):
+    """Its slabs count their places, which a device's part cannot show."""
+
+    slope: jax.Array
+    shape, separate_axes = (4,), (0, 0)
+
+    def __call__(self, x):
+        return self.slope * x
+
+    def on_slab(self, axis, places):
+        return Ramp(1.0 * places)
 
 
 def small_problem():
@@ -35,6 +49,17 @@ def small_problem():
         ("devices", lambda: sj.shard_blocks(small_problem(), 4)),
         ("devices", lambda: sj.shard_blocks(small_problem(), [])),
         ("devices", lambda: sj.shard_batch(abs, jax.devices() * 2)),
+        ("no separate_axes", lambda: sj.shard_slabs(small_problem())),
+        (
+            "several unknowns",
+            lambda: sj.shard_slabs(sj.Problem([(sj.Identity([(3,), (2,)]), sj.L1())])),
+        ),
+        (
+            "not a built-in sum",
+            lambda: sj.shard_slabs(sj.Problem([(Ramp(np.ones(4)), sj.Ball(1.0))])),
+        ),
+        ("new arrays", lambda: sj.shard_slabs(sj.Problem([(Ramp(1.0), sj.L1())]))),
+        ("sharded already", lambda: sj.shard_slabs(sj.shard_blocks(small_problem()))),
         ("batch_size", lambda: sj.shard_batch(abs, batch_size=0)),
         ("arguments", lambda: sj.shard_batch(max)(np.ones(2), np.ones(3))),
         ("arguments", lambda: sj.shard_batch(max)(np.ones(2), 0.1)),

@@ -97,10 +97,41 @@ def test_the_batched_path_of_accelerators_gives_the_same_images(monkeypatch, qui
     scan = three_slices()
     scan = dataclasses.replace(scan, kspace=scan.kspace[[0, 2, 0]])
     one_by_one = sj.reconstruct(scan, tol=1e-4).image
-    schedule = schedule_for("tpu", jax.devices() * 2, 3, MAPS.size)
+    schedule = schedule_for("tpu", jax.devices() * 2, 3, len(MAPS), MAPS.shape[1:])
     assert (schedule.batch, schedule.sampling.groups) == (2, 4)
     monkeypatch.setattr(stack, "schedule_for", lambda *_: schedule)
     assert distance(sj.reconstruct(scan, tol=1e-4).image, one_by_one) < 5e-4
+
+
+@pytest.mark.parametrize(
+    ("devices", "problems", "coils", "shape", "batch", "at_once", "shared_by"),
+    [
+        (1, 100, 8, (256, 256), 32, 1, 0),
+        (1, 16, 8, (256, 256), 16, 2, 0),
+        (1, 100, 128, (256, 256), 10, 3, 0),  # no more fit in 8 GiB
+        (1, 1, 8, (128, 128, 128), 1, 1, 0),
+        (4, 1, 8, (128, 128, 128), 1, 1, 4),
+        (4, 8, 8, (30, 256, 256), 2, 1, 0),
+        (4, 8, 64, (30, 256, 256), 1, 1, 4),  # one would not fit a device
+    ],
+)
+def test_an_accelerator_is_filled_within_its_memory(
+    devices, problems, coils, shape, batch, at_once, shared_by
+):
+    found = schedule_for("gpu", jax.devices()[:1] * devices, problems, coils, shape)
+    groups = getattr(found.sampling, "groups", 1)
+    assert (found.batch, groups, len(found.shared_by)) == (batch, at_once, shared_by)
+
+
+def test_the_phase_runs_on_through_a_stack_of_slices():
+    sides = np.linspace(-0.6, 0.6, 16), np.linspace(-1, 1, 32), np.linspace(-1, 1, 32)
+    position = np.stack(np.meshgrid(*sides, indexing="ij"))
+    offsets = np.exp(2j * np.pi * np.random.default_rng(3).random((6, 1, 1, 1)))
+    maps = offsets * np.exp(np.tensordot(0.35 * normal(3, (6, 3)), position, 1))
+    kspace = centred_fft(maps * ((position**2).sum(0) < 0.7), 2)
+    scan = sj.io.as_scan(kspace, axes="coil,slice,y,x")
+    centres = sj.reconstruct(scan, reg="l2", lam=1e-4, max_epochs=8).image[:, 16, 16]
+    assert np.abs(np.angle(centres[1:] / centres[:-1])).max() < 0.5
 
 
 def test_one_coil_needs_no_maps():

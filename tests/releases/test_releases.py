@@ -182,7 +182,11 @@ def test_a_reports_flags_solve_the_model_that_it_did(release, name, run, spdhg):
     # A figure that is not finite is null.
     retyped = [key for key in old if type(new[key]) is not type(old[key])]
     assert [key for key in retyped if None not in (old[key], new[key])] == []
-    assert distance(np.load("new.npy"), np.load(f"{name}-minimiser.npy")) < 1e-3
+    image, expected = np.load("new.npy"), np.load(f"{name}-minimiser.npy")
+    if not any(flag.startswith("--maps") for flag in old["flags"]):
+        # Those releases left the sign of estimated maps to LAPACK.
+        image *= np.sign(np.vdot(image, expected).real)
+    assert distance(image, expected) < 1e-3
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)

@@ -6,6 +6,7 @@ import threading
 import jax
 
 from spdhg_jax._core.cores import usable_cores
+from spdhg_jax._core.threads import BETWEEN_LOOKS
 from spdhg_jax.io import Scan
 
 # Of dense k-space. A scan that takes the room of all the cores is large enough to keep them busy.
@@ -24,7 +25,11 @@ class Room:
     def wait(self, size: int = 0) -> None:
         """Returns once a scan of this size fits."""
         with self._change:
-            self._change.wait_for(lambda: not self._sizes or self._fits(size))
+            while self._sizes and not self._fits(size):
+                self._change.wait(BETWEEN_LOOKS)
+
+    def wait_until_empty(self) -> None:
+        self.wait(self.places * _BYTES_PER_PLACE + 1)
 
     def enter(self, size: int) -> None:
         with self._change:

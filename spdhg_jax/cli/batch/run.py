@@ -56,6 +56,7 @@ class _Batch:
                 if not self._is_stopped:
                     with self._costing_only(job):
                         self._start(job, pool)
+            self._room.wait_until_empty()  # the pool's own wait is deaf to Ctrl-C on Windows
         return self._tally
 
     def _stop(self) -> None:

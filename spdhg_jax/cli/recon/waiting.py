@@ -7,7 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import wait
 from typing import TypeVar
 
-from spdhg_jax._core.threads import in_background, unfinished
+from spdhg_jax._core.threads import BETWEEN_LOOKS, in_background, unfinished
 from spdhg_jax.cli.messages import INTERRUPTED, complain
 from spdhg_jax.cli.process import on_interrupt
 from spdhg_jax.cli.recon.monitor import CommandMonitor
@@ -15,7 +15,6 @@ from spdhg_jax.cli.recon.progress import ProgressBar
 
 Result = TypeVar("Result")
 
-_BETWEEN_LOOKS = 0.2  # seconds
 _PATIENCE = 5  # looks, for a calibration to end by itself once it is to stop
 
 
@@ -31,7 +30,7 @@ def attended(work: Callable[[], Result], monitor: CommandMonitor, bar: ProgressB
         future = in_background(work)
         # Work that was stopped may leave the calibration running.
         while not future.done() or (interrupted.is_set() and unfinished):
-            wait(unfinished.copy() if future.done() else [future], _BETWEEN_LOOKS)
+            wait(unfinished.copy() if future.done() else [future], BETWEEN_LOOKS)
             bar.advance(0)
             looks += interrupted.is_set()
             if looks > _PATIENCE and not monitor.has_begun:

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
+from spdhg_jax._core.batching import MOST_AT_ONCE, go_at_once
 from spdhg_jax._core.calibration_region import calibration_region, sampled_anywhere
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.promotion import standard_promotion
@@ -84,8 +85,13 @@ def common_maps(
     sets: int,
     noise: ArrayLike = 0.0,
     is_recent: bool = True,
+    reference: int = -1,
 ) -> Array:
-    """The maps that several images `(look, coil, *grid)` share, such as the echoes of a scan."""
+    """The maps that several images `(look, coil, *grid)` share, such as the echoes of a scan.
+
+    Their phase is that of the principal mixture of the coils, in which the `reference` coil has a
+    real weight. −1 chooses one. Runs that an earlier release began leave the choice to LAPACK.
+    """
     grid, box = sampled.shape, calibration_box(sampled)
     centre = checks.finite("kspace", looks[:, :, *box])
     region = centre.shape[2:]
@@ -104,7 +110,14 @@ def common_maps(
     centre, coarse = pad(centre, [(0, 0), (0, 0), *padding]), tuple(min(n, finest) for n in shape)
     is_quick = len(shape) == 2 and centre.shape[1] <= _FEW_COILS
     return (_quick_espirit if is_quick else _long_espirit)(
-        centre, noise, region, kernel, coarse, shape, sets
+        centre,
+        noise,
+        np.int32(reference) if is_recent else None,
+        region,
+        kernel,
+        coarse,
+        shape,
+        sets,
     )
 
 
@@ -129,21 +142,31 @@ def margins(box: tuple[slice, ...], grid: Sizes) -> list[tuple[int, int]]:
 
 
 def _espirit(
-    centre: Array, noise: Array, region: Sizes, kernel: Sizes, grid: Sizes, shape: Sizes, sets: int
+    centre: Array,
+    noise: Array,
+    reference: Array | None,
+    region: Sizes,
+    kernel: Sizes,
+    grid: Sizes,
+    shape: Sizes,
+    sets: int,
 ) -> Array:
     gain = ratio(1, jnp.abs(centre).max())
     centre = scale(gain, centre.astype(jnp.result_type(centre, 1j)))
     coils = centre.shape[1]
     basis = _signal_subspace(centre, region, kernel, gain * noise)
     spectrum, principal = subspace.projection_spectrum(basis), subspace.principal_coils(centre)
+    start = (
+        principal[:, :sets].T if reference is None else _turned(principal[:, :sets].T, reference)
+    )
 
     def maps_of_slab(wave: Array) -> tuple[Array, Array]:
         slab = jnp.tensordot(wave, spectrum, (0, 2), precision=EXACT)
-        return _top_eigenvectors(subspace.at_pixels(slab, grid[1:]), principal[:, :sets].T)
+        return _top_eigenvectors(subspace.at_pixels(slab, grid[1:]), start)
 
     # On a CPU one slab at a time stays in the cache. An accelerator needs many to be busy.
     entries = coils**2 * math.prod(grid[1:])
-    batch = None if jax.default_backend() == "cpu" else max(1, 2**24 // entries)
+    batch = None if jax.default_backend() == "cpu" else max(1, MOST_AT_ONCE // entries)
     waves = subspace.waves(grid[0], spectrum.shape[2], centre.dtype)
     coarse, eigenvalues = lax.map(maps_of_slab, waves, batch_size=batch)
 
@@ -159,8 +182,19 @@ _quick_espirit = program(_espirit, static_argnames=_STATIC)
 _long_espirit = program(_espirit, static_argnames=_STATIC, runs_long=True)
 
 
+def _turned(mixtures: Array, reference: Array) -> Array:
+    """An eigenvector's phase is arbitrary. That of each of `(set, coil)` is fixed by one coil."""
+    own = jax.vmap(subspace.reference_coil)(mixtures[:, None])
+    coils = own.at[0].set(jnp.where(reference < 0, own[0], reference))
+    weights = jnp.take_along_axis(mixtures, coils[:, None], 1)
+    return mixtures * ratio(weights.conj(), jnp.abs(weights), 1)
+
+
 def _unit_maps(coarse: Array, inside: Array) -> Array:
-    """The maps on the image's grid, made a coil at a time so that a volume's are never copied."""
+    """The maps on the image's grid. A volume's are made a coil at a time, and never copied."""
+    if go_at_once(len(coarse) * inside.size):
+        maps = resample(coarse, inside.shape)
+        return scale(jnp.where(inside, ratio(1, jnp.sqrt(abs_squared(maps).sum(0))), 0), maps)
 
     def refine(power: Array, coil: Array) -> tuple[Array, Array]:
         fine = resample(coil, inside.shape)

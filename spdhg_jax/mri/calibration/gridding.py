@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spdhg_jax._core.batching import map_over
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import scale
 from spdhg_jax.errors import InputError
@@ -83,4 +84,4 @@ def _fit_grid(
         image, _ = jax.scipy.sparse.linalg.cg(normal, fourier.adjoint(weights * coil), maxiter=20)
         return centred_fft(image, tuple(range(len(grid))))
 
-    return lax.map(fit, samples / jnp.abs(samples).max()), crowding
+    return map_over(fit, samples / jnp.abs(samples).max(), math.prod(doubled)), crowding

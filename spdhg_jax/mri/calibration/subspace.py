@@ -14,6 +14,7 @@ from jax import Array
 from spdhg_jax._core.vectors import EXACT
 
 _SIGNAL_POWER = 1e-3  # of the strongest patch direction; weaker ones are noise
+_STRONG_COIL = 0.6  # of the strongest; the coils of a ring are nearly equal, and must not tie
 
 Sizes = tuple[int, ...]
 Values = TypeVar("Values", np.ndarray, Array)
@@ -23,6 +24,12 @@ def principal_coils(centre: Values) -> Values:
     """The principal components `(coil, component)` of `(look, coil, *box)`, strongest first."""
     flat = centre.swapaxes(0, 1).reshape(centre.shape[1], -1)
     return _library(flat).linalg.eigh(_contract(flat, flat.conj().T))[1][:, ::-1]
+
+
+def reference_coil(mixtures: Values) -> Any:
+    """The first coil that is strong in all of `(mixture, coil)`."""
+    weakest = abs(mixtures).min(0)
+    return (weakest >= _STRONG_COIL * weakest.max()).argmax()
 
 
 def patches(centre: Values, kernel: Sizes) -> Values:

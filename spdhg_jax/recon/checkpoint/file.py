@@ -22,6 +22,7 @@ from spdhg_jax.io.paths import PathLike
 
 VERSION = 3
 _OUTCOME = ("reason", "fell_back", "primal_residual", "dual_residual", "gap")
+_FIELDS = ("epochs", "distance", "image", *_OUTCOME)
 
 Slices = dict[tuple[int, ...], dict[str, Any]]
 """For each slice: the fields of its `SliceResult`."""
@@ -35,7 +36,7 @@ def write_checkpoint(path: PathLike, fingerprint: str, first: int, slices: Slice
     }
     for index, fields in slices.items():
         prefix = ".".join(["slice", *map(str, index)])
-        plain = {name: value for name, value in fields.items() if name != "state"}
+        plain = {name: value for name, value in fields.items() if name in _FIELDS}
         state = {f"state/{name}": value for name, value in (fields["state"] or {}).items()}
         arrays |= {
             f"{prefix}/{n}": value for n, value in (plain | state).items() if value is not None

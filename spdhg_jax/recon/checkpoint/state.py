@@ -61,7 +61,10 @@ def from_arrays(
     solver = solver_of(problem, sampling, tol, progress(stored).preprocessing)
     if is_old and stored["fell_back"]:
         stored |= fallback_steps(solver.problem, stored)
-    return solver, _with_true_z(solver.problem, copied(progress(stored)))
+    now = progress(stored)
+    if problem.division is not None:  # each device gets its own part, and no more
+        now = jax.device_put(now, jax.tree.map(lambda a: a.sharding, begin(problem, sampling)[1]))
+    return solver, _with_true_z(solver.problem, copied(now))
 
 
 @jax.jit(donate_argnames="now")

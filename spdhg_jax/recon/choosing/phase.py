@@ -8,9 +8,9 @@ from spdhg_jax.errors import InputError
 from spdhg_jax.mri.calibration.mixing import mixed
 from spdhg_jax.mri.partial_fourier import OffPhase, is_partial, smooth_phase
 from spdhg_jax.recon.choosing.decisions import Decisions
-from spdhg_jax.recon.choosing.survey import rounded, spread_over
+from spdhg_jax.recon.choosing.survey import rounded
 from spdhg_jax.recon.slices.coils import Coils
-from spdhg_jax.recon.slices.samples import Index, Samples
+from spdhg_jax.recon.slices.samples import Index, Samples, spread_over
 
 _OVER_THE_NOISE = 2.0  # so a part that the data do measure moves by no more than their noise
 

@@ -13,17 +13,10 @@ from spdhg_jax.mri.inspection.spikes import find_spikes
 from spdhg_jax.recon.choosing.decisions import Decisions
 from spdhg_jax.recon.slices.centres import centre_of
 from spdhg_jax.recon.slices.coils import Coils
-from spdhg_jax.recon.slices.samples import Index, Samples
+from spdhg_jax.recon.slices.samples import Index, Samples, spread_over
 
-_LOOKS = 3  # slices, for what the whole stack has in common
 # Data can be quieter than their noise scan, as when they are averages. An estimate is seldom low.
 _OVER_THE_ESTIMATE = 1.3
-
-
-def spread_over(indices: list[Index]) -> list[Index]:
-    """A few, away from the ends of the stack, where there is often no object."""
-    places = np.linspace(0, len(indices), _LOOKS + 2)[1:-1].astype(int)
-    return [indices[i] for i in np.unique(places)]
 
 
 def without_spikes(scan: Scan, samples: Samples, decisions: Decisions) -> Samples:

@@ -14,13 +14,13 @@ from spdhg_jax.mri.calibration.espirit import calibration_box
 from spdhg_jax.mri.calibration.mixing import mixed_maps
 from spdhg_jax.mri.inspection import samples as inspected
 from spdhg_jax.mri.inspection.detail import coarse_slope, fine_detail
-from spdhg_jax.recon.choosing.survey import one_image, rounded, spread_over
+from spdhg_jax.recon.choosing.survey import one_image, rounded
 from spdhg_jax.recon.models import MODELS
 from spdhg_jax.recon.models.base import Model
 from spdhg_jax.recon.settings import ReconSettings
 from spdhg_jax.recon.slices.centres import centre_of
 from spdhg_jax.recon.slices.coils import Coils
-from spdhg_jax.recon.slices.samples import Index, Samples
+from spdhg_jax.recon.slices.samples import Index, Samples, spread_over
 
 _FIRST_RELEASE = {"tv": 0.01, "wavelet": 0.007, "l2": 0.01}
 _SPACE_BESIDE_TIME = 0.5  # the other frames tell more of a pixel than its neighbours do

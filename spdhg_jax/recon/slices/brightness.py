@@ -1,8 +1,11 @@
 """The automatic scale of the data."""
 
-import numpy as np
-from jax import Array, lax
+import math
 
+import numpy as np
+from jax import Array
+
+from spdhg_jax._core.batching import map_over
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.scan import Scan, kspace_of, release_pages
 from spdhg_jax._core.vectors import abs_squared
@@ -62,4 +65,7 @@ def _power(coil: np.ndarray, mask: np.ndarray) -> np.ndarray:
 
 @program
 def _gridded_power(fourier: Fourier, kspace: Array) -> Array:
-    return lax.map(lambda coil: abs_squared(fourier.adjoint(fourier.pack(coil))), kspace).sum(0)
+    def power(coil: Array) -> Array:
+        return abs_squared(fourier.adjoint(fourier.pack(coil)))
+
+    return map_over(power, kspace, math.prod(fourier.shape)).sum(0)

@@ -10,14 +10,14 @@ from jax import Array
 
 from spdhg_jax._core.scan import Scan, of_slice
 from spdhg_jax._core.text import counted
-from spdhg_jax._core.threads import in_background
+from spdhg_jax._core.threads import in_background, result_of
 from spdhg_jax.errors import InputError
-from spdhg_jax.mri.calibration import mixing
+from spdhg_jax.mri.calibration import mixing, subspace
 from spdhg_jax.mri.calibration.espirit import common_maps
 from spdhg_jax.recon.settings import ReconSettings
 from spdhg_jax.recon.slices.centres import Centre, centre_of
 from spdhg_jax.recon.slices.coils import Coils
-from spdhg_jax.recon.slices.samples import Index, Samples, is_shared, slice_name
+from spdhg_jax.recon.slices.samples import Index, Samples, is_shared, slice_name, spread_over
 
 _SHORTEST_MARGIN = 4  # lines past the centre; with fewer, a tenth of a head gets poor maps
 _LOPSIDED = 0.6  # a region's short side over its long one
@@ -42,10 +42,13 @@ class Maps:
         self._latest: dict[Index, np.ndarray] = {}
         self._ahead: dict[Index, Future] = {}
         self._lock = threading.Lock()
-        self._margins = []
-        if scan.trajectory is None and scan.maps is None and scan.coils > 1:
-            owners = dict.fromkeys(map(self._owner, samples.slices))
+        self._margins, self._reference = [], -1
+        owners = list(dict.fromkeys(map(self._owner, samples.slices)))
+        are_estimated = scan.maps is None and scan.coils > 1
+        if are_estimated and scan.trajectory is None:
             self._margins = [side for owner in owners for side in self._centre(owner).margins]
+        if are_estimated and len(owners) > 1:
+            self._reference = self._reference_coil(spread_over(owners))
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -81,7 +84,7 @@ class Maps:
         if scan.coils == 1:
             return jnp.ones((1, *self._samples.shape), jnp.complex64)
         if ahead := self._ahead.pop(index, None):
-            return ahead.result()
+            return result_of(ahead)
         owner = self._owner(index)
         if owner == index:
             return self._estimate(owner)
@@ -123,12 +126,21 @@ class Maps:
         unit, mix, gains = float(np.abs(looks).max()) or 1, self._coils.mix, self._coils.gains
         virtual = ordered(mixing.mixed_maps(mix, looks / unit)).astype(np.complex64)
         shape, noise, is_recent = self._samples.shape, self._noise / unit, self._samples.is_recent
-        maps = common_maps(virtual, ordered(sampled), shape, self.sets, noise, is_recent)
+        maps = common_maps(
+            virtual, ordered(sampled), shape, self.sets, noise, is_recent, self._reference
+        )
         if mix is not None and gains is not None:
             maps = maps * mixing.intensity_correction(np.asarray(maps), mix, gains, looks / unit)
         if self._kept is not None:
             self._kept[owner] = np.array(maps)
         return maps
+
+    def _reference_coil(self, owners: list[Index]) -> int:
+        """One for the whole stack, so that the phase runs on from slice to slice."""
+        looks = (self._centre(owner).looks.astype(complex) for owner in owners)
+        virtual = (mixing.mixed_maps(self._coils.mix, each) for each in looks)
+        mixtures = np.stack([subspace.principal_coils(each)[:, 0] for each in virtual])
+        return int(subspace.reference_coil(mixtures))
 
     def _centre(self, owner: Index) -> Centre:
         try:

@@ -19,6 +19,8 @@ Without the frames' place, which is the first, it names a series: all the frames
 
 Places = tuple[np.ndarray, ...]
 
+_LOOKS = 3  # slices, for what the whole stack has in common
+
 
 class Samples:
     """All the slices get operators of one shape, so that they compile once.
@@ -124,6 +126,12 @@ class Samples:
     def restored(self, array: np.ndarray) -> np.ndarray:
         """The inverse of `ordered`."""
         return np.moveaxis(array, range(-self._rank, 0), [a - self._rank for a in self.order])
+
+
+def spread_over(indices: list[Index]) -> list[Index]:
+    """A few, away from the ends of the stack, where there is often no object."""
+    places = np.linspace(0, len(indices), _LOOKS + 2)[1:-1].astype(int)
+    return [indices[i] for i in np.unique(places)]
 
 
 def slice_name(index: Index) -> str:

@@ -20,7 +20,15 @@ from spdhg_jax._core import checks
 from spdhg_jax._core.forward_only import NoReverseDerivative, forward_only
 from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax._core.pytree import Pytree, static
-from spdhg_jax._core.vectors import Vector, add, conjugated, scale, subtract, zeros_like
+from spdhg_jax._core.vectors import (
+    Vector,
+    add,
+    conjugated,
+    first_entry,
+    scale,
+    subtract,
+    zeros_like,
+)
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
@@ -128,12 +136,12 @@ def _tangent(problem: Problem, run: Ended, point: Point, change: Problem) -> Poi
 
     def residual(change: Point) -> Point:
         # JAX differentiates the solve again only if this depends on the point, as it may not.
-        change = scale(1 + 0 * jnp.ravel(point.x)[0].real, change)
+        change = scale(1 + 0 * first_entry(point.x).real, change)
         return subtract(change, jax.jvp(lambda p: step(problem, p), (point,), (change,))[1])
 
     _, push = jax.jvp(lambda problem: step(problem, point), (problem,), (change,))
     # JAX transposes the solve only if every part of `push` depends on the change.
-    tie = 0 * add(*(jnp.ravel(leaf)[0].real for leaf in jax.tree.leaves(push)))
+    tie = 0 * add(*(first_entry(leaf).real for leaf in jax.tree.leaves(push)))
     push = jax.tree.map(lambda leaf: leaf + tie.astype(leaf.dtype), push)
     exact = in_precision(problem)
     try:

@@ -35,6 +35,7 @@ from spdhg_jax.solvers.adaptive.progress import Best, Progress, Solver
 from spdhg_jax.solvers.adaptive.residuals import confirm, optimality
 from spdhg_jax.solvers.adaptive.restarts import RestartState, onward
 from spdhg_jax.solvers.adaptive.termination import Convergence, Status
+from spdhg_jax.solvers.faces import epoch_on_devices, exchanges_faces
 from spdhg_jax.solvers.movement import Movement, snapshot
 from spdhg_jax.solvers.slabs import slab_epoch, sweep
 from spdhg_jax.solvers.step import State, run_until
@@ -124,8 +125,7 @@ def advance(solver: Solver, key: Array, limit: ArrayLike, now: Progress) -> Prog
     def to_next_check(now: Progress) -> Progress:
         end = now.next_check.clip(max=on_host(limit))
         if solver.slabs is None:
-            problem, steps, iterate = solver.at(now)
-            iterate = run_until(problem, steps, solver.sampling, key, iterate, end)
+            iterate = _epochs(solver, key, end, now)
         else:
             work = partial(_slab_epoch, solver, now.rule, key)
             iterate = sweep(solver.slabs, work, now.iterate, end)
@@ -142,6 +142,14 @@ def advance(solver: Solver, key: Array, limit: ArrayLike, now: Progress) -> Prog
         return rule, found, RestartState(heading, largest_size, is_due), checked
 
     return repeat(goes_on, to_next_check, now)
+
+
+def _epochs(solver: Solver, key: Array, end: Array, now: Progress) -> State:
+    problem, steps, iterate = solver.at(now)
+    if not exchanges_faces(problem, steps, solver.sampling):
+        return run_until(problem, steps, solver.sampling, key, iterate, end)
+    epoch = partial(epoch_on_devices, problem, steps, solver.sampling, key)
+    return repeat(lambda state: state.epoch < end, epoch, iterate)
 
 
 _compiled_advance = program(advance, donate_argnames="now", runs_long=True)

@@ -14,7 +14,7 @@ from spdhg_jax._core.programs import program
 from spdhg_jax._core.pytree import Pytree
 from spdhg_jax._core.vectors import Vector
 from spdhg_jax.problem.norms import observed
-from spdhg_jax.problem.problem import Problem, in_precision
+from spdhg_jax.problem.problem import Problem, in_precision, laid_out_like_x
 from spdhg_jax.solvers.adaptive.first_guess import back_projection
 from spdhg_jax.solvers.adaptive.history import History, check_interval
 from spdhg_jax.solvers.adaptive.preprocess import Preprocessing, preprocess
@@ -129,7 +129,8 @@ def _first_progress(
     problem = in_precision(solver.problem)
     rule = Balanced().init(problem, solver.sampling, columns)
     iterate, tau = init(problem, back_projection(problem) if x0 is None else x0), rule.first.tau
-    iterate = iterate.replace(prox_state=problem.prox_method.init(iterate.x, tau))
+    inner = laid_out_like_x(problem, problem.prox_method.init(iterate.x, tau))
+    iterate = iterate.replace(prox_state=inner)
     now = progress_at(solver, iterate, rule, observed(problem))
     restarts = now.restarts.replace(is_due=jnp.asarray(may_return, bool))
     return now.replace(restarts=restarts, preprocessing=jax.tree.map(jnp.copy, preprocessing))
@@ -143,7 +144,7 @@ def progress_at(solver: Solver, iterate: State, rule: Any, seen: Array) -> Progr
         checked=snapshot(iterate),
         rule=rule,
         termination=solver.termination.init(unknown.dtype),
-        restarts=solver.restarts.init(iterate.x),
+        restarts=laid_out_like_x(solver.problem, solver.restarts.init(iterate.x)),
         best=Best(iterate.x, unknown, unknown),
         seen=seen,
         fell_back=jnp.asarray(False),

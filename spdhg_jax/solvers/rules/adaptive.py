@@ -80,8 +80,7 @@ class Adaptive(Rule):
         return first.replace(tau=first.tau * state.factor, sigma=first.sigma / state.factor)
 
     def update(self, state: Adaptation, change: Change) -> Adaptation:
-        before, after = change.before, change.after
-        move = scale(1 / self.steps(state).tau, subtract(before.x, after.x))
+        after, move = change.after, scale(-1 / self.steps(state).tau, change.dx)
         primal = absolute_sum(add(move, subtract(after.z_bar, after.z)))
         dual = state.ratio * change.dual_residual
         grows, shrinks = primal > self.delta * dual, self.delta * primal < dual

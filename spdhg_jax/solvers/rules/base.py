@@ -16,6 +16,8 @@ class Change(NamedTuple):
     after: State
     dual_residual: Any
     """Σ ‖Δy_i / σ_i − A_i Δx‖₁ / p_i over the selected blocks, for a rule that asks; or None."""
+    dx: Any
+    """Δx. With it in the place of `before.x`, a GPU need not keep a copy of that."""
 
 
 class Rule(Pytree):

@@ -1,0 +1,82 @@
+"""What the package does otherwise on an accelerator, run on the CPU or lowered for CUDA."""
+
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import spdhg_jax as sj
+from spdhg_jax._core.matrices import svd_by_eigh
+from spdhg_jax.cli.messages import explained
+from spdhg_jax.mri.nonuniform.transform import NonUniformFourier
+from tests.support import centred_fft, distance, normal
+
+MAPS = sj.mri.birdcage_maps(4, (14, 12))
+KSPACE = centred_fft(MAPS * sj.mri.brain((14, 12)), 2).astype("c8")
+
+
+def as_on_a_gpu():
+    return mock.patch("jax.default_backend", return_value="gpu")
+
+
+def for_cuda(function, *arguments):
+    with as_on_a_gpu():
+        return jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+
+
+def test_all_coils_and_frames_at_once_give_the_same_image():
+    frames = np.stack([KSPACE, 2 * KSPACE]) * (normal(0, (2, 1, 1, 12), "f4") > -0.5)
+
+    def solve():
+        maps = sj.mri.espirit(KSPACE)
+        problem = sj.mri.sense(frames, maps, sj.TotalVariation(0.05), frames=True)
+        return sj.solve(problem, jax.random.key(0), 0.0, 6).x
+
+    in_turn = solve()
+    jax.clear_caches()
+    with as_on_a_gpu():
+        at_once = solve()
+    jax.clear_caches()
+    assert distance(at_once, in_turn) < 1e-4
+
+
+@pytest.mark.parametrize("shape", [(3, 40, 6), (3, 5, 40), (6, 6)])
+@pytest.mark.parametrize("dtype", ["f4", "c8"])
+def test_the_svd_of_a_batch_is_as_exact_as_lapacks(shape, dtype):
+    U, s, Vh = np.linalg.svd(normal(0, shape, dtype), full_matrices=False)
+    s = np.broadcast_to(np.float32([1, 1, 0.1, 1e-4, 0, 0])[: s.shape[-1]], s.shape)
+    matrices = U * s[..., None, :] @ Vh
+    found_U, found_s, found_Vh = jax.jit(svd_by_eigh)(matrices)
+    np.testing.assert_allclose(found_s, s, atol=2e-6)
+    shrunk = found_U * np.maximum(found_s - 0.05, 0)[..., None, :] @ found_Vh
+    np.testing.assert_allclose(shrunk, U * np.maximum(s - 0.05, 0)[..., None, :] @ Vh, atol=3e-6)
+
+
+def test_low_rank_tiles_call_no_svd_on_cuda():
+    g = sj.LocallyLowRank(0.1)
+    text = for_cuda(lambda x: (g.prox(x, 1.0), g(x)), jnp.ones((12, 64, 64), "c8"))
+    assert "cusolver_syevd" in text and "gesvd" not in text
+
+
+def test_the_non_uniform_adjoint_has_no_loop_over_a_batch_on_cuda():
+    fourier = NonUniformFourier.of(jnp.asarray(4 * normal(0, (100, 2), "f4")), (16, 16), 5)
+    assert "stablehlo.while" not in for_cuda(jax.vmap(fourier.adjoint), jnp.ones((20, 100), "c8"))
+
+
+def test_maps_do_not_depend_on_the_phase_of_an_eigenvector():
+    eigh, expected = jnp.linalg.eigh, sj.mri.espirit(KSPACE, sets=2)
+    jax.clear_caches()
+    with mock.patch("jax.numpy.linalg.eigh", lambda m: (eigh(m)[0], 1j * eigh(m)[1])):
+        found = sj.mri.espirit(KSPACE, sets=2)
+    jax.clear_caches()
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+def test_running_out_of_memory_names_the_memory():
+    error = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
+    assert "the scan does not fit" in explained(error)
+    with as_on_a_gpu():
+        assert "the GPU has too little free memory" in explained(error)
+        assert "the scan does not fit" in explained(MemoryError())
