@@ -59,8 +59,13 @@ def program():
     return find
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The longest files go first, so that the processes end together."""
+    """Marks the slow tests. The longest files go first, so that the processes end together."""
+    slow = Path(__file__).with_name("slow.txt").read_text().splitlines()
+    for item in items:
+        if f"{item.path.name}::{item.name}" in slow:
+            item.add_marker(pytest.mark.slow)
     names = (
         "derivative",
         "sharding",

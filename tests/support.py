@@ -66,7 +66,14 @@ def shipped_subclasses(base):
     def below(cls):
         return {found for child in cls.__subclasses__() for found in {child} | below(child)}
 
-    return {cls for cls in below(base) if cls.__module__.startswith("spdhg_jax.")}
+    def is_shipped(cls):
+        # A class in a docstring's example bears the module's name, but is not in it.
+        is_ours = cls.__module__.startswith("spdhg_jax.")
+        return (
+            is_ours and getattr(importlib.import_module(cls.__module__), cls.__name__, None) is cls
+        )
+
+    return set(filter(is_shipped, below(base)))
 
 
 def accelerator_faults(function, *arguments):
