@@ -8,6 +8,7 @@ import shlex
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
@@ -50,6 +51,23 @@ def difference_matrices(shape):
 def least_squares(matrices, data, g=None):
     pairs = zip(matrices, data, strict=True)
     return sj.Problem([(sj.Matrix(A), sj.SquaredError(b)) for A, b in pairs], g)
+
+
+class Rows(sj.Operator):
+    """Each row of x has a matrix of its own."""
+
+    matrices: jax.Array
+    separate_axes = (0, 0)
+
+    @property
+    def shape(self):
+        return self.matrices.shape[::2]
+
+    def __call__(self, x):
+        return jnp.einsum("rij,rj->ri", self.matrices, x)
+
+    def on_slab(self, axis, places):
+        return Rows(self.matrices[places])
 
 
 def flat(tree):

@@ -34,15 +34,14 @@ def explained(error: Exception) -> str | None:
     """The cause and the remedy, or None for a fault of the program's own."""
     if isinstance(error, InputError):
         return str(error)
-    if _NO_MEMORY.search(str(error)) and (accelerator := _accelerator_of(error)):
+    if not (isinstance(error, MemoryError) or _NO_MEMORY.search(str(error))):
+        return None
+    if accelerator := _accelerator_of(error):
         return (
             f"the {accelerator} has too little free memory; other programs may hold it, so end "
             "them or choose another device, or else pass --virtual-coils or --device cpu"
         )
-    if isinstance(error, MemoryError) or _NO_MEMORY.search(str(error)):
-        remedy = "split it, or pass --virtual-coils or a smaller --shape"
-        return f"the scan does not fit in memory; {remedy}"
-    return None
+    return "the scan does not fit in memory; split it, or pass --virtual-coils or a smaller --shape"
 
 
 def _accelerator_of(error: Exception) -> str | None:

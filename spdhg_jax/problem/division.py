@@ -47,6 +47,11 @@ class Division:
         return math.ceil(self.length / self.mesh.size)
 
     @property
+    def slabs(self) -> int:
+        """How many devices hold more than padding."""
+        return math.ceil(self.length / self.thickness)
+
+    @property
     def is_even(self) -> bool:
         return self.length % self.mesh.size == 0
 

@@ -20,7 +20,7 @@ from spdhg_jax.solvers.sampling import Partition, Sampling, Shuffled
 _BUSY_ENTRIES = 2**21
 _BYTES_AN_ENTRY = 100  # of a coil image: what the compilers give `solve`, with room to spare
 _USUAL_MEMORY = 2**33  # of a device that does not say
-_MOST_COILS = 4  # a step; with more, the epochs grow faster than the steps fall
+_MOST_COILS = 4  # a step; the more at once, the nearer the epochs come to those of PDHG
 
 
 class Schedule(NamedTuple):

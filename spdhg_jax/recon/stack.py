@@ -20,7 +20,7 @@ from spdhg_jax.recon.monitor import Monitor, SliceResult
 from spdhg_jax.recon.plan import Plan
 from spdhg_jax.recon.schedule import Schedule, schedule_for, usable_devices
 from spdhg_jax.recon.slices.samples import Index
-from spdhg_jax.recon.starting import placed_problem, start_slice
+from spdhg_jax.recon.starting import built_problem, placed, start_slice
 from spdhg_jax.solvers.adaptive.loop import run_watched
 from spdhg_jax.solvers.adaptive.progress import Progress, Solver
 from spdhg_jax.solvers.adaptive.residuals import optimality
@@ -108,9 +108,8 @@ def _solve_batch(
     def start(index: Index) -> tuple[Solver, Progress]:
         stored = earlier[index].state if index in earlier else None
         if stored is not None:
-            return from_arrays(
-                placed_problem(plan, index, schedule)[0], schedule.sampling, tol, stored
-            )
+            problem = placed(built_problem(plan, index, schedule), schedule)
+            return from_arrays(problem, schedule.sampling, tol, stored)
         return start_slice(plan, index, schedule, key, monitor.wants_residuals)
 
     def watch(progress: Progress) -> bool:

@@ -51,21 +51,24 @@ def start_slice(
     outline = plan.outline(index) if rehearses else None
     if outline is not None:
         rehearse(lambda: usual_run(outline()))
-    problem, average = placed_problem(plan, index, schedule)
+    problem = built_problem(plan, index, schedule)
     if rehearses and outline is None:
         rehearse(usual_run, problem)
+    average, problem = plan.average(index, problem), placed(problem, schedule)
     solver, at = prepare(problem, sampling, tol, use_up=True)
     return solver, first_progress(at, average)
 
 
-def placed_problem(plan: Plan, index: Index, schedule: Schedule) -> tuple[Problem, AnyArray | None]:
-    """On the devices that solve it; and the first x of a series."""
+def built_problem(plan: Plan, index: Index, schedule: Schedule) -> Problem:
     with in_host_memory(plan.scan, schedule.shared_by):
-        problem = plan.problem(index)
-    average = plan.average(index, problem)
+        return plan.problem(index)
+
+
+def placed(problem: Problem, schedule: Schedule) -> Problem:
+    """On the devices that solve it."""
     if not schedule.shared_by:
-        return problem, average
+        return problem
     try:
-        return shard_slabs(problem, schedule.shared_by), average
+        return shard_slabs(problem, schedule.shared_by)
     except InputError:  # it cannot be cut
-        return jax.device_put(problem, schedule.shared_by[0]), average
+        return jax.device_put(problem, schedule.shared_by[0])

@@ -5,7 +5,6 @@ Those must move too. So in every other epoch each device lends its first plane t
 before it, which keeps it in the slot that its own first plane has left.
 """
 
-import math
 from functools import partial
 from typing import Any
 
@@ -45,13 +44,18 @@ def exchanges_faces(problem: Problem, steps: Steps, sampling: Sampling) -> bool:
     )
 
 
-def turns(length: int, thickness: int, devices: int) -> np.ndarray:
+def _loans(division: Division) -> list[tuple[int, int]]:
+    """Each lender, with its borrower."""
+    return [(lender, (lender - 1) % division.slabs) for lender in range(division.slabs)]
+
+
+def _places(division: Division) -> np.ndarray:
     """`(epoch's parity, device, slot)`: the place that a slot holds, or `length` for none."""
+    length, thickness, devices = division.length, division.thickness, division.mesh.size
     own = np.minimum(np.arange(devices * thickness, dtype=np.int32), length).reshape(devices, -1)
-    shifted, used = own.copy(), math.ceil(length / thickness)
+    shifted = own.copy()
     shifted[:, 0] = length
-    for lender in range(used):
-        borrower = (lender - 1) % used
+    for lender, borrower in _loans(division):
         slot = np.count_nonzero(own[borrower] < length) % thickness
         shifted[borrower, slot] = own[lender, 0]
     return np.stack([own, shifted])
@@ -116,12 +120,8 @@ class _Loan:
     """What this device lends and borrows in one epoch."""
 
     def __init__(self, division: Division, epoch: Array) -> None:
-        self._names, used = (
-            division.mesh.axis_names,
-            math.ceil(division.length / division.thickness),
-        )
-        self._to_borrowers = [(lender, (lender - 1) % used) for lender in range(used)]
-        table = jnp.asarray(turns(division.length, division.thickness, division.mesh.size))
+        self._names, self._to_borrowers = division.mesh.axis_names, _loans(division)
+        table = jnp.asarray(_places(division))
         self._turn, device = epoch % 2, lax.axis_index(self._names)
         self.places, own = table[self._turn, device], table[0, device]
         self.is_real = self.places < division.length

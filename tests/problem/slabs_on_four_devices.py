@@ -10,7 +10,7 @@ import pytest
 import spdhg_jax as sj
 from spdhg_jax import cli
 from spdhg_jax.cli import commands
-from tests.support import centred_fft, coil_matrices, compiled_text, distance, normal
+from tests.support import Rows, centred_fft, coil_matrices, compiled_text, distance, normal
 
 KEY, TV = jax.random.key(0), sj.TotalVariation
 
@@ -111,23 +111,6 @@ def test_the_gradient_passes_through_the_faces():
     assert float(by_lam) == pytest.approx(float(above - below) / 0.002, rel=0.02)
     # x scales with λ and the data together, so Euler's theorem ties the two slopes.
     assert float(0.1 * by_lam + by_gain) == pytest.approx(2 * float(value), rel=1e-3)
-
-
-class Rows(sj.Operator):
-    """Each row of x has a matrix of its own."""
-
-    matrices: jax.Array
-    separate_axes = (0, 0)
-
-    @property
-    def shape(self):
-        return self.matrices.shape[::2]
-
-    def __call__(self, x):
-        return jnp.einsum("rij,rj->ri", self.matrices, x)
-
-    def on_slab(self, axis, places):
-        return Rows(self.matrices[places])
 
 
 def test_a_users_operator_is_divided_if_it_says_how():

@@ -12,7 +12,7 @@ from spdhg_jax._core import threads
 from spdhg_jax.solvers import slabs
 from spdhg_jax.solvers.adaptive.progress import begin
 from spdhg_jax.solvers.slabs import Slabs
-from tests.support import centred_fft, coil_matrices, distance, normal
+from tests.support import Rows, centred_fft, coil_matrices, distance, normal
 
 SHAPE, KEY = (23, 12), jax.random.key(0)  # no thickness divides 23
 MAPS, IMAGE = np.asarray(sj.mri.birdcage_maps(4, SHAPE)), np.asarray(sj.mri.brain(SHAPE))
@@ -141,23 +141,6 @@ def test_a_stack_of_stars_is_cut_between_its_planes():
     assert_reaches_the_minimiser(
         sj.mri.sense(normal(0, (4, 9, 64), "c8"), maps, g, trajectory=points)
     )
-
-
-class Rows(sj.Operator):
-    """Each row of x has a matrix of its own."""
-
-    matrices: jax.Array
-    separate_axes = (0, 0)
-
-    @property
-    def shape(self):
-        return self.matrices.shape[::2]
-
-    def __call__(self, x):
-        return jnp.einsum("rij,rj->ri", self.matrices, x)
-
-    def on_slab(self, axis, places):
-        return Rows(self.matrices[places])
 
 
 def test_a_users_operator_is_cut_if_it_says_how():
