@@ -22,7 +22,7 @@ class Entry(NamedTuple):
 
     method: str
     gamma: float
-    norms: list[float]
+    norms: tuple[float, ...]
     epochs: int
 
 
@@ -81,7 +81,7 @@ def best_gamma(epochs: Callable[[float, float], float], limit: float, per_octave
     return 2.0 ** min(map(descend, valleys), key=needed, default=0)
 
 
-def timings(races: list[tuple[Case, list[Entry]]], rounds: int, seed: int) -> Arrays:
+def timings(races: tuple[tuple[Case, tuple[Entry, ...]], ...], rounds: int, seed: int) -> Arrays:
     """Seconds `(race, round, entry)`, compiled beforehand and with the entries taking turns."""
 
     def seconds(problem: sj.Problem, entry: Entry) -> float:
@@ -90,7 +90,7 @@ def timings(races: list[tuple[Case, list[Entry]]], rounds: int, seed: int) -> Ar
         _run(problem, entry.method, entry.gamma, norms, seed, entry.epochs).block_until_ready()
         return time.perf_counter() - start
 
-    def race(case: Case, entries: list[Entry]) -> list[list[float]]:
+    def race(case: Case, entries: tuple[Entry, ...]) -> list[list[float]]:
         problem = make_problem(case)
         for entry in entries:
             seconds(problem, entry._replace(epochs=1))

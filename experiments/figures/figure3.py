@@ -3,9 +3,9 @@
 import numpy as np
 
 from experiments.figures.output import (
-    COLOURS,
     RELATIVE_OBJECTIVE,
     Result,
+    colour,
     legend_below,
     line_style,
     subplots,
@@ -13,6 +13,11 @@ from experiments.figures.output import (
 from experiments.figures.protocol import Protocol
 from experiments.figures.setup import METHODS, REGULARISERS
 from experiments.scans import distance
+
+
+def start(protocol: Protocol) -> None:
+    cases = (case for each in REGULARISERS for case in protocol.setup.cases(each))
+    protocol.start(cases, every_seed=True)
 
 
 def make(protocol: Protocol) -> Result:
@@ -32,9 +37,9 @@ def make(protocol: Protocol) -> Result:
                 ax.semilogy(
                     median, label=f"{method}, {case.coils} coils", **line_style(method, series)
                 )
-                band = {"color": COLOURS[series], "alpha": 0.25, "lw": 0}
+                band = {"color": colour(series), "alpha": 0.25, "lw": 0}
                 ax.fill_between(np.arange(len(median)), low, high, high >= low, **band)
-                record = {"gamma": protocol.gamma(case, method), "median": median}
+                record = {"gamma": protocol.gamma(case, method).result(), "median": median}
                 if len(curves) > 1:
                     record["lowest"] = target.resolved(curves.min(0))
                     record["highest"] = target.resolved(high)
@@ -42,5 +47,5 @@ def make(protocol: Protocol) -> Result:
         ax.axvline(protocol.setup.short_epochs, c="0.8", lw=0.8, zorder=0)
         ax.set(title=f"({letter}) {regulariser} regulariser", xlabel="Epoch", xlim=(0, None))
     axes[0].set(ylabel=RELATIVE_OBJECTIVE)
-    legend_below(figure, axes[0], max(2, len(protocol.setup.coils)))
+    legend_below(figure, axes[0], min(max(2, len(protocol.setup.coils)), 4))
     return Result(figure, numbers)

@@ -1,6 +1,7 @@
 """Where SPDHG wins: its gain over PDHG in epochs and in seconds, beside ‖A‖ / max ‖A_i‖."""
 
 import itertools
+from concurrent.futures import Future
 from dataclasses import replace
 
 import numpy as np
@@ -10,23 +11,32 @@ from matplotlib.ticker import NullLocator
 from experiments.figures.cache import Arrays
 from experiments.figures.contest import Entry, count_epochs, timings
 from experiments.figures.output import COLOURS, Result, legend_below, subplots
-from experiments.figures.protocol import Protocol
-from experiments.figures.setup import METHODS
+from experiments.figures.protocol import Protocol, cost
+from experiments.figures.setup import METHODS, Case
+
+_SEARCH_EPOCHS = 20_000  # about, for the bar
+
+
+def start(protocol: Protocol) -> dict[Case, Future]:
+    setup, contest = protocol.setup, protocol.setup.contest
+    choices = itertools.product(contest.masks, contest.radii, contest.coils)
+    cases = (replace(contest.case, mask=mask, radius=r, coils=n) for mask, r, n in choices)
+    given = contest, setup.tuning_seed, setup.seeds
+    return {
+        case: protocol.runner.start(count_epochs, case, *given, cost=cost(case, _SEARCH_EPOCHS))
+        for case in cases
+    }
 
 
 def make(protocol: Protocol) -> Result:
-    setup, contest = protocol.setup, protocol.setup.contest
+    setup, contest, runs = protocol.setup, protocol.setup.contest, start(protocol)
     panels = list(itertools.product(contest.masks, contest.radii))
-    cases = [
-        replace(contest.case, mask=mask, radius=radius, coils=coils)
-        for (mask, radius), coils in itertools.product(panels, contest.coils)
-    ]
-    counts = [
-        protocol.cache(count_epochs, case, contest, setup.tuning_seed, setup.seeds)
-        for case in cases
-    ]
-    races = [(case, _entries(count)) for case, count in zip(cases, counts, strict=True)]
-    timed = protocol.cache(timings, races, contest.timing_rounds, setup.seeds[0])
+    cases, counts = list(runs), [run.result() for run in runs.values()]
+    races = tuple((case, _entries(count)) for case, count in zip(cases, counts, strict=True))
+    protocol.runner.finish()  # nothing may run beside a timing
+    timed = protocol.runner.start(
+        timings, races, contest.timing_rounds, setup.seeds[0], cost=0
+    ).result()
 
     predicted = np.array([c["PDHG norms"].max() / c["SPDHG norms"].max() for c in counts])
     in_epochs = np.array([c["PDHG epochs"] / c["SPDHG epochs"] for c in counts])
@@ -61,16 +71,16 @@ def make(protocol: Protocol) -> Result:
     return Result(figure, {"timed_with": machine, "cases": numbers})
 
 
-def _entries(count: Arrays) -> list[Entry]:
-    return [
+def _entries(count: Arrays) -> tuple[Entry, ...]:
+    return tuple(
         Entry(
             method,
             float(count[f"{method} gamma"]),
-            count[f"{method} norms"].tolist(),
+            tuple(count[f"{method} norms"].tolist()),
             int(np.median(count[f"{method} epochs"])),
         )
         for method in METHODS
-    ]
+    )
 
 
 def _median_and_range(

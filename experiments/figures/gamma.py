@@ -1,15 +1,31 @@
 """The objective against γ, on the paper's grid and between its points."""
 
+import itertools
+
 import numpy as np
 
 from experiments.figures.output import COLOURS, Result, legend_below, subplots
 from experiments.figures.protocol import Protocol
-from experiments.figures.setup import METHODS, REGULARISERS
+from experiments.figures.setup import METHODS, REGULARISERS, Setup
+
+
+def start(protocol: Protocol) -> None:
+    setup = protocol.setup
+    protocol.start(cases := [case for each in REGULARISERS for case in setup.cases(each)])
+    for case, method in itertools.product(cases, METHODS):
+        protocol.trial(case, method, _between(setup))
+
+
+def _between(setup: Setup) -> tuple[float, ...]:
+    return tuple(
+        gamma for gamma in setup.finer_gammas if not np.isclose(gamma, setup.gammas, atol=0).any()
+    )
 
 
 def make(protocol: Protocol) -> Result:
     setup = protocol.setup
-    gammas = tuple(sorted({*setup.gammas, *setup.finer_gammas}))
+    grids = setup.gammas, _between(setup)
+    gammas, order = sorted(sum(grids, ())), np.argsort(sum(grids, ()))
     on_paper_grid = [gamma in setup.gammas for gamma in gammas]
     figure, axes = subplots(len(REGULARISERS), len(setup.coils), 4.6, sharex=True, sharey=True)
     numbers: dict = {"gammas": gammas}
@@ -17,7 +33,8 @@ def make(protocol: Protocol) -> Result:
         for ax, case in zip(row, setup.cases(regulariser), strict=True):
             target, numbers[case.name] = protocol.target(case), {}
             for colour, line, method in zip(COLOURS, ("o-", "s--"), METHODS, strict=False):
-                objectives = protocol.short_objectives(case, method, gammas)
+                trials = [protocol.trial(case, method, grid).result() for grid in grids]
+                objectives = np.hstack([trial["objectives"] for trial in trials])[order]
                 curve = target.resolved(target.relative(objectives))
                 ax.loglog(gammas, curve, line, c=colour, markevery=on_paper_grid, label=method)
                 best = np.nanargmin(objectives)

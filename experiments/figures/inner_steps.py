@@ -12,33 +12,41 @@ from experiments.figures.output import (
     subplots,
 )
 from experiments.figures.protocol import Protocol
-from experiments.figures.setup import METHODS
+from experiments.figures.setup import METHODS, Case
+
+
+def start(protocol: Protocol) -> None:
+    usual, careful = _cases(protocol)
+    protocol.start([usual])
+    for method in METHODS:  # with γ chosen afresh, since a poor prox could have decided it
+        protocol.run(careful, method)
 
 
 def make(protocol: Protocol) -> Result:
-    usual, more = protocol.setup.case.inner_steps, protocol.setup.checked_inner_steps
-    figure, [[left, right]] = subplots(1, 2, 3.4)
+    cases = usual, careful = _cases(protocol)
+    target = protocol.target(usual)
+    figure, [[left, right]] = subplots(1, 2, 3.0)
     numbers = {}
-    for series, case in enumerate(protocol.setup.cases("TV")):
-        target = protocol.target(case)
-        for method in METHODS:
-            # γ is chosen afresh too, since a poor prox could be what decided it.
-            gammas = {c: protocol.gamma(c, method) for c in (case, replace(case, inner_steps=more))}
-            curve, careful = (
-                target.resolved(target.relative(protocol.long_run(c, method, gamma)["objectives"]))
-                for c, gamma in gammas.items()
-            )
-            change = np.abs(curve / careful - 1)
-            label, style = f"{method}, {case.coils} coils", line_style(method, series)
-            left.semilogy(curve, label=label, **style)
-            left.semilogy(careful, "o", c=style["c"], mfc="none", markevery=len(curve) // 25)
-            right.plot(100 * change, **style)
-            numbers[label] = {
-                "gammas": list(gammas.values()),
-                "largest_relative_change": np.nanmax(change),
-            }
-    left.set(title=f"(a) {usual} inner steps (lines) and {more} (circles)")
+    for series, method in enumerate(METHODS):
+        runs = (protocol.run(case, method).result() for case in cases)
+        curve, exact = (target.resolved(target.relative(run["objectives"])) for run in runs)
+        change, style = np.abs(curve / exact - 1), line_style(method, series)
+        left.semilogy(curve, label=f"{method}, {usual.coils} coils", **style)
+        left.semilogy(exact, "o", c=style["c"], mfc="none", markevery=max(len(curve) // 25, 1))
+        right.plot(100 * change, **style)
+        numbers[method] = {
+            "gammas": [protocol.gamma(case, method).result() for case in cases],
+            "largest_relative_change": np.nanmax(change),
+        }
+    left.set(
+        title=f"(a) Inner steps: {usual.inner_steps} (lines) and {careful.inner_steps} (circles)"
+    )
     left.set(xlabel="Epoch", ylabel=RELATIVE_OBJECTIVE)
     right.set(title="(b) The difference", xlabel="Epoch", ylabel=r"Change in $\Phi_r$ (%)")
-    legend_below(figure, left, len(protocol.setup.coils))
+    legend_below(figure, left, len(METHODS))
     return Result(figure, numbers)
+
+
+def _cases(protocol: Protocol) -> tuple[Case, Case]:
+    case = protocol.setup.pair("TV")[1]
+    return case, replace(case, inner_steps=protocol.setup.checked_inner_steps)

@@ -12,8 +12,6 @@ from experiments.figures.setup import Case, Scan, Setup
 from experiments.scans import zero_filled_peak
 
 _CENTRE = 24  # lines that a fully sampled scan keeps; ESPIRiT's calibration region
-# A real slice has several times the simulation's pixels, so its runs are fewer and shorter.
-_LONG_EPOCHS, _TARGET_EPOCHS, _SEEDS = 500, 3000, 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,20 +38,13 @@ def setup_for(setup: Setup, path: str, **reading: Any) -> Setup:
         digest=hashlib.sha256(scan.kspace.tobytes() + scan.maps.tobytes()).hexdigest(),
         arrays=scan,
     )
-    return replace(
-        setup,
-        case=case,
-        coils=(case.coils,),
-        long_epochs=min(setup.long_epochs, _LONG_EPOCHS),
-        target_epochs=min(setup.target_epochs, _TARGET_EPOCHS),
-        seeds=setup.seeds[:_SEEDS],
-    )
+    return replace(setup, case=case, coils=(case.coils,))
 
 
 def record(setup: Setup) -> dict[str, Any]:
     """The part of a set-up that Figure 3 of a measured scan depends on."""
     model = ("file", "digest", "shape", "coils", "weight", "inner_steps")
-    runs = ("gammas", "short_epochs", "long_epochs", "target_epochs")
+    runs = ("gammas", "short_epochs", "long_epochs", "target_epochs", "target_tol")
     seeds = ("tuning_seed", "seeds", "target_seed")
     case = {name: getattr(setup.case, name) for name in model}
     case["sampled"] = float(setup.case.scan().mask.mean())

@@ -1,4 +1,4 @@
-"""Runs of optax's L-BFGS and Adam on the smooth problem, in the form that `Cache` stores.
+"""Runs of optax's L-BFGS and Adam on the smooth problem.
 
 One evaluation of the objective and its gradient applies every A_i and A_iᴴ once, so it is an epoch.
 """
@@ -13,8 +13,11 @@ from experiments.figures.cache import Arrays
 from experiments.figures.setup import Case, make_problem
 
 
-def adam(case: Case, learning_rate: float, epochs: int) -> Arrays:
-    return {"objectives": _adam(make_problem(case), learning_rate, epochs)}
+def adam(case: Case, rates: tuple[float, ...], short_epochs: int, epochs: int) -> Arrays:
+    """Its rate is chosen as γ is: by the objective after the short run."""
+    problem = make_problem(case)
+    rate = min(rates, key=lambda rate: _adam(problem, rate, short_epochs)[-1])
+    return {"rate": rate, "objectives": _adam(problem, rate, epochs)}
 
 
 def lbfgs(case: Case, epochs: int) -> Arrays:

@@ -40,9 +40,13 @@ def subplots(rows: int, columns: int, height: float, **options: Any) -> tuple[Fi
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
 
 
+def colour(series: int) -> str:
+    return (*COLOURS, "#E69F00", "#56B4E9", "#000000")[series % 7]
+
+
 def line_style(method: str, series: int) -> dict[str, Any]:
     """Solid for SPDHG. PDHG's curves often coincide, so each series starts its dashes elsewhere."""
-    return {"c": COLOURS[series], "ls": "-" if method == "SPDHG" else (3 * series, (3, 4.5))}
+    return {"c": colour(series), "ls": "-" if method == "SPDHG" else (3 * series, (3, 4.5))}
 
 
 def legend_below(figure: Figure, axes: Axes, columns: int) -> None:

@@ -1,15 +1,20 @@
-"""The paper's protocol: how γ is chosen, what the target is, and the relative objective."""
+"""The paper's protocol: how γ is chosen, what the target is, and the relative objective.
 
+Each kind of run has a method that starts it and gives its future. Asking again starts nothing.
+"""
+
+import math
+from collections.abc import Iterable
+from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from experiments.figures import reference
-from experiments.figures.cache import Arrays, Cache
-from experiments.figures.runs import run
-from experiments.figures.setup import Case, Setup
-from experiments.scans import distance
+from experiments.figures import reference, runs
+from experiments.figures.cache import Arrays
+from experiments.figures.runner import Runner
+from experiments.figures.setup import METHODS, Case, Setup
 
 
 class Target(NamedTuple):
@@ -31,47 +36,78 @@ class Target(NamedTuple):
 @dataclass(frozen=True)
 class Protocol:
     setup: Setup
-    cache: Cache
+    runner: Runner
 
-    def short_objectives(self, case: Case, method: str, gammas: tuple[float, ...]) -> np.ndarray:
+    def start(self, cases: Iterable[Case], every_seed: bool = False) -> None:
+        """All that the paper does with these cases. The longest runs go first, to end together."""
+        cases = sorted(cases, key=lambda case: -cost(case, 1))
+        for case in cases:
+            self.target_run(case)
+        for case in cases:
+            for method in METHODS:
+                self.trial(case, method, self.setup.gammas)
+        for case in cases:
+            for method in METHODS:
+                for seed in self.seeds(method)[: None if every_seed else 1]:
+                    self.run(case, method, seed)
+
+    def trial(self, case: Case, method: str, gammas: tuple[float, ...]) -> Future:
         """For each γ, the objective after the epochs that decide between them."""
         seed, epochs = self.setup.tuning_seed, self.setup.short_epochs
-        runs = (self._run(case, method, gamma, seed, epochs) for gamma in gammas)
-        return np.array([result["objectives"][-1] for result in runs])
+        work = cost(case, epochs * len(gammas))
+        return self.runner.start(runs.trial, case, method, gammas, seed, epochs, cost=work)
 
-    def gamma(self, case: Case, method: str) -> float:
+    def gamma(self, case: Case, method: str) -> Future:
         gammas = self.setup.gammas
-        return gammas[np.nanargmin(self.short_objectives(case, method, gammas))]
+        return self.runner.then(_best, gammas, self.trial(case, method, gammas))
 
-    def long_run(self, case: Case, method: str, gamma: float, seed: int | None = None) -> Arrays:
-        seed = self.setup.seeds[0] if seed is None else seed
-        return self._run(case, method, gamma, seed, self.setup.long_epochs)
+    def run(
+        self,
+        case: Case,
+        method: str,
+        seed: int | None = None,
+        epochs: int | None = None,
+        gamma: Future | None = None,
+    ) -> Future:
+        """By default the long run of the first seed, at the chosen γ."""
+        setup, gamma = self.setup, gamma or self.gamma(case, method)
+        seed, epochs = setup.seeds[0] if seed is None else seed, epochs or setup.long_epochs
+        given = case, method, gamma, seed, epochs, setup.short_epochs
+        return self.runner.start(runs.run, *given, cost=cost(case, epochs))
 
-    def curves(self, case: Case, method: str) -> np.ndarray:
-        """The relative objective at the chosen γ, with one row for each seed that matters."""
-        seeds = self.setup.seeds if method == "SPDHG" else self.setup.seeds[:1]
-        gamma = self.gamma(case, method)
-        objectives = [self.long_run(case, method, gamma, seed)["objectives"] for seed in seeds]
-        return self.target(case).relative(np.array(objectives))
+    def target_run(self, case: Case) -> Future:
+        # A warm-started prox has the same fixed point however few its inner steps.
+        setup, plain = self.setup, replace(case, inner_steps=1)
+        given = plain, setup.target_tol, setup.target_epochs, setup.target_seed
+        return self.runner.start(runs.target, *given, cost=cost(plain, 2 * setup.long_epochs))
+
+    def seeds(self, method: str) -> tuple[int, ...]:
+        """PDHG draws nothing."""
+        return self.setup.seeds if method == "SPDHG" else self.setup.seeds[:1]
 
     def target(self, case: Case) -> Target:
-        # A warm-started prox has the same fixed point however few its inner steps.
-        result = self._run(
-            replace(case, inner_steps=1),
-            "SPDHG",
-            self.gamma(case, "SPDHG"),
-            self.setup.target_seed,
-            self.setup.target_epochs,
+        result = self.target_run(case).result()
+        x, (first, last) = result["x"], result["objectives"]
+        checks = {"epochs": result["epochs"]} | (
+            reference.check_tv(case, x, result["dual"])
+            if case.regulariser == "TV"
+            else reference.check_l2(case, x)
         )
-        x, first, last = result["x"], result["objectives"][0], result["objectives"][-1]
-        if case.regulariser == "TV":
-            checks = reference.check_tv(case, x, result["dual"])
-        else:
-            other = self.cache(reference.conjugate_gradients, case)["x"]
-            checks = reference.check_l2(case, x) | {"distance_to_cg": distance(x, other)}
         # Ten times the uncertainty, so that a value on the floor is right to a tenth.
         floor = 10 * max(checks["excess_bound"] / (first - last), np.finfo(float).eps)
         return Target(x, last, first - last, floor, checks)
 
-    def _run(self, case: Case, method: str, gamma: float, seed: int, epochs: int) -> Arrays:
-        return self.cache(run, case, method, gamma, seed, epochs, self.setup.short_epochs)
+    def curves(self, case: Case, method: str) -> np.ndarray:
+        """The relative objective at the chosen γ, with one row for each seed that matters."""
+        results = [self.run(case, method, seed).result() for seed in self.seeds(method)]
+        return self.target(case).relative(np.array([each["objectives"] for each in results]))
+
+
+def cost(case: Case, epochs: int) -> float:
+    """Roughly, an inner step of total variation takes as long as a coil's two transforms."""
+    inner = case.inner_steps if case.regulariser == "TV" else 0
+    return math.prod(case.shape) * case.coils * epochs * (1 + inner)
+
+
+def _best(gammas: tuple[float, ...], trial: Arrays) -> float:
+    return gammas[np.argmin(np.nan_to_num(trial["objectives"], nan=np.inf))]

@@ -26,9 +26,13 @@ def conjugate_gradients(case: Case) -> Arrays:
 
 
 def check_l2(case: Case, x: np.ndarray) -> dict[str, float]:
-    """The gradient's norm, and the bound on Φ(x) − min Φ that strong convexity gives from it."""
+    """The gradient's norm, and the bounds that strong convexity gives from it."""
     residual = float(np.linalg.norm(_data_gradient(case.scan(), x) + 2 * case.weight * x))
-    return {"residual": residual, "excess_bound": residual**2 / (4 * case.weight)}
+    return {
+        "residual": residual,
+        "excess_bound": residual**2 / (4 * case.weight),
+        "distance_bound": residual / (2 * case.weight * float(np.linalg.norm(x))),
+    }
 
 
 def check_tv(case: Case, x: np.ndarray, dual: np.ndarray) -> dict[str, float]:

@@ -1,6 +1,11 @@
-"""Single runs of SPDHG and PDHG with the paper's step rule, in the form that `Cache` stores."""
+"""Single runs of SPDHG and PDHG with the paper's step rule.
+
+Each goes in stages of one length, so that long and short runs share one compiled program.
+"""
 
 import functools
+import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 
 import jax
@@ -12,33 +17,71 @@ from experiments.figures.cache import Arrays
 from experiments.figures.setup import METHODS, Case, make_problem
 
 
-def true_norms(case: Case, method: str) -> Array:
+def true_norms(case: Case, method: str) -> np.ndarray:
     """Each ‖A_i‖ for SPDHG and ‖A‖ for PDHG, from above and within 1%."""
-    return _norms(replace(case, regulariser="L2", inner_steps=1), method)
+    return _norms(replace(case, regulariser="L2", inner_steps=1, noise=0), method)
 
 
 @functools.cache
-def _norms(case: Case, method: str) -> Array:
-    return sj.operator_norms(make_problem(case), METHODS[method], tight=True)
+def _norms(case: Case, method: str) -> np.ndarray:
+    return np.asarray(sj.operator_norms(make_problem(case), METHODS[method], tight=True))
+
+
+def trial(case: Case, method: str, gammas: tuple[float, ...], seed: int, epochs: int) -> Arrays:
+    """The objective after so many epochs, for each γ."""
+    problem = make_problem(case)
+    ends = (next(_stages(problem, case, method, gamma, seed, epochs)).x for gamma in gammas)
+    return {"objectives": [sj.objective(problem, x) for x in ends]}
 
 
 def run(case: Case, method: str, gamma: float, seed: int, epochs: int, stage: int) -> Arrays:
-    """The objective after 0 to `epochs` epochs, and x after the first stage and after the last.
+    """The objective after 0 to `epochs` epochs, and x after the first stage and after the last."""
+    problem = make_problem(case)
+    every = _stages(problem, case, method, gamma, seed, stage, history=True)
+    ends = [(each.x, each.history) for each in itertools.islice(every, epochs // stage)]
+    images, objectives = zip(*ends, strict=True)
+    at_zero = sj.objective(problem, np.zeros_like(images[0]))
+    return {"objectives": np.hstack([at_zero, *objectives]), "early_x": images[0], "x": images[-1]}
 
-    Every run goes in stages of one length, so that long and short runs share one compiled program.
-    """
-    if epochs % stage:
-        raise ValueError(f"epochs is {epochs}, which is not a multiple of the stage, {stage}")
-    problem, key = make_problem(case), jax.random.key(seed)
-    advance = functools.partial(
-        sj.spdhg, sampling=METHODS[method], norms=true_norms(case, method), history=True
-    )
-    first = last = advance(problem, key, stage, gamma)
-    objectives = [sj.objective(problem, np.zeros_like(first.x)), first.history]
-    for _ in range(epochs // stage - 1):
-        last = advance(problem, key, stage, gamma, state=last.state)
-        objectives.append(last.history)
-    arrays = {"objectives": np.hstack(objectives), "early_x": first.x, "x": last.x}
+
+def target(case: Case, tol: float, max_epochs: int, seed: int) -> Arrays:
+    """The minimiser, by SPDHG with adaptive steps, which reach it sooner than the paper's."""
+    problem = make_problem(case)
+    found = sj.solve(problem, jax.random.key(seed), tol=tol, max_epochs=max_epochs)
+    objectives = [sj.objective(problem, x) for x in (0 * found.x, found.x)]
+    arrays = {"x": found.x, "objectives": objectives, "epochs": found.epochs}
     if case.regulariser == "TV":
-        arrays["dual"] = np.stack(last.state.prox_state.duals[0])
+        arrays["dual"] = np.stack(found.state.iterate.prox_state.duals[0])
     return arrays
+
+
+def _stages(
+    problem: sj.Problem,
+    case: Case,
+    method: str,
+    gamma: float,
+    seed: int,
+    epochs: int,
+    history: bool = False,
+) -> Iterator[sj.Run]:
+    state, norms = sj.init(problem), true_norms(case, method)
+    while True:
+        yield (last := _stage(problem, METHODS[method], gamma, norms, seed, epochs, history, state))
+        state = last.state
+
+
+@jax.jit(static_argnames=("sampling", "epochs", "history"))
+def _stage(
+    problem: sj.Problem,
+    sampling: str,
+    gamma: float,
+    norms: Array,
+    seed: int,
+    epochs: int,
+    history: bool,
+    state: sj.State,
+) -> sj.Run:
+    key = jax.random.key(seed)
+    return sj.spdhg(
+        problem, key, epochs, gamma, sampling=sampling, norms=norms, state=state, history=history
+    )

@@ -1,5 +1,7 @@
 """Almost sure convergence: every path converges, though not always to the same solution."""
 
+from concurrent.futures import Future
+
 import numpy as np
 
 from experiments.figures.output import COLOURS, Result, subplots
@@ -12,12 +14,16 @@ SIDES, START = 7, (2.5, 0.8)
 FLOOR = 1e-12
 
 
+def start(protocol: Protocol) -> tuple[Future, Future]:
+    setup, start = protocol.setup, protocol.runner.start
+    size = setup.paths, setup.path_epochs
+    svm = start(sparse_svm, *size, SAMPLES_AND_FEATURES, BLOCKS, setup.case.seed, cost=1)
+    return svm, start(polygon, *size, SIDES, START, cost=1)
+
+
 def make(protocol: Protocol) -> Result:
-    setup, cache = protocol.setup, protocol.cache
-    size = (setup.paths, setup.path_epochs)
-    distances = cache(sparse_svm, *size, SAMPLES_AND_FEATURES, BLOCKS, setup.case.seed)["distances"]
-    search = cache(polygon, *size, SIDES, START)
-    x, ends = search["x"], search["x"][:, -1]
+    setup, (svm, search) = protocol.setup, (run.result() for run in start(protocol))
+    distances, x, ends = svm["distances"], search["x"], search["x"][:, -1]
 
     figure, [[left, right]] = subplots(1, 2, 3.2)
     faint = {"c": COLOURS[0], "alpha": 0.25, "lw": 0.5}

@@ -37,8 +37,10 @@ def brain(shape: tuple[int, ...] = (224, 192)) -> np.ndarray:
 
 
 @standard_promotion
-def birdcage_maps(coils: int, shape: tuple[int, ...], radius: float = 1.5) -> np.ndarray:
-    """Maps `(coil, *shape)` of wires on a ring, in complex64 with unit root-sum-of-squares.
+def birdcage_maps(
+    coils: int, shape: tuple[int, ...], radius: float = 1.5, *, normalised: bool = True
+) -> np.ndarray:
+    """Maps `(coil, *shape)` of wires on a ring, in complex64.
 
     `radius` is in half fields of view: the larger it is, the more alike the coils are. In 3D the
     ring lies across the last two axes, and the coils alternate between the ends of the first.
@@ -47,6 +49,7 @@ def birdcage_maps(coils: int, shape: tuple[int, ...], radius: float = 1.5) -> np
         coils: How many.
         shape: That of a 2D or 3D image.
         radius: That of the ring; more than √2.
+        normalised: Whether their root-sum-of-squares is 1 everywhere. Otherwise each peaks at 1.
 
     Examples:
         >>> sj.mri.birdcage_maps(8, (56, 48)).shape
@@ -63,6 +66,8 @@ def birdcage_maps(coils: int, shape: tuple[int, ...], radius: float = 1.5) -> np
         offset = 1j * (x + 1j * y - radius * direction) / direction
         height = z[0] - 0.5 * (-1) ** coil if z else 0
         maps[coil] = offset / abs(offset) / np.sqrt(abs(offset) ** 2 + height**2)
+    if not normalised:
+        return maps / abs(maps).max(tuple(range(1, maps.ndim)), keepdims=True)
     maps /= np.sqrt(sum(abs(coil) ** 2 for coil in maps))
     return maps
 

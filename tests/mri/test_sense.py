@@ -128,3 +128,12 @@ def test_coils_on_the_last_axis_are_noticed(coils, shape):
     assert sj.mri.sense(kspace, maps).shape == shape
     with pytest.raises(UserWarning, match="coils seem to be on the last axis"):
         sj.mri.sense(np.moveaxis(kspace, 0, -1), np.moveaxis(maps, 0, -1))
+
+
+@pytest.mark.parametrize("shape", [(12, 10), (4, 8, 6)])
+def test_unnormalised_maps_are_the_same_coils_with_a_peak_of_1(shape):
+    maps = sj.mri.birdcage_maps(5, shape, normalised=False).reshape(5, -1)
+    np.testing.assert_allclose(abs(maps).max(1), 1, rtol=1e-6)
+    gains = sj.mri.birdcage_maps(5, shape).reshape(5, -1) / maps
+    np.testing.assert_allclose(gains / gains[:, :1], np.tile(gains[0] / gains[0, 0], (5, 1)), 1e-5)
+    assert np.ptp(np.linalg.norm(maps, axis=0)) > 0.1

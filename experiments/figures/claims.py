@@ -1,0 +1,129 @@
+"""What the paper says of its figures, as measurements on one set-up.
+
+`VISIBLE` and `SIGNIFICANT` were fixed with the grid of the sweep, before any of it was run.
+"""
+
+from concurrent.futures import Future
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from experiments.figures.protocol import Protocol
+from experiments.figures.setup import METHODS, REGULARISERS, Case
+from experiments.scans import distance
+
+VISIBLE = 0.02
+"""The distance between two images from which they differ to the eye."""
+SIGNIFICANT = 1.5
+"""The least speed-up that counts."""
+RELIABLE = 0.25
+"""The most error in a target. Without this limit, the best fit is a set-up drowned in noise."""
+
+
+class Measurements(NamedTuple):
+    lead: dict[str, float]
+    """For each problem: PDHG's distance from the target over SPDHG's, after the short run."""
+    speed_up: float
+    """PDHG's epochs over SPDHG's, to the higher of their objectives after the short run."""
+    early_difference: float
+    """Between the methods' images with more coils, after the short run; the less of L2 and TV."""
+    late_difference: float
+    """The same after the long run; the larger of the two."""
+    detail: float
+    """With TV and no noise in the data: the error with few coils over that with more."""
+    noisiness: float
+    """With TV: what the noise adds to the image with more coils, over what it adds with few."""
+    target_error: float
+    """The distance of a target with more coils from the truth; the larger of L2 and TV."""
+    target_floor: float
+    """The least relative objective that all four targets resolve, by the independent check."""
+
+    @property
+    def claims(self) -> dict[str, bool]:
+        l2, tv = ([v for name, v in self.lead.items() if name.startswith(r)] for r in REGULARISERS)
+        return {
+            "L2: SPDHG is nearer": l2[-1] > 1,
+            "TV: SPDHG is nearer": min(tv) > 1,
+            "Alike in the end": self.late_difference < VISIBLE,
+            "More detail and noise": min(self.detail, self.noisiness) > 1,
+            "Significantly faster": self.speed_up >= SIGNIFICANT,
+        }
+
+    @property
+    def fit(self) -> tuple[int, float]:
+        """How many of the paper's descriptions of its pictures hold, and the least margin on those.
+
+        None of them depends on which method is nearer.
+        """
+        margins = [
+            self.early_difference / VISIBLE,
+            VISIBLE / max(self.late_difference, 1e-16),
+            self.detail,
+            self.noisiness,
+            RELIABLE / self.target_error,
+        ]
+        return sum(margin > 1 for margin in margins), min(margins)
+
+
+def start(protocol: Protocol) -> None:
+    setup = protocol.setup
+    for each in REGULARISERS:
+        protocol.start(setup.pair(each)[1:])
+        for case in setup.pair(each):
+            protocol.target_run(case)
+            for method in METHODS:
+                _short_runs(protocol, case, method)
+    for case in setup.pair("TV"):
+        _without_noise(protocol, case)
+
+
+def measure(protocol: Protocol) -> Measurements:
+    """Figures of SPDHG are medians over the seeds, and the speed-up is a mean over the problems."""
+    setup, lead, speed_ups, floors = protocol.setup, {}, [], []
+    for case in (case for each in REGULARISERS for case in setup.pair(each)):
+        target = protocol.target(case)
+        runs = {m: [run.result() for run in _short_runs(protocol, case, m)] for m in METHODS}
+        away = [np.median([distance(r["early_x"], target.x) for r in runs[m]]) for m in METHODS]
+        ours, theirs = np.maximum(away, setup.target_tol)
+        lead[case.name] = theirs / ours
+        floors.append(target.floor)
+        curves = [np.median([r["objectives"] for r in runs[m]], axis=0) for m in METHODS]
+        curves = [target.relative(curve) for curve in curves]
+        level = max(target.floor, *(curve[-1] for curve in curves))
+        epochs = [max(int(np.argmax(curve <= level)), 1) for curve in curves]
+        speed_ups.append(epochs[1] / epochs[0])
+
+    def difference(regulariser: str, image: str) -> float:
+        more = setup.pair(regulariser)[1]
+        one, other = (np.abs(protocol.run(more, m).result()[image]) for m in METHODS)
+        return float(np.linalg.norm(one - other) / np.linalg.norm(protocol.target(more).x))
+
+    def error_and_noise(case: Case) -> np.ndarray:
+        clean = _without_noise(protocol, case).result()["early_x"]
+        noisy = _short_runs(protocol, case, "SPDHG")[0].result()["early_x"]
+        return np.linalg.norm([clean - case.scan().truth, noisy - clean], axis=(1, 2))
+
+    with_more, truth = [setup.pair(r)[1] for r in REGULARISERS], np.asarray(setup.case.scan().truth)
+    few, more = map(error_and_noise, setup.pair("TV"))
+    return Measurements(
+        lead=lead,
+        speed_up=float(np.exp(np.log(speed_ups).mean())),
+        early_difference=min(difference(each, "early_x") for each in REGULARISERS),
+        late_difference=max(difference(each, "x") for each in REGULARISERS),
+        detail=few[0] / more[0],
+        noisiness=more[1] / few[1],
+        target_error=max(distance(protocol.target(c).x, truth) for c in with_more),
+        target_floor=max(floors),
+    )
+
+
+def _short_runs(protocol: Protocol, case: Case, method: str) -> list[Future]:
+    short = protocol.setup.short_epochs
+    return [protocol.run(case, method, seed, short) for seed in protocol.seeds(method)]
+
+
+def _without_noise(protocol: Protocol, case: Case) -> Future:
+    """SPDHG's short run, with the same γ and draws."""
+    gamma, short = protocol.gamma(case, "SPDHG"), protocol.setup.short_epochs
+    return protocol.run(replace(case, noise=0.0), "SPDHG", epochs=short, gamma=gamma)

@@ -1,9 +1,0 @@
-"""Figure 2: reconstructions with g = λ‖∇x‖₁."""
-
-from experiments.figures.output import Result
-from experiments.figures.protocol import Protocol
-from experiments.figures.reconstructions import eight_panels
-
-
-def make(protocol: Protocol) -> Result:
-    return eight_panels(protocol, "TV")
