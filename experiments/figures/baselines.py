@@ -39,7 +39,7 @@ def make(protocol: Protocol) -> Result:
         curves["Adam"] = every_epoch, target.relative(by_adam["objectives"])
 
         numbers[case.name] = {"adam_learning_rate": by_adam["rate"]}
-        styles = zip(COLOURS, ("-", "--", "-.", ":"), strict=True)
+        styles = zip(COLOURS[:4], ("-", "--", "-.", ":"), strict=True)
         for (colour, line), (name, (epochs, curve)) in zip(styles, curves.items(), strict=True):
             ax.semilogy(epochs, target.resolved(curve), line, c=colour, label=name)
             numbers[case.name][name] = {

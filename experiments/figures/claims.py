@@ -80,42 +80,55 @@ def start(protocol: Protocol) -> None:
 
 def measure(protocol: Protocol) -> Measurements:
     """Figures of SPDHG are medians over the seeds, and the speed-up is a mean over the problems."""
-    setup, lead, speed_ups, floors = protocol.setup, {}, [], []
-    for case in (case for each in REGULARISERS for case in setup.pair(each)):
-        target = protocol.target(case)
-        runs = {m: [run.result() for run in _short_runs(protocol, case, m)] for m in METHODS}
-        away = [np.median([distance(r["early_x"], target.x) for r in runs[m]]) for m in METHODS]
-        ours, theirs = np.maximum(away, setup.target_tol)
-        lead[case.name] = theirs / ours
-        floors.append(target.floor)
-        curves = [np.median([r["objectives"] for r in runs[m]], axis=0) for m in METHODS]
-        curves = [target.relative(curve) for curve in curves]
-        level = max(target.floor, *(curve[-1] for curve in curves))
-        epochs = [max(int(np.argmax(curve <= level)), 1) for curve in curves]
-        speed_ups.append(epochs[1] / epochs[0])
-
-    def difference(regulariser: str, image: str) -> float:
-        more = setup.pair(regulariser)[1]
-        one, other = (np.abs(protocol.run(more, m).result()[image]) for m in METHODS)
-        return float(np.linalg.norm(one - other) / np.linalg.norm(protocol.target(more).x))
-
-    def error_and_noise(case: Case) -> np.ndarray:
-        clean = _without_noise(protocol, case).result()["early_x"]
-        noisy = _short_runs(protocol, case, "SPDHG")[0].result()["early_x"]
-        return np.linalg.norm([clean - case.scan().truth, noisy - clean], axis=(1, 2))
-
-    with_more, truth = [setup.pair(r)[1] for r in REGULARISERS], np.asarray(setup.case.scan().truth)
-    few, more = map(error_and_noise, setup.pair("TV"))
+    setup = protocol.setup
+    cases = [case for each in REGULARISERS for case in setup.pair(each)]
+    with_more = cases[1::2]
+    few, more = (_error_and_noise(protocol, case) for case in setup.pair("TV"))
     return Measurements(
-        lead=lead,
-        speed_up=float(np.exp(np.log(speed_ups).mean())),
-        early_difference=min(difference(each, "early_x") for each in REGULARISERS),
-        late_difference=max(difference(each, "x") for each in REGULARISERS),
+        lead={case.name: _lead(protocol, case) for case in cases},
+        speed_up=float(np.exp(np.log([_speed_up(protocol, case) for case in cases]).mean())),
+        early_difference=min(_difference(protocol, case, "early_x") for case in with_more),
+        late_difference=max(_difference(protocol, case, "x") for case in with_more),
         detail=few[0] / more[0],
         noisiness=more[1] / few[1],
-        target_error=max(distance(protocol.target(c).x, truth) for c in with_more),
-        target_floor=max(floors),
+        target_error=max(_target_error(protocol, case) for case in with_more),
+        target_floor=max(protocol.target(case).floor for case in cases),
     )
+
+
+def _lead(protocol: Protocol, case: Case) -> float:
+    def away(method: str) -> float:
+        images = (run.result()["early_x"] for run in _short_runs(protocol, case, method))
+        median = float(np.median([distance(x, protocol.target(case).x) for x in images]))
+        return max(median, protocol.setup.target_tol)
+
+    return away("PDHG") / away("SPDHG")
+
+
+def _speed_up(protocol: Protocol, case: Case) -> float:
+    def curve(method: str) -> np.ndarray:
+        objectives = [run.result()["objectives"] for run in _short_runs(protocol, case, method)]
+        return protocol.target(case).relative(np.median(objectives, axis=0))
+
+    curves = curve("SPDHG"), curve("PDHG")
+    level = max(protocol.target(case).floor, *(each[-1] for each in curves))
+    ours, theirs = (max(int(np.argmax(each <= level)), 1) for each in curves)
+    return theirs / ours
+
+
+def _difference(protocol: Protocol, case: Case, image: str) -> float:
+    one, other = (np.abs(protocol.run(case, method).result()[image]) for method in METHODS)
+    return float(np.linalg.norm(one - other) / np.linalg.norm(protocol.target(case).x))
+
+
+def _error_and_noise(protocol: Protocol, case: Case) -> np.ndarray:
+    clean = _without_noise(protocol, case).result()["early_x"]
+    noisy = _short_runs(protocol, case, "SPDHG")[0].result()["early_x"]
+    return np.linalg.norm([clean - case.scan().truth, noisy - clean], axis=(1, 2))
+
+
+def _target_error(protocol: Protocol, case: Case) -> float:
+    return distance(protocol.target(case).x, np.asarray(case.scan().truth))
 
 
 def _short_runs(protocol: Protocol, case: Case, method: str) -> list[Future]:

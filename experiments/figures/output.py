@@ -25,7 +25,7 @@ STYLE: Any = {
     "savefig.dpi": 200,
 }
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7")
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 PAGE_WIDTH = 7.2
 RELATIVE_OBJECTIVE = r"Relative objective $\Phi_r$"
 
@@ -41,7 +41,7 @@ def subplots(rows: int, columns: int, height: float, **options: Any) -> tuple[Fi
 
 
 def colour(series: int) -> str:
-    return (*COLOURS, "#E69F00", "#56B4E9", "#000000")[series % 7]
+    return COLOURS[series % len(COLOURS)]
 
 
 def line_style(method: str, series: int) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 Each kind of run has a method that starts it and gives its future. Asking again starts nothing.
 """
 
+import functools
 import math
 from collections.abc import Iterable
 from concurrent.futures import Future
@@ -86,16 +87,7 @@ class Protocol:
         return self.setup.seeds if method == "SPDHG" else self.setup.seeds[:1]
 
     def target(self, case: Case) -> Target:
-        result = self.target_run(case).result()
-        x, (first, last) = result["x"], result["objectives"]
-        checks = {"epochs": result["epochs"]} | (
-            reference.check_tv(case, x, result["dual"])
-            if case.regulariser == "TV"
-            else reference.check_l2(case, x)
-        )
-        # Ten times the uncertainty, so that a value on the floor is right to a tenth.
-        floor = 10 * max(checks["excess_bound"] / (first - last), np.finfo(float).eps)
-        return Target(x, last, first - last, floor, checks)
+        return _checked(case, self.target_run(case))
 
     def curves(self, case: Case, method: str) -> np.ndarray:
         """The relative objective at the chosen γ, with one row for each seed that matters."""
@@ -107,6 +99,20 @@ def cost(case: Case, epochs: int) -> float:
     """Roughly, an inner step of total variation takes as long as a coil's two transforms."""
     inner = case.inner_steps if case.regulariser == "TV" else 0
     return math.prod(case.shape) * case.coils * epochs * (1 + inner)
+
+
+@functools.lru_cache(maxsize=16)
+def _checked(case: Case, run: Future) -> Target:
+    result = run.result()
+    x, (first, last) = result["x"], result["objectives"]
+    checks = {"epochs": result["epochs"]} | (
+        reference.check_tv(case, x, result["dual"])
+        if case.regulariser == "TV"
+        else reference.check_l2(case, x)
+    )
+    # Ten times the uncertainty, so that a value on the floor is right to a tenth.
+    floor = 10 * max(checks["excess_bound"] / (first - last), np.finfo(float).eps)
+    return Target(x, last, first - last, floor, checks)
 
 
 def _best(gammas: tuple[float, ...], trial: Arrays) -> float:

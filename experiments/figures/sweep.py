@@ -44,7 +44,7 @@ def make(protocol: Protocol) -> Result:
 
 
 def _panels(m: claims.Measurements, short: int, long: int) -> list[tuple[str, float, float]]:
-    """Titles, values and thresholds. Values above one agree with the paper; below, if negative."""
+    """Titles, values, and the thresholds to exceed. A negative one is a size to stay below."""
     return [
         *((f"{name}: SPDHG is nearer by", lead, 1.0) for name, lead in m.lead.items()),
         ("Speed-up in epochs", m.speed_up, SIGNIFICANT),
