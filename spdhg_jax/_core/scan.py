@@ -1,6 +1,7 @@
 """The record that every format becomes."""
 
 import mmap
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +13,7 @@ STACK = ("frame", "slice")
 SPACE = ("z", "y", "x")
 READOUT = ("shot", "sample")
 UNNAMED = ""  # an axis of length 1 that means nothing, such as BART's unused dimensions
+_PAST_THE_EDGE = 3  # cycles
 
 
 @dataclass(frozen=True)
@@ -49,13 +51,13 @@ class Scan:
     """One scan's k-space, and whatever else is known about it.
 
     Only `read_scan` and `as_scan` make one. `guesses`, `format`, `input_axes`, `volume_axes`,
-    `geometry`, `frames`, `frame_counters` and `sources` are internal, and may change in any
-    release.
+    `geometry`, `frames`, `frame_counters`, `kx_is_last` and `sources` are internal, and may change
+    in any release.
 
     Attributes:
         kspace: Complex. Cartesian data are `(*stack, coil, *grid)`, centred at `N // 2` and zero
-            where not sampled. Other data are `(*stack, coil, shot, sample)`. It may be a
-            read-only view of a file.
+            where not sampled. Other data are `(*stack, coil, shot, sample)`, and zeros at the
+            end of a shot, or all along it, are padding. It may be a read-only view of a file.
         axes: The names of the axes of `kspace`. The stack is "frame", "slice", both or neither.
         image_shape: The grid that the solver works on.
         mask: Boolean, broadcastable to `(*stack, *grid)`. None means sampled wherever any coil
@@ -76,6 +78,7 @@ class Scan:
             are not the spatial axes in the input's order.
         geometry: The reconstructed matrix and its place in the scanner, where the input has them.
         frames: What the frames count, where the input says.
+        kx_is_last: Whether the input stores the trajectory's coordinates the other way round.
         sources: The files that it was read from.
 
     Examples:
@@ -101,6 +104,7 @@ class Scan:
     volume_axes: tuple[str, ...] | None = None
     geometry: Geometry | None = None
     frames: Frames | None = None
+    kx_is_last: bool = False
     sources: tuple[Path, ...] = ()
 
     @property
@@ -158,6 +162,12 @@ def calibration_mask(scan: Scan, index: tuple[int, ...], sampled: np.ndarray) ->
 def without_repeats(array: np.ndarray) -> np.ndarray:
     """A broadcast array, with a length of 1 along each axis on which it only repeats."""
     return array[tuple(slice(None if stride else 1) for stride in array.strides)]
+
+
+def furthest_reach(shape: Sequence[int]) -> np.ndarray:
+    """In cycles. A corrected trajectory goes a little past the edge, where the DFT repeats."""
+    edge = np.array(shape) / 2
+    return edge + np.minimum(_PAST_THE_EDGE, edge / 8)
 
 
 def is_mapped(array: np.ndarray) -> bool:

@@ -54,6 +54,13 @@ def _scale(text: str) -> str | float:
         raise ValueError(f"{text!r} is neither 'auto' nor a number.") from None
 
 
+def _delays(text: str) -> str | tuple[float, ...]:
+    try:
+        return text.lower() if text.isalpha() else tuple(map(float, text.split(",")))
+    except ValueError:
+        raise ValueError(f"{text!r} is not 'auto', 'none' or numbers such as 0.5,0.4,0.") from None
+
+
 def _together(*options: Callable) -> Callable:
     def decorate(command: Callable) -> Callable:
         for option in reversed(options):
@@ -160,6 +167,25 @@ solving = _together(
         "--normalise-basis/--no-normalise-basis",
         default=None,
         help="Regularise the coefficients of columns of length 1. Default: unless --lam is given.",
+    ),
+    click.option(
+        "--refine-maps/--no-refine-maps",
+        default=None,
+        help="Estimate the maps together with the image. Default: if the calibration region is "
+        "small, or the image does not explain the data.",
+    ),
+    click.option(
+        "--delays",
+        type=_delays,
+        metavar="auto|none|X,Y,XY",
+        help="Gradient delays to undo, in samples. Default: auto for spokes, and none with --lam.",
+    ),
+    click.option(
+        "--fov-factor",
+        type=float,
+        metavar="F",
+        help="Solve a non-Cartesian scan on F times its field of view, and crop. Default: as much "
+        "as holds the object.",
     ),
     click.option(
         "--scale",

@@ -14,6 +14,7 @@ from spdhg_jax._core.batching import map_over
 from spdhg_jax._core.calibration_region import sampled_anywhere
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.promotion import standard_promotion
+from spdhg_jax._core.scan import furthest_reach
 from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional, SquaredError
@@ -236,7 +237,7 @@ def _off_grid(
         )
     shape = maps.shape[-rank:]
     reach = np.abs(np.asarray(trajectory)) if checks.is_concrete(trajectory) else np.zeros(())
-    if np.any(reach > 0.505 * np.array(shape)):
+    if np.any(reach > furthest_reach(shape)):
         raise InputError(
             f"trajectory reaches {reach.max():g} cycles, past half the image's {shape} pixels; "
             "give it in cycles per field of view, or use larger maps"

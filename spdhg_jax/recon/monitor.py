@@ -25,6 +25,7 @@ class SliceResult(NamedTuple):
     primal_residual: float = math.nan
     dual_residual: float = math.nan
     gap: float = math.nan
+    misfit: float = math.nan
     devices: int = 1
     """How many shared it."""
 
@@ -55,6 +56,15 @@ class Monitor:
     def begin(self, plan: Plan) -> Mapping[Index, SliceResult]:
         """Returns the earlier results to go on from."""
         return {}
+
+    def for_another_try(self) -> "Monitor":
+        """Follows a solve under another model, which may be thrown away. It keeps no checkpoint."""
+        other = Monitor()
+        other.stop, other.wants_residuals = self.stop, self.wants_residuals
+        return other
+
+    def adopt(self, other: "Monitor") -> None:
+        """Called if that solve is kept."""
 
     def update(self, index: Index, result: SliceResult) -> None:
         """Called after each chunk of epochs."""

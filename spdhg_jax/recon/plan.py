@@ -18,6 +18,7 @@ from spdhg_jax.recon.choosing import effort, survey
 from spdhg_jax.recon.choosing.decisions import Decisions
 from spdhg_jax.recon.choosing.frames import choose_model, joined_frames, starts_from_average
 from spdhg_jax.recon.choosing.phase import choose_phase_weight, phase_penalty
+from spdhg_jax.recon.choosing.trajectory import as_acquired
 from spdhg_jax.recon.choosing.weights import chosen_weights, fixed_weights, traits
 from spdhg_jax.recon.models import regulariser
 from spdhg_jax.recon.models.base import Axes
@@ -68,10 +69,13 @@ class Plan:
         """Where a problem's image lies among all."""
         return index if self.frames is None else (slice(None), *index)
 
-    def problem(self, index: Index) -> Problem:
-        """The slice's problem, with its axes in the solver's order and its data scaled."""
+    def problem(self, index: Index, whole: bool = False) -> Problem:
+        """The slice's problem, with its axes in the solver's order and its data scaled.
+
+        Unless it is to be `whole`, a transform off the grid leaves out what the maps do not see.
+        """
         seen = None
-        if self.scan.trajectory is not None and not self.settings.as_first_release:
+        if self.scan.trajectory is not None and not (whole or self.settings.as_first_release):
             maps = self.maps.virtual(index)
             seen = sampled_anywhere(np.asarray(maps).reshape(-1, *self.scan.image_shape))
         fourier = self.samples.fourier(index, self.settings.accuracy, seen)
@@ -139,6 +143,7 @@ class Plan:
 
 def make_plan(scan: Scan, settings: ReconSettings, keep_maps: bool = False) -> Plan:
     decisions = Decisions(settings)
+    scan = as_acquired(scan, decisions)
     effort.cap_density(scan, decisions)
     samples = Samples(scan, effort.basis_lengths(scan, decisions), settings.is_recent)
     choose_model(scan, samples, decisions)
@@ -147,21 +152,21 @@ def make_plan(scan: Scan, settings: ReconSettings, keep_maps: bool = False) -> P
     coils = survey.virtual_coils(scan, samples, decisions)
     noise = survey.noise_level(scan, samples, decisions)
     survey.map_sets(scan, samples, coils, noise, decisions)
-    maps = Maps(scan, samples, coils, decisions.settings, keep_maps)
+    maps = Maps(scan, samples, coils, decisions, keep_maps)
     if len(owners := samples.slices if frames is None else samples.series()) == 1:
         maps.estimate_ahead(owners[0])
     bright = brightness(scan, samples, coils) if settings.is_open or settings.scale == "auto" else 0
     scale = bright if settings.scale == "auto" else float(settings.scale)
     if settings.is_open:
         found = traits(scan, samples, coils, noise, maps.error, bright, scale)
-        lams = chosen_weights(decisions.settings, maps.peak(), found)
+        lams = chosen_weights(decisions.settings, maps.peak, found)
         if any(lams):
             decisions.choose(
                 f"noise is {noise / bright:.1%} of the brightness, which sets λ (--strength)"
             )
         effort.follow_the_noise(scan, noise / bright, decisions)
     else:
-        lams = fixed_weights(decisions.settings, maps.peak())
+        lams = fixed_weights(decisions.settings, maps.peak)
     in_a_pixel = math.hypot(noise, maps.error * bright) / scale
     is_plain = not any(lams) or settings.as_first_release
     choose_phase_weight(scan, samples, 0 if is_plain else in_a_pixel, decisions)

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,13 @@ from spdhg_jax.errors import InputError
 from spdhg_jax.io.outputs import check_outputs
 from spdhg_jax.io.paths import PathLike
 from spdhg_jax.io.write import arrange_image, write_image, write_maps
+from spdhg_jax.recon.choosing.trajectory import cropped
+from spdhg_jax.recon.misfit import TOO_HIGH, wrong_model
 from spdhg_jax.recon.monitor import Monitor
-from spdhg_jax.recon.plan import make_plan
-from spdhg_jax.recon.schedule import in_host_memory, usable_devices
+from spdhg_jax.recon.remedies import Results, with_remedies, worst_misfit
+from spdhg_jax.recon.schedule import usable_devices
 from spdhg_jax.recon.settings import PLAIN_TOL, ReconSettings
 from spdhg_jax.recon.slices.samples import slice_name
-from spdhg_jax.recon.stack import solve_stack
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,8 @@ class Reconstruction:
         reg: The regularisers.
         choices: What was decided from the scan, each with the flag that overrules it.
         tol: The distance that was to be reached.
+        misfit: The data's residual over what the noise and the weight explain. It is about 1 or
+            less if the model is right, and above 2 it draws a warning.
 
     Examples:
         >>> result = sj.reconstruct(np.fft.fftshift(np.fft.fft2(sj.mri.brain((16, 12)))))
@@ -67,6 +70,7 @@ class Reconstruction:
     reg: str = "tv"
     choices: tuple[str, ...] = ()
     tol: float = PLAIN_TOL
+    misfit: float = math.nan
 
 
 @standard_promotion
@@ -89,6 +93,9 @@ def reconstruct(
     phase_weight: float | None = None,
     density_cap: float | None = None,
     normalise_basis: bool | None = None,
+    refine_maps: bool | None = None,
+    delays: str | Sequence[float] | None = None,
+    fov_factor: float | None = None,
     save_maps: PathLike | None = None,
     force: bool = False,
 ) -> Reconstruction:
@@ -121,6 +128,10 @@ def reconstruct(
         density_cap: That of `mri.sense`, for a scan with a trajectory. 0 for none.
         normalise_basis: Whether to regularise the coefficients of the basis's columns at a length
             of 1. The image has those of the basis as it was given.
+        refine_maps: Whether to estimate the maps together with the image. The new ones are kept
+            only if they predict held-out samples better.
+        delays: Gradient delays to undo: "auto", "none", or (X, Y, XY) in samples.
+        fov_factor: Solve a non-Cartesian scan on so many times its field of view, and crop.
         save_maps: A file to write the coil maps to.
         force: Replace an output even if it holds raw k-space.
 
@@ -133,18 +144,8 @@ def reconstruct(
     """
     if not isinstance(output, str | os.PathLike | None):
         raise InputError("output must be a path; to give maps, pass io.as_scan(kspace, maps=maps)")
-    from_the_scan = (
-        strength,
-        noise_level,
-        whiten,
-        despike,
-        phase_weight,
-        density_cap,
-        normalise_basis,
-    )
-    settings = ReconSettings(
-        reg, lam, scale, tol, max_epochs, seed, map_sets, virtual_coils, *from_the_scan
-    )
+    given = locals()
+    settings = ReconSettings(**{f.name: given.get(f.name) for f in fields(ReconSettings)})
     inputs = [scan] if isinstance(scan, str | os.PathLike) else getattr(scan, "sources", ())
     check_outputs(inputs, force=force, image=output, maps=save_maps)
     if isinstance(scan, str | os.PathLike):
@@ -162,10 +163,8 @@ def run(
     monitor: Monitor,
 ) -> Reconstruction:
     monitor.announce("inspecting the scan")
-    with in_host_memory(scan, usable_devices()):
-        plan = make_plan(scan, monitor.continued(settings), keep_maps=save_maps is not None)
-    monitor.announce("calibrating and compiling")
-    images, results = solve_stack(plan, monitor)
+    settings, keep_maps = monitor.continued(settings), save_maps is not None
+    plan, images, results = with_remedies(scan, settings, keep_maps, monitor)
     if not any(result.epochs for result in results.values()):
         raise KeyboardInterrupt  # stopped before there was anything to write
     for index, result in results.items():
@@ -176,10 +175,13 @@ def run(
             )
     worst = max(results.values(), key=lambda result: result.distance)
     converged = worst.distance <= plan.settings.goal
+    if plan.scan.image_shape != scan.image_shape:  # whose unitary transform has another gain
+        gain = (math.prod(scan.image_shape) / math.prod(plan.scan.image_shape)) ** 0.5
+        images = gain * cropped(images, scan.image_shape)
     if output is not None:
         write_image(output, images, scan)
     if save_maps is not None:
-        write_maps(save_maps, plan.maps.physical(), scan)
+        write_maps(save_maps, cropped(plan.maps.physical(), scan.image_shape), scan)
 
     def largest(field: str) -> Any:
         return np.max([getattr(result, field) for result in results.values()]).item()
@@ -192,7 +194,7 @@ def run(
         scale=plan.scale,
         lam=tuple(plan.lams),
         device=device_name(largest("devices")),
-        warnings=scan.warnings + plan.warnings,
+        warnings=scan.warnings + plan.warnings + _doubts(scan, images, results),
         reason="converged" if converged else "stopped" if monitor.stop.is_set() else worst.reason,
         fell_back=largest("fell_back"),
         primal_residual=largest("primal_residual"),
@@ -201,7 +203,18 @@ def run(
         reg=plan.settings.model,
         choices=plan.choices,
         tol=plan.settings.goal,
+        misfit=worst_misfit(results)[1],
     )
+
+
+def _doubts(scan: io.Scan, images: np.ndarray, results: Results) -> tuple[str, ...]:
+    if not images.any():
+        return (
+            "the image is zero throughout; the data may hold no object, or the maps (--maps) may "
+            "miss it, or the weight (--lam, --strength) may be too large",
+        )
+    index, figure = worst_misfit(results)
+    return (slice_name(index) + wrong_model(scan, figure),) if figure > TOO_HIGH else ()
 
 
 def device_name(count: int = 1) -> str:

@@ -1,7 +1,9 @@
 """What a user may choose about a reconstruction. What is None is read from the scan."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +12,8 @@ from spdhg_jax.errors import InputError
 from spdhg_jax.recon.models import MODELS
 
 PLAIN_TOL = 1e-3
+_WIDEST = 4  # no readout is oversampled more
+_LONGEST_DELAY = 10  # samples; more is likely in another unit
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,9 @@ class ReconSettings:
     phase_weight: float | None = None
     density_cap: float | None = None
     normalise_basis: bool | None = None
+    refine_maps: bool | None = None
+    delays: str | tuple[float, ...] | None = None
+    fov_factor: float | None = None
     first_version: int | None = None
     """That of the checkpoint with which the run began, whose release's choices it keeps."""
 
@@ -48,13 +55,16 @@ class ReconSettings:
                     "strength (--strength) scales the automatic weight, which lam (--lam) "
                     "replaces; give only one"
                 )
-        for name in ("strength", "noise_level", "phase_weight", "density_cap", "tol"):
+        for name in ("strength", "noise_level", "phase_weight", "density_cap", "fov_factor", "tol"):
             if (value := getattr(self, name)) is not None:
                 label = f"{name} (--{name.replace('_', '-')})"
                 if np.ndim(checks.nonnegative(label, value)):
                     raise InputError(f"{label} must be one number")
-        for name in ("whiten", "despike", "normalise_basis"):
+        for name in ("whiten", "despike", "normalise_basis", "refine_maps"):
             checks.one_of(name, getattr(self, name), (None, True, False))
+        if self.fov_factor is not None and not 1 <= self.fov_factor <= _WIDEST:
+            raise InputError(f"fov_factor (--fov-factor) must be from 1 to {_WIDEST}")
+        object.__setattr__(self, "delays", _checked_delays(self.delays))
         if self.scale != "auto":
             checks.positive("scale (--scale)", self.scale)
         checks.whole_number("max_epochs (--epochs)", self.max_epochs)
@@ -101,3 +111,16 @@ class ReconSettings:
     def accuracy(self) -> float:
         """Of the transform off the grid."""
         return 0.0 if self.as_first_release else self.goal / 2
+
+
+def _checked_delays(delays: Any) -> str | tuple[float, ...] | None:
+    if delays is None or (isinstance(delays, str) and delays in ("auto", "none")):
+        return delays
+    with contextlib.suppress(TypeError, ValueError):
+        values = np.asarray(delays, float)
+        if values.shape in [(3,), (6,)] and np.all(np.abs(values) <= _LONGEST_DELAY):
+            return tuple(values.tolist())
+    raise InputError(
+        f"delays (--delays) must be auto, none, or X,Y,XY in samples, up to {_LONGEST_DELAY}; "
+        "in 3D also X,Y,XY,Z,XZ,YZ"
+    )

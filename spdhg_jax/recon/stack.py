@@ -16,6 +16,7 @@ import numpy as np
 from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax._core.threads import result_of
 from spdhg_jax.recon.checkpoint.state import as_arrays, from_arrays
+from spdhg_jax.recon.misfit import NEAR_ENOUGH, misfit
 from spdhg_jax.recon.monitor import Monitor, SliceResult
 from spdhg_jax.recon.plan import Plan
 from spdhg_jax.recon.schedule import Schedule, schedule_for, usable_devices
@@ -125,7 +126,10 @@ def _solve_batch(
     for index, (solver, now) in rows((solvers, progress)):
         otherwise = "stopped" if is_stopped else "out of epochs"
         figures = optimality(solver, now) if monitor.wants_residuals else {}
-        report(index, _result(plan, solution(solver, now, otherwise), figures))
+        result = _result(plan, solution(solver, now, otherwise), figures)
+        if result.distance <= NEAR_ENOUGH:
+            result = result._replace(misfit=misfit(plan, index, solver.problem, now.iterate))
+        report(index, result)
 
 
 def _result(plan: Plan, solution: Solution, figures: Mapping[str, jax.Array]) -> SliceResult:

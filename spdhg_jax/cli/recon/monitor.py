@@ -69,6 +69,19 @@ class CommandMonitor(Monitor):
             self.share += gained
             self._advance(gained, f"epoch {result.epochs}, distance {result.distance:.1e}")
 
+    def for_another_try(self) -> Monitor:
+        self.save()
+        stage = "the image does not explain the data; trying another model"
+        self.announce(stage)
+        outputs = self._outputs._replace(checkpoint=None)
+        other = CommandMonitor(outputs, lambda _, words: self.announce(f"second try, {words}"))
+        other.stop, other.wants_residuals = self.stop, self.wants_residuals
+        return other
+
+    def adopt(self, other: Monitor) -> None:
+        assert isinstance(other, CommandMonitor)
+        self.settings, self.witness, self.resumed_at = other.settings, other.witness, 0
+
     def save(self) -> None:
         if self._saver is not None:
             self._saver.save()

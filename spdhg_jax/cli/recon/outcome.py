@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from spdhg_jax._core.text import counted, dimensions, printable
 from spdhg_jax.cli.recon.job import Job
 from spdhg_jax.io import Scan
+from spdhg_jax.recon.misfit import TOO_HIGH
 from spdhg_jax.recon.run import Reconstruction
 from spdhg_jax.recon.settings import ReconSettings
 
@@ -62,13 +63,20 @@ class Outcome(NamedTuple):
     @property
     def ending(self) -> str:
         resumed = f" (resumed at {self.resumed_at})" if self.resumed_at else ""
-        return f"{self.reason} at epoch {self.result.epochs}{resumed}"
+        doubt = " to a doubtful image" * (self.result.converged and not self.is_sound)
+        return f"{self.reason}{doubt} at epoch {self.result.epochs}{resumed}"
+
+    @property
+    def is_sound(self) -> bool:
+        result = self.result
+        return result.converged and not result.misfit > TOO_HIGH and bool(result.image.any())
 
     @property
     def summary(self) -> str:
+        misfit = f"misfit {self.result.misfit:.1f}, " * math.isfinite(self.result.misfit)
         line = (
             f"{printable(self.job.outputs.image)}: {self.size}, {self.options['reg']} at "
-            f"{self.lams}, {self.ending}, {self.seconds:.1f} s on {self.result.device}"
+            f"{self.lams}, {self.ending}, {misfit}{self.seconds:.1f} s on {self.result.device}"
         )
         stalled = ["fell back to the proven setting"] if self.result.fell_back else []
         return "; ".join([line, *stalled, *self.choices])

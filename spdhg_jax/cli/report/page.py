@@ -26,7 +26,7 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def write_page(path: Path, outcome: Outcome, evidence: Evidence) -> None:
-    scan, name = outcome.scan, _without_folder(outcome.job.source)
+    scan, name = evidence.scan, _without_folder(outcome.job.source)
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -59,9 +59,11 @@ def _verdict(outcome: Outcome) -> Element:
     facts = [outcome.size, f"{outcome.seconds:.1f} s on {result.device}"]
     if math.isfinite(result.distance):
         facts.insert(0, f"distance {result.distance:.1e}")
+    if math.isfinite(result.misfit):
+        facts.insert(0, f"misfit {result.misfit:.1f}")
     if result.fell_back:
         facts.append("fell back to the proven setting")
-    ending = tag("strong", _sentence(outcome.ending), class_="good" if result.converged else "bad")
+    ending = tag("strong", _sentence(outcome.ending), class_="good" if outcome.is_sound else "bad")
     return tag("p", ending, *(f" · {fact}" for fact in facts))
 
 

@@ -14,7 +14,7 @@ from spdhg_jax.io.atomic import atomic_write
 
 VERSION = 1
 SOFTWARE = {"spdhg_jax": __version__, "jax": jax.__version__, "numpy": np.__version__}
-_FIGURES = ("distance", "primal_residual", "dual_residual", "gap")
+_FIGURES = ("distance", "primal_residual", "dual_residual", "gap", "misfit")
 
 
 def write_record(path: Path, outcome: Outcome) -> None:

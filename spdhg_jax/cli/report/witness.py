@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spdhg_jax._core.scan import of_slice, sampling_mask
+from spdhg_jax._core.scan import Scan, of_slice, sampling_mask
 from spdhg_jax.cli.report.pictures import middle, planes
 from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.recon.monitor import SliceResult
@@ -25,6 +25,8 @@ Curve = list[tuple[int, float]]
 class Evidence(NamedTuple):
     """Of one slice of the stack. Each list of arrays holds its `planes`."""
 
+    scan: Scan
+    """As it was solved, perhaps on a wider field of view."""
     place: Index
     """In the scan's stack."""
     image: list[np.ndarray]
@@ -76,7 +78,7 @@ class Witness:
         """Makes the slice's problem again, and goes through it a coil at a time."""
         assert self._shown is not None, "a run that wrote an image has ended a slice"
         plan, (index, image, state) = self._plan, self._shown
-        scan, problem, rank = plan.scan, plan.problem(index), len(plan.scan.image_shape)
+        scan, problem, rank = plan.scan, plan.problem(index, whole=True), len(plan.scan.image_shape)
         x, coils = self._unknown(image, state, problem.shape), problem.blocks[0]
         given = jnp.asarray(np.zeros(problem.shape) if x is None else x, problem.dtype)
 
@@ -94,6 +96,7 @@ class Witness:
 
         place = self._place(index)
         return Evidence(
+            scan=scan,
             place=place,
             image=[np.abs(plane) for plane in planes(image, rank)],
             zero_filled=zero_filled,

@@ -29,6 +29,7 @@ PREVIEW = 16  # samples a side: enough to see where the object is, and seldom un
 DARK = 0.25  # of the brightness at the edge, below which the middle of an image is empty
 # Along real scans' axes, the most energy is over 100 times the median. Across shots it is under 5.
 FLAT, STEEPER = 5, 10
+LONE, MOST_SPIKES = 0.02, 8  # its neighbours over a spike; how many are looked past
 COILS_PROBED = 4
 FEWEST_SHOTS = 8
 
@@ -105,6 +106,7 @@ def _example(scan: Scan) -> np.ndarray:
 def _doubts(coils: np.ndarray) -> list[str]:
     """Real k-space has most of its energy in a few samples at its centre, and images do not."""
     coil = next(coil for coil in (*coils[len(coils) // 2 :], *coils) if coil.any())
+    coil = _without_lone_peaks(coil)
     energy = _energy(coil)
     is_centred = _central_share(energy) > 0.5
     if not (is_centred and support(coil) < energy.size / 500):
@@ -117,6 +119,21 @@ def _doubts(coils: np.ndarray) -> list[str]:
         if _central_share(_energy(spectrum)) > 0.5 and support(spectrum) < support(coil) / 2:
             return ["the data look like images, not k-space; if they are, pass --domain image"]
     return [_wrapped("fftshift")] if is_centred and _is_wrapped(coils) else []
+
+
+def _without_lone_peaks(coil: np.ndarray) -> np.ndarray:
+    """A spike stands alone, where the peak of k-space has strong neighbours along every axis."""
+    for _ in range(MOST_SPIKES):
+        magnitude = np.abs(coil)
+        peak = np.unravel_index(magnitude.argmax(), coil.shape)
+        around = magnitude[
+            np.ix_(*(np.arange(i - 1, i + 2) % n for i, n in zip(peak, coil.shape, strict=True)))
+        ]
+        beside = np.max(around, where=around < magnitude[peak], initial=0)
+        if not 0 < beside < LONE * magnitude[peak]:
+            break
+        coil = np.where(magnitude < magnitude[peak], coil, 0)
+    return coil
 
 
 def _wrapped(domain: str) -> str:

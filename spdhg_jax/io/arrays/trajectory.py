@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spdhg_jax._core.scan import READOUT, Scan
+from spdhg_jax._core.scan import READOUT, Scan, furthest_reach
 from spdhg_jax._core.text import dimensions
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.axes import long_sides, spread
@@ -18,6 +18,7 @@ from spdhg_jax.io.guards import MAX_SIDE
 EDGES = {"normalized": 0.5, "radians": math.pi}  # the edge of k-space in the matrix-free units
 UNITS = ("cycles", *EDGES)
 SLACK = 1.001  # rounding may carry a point this far past the edge
+CORRECTED = 1.05  # and a correction of gradient delays this far
 MOST_GRID_POINTS = 2**31 - 1  # the transform indexes a grid twice as fine with 32 bits
 LONGEST_STEP = 1.5  # cycles; along a readout, no scanner samples below the Nyquist rate of 1
 MOST_PIXELS_A_SAMPLE = 1000  # one spoke of a large 2D image has about this many
@@ -123,15 +124,16 @@ def in_cycles(scan: Scan, units: str) -> Scan:
             f"a matrix of {dimensions(shape)} is beyond the limit for non-Cartesian data; "
             "pass a smaller shape (--shape)"
         )
-    edge = np.array(shape) / 2
-    if (reach(trajectory) > SLACK * edge).any():
+    if (reach(trajectory) > furthest_reach(shape)).any():
         remedy = "a larger shape (--shape)" if units == "cycles" else "other units"
         raise InputError(
             f"the trajectory reaches {peak:.4g} ({units}), past the edge "
             f"of a {dimensions(shape)} matrix; check trajectory_units (--traj-units), "
             f"or give {remedy}"
         )
-    return replace(scan, trajectory=np.clip(trajectory, -edge, edge))
+    edge = np.array(shape) / 2
+    is_rounding = (reach(trajectory) <= SLACK * edge).all()
+    return replace(scan, trajectory=np.clip(trajectory, -edge, edge) if is_rounding else trajectory)
 
 
 def _with_guess(scan: Scan, guess: str) -> Scan:
@@ -157,9 +159,9 @@ def _step(points: np.ndarray) -> float:
 def _infer_units(trajectory: np.ndarray, shape: Sequence[int]) -> str:
     peak = np.abs(trajectory).max()
     for units, edge in EDGES.items():
-        if 0.7 * edge <= peak <= SLACK * edge:
+        if 0.7 * edge <= peak <= CORRECTED * edge:
             return units
-    if peak > max(1.05 * math.pi, max(shape) / 8):
+    if peak > max(CORRECTED * math.pi, max(shape) / 8):
         return "cycles"
     raise InputError(
         f"cannot tell the units of a trajectory that reaches {peak:.4g}; set trajectory_units "

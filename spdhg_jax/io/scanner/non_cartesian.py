@@ -4,12 +4,11 @@ In both, the first coordinate runs along the readout direction. ±0.5 and ±π a
 encoded matrix. Cycles are per reconstructed field of view, or if they reach further, per encoded.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
-from spdhg_jax._core.scan import READOUT, STACK, Scan
+from spdhg_jax._core.scan import READOUT, STACK, Scan, furthest_reach
 from spdhg_jax._core.text import counted, dimensions
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.options import Options
@@ -24,6 +23,7 @@ from spdhg_jax.io.arrays.trajectory import (
     settled_units,
 )
 from spdhg_jax.io.arrays.values import check_values
+from spdhg_jax.io.guards import check_size
 from spdhg_jax.io.scanner.encoding import Encoding
 from spdhg_jax.io.scanner.matrix import centre, needed_matrix
 from spdhg_jax.io.scanner.readouts import (
@@ -59,15 +59,28 @@ def non_cartesian_scan(
             "the scan is not Cartesian and stores no points; pass a trajectory (--traj)"
         )
     stack, images = stack_shape(imaging), by_image(imaging)
-    shots = {len(own) for own in images.values()}
-    if len(shots) > 1 or len(images) < math.prod(stack) or np.ptp(kept_lengths(imaging)):
+    if np.ptp(kept_lengths(imaging)):
         raise InputError(
-            "the non-Cartesian readouts differ in length, or the images in their number of shots; "
-            "export the k-space and the trajectory as arrays"
+            "the non-Cartesian readouts differ in length; export the k-space and the trajectory as "
+            "arrays, with zeros after the short ones"
         )
-    order = np.reshape(list(images.values()), (*stack, -1))
-    kspace = stacked(stack, lambda i: np.stack(list(readouts.kept_samples(imaging[order[i]])), 1))
-    scan = Scan(kspace=kspace, axes=(*STACK, "coil", *READOUT), image_shape=())
+    counts = np.reshape([len(images.get(i, ())) for i in np.ndindex(stack)], stack)
+    check_size(
+        (*stack, counts.max(), kept_lengths(imaging)[0]), 1, int(kept_lengths(imaging).sum())
+    )
+    # An image with fewer shots takes the places of others again, and has no data there.
+    rows = [np.resize(images.get(i, 0), counts.max()) for i in np.ndindex(stack)]
+    order = np.reshape(rows, (*stack, -1))
+
+    def padded(index: tuple[int, ...]) -> np.ndarray:
+        kspace = np.stack(list(readouts.kept_samples(imaging[order[index]])), 1)
+        kspace[:, counts[index] :] = 0
+        return kspace
+
+    axes = (*STACK, "coil", *READOUT)
+    scan = Scan(kspace=stacked(stack, padded), axes=axes, image_shape=(), kx_is_last=True)
+    if np.ptp(counts):
+        remarks.notes.append(f"the images have {counts.min()} to {counts.max()} shots")
 
     lines = combined(imaging["line"][:, 1])
     if options.trajectory is None:
@@ -173,7 +186,7 @@ def _on_matrix(
     ndim = points.shape[-1]
     resolution = resolution[-ndim:]
     if units not in EDGES:
-        is_beyond = 2 * reach(points) > SLACK * resolution
+        is_beyond = reach(points) > furthest_reach(resolution.tolist())
         factors = np.where(is_beyond, encoding.oversampling[-ndim:], 1)
         # A spoke is as oversampled in every direction as the header says of x.
         points = points / np.where(is_beyond & (factors <= SLACK), factors[-1], factors)

@@ -24,7 +24,7 @@ from spdhg_jax.mri.calibration.grids import resample, without_holes
 from spdhg_jax.mri.calibration.subspace import Sizes
 
 LARGEST_REGION = 24
-_SMALLEST_REGION = 6
+SMALLEST_REGION = 6
 _LARGEST_KERNEL = {2: 6, 3: 4}
 _FINEST_GRID = {2: 64, 3: 32}  # maps are smooth, so they are found on this and interpolated
 _EARLIER_GRID = {2: 64, 3: 48}  # that of runs which began with a checkpoint before version 3
@@ -121,15 +121,15 @@ def common_maps(
     )
 
 
-def calibration_box(sampled: np.ndarray) -> tuple[slice, ...]:
+def calibration_box(sampled: np.ndarray, least: int = SMALLEST_REGION) -> tuple[slice, ...]:
     """The part of the fully sampled centre that ESPIRiT takes."""
     box = calibration_region(sampled, LARGEST_REGION)
     sides = [side.stop - side.start for side in box]
-    if any(n < min(_SMALLEST_REGION, full) for n, full in zip(sides, sampled.shape, strict=True)):
+    if any(n < min(least, full) for n, full in zip(sides, sampled.shape, strict=True)):
         size = "×".join(map(str, sides))
         raise InputError(
             f"no calibration region: the fully sampled centre is {size}, too small to estimate "
-            f"coil maps, which needs {_SMALLEST_REGION} a side; pass maps (--maps FILE)"
+            f"coil maps, which needs {least} a side; pass maps (--maps FILE)"
         )
     return box
 

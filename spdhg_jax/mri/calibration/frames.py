@@ -41,11 +41,18 @@ def shared_centre(
     suffices = side >= _AMPLE_SIDE or region_shape(common) == region_shape(union)
     if side >= _LEAST_SIDE and (suffices or not are_alike(centres, sampled)):
         return principal_looks(centres * common), common
+    average, known = filled(*averaged(centres, sampled, weights))
+    return average[None], known
+
+
+def averaged(
+    centres: np.ndarray, sampled: np.ndarray, weights: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of each place's samples, and where there are any."""
     weights = np.ones(len(centres)) if weights is None else weights
     visits = np.tensordot(np.abs(weights) ** 2, sampled, 1)
     total = np.tensordot(weights.conj(), centres * sampled[:, None], 1)
-    average, known = filled(total / np.where(visits > 0, visits, 1), visits > 0)
-    return average[None], known
+    return total / np.where(visits > 0, visits, 1), visits > 0
 
 
 def principal_looks(centres: np.ndarray) -> np.ndarray:

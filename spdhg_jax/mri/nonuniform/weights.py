@@ -33,7 +33,7 @@ def preconditioned(
     Samples that are not `kept` get a weight of 0.
     """
     points = points.reshape(-1, len(shape))
-    weights = lax.rsqrt(density(points, shape, support))
+    weights = lax.rsqrt(density(points, shape, support, kept))
     fourier = NonUniformFourier.of(points, shape, width, support)
     fourier = fourier.replace(weights=weights if kept is None else weights * kept.ravel())
     return fourier.replace(norm_squared=norm_squared(fourier, points)) if is_measured else fourier
@@ -54,7 +54,12 @@ def capped(densities: Array, cap: ArrayLike) -> Array:
     return densities * (1 + cap) / (densities / median + cap)
 
 
-def density(points: Array, shape: tuple[int, ...], support: Support | None = None) -> Array:
+def density(
+    points: Array,
+    shape: tuple[int, ...],
+    support: Support | None = None,
+    kept: AnyArray | None = None,
+) -> Array:
     """Σ_j |⟨a_i, a_j⟩|² / ‖a_i‖² for each row a_i of the transform on this support.
 
     This is the single-channel preconditioner of Ong, Uecker and Lustig (2020). The sum over pairs
@@ -66,6 +71,7 @@ def density(points: Array, shape: tuple[int, ...], support: Support | None = Non
     fourier = NonUniformFourier.of(rescaled, doubled, _ROUGH_WIDTH)
     overlaps = jnp.fft.irfftn(abs_squared(jnp.fft.rfftn(inside, doubled)), doubled)
     factor = math.prod(doubled) / math.prod(shape) / jnp.maximum(inside.sum(), 1)
-    spread = fourier.adjoint(jnp.ones_like(fourier.phases))
+    ones = jnp.ones_like(fourier.phases)
+    spread = fourier.adjoint(ones if kept is None else ones * kept.ravel())
     crowding = fourier(scale(factor * jnp.fft.fftshift(overlaps), spread)).real
     return jnp.maximum(crowding, jnp.maximum(inside.sum(), 1) / math.prod(shape))

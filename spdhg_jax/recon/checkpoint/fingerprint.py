@@ -8,7 +8,8 @@ from spdhg_jax._core.scan import release_pages
 from spdhg_jax.recon.plan import Plan
 
 _SINCE_VERSION_2 = ("noise_level", "whiten", "despike", "phase_weight")
-_SINCE_VERSION_3 = ("density_cap", "normalise_basis")  # off, they name the model of version 2
+# Off, these name the model of version 2. Delays and a wider image show in the trajectory.
+_SINCE_VERSION_3 = ("density_cap", "normalise_basis", "refine_maps")
 
 
 def fingerprint(plan: Plan) -> str:

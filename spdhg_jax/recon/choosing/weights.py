@@ -121,6 +121,7 @@ def _strength(settings: ReconSettings) -> float:
 def _slope(scan: Scan, samples: Samples, coils: Coils, owner: Index) -> float:
     try:
         looks, sampled = centre_of(scan, samples, owner)
+        box = calibration_box(sampled)
     except InputError:  # with given maps, a scan needs no calibration region
         return _USUAL_SLOPE
-    return coarse_slope(mixed_maps(coils.mix, looks[:1])[0][:, *calibration_box(sampled)])
+    return coarse_slope(mixed_maps(coils.mix, looks[:1])[0][:, *box])

@@ -27,11 +27,12 @@ def brightness(scan: Scan, samples: Samples, coils: Coils) -> float:
     """
 
     def transform(index: Index) -> Fourier:
-        points, kept = samples.points(index), samples.kept(index) if samples.spikes else None
+        points, kept = samples.points(index), samples.kept(index) if has_gaps else None
         accuracy = _ACCURACY if samples.is_recent else _EARLIER_ACCURACY
         return off_grid(points, scan.image_shape, accuracy, kept=kept, is_measured=False)
 
-    is_fixed = scan.trajectory is not None and is_shared(scan.trajectory, 3) and not samples.spikes
+    has_gaps = bool(samples.spikes or samples.padding)
+    is_fixed = scan.trajectory is not None and is_shared(scan.trajectory, 3) and not has_gaps
     shared = transform(samples.slices[0]) if is_fixed else None
 
     def of_slice(index: Index) -> float:

@@ -1,18 +1,26 @@
 """The middle of k-space that a slice's maps are estimated from."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from spdhg_jax._core.scan import Scan, calibration_mask, kspace_of, of_slice
-from spdhg_jax.mri.calibration.espirit import LARGEST_REGION, calibration_box, margins
+from spdhg_jax.mri.calibration.espirit import (
+    LARGEST_REGION,
+    SMALLEST_REGION,
+    calibration_box,
+    margins,
+)
 from spdhg_jax.mri.calibration.filling import filled
-from spdhg_jax.mri.calibration.frames import principal_looks, shared_centre
+from spdhg_jax.mri.calibration.frames import are_alike, averaged, principal_looks, shared_centre
 from spdhg_jax.mri.calibration.gridding import gridded_centre
+from spdhg_jax.mri.calibration.refining import Middle, central_box, coarse_grid
 from spdhg_jax.recon.slices.samples import Index, Samples
 
 _REACH = LARGEST_REGION  # samples to each side, since the region may lie all to one
-_MOST_KEPT = 16  # so that memory does not grow with the stack
+_FEWEST_LINES = 4  # from fewer, not even the image and the maps together can be told
+MOST_KEPT = 16  # so that memory does not grow with the stack
 _AT_THE_CENTRE = 0.25  # cycles; samples this near agree, whichever way their spoke runs
 
 
@@ -23,13 +31,24 @@ class Centre(NamedTuple):
 
     @property
     def margins(self) -> list[tuple[int, int]]:
-        return margins(calibration_box(self.sampled), self.sampled.shape)
+        return margins(calibration_box(self.sampled, _FEWEST_LINES), self.sampled.shape)
+
+    def narrowest(self, shape: tuple[int, ...], share: float = 1.0) -> float:
+        """The shortest side that is less than this share of the image's, or else infinity."""
+        sides = (before + 1 + after for before, after in self.margins)
+        return min(
+            (side for side, n in zip(sides, shape, strict=True) if side < share * n),
+            default=math.inf,
+        )
+
+    def suits_espirit(self, shape: tuple[int, ...]) -> bool:
+        return self.narrowest(shape) >= SMALLEST_REGION
 
 
 def centre_of(scan: Scan, samples: Samples, index: Index) -> Centre:
     """Of one image, or of all the frames of a series."""
     with samples.lock:
-        is_kept = index in samples.centres or len(samples.centres) < _MOST_KEPT
+        is_kept = index in samples.centres or len(samples.centres) < MOST_KEPT
         if is_kept and index not in samples.centres:
             samples.centres[index] = _centre(scan, samples, index)
     return samples.centres[index] if is_kept else _centre(scan, samples, index)
@@ -52,12 +71,38 @@ def _centre(scan: Scan, samples: Samples, index: Index) -> Centre:
             masks[k] |= spikes
     if len(images) == 1:
         return _trimmed(centres, masks[0])
-    weights = None if scan.basis is None else scan.basis[[i[0] for i in images], 0]
-    if weights is not None and samples.basis_lengths is not None:
-        weights = weights / samples.basis_lengths[0]
+    weights = _first_column(scan, samples, images)
     has_any = masks.reshape(len(masks), -1).any(1) | (not masks.any())
     weights = None if weights is None else weights[has_any]
     return _trimmed(*shared_centre(centres[has_any], masks[has_any], weights))
+
+
+def _first_column(scan: Scan, samples: Samples, images: list[Index]) -> np.ndarray | None:
+    """How much of the first coefficient's image each frame holds, if there is a basis."""
+    if scan.basis is None:
+        return None
+    length = 1 if samples.basis_lengths is None else samples.basis_lengths[0]
+    return scan.basis[[index[0] for index in images], 0] / length
+
+
+def coarse_samples(scan: Scan, samples: Samples, index: Index) -> Middle:
+    """Those that maps are refined on: of all the frames if they are alike, or of the strongest."""
+    images = [image for image in samples.images(index) if image in samples.masks]
+    grid, weights = coarse_grid(scan.image_shape), _first_column(scan, samples, images)
+    if len(images) > 1:
+        centres, sampled = middles(scan, samples, index)
+        is_averaged = weights is not None and scan.trajectory is None
+        if not (is_averaged or are_alike(centres, sampled)):
+            strengths = np.abs(centres).reshape(len(images), -1).max(1)
+            images, weights = [images[int(strengths.argmax())]], None
+    if scan.trajectory is None:
+        box = central_box(scan.image_shape, grid)
+        centres = np.stack([kspace_of(scan, image)[:, *box] for image in images])
+        masks = np.stack([samples.masks[image][box] for image in images])
+        return Middle(*averaged(centres, masks, weights), grid)
+    parts, points = _near(scan, samples, images, np.array(grid) / 2)
+    pooled = np.concatenate(points).astype(np.float32)
+    return Middle(np.concatenate(parts, 1), np.ones(len(pooled), bool), grid, pooled)
 
 
 def middles(scan: Scan, samples: Samples, series: Index) -> tuple[np.ndarray, np.ndarray]:
@@ -70,6 +115,7 @@ def middles(scan: Scan, samples: Samples, series: Index) -> tuple[np.ndarray, np
 
     def at_the_centre(index: Index) -> np.ndarray:
         radii = np.linalg.norm(of_slice(np.asarray(scan.trajectory), index, 3), axis=-1)
+        radii = np.where(samples.kept(index), radii, np.inf)
         return kspace_of(scan, index)[:, radii <= radii.min() + _AT_THE_CENTRE].mean(1)
 
     return np.stack(list(map(at_the_centre, images)))[..., None], np.ones((len(images), 1), bool)
@@ -81,21 +127,29 @@ def _middle(scan: Scan) -> tuple[slice, ...]:
 
 def _trimmed(looks: np.ndarray, sampled: np.ndarray) -> Centre:
     """The calibration region, with as much padding as keeps it centred."""
-    box = calibration_box(sampled)
+    box = calibration_box(sampled, _FEWEST_LINES)
     sides = margins(box, sampled.shape)
     padding = [(max(0, after - before), max(0, before - after - 1)) for before, after in sides]
     mask = np.pad(sampled[box], padding)
     return Centre(np.pad(looks[:, :, *box], [(0, 0), (0, 0), *padding]), mask)
 
 
-def _gridded(scan: Scan, samples: Samples, images: list[Index]) -> np.ndarray:
+def _near(
+    scan: Scan, samples: Samples, images: list[Index], reach: np.ndarray | int
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Each image's samples `(coil, sample)` within so many cycles, and their points."""
     trajectories = [of_slice(np.asarray(scan.trajectory), index, 3) for index in images]
     near = [
-        (np.abs(points).max(-1) < _REACH) & samples.kept(index)
+        np.all(np.abs(points) < reach, -1) & samples.kept(index)
         for index, points in zip(images, trajectories, strict=True)
     ]
     parts = [kspace_of(scan, index)[:, inside] for index, inside in zip(images, near, strict=True)]
     points = [every[inside] for every, inside in zip(trajectories, near, strict=True)]
+    return parts, points
+
+
+def _gridded(scan: Scan, samples: Samples, images: list[Index]) -> np.ndarray:
+    parts, points = _near(scan, samples, images, _REACH)
     if all(np.array_equal(other, points[0]) for other in points[1:]):
         looks, pooled = np.stack(parts), points[0]
         looks = principal_looks(looks) if len(looks) > 1 else looks

@@ -30,6 +30,7 @@ class Samples:
         order: The image's axes as the solver has them: whole readouts first, where they leave
             the loop.
         spikes: For each slice that has any, the places that its mask leaves out for them.
+        padding: For each slice whose shots end in zeros, their lengths without those.
         basis_lengths: What the columns of the basis are divided by, if they are.
         is_recent: False for a run that an earlier release began, which keeps its layout and maps.
         centres: The first few that `centre_of` has found, since several choices look at each.
@@ -50,6 +51,9 @@ class Samples:
         # A slice's frames follow each other, since they share its maps.
         places = sorted(np.ndindex(scan.stack_shape), key=lambda index: index[::-1])
         masks = {index: sampling_mask(scan, index) for index in places}
+        self.padding: dict[Index, np.ndarray] = {}
+        if scan.trajectory is not None and is_recent:
+            self.padding = {i: _lengths(m) for i, m in masks.items() if not m[:, -2:].any(1).all()}
         for index in self.spikes:
             masks[index] = masks[index] & self.kept(index)
         self.masks = {i: mask for i, mask in masks.items() if _has_data(scan, i, mask)}
@@ -108,8 +112,10 @@ class Samples:
         )
 
     def kept(self, index: Index) -> np.ndarray:
-        """Where one coil of a slice has no spike."""
+        """Where one coil of a slice has no spike, and no padding."""
         kept = np.ones(self._scan.kspace.shape[len(index) + 1 :], bool)
+        if index in self.padding:
+            kept &= np.arange(kept.shape[1]) < self.padding[index][:, None]
         if index in self.spikes:
             kept[self.spikes[index]] = False
         return kept
@@ -142,6 +148,10 @@ def slice_name(index: Index) -> str:
 def is_shared(array: np.ndarray, rank: int) -> bool:
     """Whether `of_slice` gives the same for every slice."""
     return all(length == 1 for length in without_repeats(array).shape[:-rank])
+
+
+def _lengths(mask: np.ndarray) -> np.ndarray:
+    return np.max(mask * np.arange(1, mask.shape[1] + 1), 1)
 
 
 def _has_data(scan: Scan, index: Index, mask: np.ndarray) -> bool:

@@ -1,0 +1,146 @@
+"""Enlarges a calibration region: the image fills in the samples that the middle of k-space lacks.
+
+Each round solves for a coarse image on fixed maps, and estimates the maps again from the k-space
+that it gives. Some samples are held out of all the rounds, and choose the best.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spdhg_jax._core.calibration_region import calibration_region
+from spdhg_jax._core.programs import program
+from spdhg_jax.functionals import TotalVariation
+from spdhg_jax.mri.calibration.espirit import LARGEST_REGION, common_maps
+from spdhg_jax.mri.calibration.smooth_maps import blurred_maps, refitted
+from spdhg_jax.mri.encoding import off_grid
+from spdhg_jax.mri.fourier import Fourier, Layout, PackedFourier, centred_fft
+from spdhg_jax.mri.sense import coil_problem, pack
+from spdhg_jax.solvers.adaptive.solve import solve
+
+_COARSE_SIDE = {2: 48, 3: 32}  # a finer image gives no better maps
+_HELD_OUT = 0.1  # of the samples in the outer half, which ESPIRiT does not look at
+_LEAST_WEIGHT, _WEIGHT_OF_NOISE = 0.006, 0.5  # more lets the maps take on the image's contrast
+_ESPIRIT_ROUNDS, _EPOCHS = 3, 24
+_SMOOTH_ROUNDS, _SMOOTH_EPOCHS = 24, 6
+_ENOUGH_FOR_ESPIRIT = 8  # a side; from less, its first maps may be too poor to start from
+_ACCURACY, _DENSITY_CAP = 3e-3, 2.0  # off the grid
+
+
+class Middle(NamedTuple):
+    """The samples of a coarse image: `(coil, *grid)`, centred; or `(coil, sample)` at `points`."""
+
+    kspace: np.ndarray
+    sampled: np.ndarray
+    grid: tuple[int, ...]
+    points: np.ndarray | None = None
+
+
+class Calibration(NamedTuple):
+    looks: np.ndarray
+    """`(look, coil, *grid)`, centred."""
+    sampled: np.ndarray
+
+
+def coarse_grid(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(min(n, _COARSE_SIDE[len(shape)]) for n in shape)
+
+
+def central_box(grid: tuple[int, ...], sides: tuple[int, ...]) -> tuple[slice, ...]:
+    starts = (n // 2 - side // 2 for n, side in zip(grid, sides, strict=True))
+    return tuple(slice(start, start + side) for start, side in zip(starts, sides, strict=True))
+
+
+def refined(middle: Middle, first: Calibration | None, sets: int, noise: float) -> Calibration:
+    """`first`, unless another predicts better. It is None if it is too small for ESPIRiT."""
+    coarse = _CoarseProblem(middle, sets, noise)
+    tried = [] if first is None else list(coarse.rounds(first))
+    if middle.points is None:
+        box = calibration_region(middle.sampled, LARGEST_REGION)
+        sides = zip((side.stop - side.start for side in box), middle.grid, strict=True)
+        is_small = any(0 < side < min(_ENOUGH_FOR_ESPIRIT, n) for side, n in sides)
+        if is_small or first is None:
+            tried += coarse.rounds(coarse.by_smooth_maps(box))
+    return min(tried, key=lambda pair: np.nan_to_num(pair[0], nan=np.inf))[1]
+
+
+class _CoarseProblem:
+    """Its data are scaled to a brightness of 1."""
+
+    def __init__(self, middle: Middle, sets: int, noise: float) -> None:
+        kspace, sampled, grid, points = middle
+        self._grid, self._sets, self._noise = grid, sets, noise
+        self._cap = None if points is None else _DENSITY_CAP
+        places = np.moveaxis(np.indices(grid), 0, -1) - np.array(grid) // 2
+        inner = np.minimum(LARGEST_REGION, np.array(grid) // 2) / 2
+        is_outer = np.any(np.abs(places if points is None else points) > inner, -1)
+        held = sampled & is_outer & (np.random.default_rng(0).random(sampled.shape) < _HELD_OUT)
+
+        def transform(kept: np.ndarray) -> Fourier:
+            if points is None:
+                return PackedFourier.of(kept, Layout(), grid)
+            return off_grid(points, grid, _ACCURACY, kept=kept)
+
+        self._fourier, held_fourier = transform(sampled & ~held), transform(held)
+        kspace = kspace.astype(np.complex64)
+        self._unit = float(_brightness(self._fourier, kspace))
+        self._kspace = kspace / self._unit
+        self._data = pack(self._fourier, self._kspace)
+        self._held = held_fourier, pack(held_fourier, self._kspace)
+        weight = math.hypot(_LEAST_WEIGHT, _WEIGHT_OF_NOISE * noise / self._unit)
+        self._g = TotalVariation(weight, axes=tuple(range(-len(grid), 0)))
+
+    def rounds(self, calibration: Calibration) -> Iterator[tuple[float, Calibration]]:
+        """It and its successors, each after its error on the held-out samples."""
+        for _ in range(1 + _ESPIRIT_ROUNDS):
+            maps = common_maps(*calibration, self._grid, self._sets, self._noise)
+            error, following = self._filled(maps, self._image(maps, _EPOCHS))
+            yield error, calibration
+            calibration = following
+
+    def by_smooth_maps(self, box: tuple[slice, ...]) -> Calibration:
+        maps = fit = jax.device_put(blurred_maps(self._kspace, box))
+        image = self._image(maps, _SMOOTH_EPOCHS)
+        for _ in range(_SMOOTH_ROUNDS):
+            maps, fit, image = refitted(maps, fit, image, self._data, self._fourier)
+            image = self._image(maps, _SMOOTH_EPOCHS, image)
+        return self._filled(maps, image)[1]
+
+    def _image(self, maps: Array, epochs: int, start: Array | None = None) -> Array:
+        problem = coil_problem(self._data, maps, self._g, self._fourier, density_cap=self._cap)
+        return solve(problem, jax.random.key(0), 0.0, epochs, x0=start).x
+
+    def _filled(self, maps: Array, image: Array) -> tuple[float, Calibration]:
+        error, kspace = _predicted(maps, image, (self._fourier, self._data), self._held)
+        box = central_box(self._grid, tuple(min(LARGEST_REGION, n) for n in self._grid))
+        region = self._unit * np.asarray(kspace)[:, *box]
+        return float(error), Calibration(region[None], np.ones(region.shape[1:], bool))
+
+
+@program
+def _brightness(fourier: Fourier, kspace: Array) -> Array:
+    images = jax.vmap(lambda coil: fourier.adjoint(fourier.pack(coil)))(kspace)
+    image = jnp.linalg.norm(images, axis=0)
+    return jnp.sum(image**2) / image.sum()
+
+
+@program
+def _predicted(
+    maps: Array, image: Array, used: tuple[Fourier, Array], held: tuple[Fourier, Array]
+) -> tuple[Array, Array]:
+    """The error on the `held` samples; and each coil's k-space, with the `used` ones put back."""
+    rank = len(used[0].shape)
+    images = maps * jnp.expand_dims(image, -rank - 1)
+    images = images.sum(0) if image.ndim > rank else images
+
+    def consistent(coil: Array, data: Array) -> Array:
+        fourier = used[0]
+        return coil + fourier.adjoint(data - fourier(coil)) / fourier.gram_bound()
+
+    error = jnp.linalg.norm((jax.vmap(held[0].__call__)(images) - held[1]).ravel())
+    return error, centred_fft(jax.vmap(consistent)(images, used[1]), tuple(range(-rank, 0)))

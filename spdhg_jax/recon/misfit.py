@@ -1,0 +1,60 @@
+"""One test for a wrong model: the data's residual, over what the noise and the weight explain.
+
+At a solution y = 2 w (A x − b) and z = Aᴴ y, so the solver's state holds all that it needs.
+"""
+
+import math
+
+import numpy as np
+
+from spdhg_jax._core.scan import Scan
+from spdhg_jax.problem.problem import Problem
+from spdhg_jax.recon.plan import Plan
+from spdhg_jax.recon.slices.samples import Index
+from spdhg_jax.solvers.step import State
+
+TOO_HIGH = 2.0
+NEAR_ENOUGH = 0.05  # the distance from the minimiser, beyond which y does not tell the residual
+_USUAL_SHARE = 0.03  # of the data's norm; what the model leaves of sound real scans
+
+
+def misfit(plan: Plan, index: Index, problem: Problem, state: State) -> float:
+    """About 1 or less if the model is right."""
+    coils = problem.blocks[0]
+    weight, data = np.asarray(coils.f.weight), np.asarray(coils.f.data)  # type: ignore[attr-defined]
+    weight = weight[0] if weight.ndim else weight
+    residual = sum(_energy(y, 1 / (4 * weight)) for y in np.asarray(state.y[0]))
+    usual = _USUAL_SHARE**2 * sum(_energy(b, weight) for b in data)
+
+    images = [image for image in plan.samples.images(index) if image in plan.samples.masks]
+    count = sum(np.count_nonzero(plan.samples.masks[image]) for image in images)
+    if plan.settings.density_cap:
+        plain = np.asarray(coils[0][0].transform.error_weight())  # type: ignore[attr-defined]
+        count *= np.mean(weight / plain)
+    noise = (plan.noise / plan.scale) ** 2 * count * plan.coils.count
+    # The regulariser holds back z, which a residual of this size makes at AᴴA's mean eigenvalue.
+    eigenvalue = count / math.prod(problem.shape) * plan.maps.peak**2 * plan.maps.sets
+    held_back = _energy(np.asarray(state.z), np.ones(())) / (4 * eigenvalue)
+    return math.sqrt(residual / (noise + held_back + usual or 1))
+
+
+def wrong_model(scan: Scan, figure: float) -> str:
+    causes = ["wrong maps (--maps)" if scan.maps is not None else "poor maps (--maps)"]
+    if scan.trajectory is None:
+        causes += ["an object wider than the field of view (--map-sets 2)", "misplaced lines"]
+    else:
+        causes += [
+            "a wrong trajectory (--delays, --traj-units)",
+            "anatomy outside the field of view (--fov-factor)",
+        ]
+    return (
+        f"the image leaves {figure:.1f} times as much of the data unexplained as the noise and "
+        f"the weight account for, so it may be wrong; likely causes are {', '.join(causes)} "
+        "and motion"
+    )
+
+
+def _energy(array: np.ndarray, weight: np.ndarray) -> float:
+    if weight.ndim:
+        return float(np.vdot(array, weight * array).real)
+    return float(weight * np.vdot(array, array).real)
