@@ -85,15 +85,20 @@ def radial_slice(size: int, spokes: int) -> tuple[Slice, np.ndarray]:
 
 
 def along_spokes(
-    images: np.ndarray, angles: np.ndarray, noise: float = 0.007
+    images: np.ndarray, angles: np.ndarray, noise: float = 0.007, delays: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Square coil images' k-space by a direct DFT, with `noise` in each part; and its points."""
+    """Square coil images' k-space by a direct DFT, with `noise` in each part; and its points.
+
+    Gradient `delays`, a 2×2 matrix in samples, move the samples away from those points.
+    """
     size = images.shape[-1]
     radii = np.arange(0.5 - size, size) / 2
     points = np.stack([np.outer(wave(angles), radii) for wave in (np.cos, np.sin)], -1)
+    step = points[:, 1:2] - points[:, :1]
+    actual = points if delays is None else points + step @ delays
     rows, columns = (
         np.exp(-2j * np.pi * np.multiply.outer(k, np.arange(size) - size // 2) / size)
-        for k in points.reshape(-1, 2).T
+        for k in actual.reshape(-1, 2).T
     )
     clean = np.sum((rows @ images) * columns, -1) / size
     draws = np.random.default_rng(0).normal(0, noise, (2, *clean.shape))

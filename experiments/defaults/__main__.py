@@ -7,11 +7,10 @@ from pathlib import Path
 import numpy as np
 
 import spdhg_jax as sj
-from experiments.defaults.cases import HELD_OUT, Case, cases
+from experiments.defaults.cases import HELD_OUT, OBJECT, Case, cases
 from experiments.scans import distance
 
 STEP, FURTHEST = 2**0.5, 16  # the search for the best λ: its factor, and most steps to a side
-OBJECT = 0.1  # of the peak; the error is taken where the true image is brighter
 
 
 def errors(case: Case, reg: str) -> tuple[float, float, float]:

@@ -14,6 +14,7 @@ from experiments.scans import along_spokes, coil_images
 SIDE = 128  # of every slice but those of `as_acquired`, so that few programs are compiled
 NOISES = (0.002, 0.01, 0.03, 0.08, 0.2)
 HELD_OUT = ("brain_16", "heart", "rat", "pulseq")  # the rule's powers were not fitted to these
+OBJECT = 0.1  # of the peak; the error is taken where the true image is brighter
 _CENTRE = 20
 _MARGINS = [(SIDE // 8,) * 2, (SIDE // 4,) * 2]
 _MPRAGE = "mprage/MPRAGE_multi_channel.mat"

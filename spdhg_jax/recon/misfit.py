@@ -15,7 +15,9 @@ from spdhg_jax.solvers.step import State
 
 TOO_HIGH = 2.0
 NEAR_ENOUGH = 0.05  # the distance from the minimiser, beyond which y does not tell the residual
-_USUAL_SHARE = 0.03  # of the data's norm; what the model leaves of sound real scans
+# Of the data's norm: what the model leaves of real scans whose images are sound. Off the grid, eddy
+# currents and off-resonance turn the phase of each shot, which shows little in the image.
+_USUAL_ON_THE_GRID, _USUAL_OFF_THE_GRID = 0.03, 0.15
 
 
 def misfit(plan: Plan, index: Index, problem: Problem, state: State) -> float:
@@ -24,7 +26,8 @@ def misfit(plan: Plan, index: Index, problem: Problem, state: State) -> float:
     weight, data = np.asarray(coils.f.weight), np.asarray(coils.f.data)  # type: ignore[attr-defined]
     weight = weight[0] if weight.ndim else weight
     residual = sum(_energy(y, 1 / (4 * weight)) for y in np.asarray(state.y[0]))
-    usual = _USUAL_SHARE**2 * sum(_energy(b, weight) for b in data)
+    share = _USUAL_ON_THE_GRID if plan.scan.trajectory is None else _USUAL_OFF_THE_GRID
+    usual = share**2 * sum(_energy(b, weight) for b in data)
 
     images = [image for image in plan.samples.images(index) if image in plan.samples.masks]
     count = sum(np.count_nonzero(plan.samples.masks[image]) for image in images)

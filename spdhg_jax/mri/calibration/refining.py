@@ -25,8 +25,9 @@ from spdhg_jax.solvers.adaptive.solve import solve
 
 _COARSE_SIDE = {2: 48, 3: 32}  # a finer image gives no better maps
 _HELD_OUT = 0.1  # of the samples in the outer half, which ESPIRiT does not look at
+_AS_GOOD = 1.01  # they cannot tell nearer errors apart, and the later round is then the better
 _LEAST_WEIGHT, _WEIGHT_OF_NOISE = 0.006, 0.5  # more lets the maps take on the image's contrast
-_ESPIRIT_ROUNDS, _EPOCHS = 3, 24
+_ESPIRIT_ROUNDS, _EPOCHS = 4, 24
 _SMOOTH_ROUNDS, _SMOOTH_EPOCHS = 24, 6
 _ENOUGH_FOR_ESPIRIT = 8  # a side; from less, its first maps may be too poor to start from
 _ACCURACY, _DENSITY_CAP = 3e-3, 2.0  # off the grid
@@ -66,7 +67,9 @@ def refined(middle: Middle, first: Calibration | None, sets: int, noise: float) 
         is_small = any(0 < side < min(_ENOUGH_FOR_ESPIRIT, n) for side, n in sides)
         if is_small or first is None:
             tried += coarse.rounds(coarse.by_smooth_maps(box))
-    return min(tried, key=lambda pair: np.nan_to_num(pair[0], nan=np.inf))[1]
+    errors = np.nan_to_num([error for error, _ in tried], nan=np.inf)
+    is_good = (errors <= _AS_GOOD * errors.min()) & (first is None or errors < errors[0])
+    return tried[max(np.flatnonzero(is_good), default=0)][1]
 
 
 class _CoarseProblem:

@@ -12,6 +12,7 @@ from spdhg_jax.mri.inspection.spokes import Spokes
 
 _PLACES = np.linspace(-1, 1, 9)  # samples from the centre, at which the spokes are compared
 _DEGREE = 6  # enough for the half turn that a phase can make over one sample
+_RIDGE = 1e-12  # few spokes leave some of its terms open
 _TAPS = np.arange(-16, 17)  # of the sinc interpolation; k-space has faded beyond
 _LONGEST = 3  # samples
 _VIRTUAL_COILS = 4  # the others add little but time
@@ -89,5 +90,7 @@ def _disagreement(spokes: Spokes, delays: np.ndarray) -> np.ndarray:
     powers = points.T[:, None] ** np.arange(_DEGREE + 1)[:, None]
     orders = itertools.product(range(_DEGREE + 1), repeat=len(powers))
     orders = np.array([order for order in orders if sum(order) <= _DEGREE])
-    terms = np.linalg.qr(powers[np.arange(len(powers)), orders].prod(1).T)[0]
-    return (values - terms @ (terms.T @ values)).ravel() / (np.linalg.norm(values) or 1)
+    terms = powers[np.arange(len(powers)), orders].prod(1)
+    gram = terms @ terms.T
+    fit = np.linalg.solve(gram + _RIDGE * gram.max() * np.eye(len(gram)), terms @ values)
+    return (values - terms.T @ fit).ravel() / (np.linalg.norm(values) or 1)

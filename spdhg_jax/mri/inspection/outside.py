@@ -11,7 +11,7 @@ from spdhg_jax.mri.inspection.spokes import Spokes
 FACTORS = (1.0, 1.25, 1.5, 2.0)
 _REACH = 24  # cycles; further out there is little but noise
 _FAINT = 1e-3  # of a projection's energy; less leaves no streak that shows
-_WIDEST = 0.9  # the quantile of the spokes; only those that point at an arm show it
+_WIDEST = 0.9  # the quantile of the spokes that must show an arm, so that a faulty one does not
 
 
 def needed_factor(spokes: Spokes, noise: float) -> float:
@@ -29,7 +29,7 @@ def needed_factor(spokes: Spokes, noise: float) -> float:
     places = np.abs(np.fft.fftfreq(length)) - 1 / span  # less the window's blur
 
     def holds(factor: float) -> bool:
-        outside = np.sum(power * (places > factor * shadow), 1)
-        return bool(np.quantile(outside / total, _WIDEST) < _FAINT)
+        outside = np.sum(power * (places > factor * shadow), 1) / total
+        return bool(np.quantile(outside, _WIDEST if factor == 1 else 1) < _FAINT)
 
     return next(filter(holds, FACTORS), FACTORS[-1])
