@@ -174,3 +174,26 @@ def run_commands(page, spdhg):
     for arguments in examples:
         assert spdhg(arguments)[0] == 0, arguments
     return len(examples)
+
+
+def golden_spokes(count, side):
+    """`(spoke, sample, 2)` through the centre, twice as fine as the field of view needs."""
+    angles = np.arange(count) * np.pi * (5**0.5 - 1) / 2
+    radii = np.arange(0.5 - side, side)[:, None] / 2
+    return np.stack([np.cos(angles), np.sin(angles)], -1)[:, None] * radii
+
+
+def direct_dft(images, points, side):
+    """Of `(coil, *pixels)`, at points in cycles for each `side` pixels."""
+    pixels = np.stack(np.indices(images.shape[1:]), -1) - np.array(images.shape[1:]) // 2
+    waves = np.exp(-2j * np.pi / side * points @ pixels.reshape(-1, points.shape[-1]).T)
+    samples = np.moveaxis(waves @ np.reshape(images, (len(images), -1)).T, -1, 0)
+    return samples / side ** (points.shape[-1] / 2)
+
+
+def with_arms(side):
+    """Four coils' images of twice the field of view, with an arm beyond each of two edges."""
+    y, x = np.indices((2 * side, 2 * side)) / side - 1
+    body = np.pad(np.abs(sj.mri.brain((side, side))), side // 2)
+    body += 0.7 * (np.hypot((abs(x) - 0.69) / 0.13, y / 0.2) < 1)
+    return np.asarray(sj.mri.birdcage_maps(4, body.shape)) * body

@@ -12,6 +12,7 @@ from spdhg_jax.io import describe, read_scan
 from spdhg_jax.io.write import arrange_image, write_image
 from tests.io.signals import back_projected, centroid, frequencies, spokes, spot
 from tests.io.signals import mrd_lines as lines
+from tests.support import golden_spokes
 
 AXIAL = {"read_dir": (1, 0, 0), "phase_dir": (0, 1, 0), "slice_dir": (0, 0, 1)}
 
@@ -372,3 +373,18 @@ def test_the_name_kspace_alone_is_not_fastmri(tmp_path, coil_images, dft):
         file["kspace"] = [dft.forward(coil_images(4, 20, 24))] * 6
     scan = read_scan(tmp_path / "slices.h5")
     assert scan.axes == ("slice", "coil", "y", "x") and "--axes" in scan.warnings[0]
+
+
+def test_frames_with_unequal_numbers_of_spokes_are_padded(save_mrd, mrd_header, noise):
+    kspace, points = noise(9, 2, 16), golden_spokes(9, 8).astype("f4") / 8
+    readouts = [
+        {"data": kspace[n], "traj": points[n], "line": n % 5, "repetition": n // 5}
+        for n in range(9)
+    ]
+    scan = read_scan(save_mrd(mrd_header((16, 16, 1), (8, 8, 1), trajectory="radial"), readouts))
+    stored = scan.kspace.swapaxes(1, 2).reshape(10, 2, 16)
+    np.testing.assert_allclose(stored[:9], kspace, rtol=1e-6)
+    assert not stored[9].any()
+    np.testing.assert_allclose(
+        scan.trajectory.reshape(10, 16, 2)[:9, :, ::-1], 8 * points, atol=1e-5
+    )
