@@ -144,8 +144,8 @@ def reconstruct(
     """
     if not isinstance(output, str | os.PathLike | None):
         raise InputError("output must be a path; to give maps, pass io.as_scan(kspace, maps=maps)")
-    given = locals()
-    settings = ReconSettings(**{f.name: given.get(f.name) for f in fields(ReconSettings)})
+    given = locals() | {"first_version": None}
+    settings = ReconSettings(**{f.name: given[f.name] for f in fields(ReconSettings)})
     inputs = [scan] if isinstance(scan, str | os.PathLike) else getattr(scan, "sources", ())
     check_outputs(inputs, force=force, image=output, maps=save_maps)
     if isinstance(scan, str | os.PathLike):

@@ -88,8 +88,8 @@ def _disagreement(spokes: Spokes, delays: np.ndarray) -> np.ndarray:
     points = moved.start[:, None] + indices[..., None] * moved.step[:, None]
     points = points.reshape(indices.size, -1) / np.linalg.norm(moved.step, axis=1).max()
     powers = points.T[:, None] ** np.arange(_DEGREE + 1)[:, None]
-    orders = itertools.product(range(_DEGREE + 1), repeat=len(powers))
-    orders = np.array([order for order in orders if sum(order) <= _DEGREE])
+    every = itertools.product(range(_DEGREE + 1), repeat=len(powers))
+    orders = np.array([order for order in every if sum(order) <= _DEGREE])
     terms = powers[np.arange(len(powers)), orders].prod(1)
     gram = terms @ terms.T
     fit = np.linalg.solve(gram + _RIDGE * gram.max() * np.eye(len(gram)), terms @ values)

@@ -41,7 +41,8 @@ def as_acquired(scan: Scan, decisions: Decisions) -> Scan:
 def cropped(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """An array whose last axes are those of a widened image, on the scan's own field of view."""
     sides = zip(array.shape[-len(shape) :], shape, strict=True)
-    return array[..., *(slice((wide - n) // 2, (wide + n) // 2) for wide, n in sides)]
+    box: tuple = (..., *(slice((wide - n) // 2, (wide + n) // 2) for wide, n in sides))
+    return array[box]
 
 
 def _some_shots(scan: Scan) -> tuple[np.ndarray, np.ndarray]:
@@ -131,4 +132,4 @@ def _distinct_points(scan: Scan) -> np.ndarray:
 
 
 def _moved(scan: Scan, points: np.ndarray) -> Scan:
-    return replace(scan, trajectory=np.broadcast_to(points, np.shape(scan.trajectory)))
+    return replace(scan, trajectory=np.broadcast_to(points, np.asarray(scan.trajectory).shape))

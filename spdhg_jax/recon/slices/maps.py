@@ -48,7 +48,8 @@ class Maps:
         self._refined: dict[Index, Calibration] = {}
         self._ahead: dict[Index, Future] = {}
         self._lock = threading.Lock()
-        self._margins, self._reference = [], -1
+        self._margins: list[tuple[int, int]] = []
+        self._reference = -1
         owners = list(dict.fromkeys(map(self._owner, samples.slices)))
         are_estimated = scan.maps is None and scan.coils > 1
         if settings.refine_maps and not are_estimated:

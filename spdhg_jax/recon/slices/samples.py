@@ -115,7 +115,7 @@ class Samples:
         """Where one coil of a slice has no spike, and no padding."""
         kept = np.ones(self._scan.kspace.shape[len(index) + 1 :], bool)
         if index in self.padding:
-            kept &= np.arange(kept.shape[1]) < self.padding[index][:, None]
+            kept &= np.arange(self._scan.kspace.shape[-1]) < self.padding[index][:, None]
         if index in self.spikes:
             kept[self.spikes[index]] = False
         return kept
