@@ -24,7 +24,7 @@ SCANS = {
     "pulseq": "pulseq/pulseq_v140_ice_fire.dat",
 }
 LINES, SAMPLINGS = (4, 6, 8, 12), ("every third", "random fourfold")
-NEWTON_STEPS = (10, 12, 14)  # of `bart nlinv`, which is shown at its best
+NEWTON_STEPS, BART_LINES = 12, (4, 8)  # of `bart nlinv`, which takes longer than all the rest
 COLUMNS = ("Ours", "Full scan's maps", "Zero filling", "bart nlinv", "Other checkout")
 _THEIRS = """
 import pathlib, numpy as np, spdhg_jax as sj
@@ -53,17 +53,12 @@ def error(image: np.ndarray, truth: np.ndarray) -> float:
 
 def nlinv_error(kspace: np.ndarray, truth: np.ndarray) -> float:
     """With the gain that fits best, since its image has a scale of its own."""
-    errors, inside = [], truth > OBJECT * truth.max()
     with tempfile.TemporaryDirectory() as folder:
         write_cfl(Path(folder, "kspace"), coils_last(kspace / np.abs(kspace).max()))
-        for steps in NEWTON_STEPS:
-            run_bart(["nlinv", "-i", str(steps), "kspace", "image"], folder)
-            image = np.abs(np.fromfile(Path(folder, "image.cfl"), np.complex64))
-            image = image.reshape(truth.shape, order="F")
-            errors.append(
-                error(image * (image * truth)[inside].sum() / (image**2)[inside].sum(), truth)
-            )
-    return min(errors)
+        run_bart(["nlinv", "-i", str(NEWTON_STEPS), "kspace", "image"], folder)
+        image = np.abs(np.fromfile(Path(folder, "image.cfl"), np.complex64))
+    image, inside = image.reshape(truth.shape, order="F"), truth > OBJECT * truth.max()
+    return error(image * (image * truth)[inside].sum() / (image**2)[inside].sum(), truth)
 
 
 def images_by(checkout: Path, scans: list[np.ndarray]) -> Iterator[np.ndarray | None]:
@@ -89,7 +84,7 @@ def rows(full: np.ndarray, checkout: Path | None, with_bart: bool) -> Iterator[t
             error(sj.reconstruct(kspace).image, truth),
             error(sj.reconstruct(sj.io.as_scan(kspace, maps=maps)).image, truth),
             error(np.linalg.norm(coil_images(kspace), axis=0), truth),
-            nlinv_error(kspace, truth) if with_bart else np.nan,
+            nlinv_error(kspace, truth) if with_bart and case[0] in BART_LINES else np.nan,
             np.nan if other is None else error(other, truth),
         )
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spdhg_jax._core.scan import Scan
+from spdhg_jax.errors import InputError
 from spdhg_jax.recon.misfit import TOO_HIGH
 from spdhg_jax.recon.monitor import Monitor, SliceResult
 from spdhg_jax.recon.plan import Plan, make_plan
@@ -39,8 +40,11 @@ def with_remedies(scan: Scan, settings: ReconSettings, keep_maps: bool, monitor:
         figure = worst_misfit(best.results)[1]
         if not figure > TOO_HIGH or monitor.stop.is_set():
             break
-        other = solved(replace(settings, **change), follower := monitor.for_another_try())
-        if worst_misfit(other.results)[1] < _BETTER * figure and not monitor.stop.is_set():
+        try:
+            other = solved(replace(settings, **change), follower := monitor.for_another_try())
+        except (InputError, MemoryError):  # the image that there is must not be lost for it
+            continue
+        if all(result.misfit < _BETTER * figure for result in other.results.values()):
             earlier = [choice for choice in best.plan.choices if choice.startswith("the misfit")]
             choices = (*other.plan.choices, *earlier, f"the misfit was {figure:.1f}, so {action}")
             best = other._replace(plan=replace(other.plan, choices=choices))

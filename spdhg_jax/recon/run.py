@@ -144,7 +144,7 @@ def reconstruct(
     """
     if not isinstance(output, str | os.PathLike | None):
         raise InputError("output must be a path; to give maps, pass io.as_scan(kspace, maps=maps)")
-    given = locals() | {"first_version": None}
+    given: dict[str, Any] = locals() | {"first_version": None}
     settings = ReconSettings(**{f.name: given[f.name] for f in fields(ReconSettings)})
     inputs = [scan] if isinstance(scan, str | os.PathLike) else getattr(scan, "sources", ())
     check_outputs(inputs, force=force, image=output, maps=save_maps)

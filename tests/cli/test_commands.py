@@ -20,7 +20,8 @@ SAMPLES = Path(__file__).parent / "samples"
 
 def test_recon_solves_the_model_and_prints_one_line(spdhg):
     status, out, err = spdhg(f"{RECON} --reg tv --lam 0.5 --scale 1 --tol 1e-4")
-    assert (status, err, out.count("\n")) == (0, "", 1)
+    assert (status, err.count("\n"), out.count("\n")) == (0, 1, 1)
+    assert "unexplained" in err  # these data are not those of an image
     assert "converged" in out and f"on {jax.default_backend()}" in out and "coil,y,x" in out
     problem = sj.mri.sense(*small_scan(), sj.TotalVariation(0.5))
     assert distance(np.load("out.npy"), sj.pdhg(problem, 4000).x) < 1e-3

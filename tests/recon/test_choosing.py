@@ -71,7 +71,7 @@ def test_a_fault_is_mended_or_with_a_given_weight_named(make, flag, words):
     # Given maps spare the image the shading that a lost coil leaves.
     assert error_of(sj.io.as_scan(kspace, maps=MAPS)) < 1.2 * error_of(kspace_of(0.01))
     assert error(plain.image) > 0.1 and words in str(plain.warnings)
-    assert not sj.reconstruct(kspace, lam=0.01, **{flag: False}).warnings
+    assert words not in str(sj.reconstruct(kspace, lam=0.01, **{flag: False}).warnings)
     np.testing.assert_array_equal(kspace, before)
 
 

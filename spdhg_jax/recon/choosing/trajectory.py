@@ -33,6 +33,10 @@ def as_acquired(scan: Scan, decisions: Decisions) -> Scan:
         if spokes := Spokes.of(kspace, points):
             _choose_delays(scan, spokes, decisions)
             _choose_field_of_view(scan, spokes, decisions)
+        elif settings.delays == "auto":
+            decisions.warnings.append(
+                "only straight spokes show their delays; pass --delays X,Y,XY"
+            )
     if isinstance(delays := decisions.settings.delays, tuple):
         scan = _with_delays(scan, _as_stored(scan, axes), delays)
     return _widened(scan, axes, decisions.settings.fov_factor or 1)

@@ -120,8 +120,10 @@ def _strength(settings: ReconSettings) -> float:
 
 def _slope(scan: Scan, samples: Samples, coils: Coils, owner: Index) -> float:
     try:
-        looks, sampled = centre_of(scan, samples, owner)
-        box = calibration_box(sampled)
+        centre = centre_of(scan, samples, owner)
     except InputError:  # with given maps, a scan needs no calibration region
         return _USUAL_SLOPE
-    return coarse_slope(mixed_maps(coils.mix, looks[:1])[0][:, *box])
+    if not centre.suits_espirit(scan.image_shape):
+        return _USUAL_SLOPE
+    region = centre.looks[:1, :, *calibration_box(centre.sampled)]
+    return coarse_slope(mixed_maps(coils.mix, region)[0])
