@@ -53,6 +53,11 @@ def test_ctrl_c_writes_the_image_so_far(launch):
     assert np.load("out.npy").any()
 
 
+def complaints(err):
+    """But for the misfit's, since the small scan's data are not those of an image."""
+    return [line for line in err.splitlines() if "unexplained" not in line]
+
+
 def test_a_terminal_gets_a_bar_and_an_unwritable_cache_does_no_harm(launch, folder):
     ours, theirs = pty.openpty()
     fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("4H", 24, 80, 0, 0))
@@ -63,18 +68,19 @@ def test_a_terminal_gets_a_bar_and_an_unwritable_cache_does_no_harm(launch, fold
         while chunk := os.read(ours, 4096):
             shown += chunk
     os.close(ours)
-    assert process.wait() == 0 and b"%|" in shown and b"arning" not in shown
+    assert process.wait() == 0 and b"%|" in shown
+    assert shown.lower().count(b"warning") == shown.count(b"unexplained")
 
 
 def test_two_runs_share_a_cache_and_survive_its_damage(launch, folder):
     cache = {"XDG_CACHE_HOME": str(folder / "cache")}
     runs = [launch(f"recon k.npy {name}.npy --maps maps.npy --reg l2", cache) for name in "ab"]
-    assert [(run.communicate()[1], run.returncode) for run in runs] == [("", 0)] * 2
+    assert [(complaints(run.communicate()[1]), run.returncode) for run in runs] == [([], 0)] * 2
     entries = list(folder.glob("cache/spdhg_jax/*-cache"))
     assert entries
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[:20])
-    assert launch(f"{RECON} --reg l2", cache).communicate()[1] == ""
+    assert not complaints(launch(f"{RECON} --reg l2", cache).communicate()[1])
     np.testing.assert_array_equal(np.load("out.npy"), np.load("a.npy"))
     assert all(entry.stat().st_size > 20 for entry in entries)
 
@@ -152,7 +158,8 @@ def test_a_checkpoint_goes_on_with_the_sampling_of_another_device(spdhg, monkeyp
     spdhg(f"{RECON} --epochs 7 --checkpoint state")
     together = Schedule(jax.devices()[:1], 1, sj.sampling.Partition(2))
     monkeypatch.setattr(stack, "schedule_for", lambda *_: together)
-    assert spdhg(f"{RECON} --checkpoint state")[::2] == (0, "")
+    status, _, err = spdhg(f"{RECON} --checkpoint state")
+    assert status == 0 and not complaints(err)
     assert distance(np.load("out.npy"), unbroken) < 3e-3
 
 
