@@ -23,6 +23,7 @@ nav:
   - certificates.md
   - mri-files.md
   - defaults.md
+  - imperfect-scans.md
   - frames.md
   - scanner-files.md
   - batches-and-reports.md
