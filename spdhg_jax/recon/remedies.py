@@ -66,5 +66,6 @@ def _remedies(plan: Plan) -> Iterator[tuple[dict[str, Any], str]]:
     if scan.trajectory is not None and settings.fov_factor is None:
         wider = f"a field of view {_WIDER:g} times as wide is solved and cropped (--fov-factor 1)"
         yield {"fov_factor": _WIDER}, wider
-    if scan.coils > 1 and settings.refine_maps is None:
+    # No held-out sample can check what is filled in on the missing side of a partial echo.
+    if scan.coils > 1 and settings.refine_maps is None and not plan.maps.is_one_sided:
         yield {"refine_maps": True}, "the maps are refined with the image (--no-refine-maps)"

@@ -99,6 +99,10 @@ class Maps:
         )
 
     @property
+    def is_one_sided(self) -> bool:
+        return any(min(side) < _LOPSIDED * max(side) for side in self._margins)
+
+    @property
     def error(self) -> float:
         """How much of the data they leave unexplained, over the image's brightness."""
         short = [min(side) for side in self._margins if min(side) < _LOPSIDED * max(side)]
