@@ -26,6 +26,11 @@ def calibration_region(sampled: np.ndarray, limit: int | None = None) -> tuple[s
     return tuple(box)
 
 
+def central_box(grid: tuple[int, ...], sides: tuple[int, ...]) -> tuple[slice, ...]:
+    starts = (n // 2 - side // 2 for n, side in zip(grid, sides, strict=True))
+    return tuple(slice(start, start + side) for start, side in zip(starts, sides, strict=True))
+
+
 def region_shape(sampled: np.ndarray) -> tuple[int, ...]:
     return tuple(side.stop - side.start for side in calibration_region(sampled))
 

@@ -15,6 +15,7 @@ from spdhg_jax.functionals import Functional
 from spdhg_jax.mri.sense import coil_problem
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.recon.choosing import effort, survey
+from spdhg_jax.recon.choosing.calibration import Margins, choose_refining
 from spdhg_jax.recon.choosing.decisions import Decisions
 from spdhg_jax.recon.choosing.frames import choose_model, joined_frames, starts_from_average
 from spdhg_jax.recon.choosing.phase import choose_phase_weight, phase_penalty
@@ -38,6 +39,7 @@ class Plan:
     samples: Samples
     coils: Coils
     maps: Maps
+    margins: Margins
     scale: float
     noise: float
     """The deviation of a sample, in the data's units."""
@@ -152,13 +154,14 @@ def make_plan(scan: Scan, settings: ReconSettings, keep_maps: bool = False) -> P
     coils = survey.virtual_coils(scan, samples, decisions)
     noise = survey.noise_level(scan, samples, decisions)
     survey.map_sets(scan, samples, coils, noise, decisions)
-    maps = Maps(scan, samples, coils, decisions, keep_maps)
+    margins = choose_refining(scan, samples, decisions)
+    maps = Maps(scan, samples, coils, decisions.settings, keep_maps)
     if len(owners := samples.slices if frames is None else samples.series()) == 1:
         maps.estimate_ahead(owners[0])
     bright = brightness(scan, samples, coils) if settings.is_open or settings.scale == "auto" else 0
     scale = bright if settings.scale == "auto" else float(settings.scale)
     if settings.is_open:
-        found = traits(scan, samples, coils, noise, maps.error, bright, scale)
+        found = traits(scan, samples, coils, noise, margins.error, bright, scale)
         lams = chosen_weights(decisions.settings, maps.peak, found)
         if any(lams):
             decisions.choose(
@@ -167,16 +170,17 @@ def make_plan(scan: Scan, settings: ReconSettings, keep_maps: bool = False) -> P
         effort.follow_the_noise(scan, noise / bright, decisions)
     else:
         lams = fixed_weights(decisions.settings, maps.peak)
-    in_a_pixel = math.hypot(noise, maps.error * bright) / scale
+    in_a_pixel = math.hypot(noise, margins.error * bright) / scale
     is_plain = not any(lams) or settings.as_first_release
     choose_phase_weight(scan, samples, 0 if is_plain else in_a_pixel, decisions)
-    choices, warnings = tuple(decisions.choices), maps.warnings + tuple(decisions.warnings)
+    choices, warnings = tuple(decisions.choices), margins.warnings + tuple(decisions.warnings)
     return Plan(
         scan,
         decisions.settings,
         samples,
         coils,
         maps,
+        margins,
         scale,
         noise,
         lams,

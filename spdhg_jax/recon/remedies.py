@@ -35,8 +35,8 @@ def with_remedies(scan: Scan, settings: ReconSettings, keep_maps: bool, monitor:
         monitor.announce("calibrating and compiling")
         return Solved(plan, *solve_stack(plan, monitor))
 
-    best = solved(settings, monitor)
-    for change, action in _remedies(best.plan):
+    best, taken = solved(settings, monitor), []
+    for change, action in _remedies(best.plan, settings):
         figure = worst_misfit(best.results)[1]
         if not figure > TOO_HIGH or monitor.stop.is_set():
             break
@@ -45,8 +45,8 @@ def with_remedies(scan: Scan, settings: ReconSettings, keep_maps: bool, monitor:
         except (InputError, MemoryError):  # the image that there is must not be lost for it
             continue
         if all(result.misfit < _BETTER * figure for result in other.results.values()):
-            earlier = [choice for choice in best.plan.choices if choice.startswith("the misfit")]
-            choices = (*other.plan.choices, *earlier, f"the misfit was {figure:.1f}, so {action}")
+            taken.append(f"the misfit was {figure:.1f}, so {action}")
+            choices = (*other.plan.choices, *taken)
             best = other._replace(plan=replace(other.plan, choices=choices))
             settings = replace(settings, **change)
             monitor.adopt(follower)
@@ -58,7 +58,7 @@ def worst_misfit(results: Results) -> tuple[Index, float]:
     return index, results[index].misfit
 
 
-def _remedies(plan: Plan) -> Iterator[tuple[dict[str, Any], str]]:
+def _remedies(plan: Plan, given: ReconSettings) -> Iterator[tuple[dict[str, Any], str]]:
     """The settings that the user left open, each with its words."""
     scan, settings = plan.scan, plan.settings
     if not (settings.is_open and settings.is_recent) or scan.maps is not None:
@@ -66,6 +66,10 @@ def _remedies(plan: Plan) -> Iterator[tuple[dict[str, Any], str]]:
     if scan.trajectory is not None and settings.fov_factor is None:
         wider = f"a field of view {_WIDER:g} times as wide is solved and cropped (--fov-factor 1)"
         yield {"fov_factor": _WIDER}, wider
-    # No held-out sample can check what is filled in on the missing side of a partial echo.
-    if scan.coils > 1 and settings.refine_maps is None and not plan.maps.is_one_sided:
+    # A region so small that its maps are refined may not show that the object overlaps itself.
+    may_fold = scan.trajectory is None and settings.refine_maps and plan.coils.count > 1
+    if may_fold and given.map_sets is None and plan.maps.sets == 1:
+        yield {"map_sets": 2}, "the object gets two sets of maps (--map-sets 1)"
+    # No held-out sample can check what is filled in on the missing side of a near-half echo.
+    if scan.coils > 1 and settings.refine_maps is None and not plan.margins.too_short:
         yield {"refine_maps": True}, "the maps are refined with the image (--no-refine-maps)"

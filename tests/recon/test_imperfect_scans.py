@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
+from experiments.defaults import calibration
+from experiments.scans import coil_images
 from spdhg_jax.mri.calibration import refining
 from tests.support import centred_fft, direct_dft, distance, golden_spokes, normal, with_arms
 
@@ -51,6 +53,49 @@ def test_few_calibration_lines_are_made_up_for(folder):
 
     zero_filled = np.linalg.norm(centred_fft(lines(4).conj(), 2), axis=0)
     assert error(sj.reconstruct(lines(4)).image) < error(zero_filled) / 3
+
+
+@pytest.mark.parametrize(("first", "last"), [(-3, 1), (-1, 2), (-1, 3)])
+def test_the_few_lines_need_not_be_centred(first, last):
+    is_central, is_beside = (first <= OFFSETS) & (last >= OFFSETS), [first - 1, last + 1]
+    kspace = FULL * (is_central | (OFFSETS % 3 == 1) & ~np.isin(OFFSETS, is_beside))
+    zero_filled = np.linalg.norm(coil_images(kspace), axis=0)
+    assert error(sj.reconstruct(kspace).image) < error(zero_filled) / 2
+
+
+def test_an_overlap_that_few_lines_hide_gets_two_sets(scans):
+    images = coil_images(real_scan(scans / calibration.SCANS["brain_16"])[0])
+    folded = np.pad(images, [(0, 0), (0, 0), (45, 45)]).reshape(16, 96, 3, 62).sum(2)
+    offsets = np.arange(62) - 31
+    result = sj.reconstruct(
+        centred_fft(folded, 2) * ((offsets % 2 == 1) | (abs(offsets + 0.5) < 4))
+    )
+    assert "the misfit was" in said(result) and "two sets" in said(result)
+    assert error(result.image, np.linalg.norm(folded, axis=0)) < 0.03
+
+
+def real_scan(path):
+    full = np.array(sj.io.read_scan(path).kspace, "c8")
+    truth = np.linalg.norm(coil_images(full), axis=0)
+    return full / truth.max(), truth / truth.max()
+
+
+def test_refined_maps_hold_the_object_and_little_else(scans):
+    """With four coils, a wider empty margin cost more than the better maps gained."""
+    full, truth = real_scan(scans / calibration.SCANS["mprage"])
+    kspace = full * calibration.lines(256, 12, "random fourfold")
+    refined, plain = sj.reconstruct(kspace).image, sj.reconstruct(kspace, refine_maps=False).image
+    assert refined[truth > 0.1].all() and np.count_nonzero(refined) < np.count_nonzero(plain)
+    assert error(refined, truth) < 1.01 * error(plain, truth)
+
+
+def test_few_lines_of_a_partial_echo(scans):
+    """ESPIRiT's first maps are so poor here that its rounds alone leave an error of 0.6."""
+    full, truth = real_scan(scans / calibration.SCANS["brain_16"])
+    kspace = full * calibration.lines(96, 8, "every third") * (np.arange(96) >= 43)[:, None]
+    result = sj.reconstruct(kspace)
+    best = sj.reconstruct(sj.io.as_scan(kspace, maps=sj.mri.espirit(full)), lam=result.lam)
+    assert error(result.image, truth) < 1.5 * error(best.image, truth)
 
 
 def test_with_lam_the_maps_are_refined_only_on_request():

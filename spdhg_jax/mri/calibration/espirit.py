@@ -28,7 +28,8 @@ SMALLEST_REGION = 6
 _LARGEST_KERNEL = {2: 6, 3: 4}
 _FINEST_GRID = {2: 64, 3: 32}  # maps are smooth, so they are found on this and interpolated
 _EARLIER_GRID = {2: 64, 3: 48}  # that of runs which began with a checkpoint before version 3
-_INSIDE_EIGENVALUE = 0.8
+INSIDE_EIGENVALUE = 0.8
+_LOPSIDED = 0.6  # a region's short side over its long one
 _POWER_STEPS = 20
 _FEW_COILS = 12  # up to here, optimising a slice's program costs ten times what it saves in a run
 
@@ -86,11 +87,13 @@ def common_maps(
     noise: ArrayLike = 0.0,
     is_recent: bool = True,
     reference: int = -1,
+    threshold: float = INSIDE_EIGENVALUE,
 ) -> Array:
     """The maps that several images `(look, coil, *grid)` share, such as the echoes of a scan.
 
     Their phase is that of the principal mixture of the coils, in which the `reference` coil has a
     real weight. −1 chooses one. Runs that an earlier release began leave the choice to LAPACK.
+    They are zero where their eigenvalue is under the `threshold`.
     """
     grid, box = sampled.shape, calibration_box(sampled)
     centre = checks.finite("kspace", looks[:, :, *box])
@@ -112,6 +115,7 @@ def common_maps(
     return (_quick_espirit if is_quick else _long_espirit)(
         centre,
         noise,
+        threshold,
         np.int32(reference) if is_recent else None,
         region,
         kernel,
@@ -141,9 +145,15 @@ def margins(box: tuple[slice, ...], grid: Sizes) -> list[tuple[int, int]]:
     ]
 
 
+def is_lopsided(margin: tuple[int, int]) -> bool:
+    """Whether the region lies mostly to one side of the centre, as in a short partial echo."""
+    return min(margin) < _LOPSIDED * max(margin)
+
+
 def _espirit(
     centre: Array,
     noise: Array,
+    threshold: Array,
     reference: Array | None,
     region: Sizes,
     kernel: Sizes,
@@ -170,7 +180,7 @@ def _espirit(
     waves = subspace.waves(grid[0], spectrum.shape[2], centre.dtype)
     coarse, eigenvalues = lax.map(maps_of_slab, waves, batch_size=batch)
 
-    inside = resample(jnp.moveaxis(eigenvalues, 0, 1), shape) > _INSIDE_EIGENVALUE
+    inside = resample(jnp.moveaxis(eigenvalues, 0, 1), shape) > threshold
     inside = inside.at[0].set(without_holes(inside[0]))
     coarse = jnp.moveaxis(coarse, 0, 2)
     maps = [_unit_maps(coarse[s], inside[s]) for s in range(sets)]

@@ -13,13 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spdhg_jax._core.calibration_region import calibration_region
+from spdhg_jax._core.calibration_region import calibration_region, central_box
 from spdhg_jax._core.programs import program
 from spdhg_jax.functionals import TotalVariation
-from spdhg_jax.mri.calibration.espirit import LARGEST_REGION, common_maps
+from spdhg_jax.mri.calibration.espirit import (
+    INSIDE_EIGENVALUE,
+    LARGEST_REGION,
+    common_maps,
+    is_lopsided,
+    margins,
+)
 from spdhg_jax.mri.calibration.smooth_maps import blurred_maps, refitted
 from spdhg_jax.mri.encoding import off_grid
 from spdhg_jax.mri.fourier import Fourier, Layout, PackedFourier, centred_fft
+from spdhg_jax.mri.inspection.brightness import mean_brightness, zero_filled_power
 from spdhg_jax.mri.sense import coil_problem, pack
 from spdhg_jax.solvers.adaptive.solve import solve
 
@@ -30,6 +37,8 @@ _LEAST_WEIGHT, _WEIGHT_OF_NOISE = 0.006, 0.5  # more lets the maps take on the i
 _ESPIRIT_ROUNDS, _EPOCHS = 4, 24
 _SMOOTH_ROUNDS, _SMOOTH_EPOCHS = 24, 6
 _ENOUGH_FOR_ESPIRIT = 8  # a side; from less, its first maps may be too poor to start from
+# A whole region makes the eigenvalues exact, and each pixel of empty margin is one more unknown.
+_THRESHOLD = 0.9
 _ACCURACY, _DENSITY_CAP = 3e-3, 2.0  # off the grid
 
 
@@ -46,15 +55,12 @@ class Calibration(NamedTuple):
     looks: np.ndarray
     """`(look, coil, *grid)`, centred."""
     sampled: np.ndarray
+    threshold: float = INSIDE_EIGENVALUE
+    """The eigenvalue under which its maps are zero."""
 
 
 def coarse_grid(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(min(n, _COARSE_SIDE[len(shape)]) for n in shape)
-
-
-def central_box(grid: tuple[int, ...], sides: tuple[int, ...]) -> tuple[slice, ...]:
-    starts = (n // 2 - side // 2 for n, side in zip(grid, sides, strict=True))
-    return tuple(slice(start, start + side) for start, side in zip(starts, sides, strict=True))
 
 
 def refined(middle: Middle, first: Calibration | None, sets: int, noise: float) -> Calibration:
@@ -65,7 +71,7 @@ def refined(middle: Middle, first: Calibration | None, sets: int, noise: float) 
         box = calibration_region(middle.sampled, LARGEST_REGION)
         sides = zip((side.stop - side.start for side in box), middle.grid, strict=True)
         is_small = any(0 < side < min(_ENOUGH_FOR_ESPIRIT, n) for side, n in sides)
-        if is_small or first is None:
+        if is_small or first is None or any(map(is_lopsided, margins(box, middle.grid))):
             tried += coarse.rounds(coarse.by_smooth_maps(box))
     errors = np.nan_to_num([error for error, _ in tried], nan=np.inf)
     is_good = (errors <= _AS_GOOD * errors.min()) & (first is None or errors < errors[0])
@@ -91,7 +97,7 @@ class _CoarseProblem:
 
         self._fourier, held_fourier = transform(sampled & ~held), transform(held)
         kspace = kspace.astype(np.complex64)
-        self._unit = float(_brightness(self._fourier, kspace))
+        self._unit = mean_brightness(np.asarray(zero_filled_power(self._fourier, kspace)))
         self._kspace = kspace / self._unit
         self._data = pack(self._fourier, self._kspace)
         self._held = held_fourier, pack(held_fourier, self._kspace)
@@ -101,7 +107,8 @@ class _CoarseProblem:
     def rounds(self, calibration: Calibration) -> Iterator[tuple[float, Calibration]]:
         """It and its successors, each after its error on the held-out samples."""
         for _ in range(1 + _ESPIRIT_ROUNDS):
-            maps = common_maps(*calibration, self._grid, self._sets, self._noise)
+            # Not at its threshold: a coarse image rings beyond the object, and needs the room.
+            maps = common_maps(*calibration[:2], self._grid, self._sets, self._noise)
             error, following = self._filled(maps, self._image(maps, _EPOCHS))
             yield error, calibration
             calibration = following
@@ -122,14 +129,7 @@ class _CoarseProblem:
         error, kspace = _predicted(maps, image, (self._fourier, self._data), self._held)
         box = central_box(self._grid, tuple(min(LARGEST_REGION, n) for n in self._grid))
         region = self._unit * np.asarray(kspace)[:, *box]
-        return float(error), Calibration(region[None], np.ones(region.shape[1:], bool))
-
-
-@program
-def _brightness(fourier: Fourier, kspace: Array) -> Array:
-    images = jax.vmap(lambda coil: fourier.adjoint(fourier.pack(coil)))(kspace)
-    image = jnp.linalg.norm(images, axis=0)
-    return jnp.sum(image**2) / image.sum()
+        return float(error), Calibration(region[None], np.ones(region.shape[1:], bool), _THRESHOLD)
 
 
 @program

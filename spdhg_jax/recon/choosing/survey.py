@@ -89,10 +89,12 @@ def rounded(value: float) -> float:
 
 def _is_folded(scan: Scan, samples: Samples, coils: Coils, noise: float, owner: Index) -> bool:
     try:
-        looks, sampled = centre_of(scan, samples, owner)
+        region = centre_of(scan, samples, owner)
     except InputError:  # the maps will refuse it, and name the slice
         return False
-    centre = looks[:1, :, *calibration_box(sampled)]
+    if not region.suits_espirit(scan.image_shape):
+        return False
+    centre = region.looks[:1, :, *calibration_box(region.sampled)]
     if not is_folded(mixed_maps(coils.mix, centre)[0], noise):
         return False
     # The noise of a faulty coil that has not been turned down looks like a second object.

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from spdhg_jax._core.calibration_region import sampled_anywhere
+from spdhg_jax._core.calibration_region import central_box, sampled_anywhere
 from spdhg_jax._core.scan import Scan, kspace_of, of_slice, without_repeats
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.inspection.delays import delayed, estimate_delays
@@ -44,8 +44,7 @@ def as_acquired(scan: Scan, decisions: Decisions) -> Scan:
 
 def cropped(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """An array whose last axes are those of a widened image, on the scan's own field of view."""
-    sides = zip(array.shape[-len(shape) :], shape, strict=True)
-    box: tuple = (..., *(slice((wide - n) // 2, (wide + n) // 2) for wide, n in sides))
+    box: tuple = (..., *central_box(array.shape[-len(shape) :], shape))
     return array[box]
 
 

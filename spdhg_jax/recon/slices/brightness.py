@@ -1,17 +1,12 @@
 """The automatic scale of the data."""
 
-import math
-
 import numpy as np
-from jax import Array
 
-from spdhg_jax._core.batching import map_over
-from spdhg_jax._core.programs import program
 from spdhg_jax._core.scan import Scan, kspace_of, release_pages
-from spdhg_jax._core.vectors import abs_squared
 from spdhg_jax.mri.calibration.mixing import mixed
 from spdhg_jax.mri.encoding import off_grid
 from spdhg_jax.mri.fourier import Fourier
+from spdhg_jax.mri.inspection.brightness import mean_brightness, zero_filled_power
 from spdhg_jax.recon.slices.coils import Coils
 from spdhg_jax.recon.slices.samples import Index, Samples, is_shared
 
@@ -20,11 +15,7 @@ _ACCURACY, _EARLIER_ACCURACY = 3e-3, 1e-4
 
 
 def brightness(scan: Scan, samples: Samples, coils: Coils) -> float:
-    """The mean of the zero-filled root-sum-of-squares, weighted by itself, in the brightest slice.
-
-    Neither empty background nor a few bright spots move it much. Off the grid, the density of
-    the samples is compensated.
-    """
+    """That of the brightest slice's zero-filled root-sum-of-squares."""
 
     def transform(index: Index) -> Fourier:
         points, kept = samples.points(index), samples.kept(index) if has_gaps else None
@@ -42,11 +33,12 @@ def brightness(scan: Scan, samples: Samples, coils: Coils) -> float:
         scaled = (coil * (1 / unit) for coil in mixed(coils.mix, kspace))
         virtual = (coil.astype(np.complex64, copy=False) for coil in scaled)
         if scan.trajectory is not None:
-            power = np.asarray(_gridded_power(shared or transform(index), np.stack(list(virtual))))
+            fourier = shared or transform(index)
+            power = np.asarray(zero_filled_power(fourier, np.stack(list(virtual))))
         else:
             power = np.asarray(sum(_power(coil, samples.masks[index]) for coil in virtual))
             release_pages(kspace)
-        return unit * float(power.sum(dtype=float) / np.sqrt(power).sum(dtype=float))
+        return unit * mean_brightness(power)
 
     return max(map(of_slice, samples.slices))
 
@@ -62,11 +54,3 @@ def _power(coil: np.ndarray, mask: np.ndarray) -> np.ndarray:
     coil *= mask
     image = np.fft.ifftn(coil, norm="ortho", out=coil)
     return image.real**2 + image.imag**2
-
-
-@program
-def _gridded_power(fourier: Fourier, kspace: Array) -> Array:
-    def power(coil: Array) -> Array:
-        return abs_squared(fourier.adjoint(fourier.pack(coil)))
-
-    return map_over(power, kspace, math.prod(fourier.shape)).sum(0)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spdhg_jax._core.scan import Scan, calibration_mask, kspace_of, of_slice
+from spdhg_jax.errors import InputError
 from spdhg_jax.mri.calibration.espirit import (
     LARGEST_REGION,
     SMALLEST_REGION,
@@ -13,10 +14,9 @@ from spdhg_jax.mri.calibration.espirit import (
     margins,
 )
 from spdhg_jax.mri.calibration.filling import filled
-from spdhg_jax.mri.calibration.frames import are_alike, averaged, principal_looks, shared_centre
+from spdhg_jax.mri.calibration.frames import principal_looks, shared_centre
 from spdhg_jax.mri.calibration.gridding import gridded_centre
-from spdhg_jax.mri.calibration.refining import Middle, central_box, coarse_grid
-from spdhg_jax.recon.slices.samples import Index, Samples
+from spdhg_jax.recon.slices.samples import Index, Samples, slice_name
 
 _REACH = LARGEST_REGION  # samples to each side, since the region may lie all to one
 _FEWEST_LINES = 4  # from fewer, not even the image and the maps together can be told
@@ -47,11 +47,14 @@ class Centre(NamedTuple):
 
 def centre_of(scan: Scan, samples: Samples, index: Index) -> Centre:
     """Of one image, or of all the frames of a series."""
-    with samples.lock:
-        is_kept = index in samples.centres or len(samples.centres) < MOST_KEPT
-        if is_kept and index not in samples.centres:
-            samples.centres[index] = _centre(scan, samples, index)
-    return samples.centres[index] if is_kept else _centre(scan, samples, index)
+    try:
+        with samples.lock:
+            is_kept = index in samples.centres or len(samples.centres) < MOST_KEPT
+            if is_kept and index not in samples.centres:
+                samples.centres[index] = _centre(scan, samples, index)
+        return samples.centres[index] if is_kept else _centre(scan, samples, index)
+    except InputError as error:
+        raise InputError(f"{slice_name(index)}{error}") from None
 
 
 def _centre(scan: Scan, samples: Samples, index: Index) -> Centre:
@@ -71,38 +74,18 @@ def _centre(scan: Scan, samples: Samples, index: Index) -> Centre:
             masks[k] |= spikes
     if len(images) == 1:
         return _trimmed(centres, masks[0])
-    weights = _first_column(scan, samples, images)
+    weights = first_column(scan, samples, images)
     has_any = masks.reshape(len(masks), -1).any(1) | (not masks.any())
     weights = None if weights is None else weights[has_any]
     return _trimmed(*shared_centre(centres[has_any], masks[has_any], weights))
 
 
-def _first_column(scan: Scan, samples: Samples, images: list[Index]) -> np.ndarray | None:
+def first_column(scan: Scan, samples: Samples, images: list[Index]) -> np.ndarray | None:
     """How much of the first coefficient's image each frame holds, if there is a basis."""
     if scan.basis is None:
         return None
     length = 1 if samples.basis_lengths is None else samples.basis_lengths[0]
     return scan.basis[[index[0] for index in images], 0] / length
-
-
-def coarse_samples(scan: Scan, samples: Samples, index: Index) -> Middle:
-    """Those that maps are refined on: of all the frames if they are alike, or of the strongest."""
-    images = [image for image in samples.images(index) if image in samples.masks]
-    grid, weights = coarse_grid(scan.image_shape), _first_column(scan, samples, images)
-    if len(images) > 1:
-        centres, sampled = middles(scan, samples, index)
-        is_averaged = weights is not None and scan.trajectory is None
-        if not (is_averaged or are_alike(centres, sampled)):
-            strengths = np.abs(centres).reshape(len(images), -1).max(1)
-            images, weights = [images[int(strengths.argmax())]], None
-    if scan.trajectory is None:
-        box = central_box(scan.image_shape, grid)
-        centres = np.stack([kspace_of(scan, image)[:, *box] for image in images])
-        masks = np.stack([samples.masks[image][box] for image in images])
-        return Middle(*averaged(centres, masks, weights), grid)
-    parts, points = _near(scan, samples, images, np.array(grid) / 2)
-    pooled = np.concatenate(points).astype(np.float32)
-    return Middle(np.concatenate(parts, 1), np.ones(len(pooled), bool), grid, pooled)
 
 
 def middles(scan: Scan, samples: Samples, series: Index) -> tuple[np.ndarray, np.ndarray]:
@@ -134,7 +117,7 @@ def _trimmed(looks: np.ndarray, sampled: np.ndarray) -> Centre:
     return Centre(np.pad(looks[:, :, *box], [(0, 0), (0, 0), *padding]), mask)
 
 
-def _near(
+def samples_near(
     scan: Scan, samples: Samples, images: list[Index], reach: np.ndarray | int
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Each image's samples `(coil, sample)` within so many cycles, and their points."""
@@ -149,7 +132,7 @@ def _near(
 
 
 def _gridded(scan: Scan, samples: Samples, images: list[Index]) -> np.ndarray:
-    parts, points = _near(scan, samples, images, _REACH)
+    parts, points = samples_near(scan, samples, images, _REACH)
     if all(np.array_equal(other, points[0]) for other in points[1:]):
         looks, pooled = np.stack(parts), points[0]
         looks = principal_looks(looks) if len(looks) > 1 else looks
