@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from spdhg_jax._core.scan import Scan
 from spdhg_jax.problem.problem import Problem
+from spdhg_jax.recon.monitor import Results
 from spdhg_jax.recon.plan import Plan
 from spdhg_jax.recon.slices.samples import Index
 from spdhg_jax.solvers.step import State
@@ -41,20 +41,9 @@ def misfit(plan: Plan, index: Index, problem: Problem, state: State) -> float:
     return math.sqrt(residual / (noise + held_back + usual or 1))
 
 
-def wrong_model(scan: Scan, figure: float) -> str:
-    causes = ["wrong maps (--maps)" if scan.maps is not None else "poor maps (--maps)"]
-    if scan.trajectory is None:
-        causes += ["an object wider than the field of view (--map-sets 2)", "misplaced lines"]
-    else:
-        causes += [
-            "a wrong trajectory (--delays, --traj-units)",
-            "anatomy outside the field of view (--fov-factor)",
-        ]
-    return (
-        f"the image leaves {figure:.1f} times as much of the data unexplained as the noise and "
-        f"the weight account for, so it may be wrong; likely causes are {', '.join(causes)} "
-        "and motion"
-    )
+def worst_misfit(results: Results) -> tuple[Index, float]:
+    index = max(results, key=lambda index: np.nan_to_num(results[index].misfit, nan=-1))
+    return index, results[index].misfit
 
 
 def _energy(array: np.ndarray, weight: np.ndarray) -> float:

@@ -35,6 +35,9 @@ class SliceResult(NamedTuple):
         return self.image is not None and self.state is None
 
 
+Results = dict[Index, SliceResult]
+
+
 class Monitor:
     """Follows a reconstruction. `update` is called from the solving threads."""
 

@@ -15,9 +15,10 @@ from spdhg_jax.io.outputs import check_outputs
 from spdhg_jax.io.paths import PathLike
 from spdhg_jax.io.write import arrange_image, write_image, write_maps
 from spdhg_jax.recon.choosing.trajectory import cropped
-from spdhg_jax.recon.misfit import TOO_HIGH, wrong_model
+from spdhg_jax.recon.doubts import doubts
+from spdhg_jax.recon.misfit import worst_misfit
 from spdhg_jax.recon.monitor import Monitor
-from spdhg_jax.recon.remedies import Results, with_remedies, worst_misfit
+from spdhg_jax.recon.remedies import with_remedies
 from spdhg_jax.recon.schedule import usable_devices
 from spdhg_jax.recon.settings import PLAIN_TOL, ReconSettings
 from spdhg_jax.recon.slices.samples import slice_name
@@ -194,7 +195,7 @@ def run(
         scale=plan.scale,
         lam=tuple(plan.lams),
         device=device_name(largest("devices")),
-        warnings=scan.warnings + plan.warnings + _doubts(scan, images, results),
+        warnings=scan.warnings + plan.warnings + doubts(plan, images, results),
         reason="converged" if converged else "stopped" if monitor.stop.is_set() else worst.reason,
         fell_back=largest("fell_back"),
         primal_residual=largest("primal_residual"),
@@ -205,16 +206,6 @@ def run(
         tol=plan.settings.goal,
         misfit=worst_misfit(results)[1],
     )
-
-
-def _doubts(scan: io.Scan, images: np.ndarray, results: Results) -> tuple[str, ...]:
-    if not images.any():
-        return (
-            "the image is zero throughout; the data may hold no object, or the maps (--maps) may "
-            "miss it, or the weight (--lam, --strength) may be too large",
-        )
-    index, figure = worst_misfit(results)
-    return (slice_name(index) + wrong_model(scan, figure),) if figure > TOO_HIGH else ()
 
 
 def device_name(count: int = 1) -> str:

@@ -63,15 +63,17 @@ def test_the_few_lines_need_not_be_centred(first, last):
     assert error(sj.reconstruct(kspace).image) < error(zero_filled) / 2
 
 
-def test_an_overlap_that_few_lines_hide_gets_two_sets(scans):
+def test_an_overlap_that_few_lines_hide_gets_two_sets_or_a_warning(scans, spdhg):
     images = coil_images(real_scan(scans / calibration.SCANS["brain_16"])[0])
     folded = np.pad(images, [(0, 0), (0, 0), (45, 45)]).reshape(16, 96, 3, 62).sum(2)
-    offsets = np.arange(62) - 31
-    result = sj.reconstruct(
-        centred_fft(folded, 2) * ((offsets % 2 == 1) | (abs(offsets + 0.5) < 4))
-    )
-    assert "the misfit was" in said(result) and "two sets" in said(result)
-    assert error(result.image, np.linalg.norm(folded, axis=0)) < 0.03
+    full = centred_fft(folded, 2).astype("c8")
+    result = sj.reconstruct(full * calibration.lines(62, 8, "every third"))
+    assert "two sets" in said(result) and not result.warnings
+    assert error(result.image, np.linalg.norm(folded, axis=0)) < 0.05
+
+    np.save("k.npy", full * calibration.lines(62, 6, "every third"))
+    _, out, err = spdhg("recon k.npy out.npy --axes coil,y,x")
+    assert "doubtful" in out and "overlaps itself" in err
 
 
 def real_scan(path):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from spdhg_jax._core.text import counted, dimensions, printable
 from spdhg_jax.cli.recon.job import Job
 from spdhg_jax.io import Scan
-from spdhg_jax.recon.misfit import TOO_HIGH
+from spdhg_jax.recon.doubts import Doubt
 from spdhg_jax.recon.run import Reconstruction
 from spdhg_jax.recon.settings import ReconSettings
 
@@ -68,8 +68,7 @@ class Outcome(NamedTuple):
 
     @property
     def is_sound(self) -> bool:
-        result = self.result
-        return result.converged and not result.misfit > TOO_HIGH and bool(result.image.any())
+        return self.result.converged and not any(isinstance(w, Doubt) for w in self.warnings)
 
     @property
     def summary(self) -> str:

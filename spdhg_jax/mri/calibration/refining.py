@@ -36,7 +36,7 @@ _AS_GOOD = 1.01  # they cannot tell nearer errors apart, and the later round is 
 _LEAST_WEIGHT, _WEIGHT_OF_NOISE = 0.006, 0.5  # more lets the maps take on the image's contrast
 _ESPIRIT_ROUNDS, _EPOCHS = 4, 24
 _SMOOTH_ROUNDS, _SMOOTH_EPOCHS = 24, 6
-_ENOUGH_FOR_ESPIRIT = 8  # a side; from less, its first maps may be too poor to start from
+ENOUGH_FOR_ESPIRIT = 8  # a side; from less, its first maps may be too poor to start from
 # A whole region makes the eigenvalues exact, and each pixel of empty margin is one more unknown.
 _THRESHOLD = 0.9
 _ACCURACY, _DENSITY_CAP = 3e-3, 2.0  # off the grid
@@ -70,7 +70,7 @@ def refined(middle: Middle, first: Calibration | None, sets: int, noise: float) 
     if middle.points is None:
         box = calibration_region(middle.sampled, LARGEST_REGION)
         sides = zip((side.stop - side.start for side in box), middle.grid, strict=True)
-        is_small = any(0 < side < min(_ENOUGH_FOR_ESPIRIT, n) for side, n in sides)
+        is_small = any(0 < side < min(ENOUGH_FOR_ESPIRIT, n) for side, n in sides)
         if is_small or first is None or any(map(is_lopsided, margins(box, middle.grid))):
             tried += coarse.rounds(coarse.by_smooth_maps(box))
     errors = np.nan_to_num([error for error, _ in tried], nan=np.inf)

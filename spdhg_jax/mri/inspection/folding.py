@@ -14,16 +14,24 @@ _COILS = {2: 6, 3: 4}  # the strongest virtual ones
 _KERNEL = {2: 5, 3: 4}
 _GRID = {2: 24, 3: 12}
 _MOST_PATCHES = 1024
-_SMALLEST_SIDE = 12  # a smaller region blurs the two ends of a tight field of view into each other
+SMALLEST_SIDE = 12  # a smaller region blurs the two ends of a tight field of view into each other
 _SECOND_EIGENVALUE = 0.9
 _FOLDED_SHARE = 0.005
+_BRIGHT_EDGE = 0.2  # of the whole image; real heads had at most 0.03, and folded ones at least 0.6
 
 
 def is_folded(centre: np.ndarray, noise: float = 0.0) -> bool:
     """`centre` is a fully sampled `(coil, *box)`, and `noise` the deviation of its samples."""
-    if len(centre) < 2 or min(centre.shape[1:]) < _SMALLEST_SIDE or not centre.any():
+    if len(centre) < 2 or min(centre.shape[1:]) < SMALLEST_SIDE or not centre.any():
         return False
     return _second_share(centre, noise) > _FOLDED_SHARE
+
+
+def reaches_both_edges(images: np.ndarray, axis: int) -> bool:
+    """The sign of an overlap that is left where the calibration region is too small."""
+    edges = (np.linalg.norm(np.take(images, end, axis).astype(complex)) for end in (0, -1))
+    whole = np.linalg.norm(images.astype(complex)) / images.shape[axis] ** 0.5
+    return bool(min(edges) > _BRIGHT_EDGE * whole)
 
 
 def _second_share(centre: np.ndarray, noise: float) -> float:

@@ -9,6 +9,7 @@ from spdhg_jax._core.scan import Scan
 from spdhg_jax._core.text import counted
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.calibration.espirit import SMALLEST_REGION, is_lopsided
+from spdhg_jax.mri.inspection.folding import reaches_both_edges
 from spdhg_jax.recon.choosing.decisions import Decisions
 from spdhg_jax.recon.slices.centres import centre_of
 from spdhg_jax.recon.slices.maps import map_owners
@@ -24,6 +25,12 @@ class Margins(NamedTuple):
     """How many samples the regions have before the centre of k-space, and after it."""
 
     sides: tuple[tuple[int, int], ...] = ()
+    few: tuple[tuple[int, int], ...] = ()
+    """The axes, counted from the last, along which refining makes up for a region; and its side."""
+
+    def may_hide_overlap(self, images: np.ndarray, least: int) -> bool:
+        """Whether the object fills the field of view along a side of under `least` samples."""
+        return any(reaches_both_edges(images, axis) for axis, side in self.few if side < least)
 
     @property
     def too_short(self) -> list[int]:
@@ -58,24 +65,25 @@ def choose_refining(scan: Scan, samples: Samples, decisions: Decisions) -> Margi
     if not are_estimated or scan.trajectory is not None:
         return Margins()
 
-    margins, narrowest, too_small = [], math.inf, None
+    margins, narrowest, too_small = set(), math.inf, None
     for owner in map_owners(scan, samples, settings):
         centre = centre_of(scan, samples, owner)
         narrowest = min(narrowest, centre.narrowest(shape, _AMPLE_SHARE))
         if not centre.suits_espirit(shape):
             narrowest, too_small = min(narrowest, centre.narrowest(shape)), owner
         # An axis that is sampled from end to end lacks nothing, however short it is.
-        sides = zip(centre.margins, shape, strict=True)
-        margins += [s for s, n in sides if sum(s) + 1 < n or not settings.is_recent]
+        sides = enumerate(centre.margins, -len(shape))
+        margins |= {(a, s) for a, s in sides if sum(s) + 1 < shape[a] or not settings.is_recent}
     finding = f"the calibration region is only {narrowest} samples wide"
     if narrowest < _AMPLE_SIDE and settings.refine_maps is None and settings.is_recent:
         action = "the maps are refined with the image", ("--refine-maps", "--no-refine-maps")
         decisions.propose("refine_maps", True, finding, *action)
     if decisions.settings.refine_maps:
-        margins = [side for side in margins if sum(side) + 1 >= _AMPLE_SIDE]
-    elif too_small is not None:
+        few = {(axis, sum(side) + 1) for axis, side in margins if sum(side) + 1 < _AMPLE_SIDE}
+        return Margins(tuple(s for _, s in margins if sum(s) + 1 >= _AMPLE_SIDE), tuple(few))
+    if too_small is not None:
         raise InputError(
             f"{slice_name(too_small)}no calibration region: {finding}, and ESPIRiT needs "
             f"{SMALLEST_REGION}; pass refine_maps (--refine-maps), or maps (--maps FILE)"
         )
-    return Margins(tuple(margins))
+    return Margins(tuple(side for _, side in margins))
