@@ -27,7 +27,7 @@ from spdhg_jax.recon.settings import ReconSettings
 from spdhg_jax.recon.slices.average import time_average
 from spdhg_jax.recon.slices.brightness import brightness
 from spdhg_jax.recon.slices.coils import Coils
-from spdhg_jax.recon.slices.maps import Maps
+from spdhg_jax.recon.slices.maps import Maps, count_sets
 from spdhg_jax.recon.slices.samples import Index, Samples
 
 
@@ -154,8 +154,9 @@ def make_plan(scan: Scan, settings: ReconSettings, keep_maps: bool = False) -> P
     coils = survey.virtual_coils(scan, samples, decisions)
     noise = survey.noise_level(scan, samples, decisions)
     survey.map_sets(scan, samples, coils, noise, decisions)
+    sets = count_sets(scan, samples, coils, decisions.settings.map_sets or 1)
     margins = choose_refining(scan, samples, decisions)
-    maps = Maps(scan, samples, coils, decisions.settings, keep_maps)
+    maps = Maps(scan, samples, coils, sets, decisions.settings, keep_maps)
     if len(owners := samples.slices if frames is None else samples.series()) == 1:
         maps.estimate_ahead(owners[0])
     bright = brightness(scan, samples, coils) if settings.is_open or settings.scale == "auto" else 0

@@ -31,9 +31,29 @@ def _are_shared(scan: Scan, settings: ReconSettings) -> bool:
     return bool(scan.frame_counters) and not settings.as_first_release
 
 
+def count_sets(scan: Scan, samples: Samples, coils: Coils, wanted: int) -> int:
+    given = scan.maps
+    if given is not None:
+        available = len(of_slice(given, samples.slices[0], len(scan.image_shape) + 2))
+        limit = "maps (--maps) holds one set"
+    elif scan.coils == 1:
+        available, limit = 1, "the scan has one coil"
+    else:
+        available, limit = coils.count, "virtual_coils (--virtual-coils) leaves one coil"
+    if wanted > available:
+        raise InputError(f"map_sets (--map-sets) is {wanted}, but {limit}; leave it out")
+    return wanted if given is None else available
+
+
 class Maps:
     def __init__(
-        self, scan: Scan, samples: Samples, coils: Coils, settings: ReconSettings, keep: bool
+        self,
+        scan: Scan,
+        samples: Samples,
+        coils: Coils,
+        sets: int,
+        settings: ReconSettings,
+        keep: bool,
     ) -> None:
         """`keep` holds on to estimated maps for `physical`."""
         self._scan, self._samples, self._coils = scan, samples, coils
@@ -41,7 +61,7 @@ class Maps:
         self._noise = (settings.noise_level or 0) if scan.trajectory is None else 0
         self._rank = len(scan.image_shape)
         self._kept: dict[Index, np.ndarray] | None = {} if keep else None
-        self.sets = self._count_sets(settings.map_sets or 1)
+        self.sets = sets
         self._are_shared = _are_shared(scan, settings)
         self._latest: dict[Index, np.ndarray] = {}
         self._refined: dict[Index, Calibration] = {}
@@ -141,16 +161,3 @@ class Maps:
         virtual = (mixing.mixed_maps(self._coils.mix, each.astype(complex)) for each in looks)
         mixtures = np.stack([subspace.principal_coils(each)[:, 0] for each in virtual])
         return int(subspace.reference_coil(mixtures))
-
-    def _count_sets(self, wanted: int) -> int:
-        given = self._scan.maps
-        if given is not None:
-            available = len(of_slice(given, self._samples.slices[0], self._rank + 2))
-            limit = "maps (--maps) holds one set"
-        elif self._scan.coils == 1:
-            available, limit = 1, "the scan has one coil"
-        else:
-            available, limit = self._coils.count, "virtual_coils (--virtual-coils) leaves one coil"
-        if wanted > available:
-            raise InputError(f"map_sets (--map-sets) is {wanted}, but {limit}; leave it out")
-        return wanted if given is None else available
