@@ -27,6 +27,8 @@ class Geometry:
     matrix: tuple[int, ...]
     voxel_size: tuple[float, ...] | None = None  # mm along z (or across slices), y and x
     affine: np.ndarray | None = None  # from (x, y, z) indices to RAS millimetres
+    slice_affines: np.ndarray | None = None  # each slice's or slab's own, also in an uneven stack
+    corner: tuple[int, ...] | None = None  # of the crop, if that does not keep the centre at N // 2
 
 
 @dataclass(frozen=True)
@@ -51,8 +53,8 @@ class Scan:
     """One scan's k-space, and whatever else is known about it.
 
     Only `read_scan` and `as_scan` make one. `guesses`, `format`, `input_axes`, `volume_axes`,
-    `geometry`, `frames`, `frame_counters`, `kx_is_last` and `sources` are internal, and may change
-    in any release.
+    `geometry`, `frames`, `frame_counters`, `kx_is_last`, `stored_noise` and `sources` are
+    internal, and may change in any release.
 
     Attributes:
         kspace: Complex. Cartesian data are `(*stack, coil, *grid)`, centred at `N // 2` and zero
@@ -64,7 +66,7 @@ class Scan:
             is non-zero.
         maps: Coil maps, broadcastable to `(*stack, set, coil, *image_shape)`.
         calibration: Calibration k-space other than `kspace` itself, broadcastable to its shape.
-        noise: A noise scan, `(coil, sample)`.
+        noise: A noise scan, `(coil, sample)`, as it would be at the imaging bandwidth.
         trajectory: Broadcastable to `(*stack, shot, sample, ndim)`, in cycles per field of view,
             with the coordinates in the order of the image's axes.
         basis: `(frame, coefficient)`, real or complex. The unknowns are then the coefficient
@@ -79,6 +81,8 @@ class Scan:
         geometry: The reconstructed matrix and its place in the scanner, where the input has them.
         frames: What the frames count, where the input says.
         kx_is_last: Whether the input stores the trajectory's coordinates the other way round.
+        stored_noise: A twix file's `noise` before it is scaled to the imaging bandwidth, which is
+            how checkpoints of versions 1 and 2 knew it.
         sources: The files that it was read from.
 
     Examples:
@@ -105,6 +109,7 @@ class Scan:
     geometry: Geometry | None = None
     frames: Frames | None = None
     kx_is_last: bool = False
+    stored_noise: np.ndarray | None = None
     sources: tuple[Path, ...] = ()
 
     @property

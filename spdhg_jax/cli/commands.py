@@ -13,6 +13,7 @@ from spdhg_jax.cli.batch.naming import jobs_for
 from spdhg_jax.cli.messages import warn
 from spdhg_jax.cli.process import set_up_jax
 from spdhg_jax.cli.recon.job import Job, Outputs
+from spdhg_jax.io.outputs import phase_path
 
 _BRIEF_SCAN = 2**21  # entries of k-space; a larger slice runs long enough to be worth optimising
 
@@ -31,8 +32,8 @@ def recon(source: str, output: Path, device: str | None, **options: Any) -> None
     """Reconstruct a raw scan.
 
     INPUT is ISMRMRD .h5 or .mrd, fastMRI .h5, Siemens .dat, BART .cfl, .mat, .npy or .npz;
-    FILE:NAME picks a variable. The suffix of OUTPUT picks .npy, .cfl, .mat, .nii, .nii.gz, .png
-    or .gif.
+    FILE:NAME picks a variable. The suffix of OUTPUT picks .npy, .cfl, .mat, .nii, .nii.gz, .dcm,
+    .png or .gif.
     """
     job = _job(source, output, **options)
     job.check_outputs()
@@ -66,8 +67,9 @@ def batch(
     Each image is named after its input: scan.h5 gives DIR/scan.nii.gz. --report, --save-maps and
     --checkpoint take an ending too: .html gives DIR/scan.html, and maps.npy DIR/scan.maps.npy.
     """
-    template = _job("", suffix, **options)
-    jobs, absent = jobs_for(sources, out, template)
+    save_phase = options.pop("save_phase")
+    template = _job("", suffix, save_phase=False, **options)
+    jobs, absent = jobs_for(sources, out, template, save_phase)
     settings = template.settings()
     set_up_jax(device, images=usable_cores())
     from spdhg_jax.cli.batch.run import run_batch
@@ -81,12 +83,15 @@ def _job(
     save_maps: Path | None,
     report: Path | None,
     checkpoint: Path | None,
+    save_phase: bool,
     force: bool,
     **options: Any,
 ) -> Job:
     reading = {name: options.pop(name) for name in flags.READING}
     solving = {name: value for name, value in options.items() if value is not None}
-    return Job(source, reading, solving, Outputs(image, save_maps, report, checkpoint), force)
+    phase = phase_path(image) if save_phase else None
+    outputs = Outputs(image, save_maps, report, checkpoint, phase)
+    return Job(source, reading, solving, outputs, force)
 
 
 @spdhg.command()

@@ -12,7 +12,15 @@ from spdhg_jax.io.arrays.trajectory import UNITS
 
 INPUT_FILES = ("maps", "mask", "trajectory", "basis")
 """No output may replace these, a batch notices their changes, and a page hides their folders."""
-READING = (*INPUT_FILES, "axes", "shape", "domain", "trajectory_units", "spokes_per_frame")
+READING = (
+    *INPUT_FILES,
+    "axes",
+    "shape",
+    "domain",
+    "trajectory_units",
+    "spokes_per_frame",
+    "voxel_size",
+)
 """The arguments of `read_scan`. Those of `solving` are the fields of `ReconSettings`."""
 
 _SPELLINGS = {"trajectory": "traj", "trajectory_units": "traj-units", "max_epochs": "epochs"}
@@ -43,6 +51,13 @@ def _weights(text: str) -> tuple[float, ...]:
 def _sides(text: str) -> tuple[int, ...]:
     try:
         return tuple(map(int, re.split("[,xX×]", text)))
+    except ValueError:
+        raise ValueError(f"{text!r} is not a list of numbers with commas between.") from None
+
+
+def _lengths(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(map(float, re.split("[,xX×]", text)))
     except ValueError:
         raise ValueError(f"{text!r} is not a list of numbers with commas between.") from None
 
@@ -110,6 +125,12 @@ reading = _together(
         "--basis",
         metavar="FILE",
         help="A subspace of the frames, frame × coefficient. The output has the coefficients.",
+    ),
+    click.option(
+        "--voxel-size",
+        type=_lengths,
+        metavar="1,1,3",
+        help="In mm, for an input that has none: along its spatial axes, then across slices.",
     ),
 )
 
@@ -221,6 +242,9 @@ solving = _together(
 
 writing = _together(
     click.option("--save-maps", type=Path, metavar="FILE", help="Also write the coil maps."),
+    click.option(
+        "--save-phase", is_flag=True, help="Beside a NIfTI image, write its phase: NAME_part-phase."
+    ),
     click.option(
         "--report",
         type=Path,

@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Collection, Sequence
+from importlib.util import find_spec
 from pathlib import Path
 
 from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.formats.table import WRITERS
 from spdhg_jax.io.overwriting import holds_raw_data
-from spdhg_jax.io.paths import PathLike, bart_pair, source_files, suffix_of
+from spdhg_jax.io.paths import PathLike, files_of, source_files, suffix_of
 
 IMAGE_SUFFIXES = tuple(WRITERS)
 ARRAY_SUFFIXES = tuple(suffix for suffix, format in WRITERS.items() if format.keeps_phase)
@@ -24,8 +25,13 @@ def check_output(
     """
     path = Path(path)
     suffix = None if suffixes is None else known_suffix(path, suffixes)
+    extra = WRITERS[suffix].extra if suffix in WRITERS else None
+    if extra and find_spec(extra[0]) is None:
+        raise InputError(
+            f"{suffix} needs {extra[0]}; run pip install {extra[0]}, or use the extra [{extra[1]}]"
+        )
     sources = [file for spec in inputs for file in source_files(spec)]
-    targets = bart_pair(path) if suffix == ".cfl" else [path]
+    targets = files_of(path) if suffix else [path]
     for target in targets:
         if os.path.exists(target) and any(map(target.samefile, sources)):
             raise InputError(f"{printable(target)} is also an input; choose another output")
@@ -37,7 +43,7 @@ def check_output(
 def check_outputs(
     inputs: Sequence[PathLike], *, force: bool = False, **outputs: PathLike | None
 ) -> None:
-    """`check_output` for the image, maps, report and checkpoint, which must also all differ.
+    """`check_output` for the image, phase, maps, report and checkpoint, which must all differ.
 
     Unless `force` is set, none may replace raw data.
     """
@@ -59,6 +65,25 @@ def check_outputs(
                 f"{printable(targets[0])} seems to hold raw k-space, which the {role} would "
                 "replace; name another output, or set force (--force)"
             )
+
+
+def phase_path(image: PathLike) -> Path:
+    """Where the phase of a NIfTI image goes. BIDS names it by the entity `part-phase`."""
+    image = Path(image)
+    if suffix_of(image) not in (".nii", ".nii.gz"):
+        raise InputError(
+            f"save_phase (--save-phase) is for NIfTI, and {printable(image)} is not; "
+            "name a .nii or .nii.gz, or a .npy, .cfl or .mat, which hold the phase already"
+        )
+    cut = len(image.name) - len(suffix_of(image))
+    words = image.name[:cut].split("_")
+    place = len(words)
+    if "part-mag" in words:
+        del words[place := words.index("part-mag")]
+    elif place > 1 and words[0].startswith("sub-"):  # only `chunk` and the suffix follow `part`
+        place -= ("-" not in words[-1]) + any(word.startswith("chunk-") for word in words)
+    words.insert(place, "part-phase")
+    return image.with_name("_".join(words) + image.name[cut:])
 
 
 def known_suffix(path: Path, suffixes: Collection[str]) -> str:

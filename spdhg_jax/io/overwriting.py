@@ -30,11 +30,16 @@ def mark_as_output(path: Path) -> None:
         os.setxattr(path, MARK, _stamp(path))
 
 
+def is_marked_as_output(path: Path) -> bool:
+    with suppress(OSError, AttributeError):
+        return os.getxattr(path, MARK) == _stamp(path)
+    return False
+
+
 def holds_raw_data(path: Path, inputs: Iterable[Path]) -> bool:
     """Whether a file is a scanner's, or has an array that looks like k-space or like an input's."""
-    with suppress(OSError, AttributeError):
-        if os.getxattr(path, MARK) == _stamp(path):
-            return False
+    if is_marked_as_output(path):
+        return False
     with suppress(InputError), reading(path):
         source = Source(path)
         format = next((format for format in FORMATS if format.recognise(source)), None)

@@ -1,7 +1,8 @@
 """From files to a scan."""
 
 import dataclasses
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 from spdhg_jax._core.scan import Scan
@@ -9,13 +10,13 @@ from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.labelling import labelled
 from spdhg_jax.io.arrays.layout import Stored
-from spdhg_jax.io.arrays.options import Options, completed, with_companions
+from spdhg_jax.io.arrays.options import Options, completed, with_companions, with_voxel_size
 from spdhg_jax.io.arrays.values import as_numbers
 from spdhg_jax.io.arrays.variables import choose, listing
 from spdhg_jax.io.formats.contract import Format, Source
 from spdhg_jax.io.formats.table import FORMATS
 from spdhg_jax.io.guards import COPY_AGAIN, reading
-from spdhg_jax.io.paths import PathLike, locate
+from spdhg_jax.io.paths import PathLike, locate, source_files
 
 
 def read_scan(
@@ -30,6 +31,7 @@ def read_scan(
     trajectory_units: str | None = None,
     spokes_per_frame: int | None = None,
     basis: PathLike | None = None,
+    voxel_size: Sequence[float] | None = None,
 ) -> Scan:
     """Reads a scan. Each path may be FILE:NAME, which picks a variable.
 
@@ -47,6 +49,8 @@ def read_scan(
             consecutive shots. In a stack of stars, a spoke is all its partitions.
         basis: A subspace, in which frame t is Σ_k basis[t, k] x_k. A .cfl has the frames on
             dimension 5 and the coefficients on 6, as for `bart pics -B`.
+        voxel_size: Three lengths in millimetres, for an input that has none: along its spatial
+            axes in its own order, and for a 2D scan then across the slices.
 
     Raises:
         InputError: If the input cannot be used.
@@ -60,6 +64,8 @@ def read_scan(
     options = Options(axes, shape, domain, trajectory_units, spokes_per_frame)
     specs = {"k-space": path, "maps": maps, "mask": mask, "trajectory": trajectory, "basis": basis}
     sources = {role: Source(*locate(spec)) for role, spec in specs.items() if spec is not None}
+
+    before = _states(sources.values())
 
     def load(role: str) -> Stored:
         source = sources[role]
@@ -75,7 +81,17 @@ def read_scan(
         scan = completed(labelled(load("k-space"), options), options)
     else:
         scan = with_companions(scan, options)
+    if changed := _states(sources.values()) ^ before:
+        raise InputError(
+            f"{printable(min(changed)[0])} changed while it was read; run again once it is written"
+        )
+    scan = with_voxel_size(scan, voxel_size)
     return dataclasses.replace(scan, sources=tuple(source.path for source in sources.values()))
+
+
+def _states(sources: Iterable[Source]) -> set[tuple[Path, int, int]]:
+    files = [file for source in sources for file in source_files(source.path)]
+    return {(file, (status := file.stat()).st_size, status.st_mtime_ns) for file in files}
 
 
 def _formats_of(source: Source) -> Iterator[Format]:

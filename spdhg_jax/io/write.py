@@ -1,6 +1,7 @@
 """From images and maps to files."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from spdhg_jax._core.scan import Scan
 from spdhg_jax.io.arrays.layout import image_order, maps_order
 from spdhg_jax.io.formats.contract import Output
 from spdhg_jax.io.formats.table import WRITERS
-from spdhg_jax.io.fourier import interpolate, resize
+from spdhg_jax.io.fourier import interpolate
 from spdhg_jax.io.outputs import ARRAY_SUFFIXES, IMAGE_SUFFIXES, known_suffix
 from spdhg_jax.io.overwriting import mark_as_output
 from spdhg_jax.io.paths import PathLike
@@ -26,6 +27,11 @@ def write_image(path: PathLike, image: np.ndarray, scan: Scan) -> None:
     If the scan has a basis, the image has its coefficients in the place of the frames.
     """
     _write(Path(path), _image_output(image, scan), IMAGE_SUFFIXES)
+
+
+def write_phase(path: PathLike, image: np.ndarray, scan: Scan) -> None:
+    """Writes the image's phase in radians, as NIfTI."""
+    _write(Path(path), replace(_image_output(image, scan), name="phase"), IMAGE_SUFFIXES)
 
 
 def write_maps(path: PathLike, maps: np.ndarray, scan: Scan) -> None:
@@ -60,7 +66,10 @@ def _reconstructed(image: np.ndarray, scan: Scan) -> np.ndarray:
     result = np.empty(stack + geometry.matrix, image.dtype)
     for index in np.ndindex(stack):
         one = image[index]
-        for axis, side in enumerate(geometry.interpolated):
-            one = resize(interpolate(one, side, axis), geometry.matrix[axis], axis)
+        for axis, (side, kept) in enumerate(
+            zip(geometry.interpolated, geometry.matrix, strict=True)
+        ):
+            first = geometry.corner[axis] if geometry.corner else side // 2 - kept // 2
+            one = interpolate(one, side, axis).take(range(first, first + kept), axis)
         result[index] = one
     return result

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,9 @@ import numpy as np
 from spdhg_jax import io
 from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.outputs import check_outputs
+from spdhg_jax.io.outputs import check_outputs, phase_path
 from spdhg_jax.io.paths import PathLike
-from spdhg_jax.io.write import arrange_image, write_image, write_maps
+from spdhg_jax.io.write import arrange_image, write_image, write_maps, write_phase
 from spdhg_jax.recon.choosing.trajectory import cropped
 from spdhg_jax.recon.doubts import doubts
 from spdhg_jax.recon.misfit import worst_misfit
@@ -98,6 +98,7 @@ def reconstruct(
     delays: str | Sequence[float] | None = None,
     fov_factor: float | None = None,
     save_maps: PathLike | None = None,
+    save_phase: bool = False,
     force: bool = False,
 ) -> Reconstruction:
     """Read, calibrate, solve in single precision and write, as `spdhg recon` does.
@@ -134,6 +135,7 @@ def reconstruct(
         delays: Gradient delays to undo: "auto", "none", or (X, Y, XY) in samples.
         fov_factor: Solve a non-Cartesian scan on so many times its field of view, and crop.
         save_maps: A file to write the coil maps to.
+        save_phase: Beside a NIfTI `output`, also write the phase, named as BIDS names it.
         force: Replace an output even if it holds raw k-space.
 
     Examples:
@@ -148,12 +150,13 @@ def reconstruct(
     given: dict[str, Any] = locals() | {"first_version": None}
     settings = ReconSettings(**{f.name: given[f.name] for f in fields(ReconSettings)})
     inputs = [scan] if isinstance(scan, str | os.PathLike) else getattr(scan, "sources", ())
-    check_outputs(inputs, force=force, image=output, maps=save_maps)
+    phase = phase_path(output or "no output") if save_phase else None
+    check_outputs(inputs, force=force, image=output, phase=phase, maps=save_maps)
     if isinstance(scan, str | os.PathLike):
         scan = io.read_scan(scan)
     elif not isinstance(scan, io.Scan):
         scan = io.as_scan(np.asarray(scan))
-    return run(scan, settings, output, save_maps, Monitor())
+    return run(scan, settings, output, save_maps, Monitor(), phase)
 
 
 def run(
@@ -162,9 +165,12 @@ def run(
     output: PathLike | None,
     save_maps: PathLike | None,
     monitor: Monitor,
+    phase: PathLike | None = None,
 ) -> Reconstruction:
     monitor.announce("inspecting the scan")
     settings, keep_maps = monitor.continued(settings), save_maps is not None
+    if not settings.is_recent and scan.stored_noise is not None:
+        scan = replace(scan, noise=scan.stored_noise)
     plan, images, results = with_remedies(scan, settings, keep_maps, monitor)
     if not any(result.epochs for result in results.values()):
         raise KeyboardInterrupt  # stopped before there was anything to write
@@ -181,6 +187,8 @@ def run(
         images = gain * cropped(images, scan.image_shape)
     if output is not None:
         write_image(output, images, scan)
+    if phase is not None:
+        write_phase(phase, images, scan)
     if save_maps is not None:
         write_maps(save_maps, cropped(plan.maps.physical(), scan.image_shape), scan)
 

@@ -5,6 +5,7 @@ import threading
 import time
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pytest
 
@@ -41,6 +42,37 @@ def test_each_image_is_its_own_scans_minimiser(spdhg):
     assert (status, err, out.count("\n"), made(out)) == (0, "", 3, set("abc"))
     for name in "abc":
         assert distance(np.load(f"out/{name}.npy"), ridge(np.load(f"{name}.npy"))) < 3e-3
+
+
+def test_a_batch_beside_its_inputs_can_be_run_again(spdhg):
+    def by_glob():
+        names = " ".join(sorted(path.name for path in Path().glob("[ab]*")))
+        return spdhg(f"batch {names} --out . --suffix _l2.npy --report .json {MODEL}")
+
+    assert made(by_glob()[1]) == {"a_l2", "b_l2"}
+    status, out, _ = by_glob()
+    assert (status, out.count("skipped"), made(out)) == (0, 2, set())
+
+    np.save("a_l2.npy", np.load("c.npy"))  # now it is raw data, though it may keep its stamp
+    status, _, err = by_glob()
+    assert status == 2 and "a_l2.npy" in err
+    assert np.array_equal(np.load("a_l2.npy"), np.load("c.npy"))
+
+
+def test_a_skipped_scan_repeats_its_warnings(spdhg):
+    first, again = (spdhg(f"batch a.npy {FLAGS} --epochs 2") for _ in range(2))
+    assert "skipped" in again[1] and "not converged" in first[2] and again[2] == first[2]
+
+
+def test_the_phase_is_written_beside_each_image(spdhg):
+    line = f"batch a.npy --out out --save-phase --voxel-size 1,1,3 {MODEL}"
+    assert spdhg(line)[0] == 0
+    magnitude, phase = (nibabel.load(f"out/a{part}.nii.gz") for part in ("", "_part-phase"))
+    image = (magnitude.get_fdata() * np.exp(1j * phase.get_fdata()))[..., 0]
+    assert distance(image, ridge(np.load("a.npy"))) < 3e-3
+    assert phase.header.get_zooms() == (1, 1, 3)
+    assert "skipped" in spdhg(line)[1]
+    assert "is for NIfTI" in spdhg(f"{line} --suffix .npy")[2]
 
 
 def test_outputs_are_named_after_their_inputs(spdhg, folder, save_cfl):

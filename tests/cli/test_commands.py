@@ -18,9 +18,9 @@ RECON = "recon k.npy out.npy --maps maps.npy"
 SAMPLES = Path(__file__).parent / "samples"
 
 
-def test_recon_solves_the_model_and_prints_one_line(spdhg):
+def test_recon_solves_the_model_and_prints_the_result_first(spdhg):
     status, out, err = spdhg(f"{RECON} --reg tv --lam 0.5 --scale 1 --tol 1e-4")
-    assert (status, err.count("\n"), out.count("\n")) == (0, 1, 1)
+    assert (status, err.count("\n"), out.count("\n")) == (0, 1, 2) and out.startswith("out.npy: ")
     assert "unexplained" in err  # these data are not those of an image
     assert "converged" in out and f"on {jax.default_backend()}" in out and "coil,y,x" in out
     problem = sj.mri.sense(*small_scan(), sj.TotalVariation(0.5))
@@ -32,8 +32,8 @@ def test_the_summary_shows_every_guess_and_no_other_note(spdhg):
     np.save("t.npy", spokes)
     np.savez("radial.npz", inferred=np.exp(-np.abs(8 * spokes)).astype("c8"))
     status, out, _ = spdhg("recon radial.npz:inferred out.npy --traj t.npy --reg l2 --epochs 1")
-    assert (status, out.count("\n")) == (0, 1)
-    flags = [guess.split()[-1] for guess in out.split("; ")[1:]]
+    assert status == 0 and max(map(len, out.splitlines())) <= 120
+    flags = [guess.split()[-1] for guess in out.splitlines()[1:]]
     assert flags == ["(--axes)", "(--traj-units)", "(--shape)", "0)", "(--strength)", "(--tol)"]
     assert "(--density-cap 0)" in out
 

@@ -147,3 +147,12 @@ def test_a_trajectory_is_drawn_with_its_first_axis_down():
     (place,) = np.argwhere(picture[..., 2])
     np.testing.assert_allclose(place / len(picture), [0.75, 0.5], atol=0.01)
     assert picture[0, 0, 0] == 255
+
+
+def test_a_series_shows_a_frame_that_has_data(spdhg):
+    kspace = np.load("k.npy")
+    np.save("series.npy", np.stack([kspace, kspace, 0 * kspace, kspace]))
+    flags = "--axes frame,coil,y,x --maps maps.npy --reg time-tv --lam 0.1 --epochs 2"
+    assert spdhg(f"recon series.npy out.npy {flags} --report page.html")[0] == 0
+    page = Path("page.html").read_text()
+    assert "Image of frame 1" in page and "acceleration of inf" not in page

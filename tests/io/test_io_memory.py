@@ -89,3 +89,28 @@ def test_a_row_that_claims_gigabytes_is_refused_unread(save_mrd, mrd_header, noi
     with pytest.raises(InputError, match="corrupt") as refusal:
         read_scan(path)
     assert "longer than the file" in str(refusal.value.__cause__)
+
+
+@pytest.mark.parametrize("largest", [0, 2**24])
+@pytest.mark.parametrize("suffix", [".npy", ".cfl"])
+def test_a_scan_outlives_its_file(tmp_path, save_cfl, noise, monkeypatch, suffix, largest):
+    """`cp` empties a file before it fills it, and a mapping of it then kills the process."""
+    monkeypatch.setattr(spool, "LARGEST_IN_MEMORY", largest)
+    kspace, path = noise(64, 48), tmp_path / f"k{suffix}"
+    (np.save if suffix == ".npy" else save_cfl)(path, kspace)
+    scan = read_scan(path)
+    path.write_bytes(bytes(path.stat().st_size))
+    assert np.array_equal(scan.kspace[0], kspace)
+
+
+def test_a_file_that_changes_while_it_is_read_is_refused(tmp_path, noise, monkeypatch, refused):
+    path = tmp_path / "k.npy"
+    np.save(path, noise(8, 6))
+
+    def interrupted(*arguments):
+        array = spool.snapshot(*arguments)
+        np.save(path, noise(8, 8))
+        return array
+
+    monkeypatch.setattr("spdhg_jax.io.formats.arrays.npy.snapshot", interrupted)
+    refused("changed while it was read", read_scan, path)

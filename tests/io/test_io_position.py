@@ -1,5 +1,6 @@
 """A spot at a known place goes through each format, geometry and output, and is found there."""
 
+import subprocess
 from dataclasses import dataclass
 
 import h5py
@@ -182,6 +183,27 @@ def test_from_a_scanner_to_the_patient(scanner_file, tmp_path, format, geometry,
     (width, height), (row, column) = scene.matrix[:2], np.argwhere(picture == 255)[0]
     tile = row // height * (picture.shape[1] // width) + column // width
     assert_allclose([column % width, row % height, tile], index, atol=1.5)
+
+
+@pytest.mark.parametrize("geometry", GEOMETRIES)
+@pytest.mark.parametrize("format", FORMATS)
+def test_through_dicom_and_dcm2niix(scanner_file, tmp_path, program, format, geometry):
+    rng = np.random.default_rng([2, FORMATS.index(format), GEOMETRIES.index(geometry)])
+    scene, _, scan = scanner_file(rng, format, geometry)
+    (tmp_path / "dicom").mkdir()
+    for name in ("dicom/image.dcm", "ours.nii"):
+        write_image(tmp_path / name, back_projected(scan), scan)
+    command = [program("dcm2niix"), "-f", "theirs", "-o", tmp_path, tmp_path / "dicom"]
+    subprocess.run(command, check=True, capture_output=True)
+
+    place = scene.centre + scene.offset @ scene.directions
+    assert_allclose(in_patient(tmp_path / "theirs.nii"), place, atol=VOXELS * scene.voxel.max())
+    ours, theirs = (
+        nibabel.as_closest_canonical(nibabel.load(tmp_path / f"{name}.nii"))
+        for name in ("ours", "theirs")
+    )
+    assert_allclose(theirs.affine, ours.affine, atol=0.01)
+    assert_allclose(theirs.get_fdata(), ours.get_fdata(), atol=1e-4 * ours.get_fdata().max())
 
 
 @pytest.mark.parametrize("geometry", ["slice", "radial"])

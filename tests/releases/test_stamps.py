@@ -82,3 +82,13 @@ def test_a_finished_batch_is_skipped_until_a_flag_or_an_input_changes(batch, sto
     assert spdhg(f"{batch['command']} --seed 7")[:2] == (2, "")
     os.utime(batch["inputs"][-1][0], ns=(0, 0))
     assert spdhg(batch["command"])[:2] == (2, "")
+
+
+def test_a_stamp_of_version_2_keeps_its_warnings(spdhg):
+    def with_warning(output, text):
+        in_a_hidden_file(output, f"2{text[1:]}\nnot converged: raise --epochs")
+
+    (batch,) = BATCHES[0].values
+    finish(batch, with_warning)
+    status, out, err = spdhg(batch["command"])
+    assert status == 0 and "skipped" in out and "not converged: raise --epochs" in err

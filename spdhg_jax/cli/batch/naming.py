@@ -8,13 +8,17 @@ from contextlib import suppress
 from pathlib import Path
 
 from spdhg_jax._core.text import printable
+from spdhg_jax.cli.batch.stamps import has_stamp
 from spdhg_jax.cli.recon.job import Job
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.outputs import SUFFIXES, known_suffix
-from spdhg_jax.io.paths import bart_pair, locate, source_files, suffix_of
+from spdhg_jax.io.outputs import SUFFIXES, known_suffix, phase_path
+from spdhg_jax.io.overwriting import is_marked_as_output
+from spdhg_jax.io.paths import files_of, locate, source_files, suffix_of
 
 
-def jobs_for(sources: Sequence[str], folder: Path, template: Job) -> tuple[list[Job], list[str]]:
+def jobs_for(
+    sources: Sequence[str], folder: Path, template: Job, save_phase: bool
+) -> tuple[list[Job], list[str]]:
     """One job for each scan, and a message for each that is not there.
 
     The outputs of `template` are the endings of the names.
@@ -26,27 +30,37 @@ def jobs_for(sources: Sequence[str], folder: Path, template: Job) -> tuple[list[
         if role in SUFFIXES:
             known_suffix(_named("NAME", folder, ending), SUFFIXES[role])
 
-    inputs = [file for spec in template.companions for file in source_files(spec)]
     jobs: dict[object, Job] = {}
     absent = []
     for source in sources:
         try:
-            files, variable = source_files(source), locate(source)[1]
+            (file, variable), data = locate(source), source_files(source)[0]
         except InputError as error:
             absent.append(str(error))
             continue
-        name = _name(source, files[0], variable)
+        name = _name(source, file, variable)
+        paths = {role: _named(name, folder, ending) for role, ending in endings.items()}
+        paths |= {"phase": phase_path(paths["image"])} if save_phase else {}
+        job = template._replace(source=source, outputs=template.outputs._replace(**paths))
         # A glob gives both files of a BART pair, which are one scan.
-        if (key := (os.path.realpath(files[0]), variable, name)) not in jobs:
-            paths = {role: _named(name, folder, ending) for role, ending in endings.items()}
-            jobs[key] = template._replace(source=source, outputs=template.outputs._replace(**paths))
-            inputs += files
-    _refuse_clashes(jobs.values(), inputs)
-    return list(jobs.values()), absent
+        jobs.setdefault((os.path.realpath(data), variable, name), job)
+    scans = _without_own_outputs(list(jobs.values()))
+    specs = [*template.companions, *(job.source for job in scans)]
+    _refuse_clashes(scans, [file for spec in specs for file in source_files(spec)])
+    return scans, absent
 
 
-def files_of(output: Path) -> list[Path]:
-    return bart_pair(output) if suffix_of(output) == ".cfl" else [output]
+def _without_own_outputs(jobs: list[Job]) -> list[Job]:
+    """Beside its inputs, a glob also finds what the same command wrote the time before."""
+    writers = {
+        _identity(file): job
+        for job in jobs
+        for role, output in job.outputs.asked_for().items()
+        # A checkpoint has no mark, and a file that is none is refused and left as it is.
+        if role == "checkpoint" or has_stamp(output) or is_marked_as_output(output)
+        for file in files_of(output)
+    }
+    return [job for job in jobs if writers.get(_identity(locate(job.source)[0]), job) is job]
 
 
 def _name(source: str, file: Path, variable: str | None) -> str:

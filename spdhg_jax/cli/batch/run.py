@@ -67,9 +67,11 @@ class _Batch:
     def _start(self, job: Job, pool: ThreadPoolExecutor) -> None:
         """Only this thread reads, since the readers change Python's filters of warnings."""
         stamps = Stamps(job)
-        if stamps.are_present():
+        if (warnings := stamps.warnings_if_done()) is not None:
             with self._ending("done"):
                 say(f"{printable(job.outputs.image)}: skipped, done already", sys.stdout)
+                for warning in warnings:
+                    warn(_about(job, warning))
             return
         job.check_outputs()
         scan = job.read()
@@ -93,11 +95,12 @@ class _Batch:
                 self._monitors.remove(monitor)
                 self._bar.advance(-monitor.share)
             if outcome.reason != "interrupted":
-                stamps.write()
+                stamps.write(outcome.warnings)
             with self._ending("interrupted" if outcome.reason == "interrupted" else "done"):
+                # A script or a log reads a batch as a table, with one line for each scan.
+                say(outcome.summary(one_line=not sys.stdout.isatty()), sys.stdout)
                 for warning in outcome.warnings:
                     warn(_about(job, warning))
-                say(outcome.summary, sys.stdout)
 
     @contextmanager
     def _costing_only(self, job: Job, warnings: Sequence[str] = ()) -> Iterator[None]:

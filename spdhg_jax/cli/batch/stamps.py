@@ -1,26 +1,29 @@
 """How a batch knows an output that it has finished, and from what.
 
-A stamp is `VERSION DIGEST`, in an extended attribute of the output. Where the file system has
-none, it is a hidden file beside it. An output without the expected stamp is made again.
+A stamp is `VERSION DIGEST`, and since version 2 a line for each of the run's warnings. It is an
+extended attribute of the output, or a hidden file beside it where the file system has none. An
+output without the expected digest is made again.
 
 Every later release honours a stamp, so the digest of a command and its files must never change.
 """
 
 import hashlib
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 import click
 from click.core import ParameterSource
 
-from spdhg_jax.cli.batch.naming import files_of
+from spdhg_jax._core.text import printable
 from spdhg_jax.cli.recon.job import Job
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.atomic import atomic_write
-from spdhg_jax.io.paths import locate, source_files
+from spdhg_jax.io.paths import files_of, locate, source_files
 
-VERSION = 1
+VERSION = 2
+_MOST_WARNINGS = 8  # so that they fit in an attribute
 _ATTRIBUTE = "user.spdhg_jax.done"
 # Release a591856 put these in every digest: its own version, and the defaults of its reading flags.
 _FIRST_RELEASE = "0.1.0"
@@ -46,16 +49,22 @@ class Stamps:
         self._recipe = (_FIRST_RELEASE, flags, locate(job.source)[1], files)
         self._outputs = job.outputs._replace(checkpoint=None).asked_for()
 
-    def are_present(self) -> bool:
+    def warnings_if_done(self) -> list[str] | None:
+        """Those of the run that made the outputs, or None if they are to be made."""
         with suppress(OSError):
-            return all(_read(path) == self._stamp(role) for role, path in self._outputs.items())
-        return False
+            for role, path in self._outputs.items():
+                first, *warnings = _read(path).decode(errors="replace").split("\n")
+                if first not in (f"{n} {self._digest(role)}" for n in range(1, VERSION + 1)):
+                    return None
+            return [printable(warning, limit=2000) for warning in warnings]
+        return None
 
-    def write(self) -> None:
+    def write(self, warnings: Sequence[str]) -> None:
         for role, path in self._outputs.items():
             # To lose a stamp only costs the time to make the output again.
             with suppress(OSError, InputError):
-                _write(path, self._stamp(role))
+                lines = [f"{VERSION} {self._digest(role)}", *warnings[-_MOST_WARNINGS:]]
+                _write(path, "\n".join(lines).encode(errors="replace"))
 
     def remove(self) -> None:
         """An attribute goes when its file is replaced, but a hidden file would stay."""
@@ -63,10 +72,16 @@ class Stamps:
             with suppress(OSError):
                 _beside(path).unlink()
 
-    def _stamp(self, role: str) -> bytes:
+    def _digest(self, role: str) -> str:
         states = [(s.st_size, s.st_mtime_ns) for s in map(os.stat, files_of(self._outputs[role]))]
-        digest = hashlib.sha256(ascii((self._recipe, role, states)).encode())
-        return f"{VERSION} {digest.hexdigest()}".encode()
+        return hashlib.sha256(ascii((self._recipe, role, states)).encode()).hexdigest()
+
+
+def has_stamp(path: Path) -> bool:
+    """Whether a batch wrote this file, for whichever command."""
+    with suppress(OSError):
+        return bool(_read(path))
+    return False
 
 
 def _typed_flags(job: Job) -> dict[str, object]:

@@ -1,1 +1,1 @@
-"""One scan, from its flags to its summary line. `job` loads without JAX."""
+"""One scan, from its flags to its summary. `job` loads without JAX."""

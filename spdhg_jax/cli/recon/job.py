@@ -17,6 +17,7 @@ class Outputs(NamedTuple):
     maps: Path | None
     report: Path | None
     checkpoint: Path | None
+    phase: Path | None = None
 
     def asked_for(self) -> dict[str, Path]:
         return {role: path for role, path in self._asdict().items() if path is not None}

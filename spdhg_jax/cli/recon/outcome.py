@@ -70,15 +70,15 @@ class Outcome(NamedTuple):
     def is_sound(self) -> bool:
         return self.result.converged and not any(isinstance(w, Doubt) for w in self.warnings)
 
-    @property
-    def summary(self) -> str:
+    def summary(self, one_line: bool = False) -> str:
+        """The result, and then each choice on an indented line of its own."""
         misfit = f"misfit {self.result.misfit:.1f}, " * math.isfinite(self.result.misfit)
         line = (
             f"{printable(self.job.outputs.image)}: {self.size}, {self.options['reg']} at "
             f"{self.lams}, {self.ending}, {misfit}{self.seconds:.1f} s on {self.result.device}"
         )
         stalled = ["fell back to the proven setting"] if self.result.fell_back else []
-        return "; ".join([line, *stalled, *self.choices])
+        return ("; " if one_line else "\n  ").join([line, *stalled, *self.choices])
 
 
 def _not_converged(result: Reconstruction, tol: float) -> str:

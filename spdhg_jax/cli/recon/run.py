@@ -1,4 +1,4 @@
-"""`spdhg recon`, from the scan that has been read to the summary line."""
+"""`spdhg recon`, from the scan that has been read to the summary."""
 
 import sys
 import time
@@ -22,15 +22,15 @@ def run_recon(job: Job, scan: Scan, settings: ReconSettings) -> None:
     with closing(ProgressBar(1)) as bar:
         monitor = CommandMonitor(job.outputs, bar.advance)
         outcome = attended(lambda: carry_out(job, scan, settings, monitor), monitor, bar)
+    say(outcome.summary(), sys.stdout)
     for warning in outcome.warnings[len(scan.warnings) :]:
         warn(warning)
-    say(outcome.summary, sys.stdout)
 
 
 def carry_out(job: Job, scan: Scan, settings: ReconSettings, monitor: CommandMonitor) -> Outcome:
     """Solves, and writes every output. It prints nothing."""
     began, outputs = time.perf_counter(), job.outputs
-    result = recon.run(scan, settings, outputs.image, outputs.maps, monitor)
+    result = recon.run(scan, settings, outputs.image, outputs.maps, monitor, outputs.phase)
     monitor.save()
     seconds = time.perf_counter() - began
     outcome = Outcome(job, scan, monitor.settings, result, seconds, monitor.resumed_at)

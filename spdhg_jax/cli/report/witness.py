@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spdhg_jax._core.scan import Scan, of_slice, sampling_mask
+from spdhg_jax._core.scan import Scan, kspace_of, of_slice, sampling_mask
 from spdhg_jax.cli.report.pictures import middle, planes
 from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.recon.monitor import SliceResult
@@ -65,7 +65,7 @@ class Witness:
         if result.image is None:
             return
         if index in self._in_overview:
-            self._overview[index] = np.abs(middle(result.image, 2))
+            self._overview[index] = np.abs(middle(self._in_its_frame(result.image, index), 2))
         # An interrupted run may never come to the middle of its stack.
         if self._shown is None or self._off_centre[index] <= self._off_centre[self._shown[0]]:
             state = result.state or {}
@@ -92,13 +92,16 @@ class Witness:
             maps.append(np.stack([middle(restored(window), 2) for window in windows]))
             powers += restored(power)
             misfits.append(np.asarray(misfit))
-        residual, zero_filled = ([np.sqrt(p) for p in planes(power, rank)] for power in powers)
-
         place = self._place(index)
+
+        def shown(array: np.ndarray) -> list[np.ndarray]:
+            return planes(self._in_its_frame(array, index), rank)
+
+        residual, zero_filled = ([np.sqrt(p) for p in shown(power)] for power in powers)
         return Evidence(
             scan=scan,
             place=place,
-            image=[np.abs(plane) for plane in planes(image, rank)],
+            image=[np.abs(plane) for plane in shown(image)],
             zero_filled=zero_filled,
             residual=None if x is None else residual,
             misfits=None if x is None else np.transpose(misfits),
@@ -114,9 +117,17 @@ class Witness:
         )
 
     def _place(self, index: Index) -> Index:
-        """Frames that are solved together have no place in an index, and show their middle one."""
-        stack = self._plan.scan.stack_shape
-        return (*(n // 2 for n in stack[: len(stack) - len(index)]), *index)
+        """Frames that are solved together show the one nearest the middle that has data."""
+        scan = self._plan.scan
+        if len(index) == len(scan.stack_shape):
+            return index
+        frames = sorted(range(len(scan.kspace)), key=lambda n: abs(n - len(scan.kspace) // 2))
+        return next((n, *index) for n in frames if kspace_of(scan, (n, *index)).any())
+
+    def _in_its_frame(self, array: np.ndarray, index: Index) -> np.ndarray:
+        scan = self._plan.scan
+        has_frames = len(index) < len(scan.stack_shape) and scan.basis is None
+        return array[self._place(index)[0]] if has_frames else array
 
     def _unknown(
         self, image: np.ndarray, state: dict[str, np.ndarray], shape: object

@@ -16,7 +16,7 @@ from spdhg_jax.io.arrays.axes import (
 )
 from spdhg_jax.io.arrays.domain import centred
 from spdhg_jax.io.arrays.layout import BART_COUNTERS, Stored, rearrange
-from spdhg_jax.io.arrays.options import Options, completed
+from spdhg_jax.io.arrays.options import Options, completed, with_voxel_size
 from spdhg_jax.io.arrays.shots import infer_readout_axes, with_one_shot_axis
 from spdhg_jax.io.arrays.trajectory import aligned, as_points
 from spdhg_jax.io.arrays.values import (
@@ -40,6 +40,7 @@ def as_scan(
     trajectory_units: str | None = None,
     spokes_per_frame: int | None = None,
     basis: np.ndarray | None = None,
+    voxel_size: Sequence[float] | None = None,
 ) -> Scan:
     """A scan from arrays in memory, which are never changed.
 
@@ -54,6 +55,7 @@ def as_scan(
         trajectory_units: "cycles", "normalized" or "radians". Inferred by default.
         spokes_per_frame: Cuts a non-Cartesian acquisition into frames, as in `read_scan`.
         basis: A subspace, `(frame, coefficient)`, in which frame t is Σ_k basis[t, k] x_k.
+        voxel_size: In millimetres, as in `read_scan`.
 
     Raises:
         InputError: If the input cannot be used.
@@ -71,7 +73,8 @@ def as_scan(
     options = Options(
         axes, shape, domain, trajectory_units, spokes_per_frame, *companions, stored(basis, "basis")
     )
-    return completed(labelled(Stored(as_numbers(kspace, "k-space")), options), options)
+    scan = completed(labelled(Stored(as_numbers(kspace, "k-space")), options), options)
+    return with_voxel_size(scan, voxel_size)
 
 
 @np.errstate(all="ignore")  # the checks may overflow on absurd values, and must not print
@@ -90,6 +93,8 @@ def labelled(stored: Stored, options: Options) -> Scan:
     volume_axes, frames, guesses, stored_shape = None, None, [], array.shape
     if given is not None:
         names = given_axes(array.shape, given, cartesian)
+        if stored.is_bart and cartesian and set(SPACE).isdisjoint(names[3:]):
+            volume_axes = tuple(name if name in SPACE else UNNAMED for name in names[:3])
     elif stored.is_bart:
         names = bart_kspace_axes(array.shape, cartesian)
         volume_axes = names[:3] if cartesian else None

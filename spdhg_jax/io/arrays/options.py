@@ -6,14 +6,14 @@ from numbers import Integral
 
 import numpy as np
 
-from spdhg_jax._core.scan import Scan
+from spdhg_jax._core.scan import SPACE, Geometry, Scan
 from spdhg_jax._core.text import dimensions, printable
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.axes import parse_axes
 from spdhg_jax.io.arrays.companions import with_maps, with_mask
 from spdhg_jax.io.arrays.domain import DOMAINS
 from spdhg_jax.io.arrays.frames import SPOKES_FLAG, cut_into_frames, with_basis
-from spdhg_jax.io.arrays.layout import Stored
+from spdhg_jax.io.arrays.layout import Stored, volume_order
 from spdhg_jax.io.arrays.matching import ANY_LENGTH
 from spdhg_jax.io.arrays.trajectory import (
     UNITS,
@@ -96,6 +96,27 @@ def with_companions(scan: Scan, options: Options) -> Scan:
     if options.basis is not None:
         scan = with_basis(scan, options.basis)
     return scan
+
+
+def with_voxel_size(scan: Scan, sizes: Sequence[float] | None) -> Scan:
+    """`sizes` run along the input's spatial axes in its own order, and then across slices."""
+    if sizes is None:
+        return scan
+    if scan.geometry and scan.geometry.voxel_size:
+        raise InputError("the file states its own voxel size; leave out voxel_size (--voxel-size)")
+    try:
+        sides = np.array(sizes, float)
+    except (TypeError, ValueError):
+        sides = np.zeros(0)
+    if sides.shape != (3,) or not (np.isfinite(sides) & (sides > 0)).all():
+        raise InputError(
+            f"voxel_size (--voxel-size) is {printable(sizes)}; give three lengths above 0 in "
+            "millimetres, such as 1,1,3, the last of a 2D scan being the slice's thickness"
+        )
+    names = [*(name for name in volume_order(scan) if name in SPACE), "z"][:3]
+    along = dict(zip(names, sides.tolist(), strict=True))
+    geometry = scan.geometry or Geometry(scan.image_shape, scan.image_shape)
+    return replace(scan, geometry=replace(geometry, voxel_size=tuple(along[n] for n in SPACE)))
 
 
 def check_own_layout(options: Options) -> None:

@@ -22,10 +22,6 @@ class Variable:
     dtype: np.dtype
     load: Callable[[], np.ndarray]
 
-    @classmethod
-    def of(cls, array: np.ndarray) -> "Variable":
-        return cls(array.shape, array.dtype, lambda: array)
-
 
 def _is_complex_grid(variable: Variable) -> bool:
     is_complex = variable.dtype.kind in "cV" or has_parts_axis(variable.shape, variable.dtype)

@@ -48,7 +48,7 @@ class Source:
 class Output:
     """An image or coil maps to write, with the scan that they came from."""
 
-    name: str  # "image" or "maps"
+    name: str  # "image", "phase" or "maps"
     array: np.ndarray
     axes: tuple[str, ...]
     input_order: tuple[str, ...]  # the same axes as the input had them
@@ -78,6 +78,7 @@ class Format:
         write: Writes an output, whole or not at all.
         keeps_phase: Whether `write` stores complex numbers, as coil maps need.
         conversion: For a format that is not read, how to make of it one that is.
+        extra: A module that `write` needs, and the package's extra that installs it.
     """
 
     name: str
@@ -88,3 +89,4 @@ class Format:
     write: Callable[[Path, Output], None] | None = None
     keeps_phase: bool = True
     conversion: str | None = None
+    extra: tuple[str, str] | None = None

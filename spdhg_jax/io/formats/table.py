@@ -18,6 +18,7 @@ _MODULES = (
     "raw.twix",
     "raw.mrd_stream",
     "pictures.nifti",
+    "pictures.dicom",
     "pictures.png",
     "pictures.gif",
     "foreign:OTHERS",

@@ -12,7 +12,7 @@ from spdhg_jax.io.arrays.frames import cut_into_frames
 from spdhg_jax.io.arrays.options import Options, check_cartesian, check_own_layout
 from spdhg_jax.io.arrays.values import check_values
 from spdhg_jax.io.guards import COPY_AGAIN
-from spdhg_jax.io.scanner import counters
+from spdhg_jax.io.scanner import counters, unlabelled
 from spdhg_jax.io.scanner.cartesian import cartesian_scan
 from spdhg_jax.io.scanner.encoding import Encoding, affine, slice_order
 from spdhg_jax.io.scanner.frames import frames_of
@@ -65,7 +65,11 @@ def assemble(
         counters.separate_repeats(readouts, imaging, remarks)
         if len(calibration):
             counters.separate_repeats(readouts, calibration, Remarks())
+        disorder = unlabelled.sort_segments(readouts, imaging, encoding.encoded.matrix[1], remarks)
+        _name_disorder(disorder, options, remarks)
         encoding = reconciled(readouts, imaging, encoding, options.sides, remarks)
+        _name_disorder(unlabelled.alternation(readouts, imaging), options, remarks)
+        unlabelled.turn_echoes(readouts, imaging, remarks)
     calibration = _sort_images(imaging, calibration, remarks)
 
     if encoding.cartesian:
@@ -107,6 +111,16 @@ def _settle_trajectory(
     return replace(encoding, cartesian=False)
 
 
+def _name_disorder(seen: str | None, options: Options, remarks: Remarks) -> None:
+    """The data only suggest it, so a user who gives the matrix gets a warning and the image."""
+    if seen is None:
+        return
+    message = f"{seen}; label them in the sequence (LIN, REV), or pass the trajectory (--traj)"
+    if options.shape is None:
+        raise InputError(f"{message}, or give shape (--shape) to read them as they are")
+    remarks.warnings.append(message)
+
+
 def _sort_images(imaging: np.ndarray, calibration: np.ndarray, remarks: Remarks) -> np.ndarray:
     """Numbers frames and slices from 0. Returns the calibration readouts of the imaged slices."""
     slices, first = np.unique(imaging["slice"], return_index=True)
@@ -127,7 +141,14 @@ def _in_the_patient(geometry: Geometry, imaging: np.ndarray, remarks: Remarks) -
         if np.abs(images[key] - slices[key][images["slice"]]).max() > limit:
             remarks.notes.append("the frames lie in different planes, so they get no orientation")
             return geometry
-    return replace(geometry, affine=affine(geometry, slices["position"], slices["directions"]))
+    places = slices["position"], slices["directions"]
+    each = [affine(geometry, *(of[[i]] for of in places)) for i in range(len(slices))]
+    known = [one for one in each if one is not None]
+    return replace(
+        geometry,
+        affine=affine(geometry, *places),
+        slice_affines=np.stack(known) if len(known) == len(each) else None,
+    )
 
 
 def _split_calibration(headers: np.ndarray, separate: bool | None) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """What the samples themselves show: where k-space peaks, and which readouts repeat others."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ PEAK_OVER_MEDIAN = 6  # noise stays below this, and even a small, smooth object 
 FEWEST_FOR_A_PEAK = 4
 MOST_ECHOES = 32
 ECHO_MARGIN = 0.15  # by which echoes of one line correlate more than neighbouring lines do
+LARGEST_SHIFT = 2  # samples
 STRONGEST_SHARE = 0.01
 NOISE_RATIO = 4  # the most that chance makes noise stronger in the strongest samples
 
@@ -58,23 +60,41 @@ def unlabelled_echoes(readouts: Readouts, headers: np.ndarray) -> int:
     headers = each_line_once(headers)
     if np.ptp(kept_lengths(headers)) or np.ptp(headers["line"][:, 0]):
         return 1
-    lines = np.stack([samples.ravel() for samples in readouts.forward_samples(headers)])
+    lines = np.stack(list(readouts.forward_samples(headers)))
     lines = lines[np.argsort(headers["line"][:, 1])].astype(complex)
-    lines /= np.linalg.norm(lines, axis=1, keepdims=True).clip(np.finfo(float).tiny)
 
-    def likeness(some: np.ndarray, others: np.ndarray) -> float:
-        return float(np.abs(np.vecdot(some, others)).mean())
+    def alike(some: np.ndarray, others: np.ndarray) -> float:
+        """A bipolar scan's echoes are alike once every second one is turned round."""
+        return max(likeness(some, either).mean() for either in (others, mirrored(others)))
 
     for count in range(min(MOST_ECHOES, len(lines) // (2 * FEWEST_FOR_A_PEAK)), 1, -1):
         if len(lines) % count:
             continue
-        in_turn = lines.reshape(count, -1, lines.shape[1])
-        for echoes in (lines.reshape(-1, count, lines.shape[1]).swapaxes(0, 1), in_turn):
-            between_lines = likeness(echoes[0, :-1], echoes[0, 1:])
-            between_lines = max(between_lines, likeness(echoes[-1, :-1], echoes[0, 1:]))
-            if min(map(likeness, echoes[:-1], echoes[1:])) > between_lines + ECHO_MARGIN:
+        in_turn = lines.reshape(count, -1, *lines.shape[1:])
+        for echoes in (lines.reshape(-1, count, *lines.shape[1:]).swapaxes(0, 1), in_turn):
+            between_lines = max(alike(echoes[last, :-1], echoes[0, 1:]) for last in (0, -1))
+            if all(alike(*pair) > between_lines + ECHO_MARGIN for pair in pairwise(echoes)):
                 return count
     return 1
+
+
+def likeness(some: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The size of their `cosine`, at the best shift of a few samples.
+
+    A gradient delay moves the echoes of the two directions apart.
+    """
+    shifted = (np.roll(others, shift, -1) for shift in range(-LARGEST_SHIFT, LARGEST_SHIFT + 1))
+    return np.max([np.abs(cosine(some, lines)) for lines in shifted], axis=0)
+
+
+def cosine(some: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Between `(..., coil, sample)` lines."""
+    norms = np.linalg.norm(some, axis=(-2, -1)) * np.linalg.norm(others, axis=(-2, -1))
+    return np.vecdot(some, others).sum(axis=-1) / norms.clip(np.finfo(norms.dtype).tiny)
+
+
+def mirrored(lines: np.ndarray) -> np.ndarray:
+    return lines[..., ::-1]
 
 
 def differ_by_noise(readouts: Readouts, some: np.ndarray, others: np.ndarray) -> bool:

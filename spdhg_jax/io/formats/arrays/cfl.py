@@ -1,9 +1,8 @@
 """BART's pair of files: column-major complex64 in the .cfl, and its dimensions in the .hdr."""
 
-import codecs
 import os
 import re
-from itertools import pairwise
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,16 +14,17 @@ from spdhg_jax.io.arrays.layout import (
     BART_ECHOES,
     BART_TIME,
     bart_order,
+    rearrange,
     volume_order,
 )
 from spdhg_jax.io.arrays.variables import Variable
 from spdhg_jax.io.atomic import atomic_write, write_elements
 from spdhg_jax.io.formats.contract import Format, Output, Source
 from spdhg_jax.io.guards import check_length
-from spdhg_jax.io.paths import BART_SUFFIXES, bart_pair, suffix_of
+from spdhg_jax.io.paths import BART_SUFFIXES, bart_entry, bart_input, bart_pair, suffix_of
+from spdhg_jax.io.spool import snapshot
 
 DTYPE = np.dtype("<c8")
-MAX_HEADER_BYTES = 2**20
 
 
 def recognise(source: Source) -> bool:
@@ -33,7 +33,7 @@ def recognise(source: Source) -> bool:
 
 def read(path: Path) -> dict[str, Variable]:
     """The array, less any trailing dimensions of length 1 after the first two."""
-    data, header = bart_pair(path)
+    data, header = bart_input(path)
     for file in (data, header):
         if not file.is_file():
             raise InputError(
@@ -43,11 +43,11 @@ def read(path: Path) -> dict[str, Variable]:
     while len(shape) > 2 and shape[-1] == 1:
         shape.pop()
     check_length(shape, DTYPE.itemsize, data.stat().st_size)
-    return {"": Variable.of(np.memmap(data, DTYPE, "r", shape=tuple(shape), order="F"))}
+    return {"": Variable(tuple(shape), DTYPE, partial(snapshot, data, 0, tuple(shape), DTYPE, "F"))}
 
 
 def write(path: Path, output: Output) -> None:
-    array = output.arranged(bart_order(volume_order(output.scan), _frame_dimension(output)))
+    array = _in_barts_dimensions(output)
     data, header = bart_pair(path)
     text = f"# Dimensions\n{' '.join(map(str, array.shape))}\n".encode()
     with atomic_write(header) as new_header, atomic_write(data) as new_data:
@@ -61,27 +61,30 @@ def write(path: Path, output: Output) -> None:
             header.resolve().unlink()
 
 
-def _frame_dimension(output: Output) -> int:
-    """Frames are time, unless they came from BART's dimension of echoes."""
+def _in_barts_dimensions(output: Output) -> np.ndarray:
+    """Frames are time, unless they are echoes. An image with both keeps them apart."""
+    scan, space = output.scan, volume_order(output.scan)
     if output.basis is not None:
-        return BART_COEFFICIENTS
-    were_echoes = output.scan.format == FORMAT.name and "contrast" in dict(
-        output.scan.frame_counters
-    )
-    return BART_ECHOES if were_echoes else BART_TIME
+        return output.arranged(bart_order(space, BART_COEFFICIENTS))
+    counters = dict(scan.frame_counters)
+    was_there = scan.format == FORMAT.name and "frame" in (scan.input_axes or ())[BART_ECHOES:][:1]
+    if was_there or [*counters] == ["contrast"]:
+        return output.arranged(bart_order(space, BART_ECHOES))
+    order = list(bart_order(space, BART_TIME))
+    if "contrast" not in counters or output.name == "maps":
+        return output.arranged(order)
+    frames = output.array.reshape(*counters.values(), *output.array.shape[1:])
+    echoes = np.moveaxis(frames, [*counters].index("contrast"), 0)
+    order[BART_ECHOES] = "echo"
+    apart = echoes.reshape(len(echoes), -1, *output.array.shape[1:])
+    return rearrange(apart, ("echo", *output.axes), order)
 
 
 def _dimensions(header: Path) -> list[int]:
-    with header.open("rb") as file:
-        raw = file.read(MAX_HEADER_BYTES)
-    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = raw.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace")
-    lines = [line for line in map(str.strip, text.splitlines()) if line]
-    for title, content in pairwise(lines):
-        if re.fullmatch(r"#\s*dimensions", title, re.IGNORECASE):
-            sides = content.split()
-            if all(re.fullmatch(r"[1-9][0-9]{0,18}", side) for side in sides):
-                return [int(side) for side in sides]
+    header.open("rb").close()  # to say so if it cannot be read
+    sides = bart_entry(header, "Dimensions").split()
+    if sides and all(re.fullmatch(r"[1-9][0-9]{0,18}", side) for side in sides):
+        return [int(side) for side in sides]
     raise InputError(
         f"{printable(header.name)} is not a BART header; it needs a line '# Dimensions' and then "
         "a line of positive whole numbers"

@@ -15,6 +15,7 @@ from spdhg_jax.io.arrays.variables import Variable
 from spdhg_jax.io.atomic import atomic_write, write_elements
 from spdhg_jax.io.formats.contract import Format, Output, Source
 from spdhg_jax.io.guards import check_length, check_size
+from spdhg_jax.io.spool import snapshot
 
 SIGNATURE = b"\x93NUMPY"
 PICKLED = "the array holds pickled objects, which are unsafe to load; save it as a numeric array"
@@ -22,16 +23,17 @@ PICKLED = "the array holds pickled objects, which are unsafe to load; save it as
 
 def read(path: Path) -> dict[str, Variable]:
     with path.open("rb") as file:
-        shape, dtype = _header(file)
+        shape, is_fortran, dtype = _header(file)
         if dtype.hasobject:
             raise InputError(PICKLED)
-        stored = path.stat().st_size - file.tell()
+        stored = path.stat().st_size - (start := file.tell())
         if stored > (size := math.prod(shape) * dtype.itemsize):
             file.seek(size, os.SEEK_CUR)
             if file.read(len(SIGNATURE)) == SIGNATURE:
                 raise InputError("the file holds several arrays in a row; save them with np.savez")
         check_length(shape, dtype.itemsize, stored)
-    return {"": Variable.of(np.load(path, mmap_mode="r", allow_pickle=False))}
+    load = partial(snapshot, path, start, shape, dtype, "F" if is_fortran else "C")
+    return {"": Variable(shape, dtype, load)}
 
 
 def recognise_archive(source: Source) -> bool:
@@ -51,7 +53,7 @@ def read_archive(path: Path) -> dict[str, Variable]:
 
     def load(member: zipfile.ZipInfo) -> np.ndarray:
         with zipfile.ZipFile(path) as archive, archive.open(member) as file:
-            shape, dtype = _header(file)
+            shape, _, dtype = _header(file)
             check_size(shape, dtype.itemsize, min(member.compress_size, path.stat().st_size))
             check_length(shape, dtype.itemsize, member.file_size - file.tell())
             file.seek(0)
@@ -63,7 +65,7 @@ def read_archive(path: Path) -> dict[str, Variable]:
             if not member.filename.endswith(".npy"):
                 continue
             with archive.open(member) as file:
-                shape, dtype = _header(file)
+                shape, _, dtype = _header(file)
             pickled |= dtype.hasobject
             if is_numeric(dtype):
                 name = member.filename.removesuffix(".npy")
@@ -81,13 +83,12 @@ def write(path: Path, output: Output) -> None:
         write_elements(file, array.T if header["fortran_order"] else array, array.dtype)
 
 
-def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     is_first_version = npy_format.read_magic(file) == (1, 0)
     parse = (
         npy_format.read_array_header_1_0 if is_first_version else npy_format.read_array_header_2_0
     )
-    shape, _, dtype = parse(file)
-    return shape, dtype
+    return parse(file)
 
 
 FORMAT = Format(

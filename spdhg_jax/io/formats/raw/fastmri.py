@@ -95,13 +95,26 @@ def _is_volume(stored: "h5py.Dataset") -> bool:
 
 
 def _geometry(file: "h5py.File", stored: tuple[int, ...]) -> Geometry:
-    """fastMRI's reference images are central crops, so the voxels stay as they were encoded."""
+    """fastMRI's reference images are crops from (N − n) // 2, so the voxels stay as encoded."""
     encoding = Header.parse(hdf5.load(file["ismrmrd_header"])).encoding()
     space = encoding.reconstructed
     _, phase, readout = encoding.encoded.field_of_view
     voxel_size = (space.field_of_view[0] / space.matrix[0], readout / stored[0], phase / stored[1])
-    matrix = tuple(map(min, space.matrix[:0:-1], stored))
-    return Geometry((matrix[0], stored[1]), matrix, voxel_size if min(voxel_size) > 0 else None)
+    stated = tuple(map(min, space.matrix[:0:-1], stored))
+    # A scan that is narrower than its header is cropped to a square.
+    matrix = (min(stored),) * 2 if stored[1] < space.matrix[1] else stated
+    for name in COMPANIONS[1:]:
+        shape = getattr(file.get(name), "shape", ())[1:]
+        if len(shape) == 2 and all(0 < n <= side for n, side in zip(shape, stored, strict=True)):
+            matrix = shape
+    rows = max(stated[0], matrix[0])
+    rows += rows % 2 > stored[0] % 2  # or the centred grid would begin a row after the crop
+    grid = rows, stored[1]
+    corner = tuple(
+        (full - n) // 2 - (full // 2 - side // 2)
+        for full, side, n in zip(stored, grid, matrix, strict=True)
+    )
+    return Geometry(grid, matrix, voxel_size if min(voxel_size) > 0 else None, corner=corner)
 
 
 FORMAT = Format("fastMRI", (".h5",), recognise, read_scan=read)

@@ -1,6 +1,7 @@
 """The XML header of ISMRMRD (MRD). Nothing is taken from it that names the patient."""
 
 import math
+import re
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -13,6 +14,7 @@ from spdhg_jax.io.scanner.readouts import unsupported
 if TYPE_CHECKING:
     from xml.etree.ElementTree import Element
 
+ENDS_IN_EPI = re.compile(r"(EPI|Epi|(?<![A-Za-z])epi)$")  # as a word, or as in ConventionalEPI
 EXPORT_AGAIN = "correct the header, or export the scan again"
 
 
@@ -86,8 +88,8 @@ class Header:
 
     def refuse_unsupported(self, number: int) -> None:
         at = _encoding_path(number)
-        description = self.text(f"{at}/trajectoryDescription/identifier")
-        if self.text(f"{at}/trajectory") == "epi" or description.endswith("epi"):
+        description = self.root.findtext(f"{at}/trajectoryDescription/identifier", "").strip()
+        if self.text(f"{at}/trajectory") == "epi" or ENDS_IN_EPI.search(description):
             raise unsupported("an echo-planar (EPI)")
         has_factor = self.parameter("MultiBandFactor") not in ("", "0", "1")
         if has_factor or self.number(f"{at}/parallelImaging/multiband/multiband_factor") > 1:

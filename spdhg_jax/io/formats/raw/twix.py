@@ -1,5 +1,6 @@
 """Siemens twix files: what their readouts mean."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,14 @@ from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.options import Options
 from spdhg_jax.io.formats.contract import Format, Source
-from spdhg_jax.io.formats.raw.twix_blocks import Blocks, Flag, Measurement, is_twix, measurements
+from spdhg_jax.io.formats.raw.twix_blocks import (
+    VB,
+    Blocks,
+    Flag,
+    Measurement,
+    is_twix,
+    measurements,
+)
 from spdhg_jax.io.formats.raw.twix_protocol import Protocol
 from spdhg_jax.io.scanner.assembly import assemble
 from spdhg_jax.io.scanner.frames import set_siemens_times
@@ -20,6 +28,7 @@ from spdhg_jax.io.scanner.readouts import (
     Readouts,
     Remarks,
     combined,
+    kept_lengths,
 )
 
 # The first kind that applies wins.
@@ -49,24 +58,39 @@ def read(source: Source, options: Options) -> Scan:
         protocol.refuse_unsupported(blocks.has(Flag.REVERSED), blocks.has(Flag.MULTIBAND_REFERENCE))
         if blocks.has(Flag.NEEDS_GAIN_CORRECTION):
             remarks.lacks_gain_correction()
+        of_noise = protocol
         if len(blocks.heads) and not blocks.has(Flag.NOISE):
-            blocks = _with_adjustment_noise(blocks, earlier)
+            blocks, of_noise = _with_adjustment_noise(blocks, earlier) or (blocks, protocol)
         headers = _headers(blocks)
+        is_noise = headers["kind"] == Kind.NOISE
+        headers["dwell"] = np.where(
+            is_noise,
+            of_noise.noise_dwell(headers["samples"], chosen.layout is VB),
+            protocol.setting("sRXSPEC.alDwellTime[0]") / 1000,
+        )
         headers["position"] += protocol.table_position
         samples = partial(chosen.samples, blocks)
         readouts = Readouts(headers, samples, None, protocol.separate_calibration)
-        return assemble(readouts, protocol.encoding(), options, remarks, FORMAT.name)
+        scan = assemble(readouts, protocol.encoding(), options, remarks, FORMAT.name)
+        if scan.noise is None:
+            return scan
+        noise = headers[is_noise & (headers["coils"] == scan.coils) & (kept_lengths(headers) > 0)]
+        return replace(scan, stored_noise=np.hstack(list(readouts.kept_samples(noise))))
 
 
-def _with_adjustment_noise(blocks: Blocks, earlier: list[Measurement]) -> Blocks:
+def _with_adjustment_noise(
+    blocks: Blocks, earlier: list[Measurement]
+) -> tuple[Blocks, Protocol] | None:
     """VD and later keep the noise scan in an adjustment measurement ahead of the scan."""
     coils = np.bincount(blocks.heads["coils"]).argmax()
-    for other in (measurement.blocks() for measurement in reversed(earlier)):
+    for measurement in reversed(earlier):
+        other = measurement.blocks()
         noise = other.flagged(Flag.NOISE) & (other.heads["coils"] == coils)
         if noise.any():
             heads = np.concatenate([blocks.heads, other.heads[noise]])
-            return Blocks(heads, np.concatenate([blocks.starts, other.starts[noise]]))
-    return blocks
+            starts = np.concatenate([blocks.starts, other.starts[noise]])
+            return Blocks(heads, starts), Protocol(measurement.sections())
+    return None
 
 
 def _headers(blocks: Blocks) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The protocol in a Siemens twix header. Only numbers and the sequence's name are taken from it."""
+"""The protocol in a Siemens twix header. No text from it is passed on."""
 
 import re
 from collections.abc import Mapping
@@ -16,7 +16,10 @@ CARTESIAN, VOLUME = 1, 4  # of sKSpace.ucTrajectory and sKSpace.ucDimension
 SEPARATE_CALIBRATION = {2: False, 4: True, 8: True}  # by sPat.ucRefScanMode
 SETTING = re.compile(r"^[ \t]*(\S+)[ \t]*=[ \t]*(\S+)", re.M)
 ANNOTATION = re.compile(r'<\w+>\s*("[^"]*"|\{[^}]*\}|[^\s{}]+)')  # such as <Precision> 6
-EPI_SEQUENCE = re.compile(r"^\s*tSequenceFileName\s*=.*[\\%_](ep[23]d|ep_seg|epi\b|resolve)", re.M)
+EPI_SEQUENCE = re.compile(r"(?<![a-z])(ep[23]d|ep_seg|epi|resolve)(?![a-z])", re.I)
+# Microseconds between samples of noise, which no header states. These are siemens_to_ismrmrd's.
+ADJUSTMENT_DWELL = {"AdjCoilSens": 5.0, "AdjQuietCoilSens": 4.0}
+VB_NOISE_READOUT, VD_NOISE_READOUT = 1e6 / 130, 7680
 
 
 class Protocol:
@@ -33,6 +36,17 @@ class Protocol:
     def setting(self, key: str) -> float:
         """The protocol leaves out those that are zero."""
         return _number(self._settings.get(key, ""))
+
+    def name(self, key: str) -> str:
+        """A text setting, without its quotes or folders."""
+        found = re.search(rf"^\s*{key}\s*=(.*)", self._text, re.M)
+        return re.split(r"[\\/%]", found[1])[-1].strip('" \t\r') if found else ""
+
+    def noise_dwell(self, samples: np.ndarray, is_vb: bool) -> np.ndarray:
+        """In microseconds, for readouts of noise with so many samples."""
+        samples = np.maximum(samples, 1)
+        usual = VB_NOISE_READOUT / samples if is_vb else 10 * VD_NOISE_READOUT // samples / 10
+        return np.broadcast_to(ADJUSTMENT_DWELL.get(self.name("tProtocolName"), usual), usual.shape)
 
     def derived(self, name: str) -> float:
         """It is zero if it is absent or empty."""
@@ -52,7 +66,7 @@ class Protocol:
     def refuse_unsupported(self, has_reversed: bool, has_multiband_reference: bool) -> None:
         # Other sequences can carry an EPI factor that they do not use.
         has_factor = self.setting("sFastImaging.lEPIFactor") > 1
-        if EPI_SEQUENCE.search(self._text) or (has_factor and has_reversed):
+        if EPI_SEQUENCE.search(self.name("tSequenceFileName")) or (has_factor and has_reversed):
             raise unsupported("an echo-planar (EPI)")
         if self.setting("sSliceAcceleration.lMultiBandFactor") > 1 or has_multiband_reference:
             raise unsupported("a simultaneous multi-slice (multiband)")
