@@ -45,18 +45,19 @@ def test_each_image_is_its_own_scans_minimiser(spdhg):
 
 
 def test_a_batch_beside_its_inputs_can_be_run_again(spdhg):
-    def by_glob():
+    def by_glob(flags=""):
         names = " ".join(sorted(path.name for path in Path().glob("[ab]*")))
-        return spdhg(f"batch {names} --out . --suffix _l2.npy --report .json {MODEL}")
+        return spdhg(f"batch {names} --out . --suffix _l2.npy --report .json {MODEL} {flags}")
 
     assert made(by_glob()[1]) == {"a_l2", "b_l2"}
     status, out, _ = by_glob()
     assert (status, out.count("skipped"), made(out)) == (0, 2, set())
 
     np.save("a_l2.npy", np.load("c.npy"))  # now it is raw data, though it may keep its stamp
-    status, _, err = by_glob()
-    assert status == 2 and "a_l2.npy" in err
-    assert np.array_equal(np.load("a_l2.npy"), np.load("c.npy"))
+    for flags in ("", "--force"):
+        status, _, err = by_glob(flags)
+        assert status == 2 and "a_l2.npy" in err
+        assert np.array_equal(np.load("a_l2.npy"), np.load("c.npy"))
 
 
 def test_a_skipped_scan_repeats_its_warnings(spdhg):

@@ -153,3 +153,10 @@ def test_bad_voxel_sizes(save_twix, noise, refused):
 )
 def test_the_phase_is_named_as_bids_names_it(image, phase):
     assert phase_path(Path("out", image)) == Path("out", phase)
+
+
+def test_an_adjustment_needs_no_protocol(save_twix, noise):
+    hiss = noise(2, 256)
+    path = save_twix(4, 4, [{"data": hiss, "flags": ["NOISEADJSCAN"]}], twix_lines(noise(2, 4, 8)))
+    path.write_bytes(path.read_bytes().replace(b"MeasYaps", b"Somewhat", 1))
+    assert_array_equal(read_scan(path).noise, hiss)

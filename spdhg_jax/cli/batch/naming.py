@@ -12,7 +12,7 @@ from spdhg_jax.cli.batch.stamps import has_stamp
 from spdhg_jax.cli.recon.job import Job
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.outputs import SUFFIXES, known_suffix, phase_path
-from spdhg_jax.io.overwriting import is_marked_as_output
+from spdhg_jax.io.overwriting import holds_raw_data, is_marked_as_output
 from spdhg_jax.io.paths import files_of, locate, source_files, suffix_of
 
 
@@ -56,11 +56,18 @@ def _without_own_outputs(jobs: list[Job]) -> list[Job]:
         _identity(file): job
         for job in jobs
         for role, output in job.outputs.asked_for().items()
-        # A checkpoint has no mark, and a file that is none is refused and left as it is.
-        if role == "checkpoint" or has_stamp(output) or is_marked_as_output(output)
+        if _is_earlier_output(output, role, job)
         for file in files_of(output)
     }
     return [job for job in jobs if writers.get(_identity(locate(job.source)[0]), job) is job]
+
+
+def _is_earlier_output(path: Path, role: str, job: Job) -> bool:
+    if role == "checkpoint":  # it has no mark, and a file that is none is refused and left alone
+        return True
+    # A stamp stays when something else is saved into the same file.
+    alike = source_files(job.source)[:1] if role == "image" else []
+    return is_marked_as_output(path) or (has_stamp(path) and not holds_raw_data(path, alike))
 
 
 def _name(source: str, file: Path, variable: str | None) -> str:

@@ -1,5 +1,6 @@
 """Siemens twix files: what their readouts mean."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -60,7 +61,7 @@ def read(source: Source, options: Options) -> Scan:
             remarks.lacks_gain_correction()
         of_noise = protocol
         if len(blocks.heads) and not blocks.has(Flag.NOISE):
-            blocks, of_noise = _with_adjustment_noise(blocks, earlier) or (blocks, protocol)
+            blocks, of_noise = _with_adjustment_noise(blocks, protocol, earlier)
         headers = _headers(blocks)
         is_noise = headers["kind"] == Kind.NOISE
         headers["dwell"] = np.where(
@@ -79,8 +80,8 @@ def read(source: Source, options: Options) -> Scan:
 
 
 def _with_adjustment_noise(
-    blocks: Blocks, earlier: list[Measurement]
-) -> tuple[Blocks, Protocol] | None:
+    blocks: Blocks, protocol: Protocol, earlier: list[Measurement]
+) -> tuple[Blocks, Protocol]:
     """VD and later keep the noise scan in an adjustment measurement ahead of the scan."""
     coils = np.bincount(blocks.heads["coils"]).argmax()
     for measurement in reversed(earlier):
@@ -89,8 +90,10 @@ def _with_adjustment_noise(
         if noise.any():
             heads = np.concatenate([blocks.heads, other.heads[noise]])
             starts = np.concatenate([blocks.starts, other.starts[noise]])
-            return Blocks(heads, starts), Protocol(measurement.sections())
-    return None
+            with suppress(InputError):  # its protocol gives only the noise's dwell time
+                protocol = Protocol(measurement.sections())
+            return Blocks(heads, starts), protocol
+    return blocks, protocol
 
 
 def _headers(blocks: Blocks) -> np.ndarray:
