@@ -48,16 +48,9 @@ def _weights(text: str) -> tuple[float, ...]:
     return weights
 
 
-def _sides(text: str) -> tuple[int, ...]:
+def _sides(text: str, number: Callable[[str], float] = int) -> tuple[float, ...]:
     try:
-        return tuple(map(int, re.split("[,xX×]", text)))
-    except ValueError:
-        raise ValueError(f"{text!r} is not a list of numbers with commas between.") from None
-
-
-def _lengths(text: str) -> tuple[float, ...]:
-    try:
-        return tuple(map(float, re.split("[,xX×]", text)))
+        return tuple(map(number, re.split("[,xX×]", text)))
     except ValueError:
         raise ValueError(f"{text!r} is not a list of numbers with commas between.") from None
 
@@ -128,7 +121,7 @@ reading = _together(
     ),
     click.option(
         "--voxel-size",
-        type=_lengths,
+        type=lambda text: _sides(text, float),
         metavar="1,1,3",
         help="In mm, for an input that has none: along its spatial axes, then across slices.",
     ),

@@ -54,7 +54,8 @@ class Stamps:
         with suppress(OSError):
             for role, path in self._outputs.items():
                 first, *warnings = _read(path).decode(errors="replace").split("\n")
-                if first not in (f"{n} {self._digest(role)}" for n in range(1, VERSION + 1)):
+                digest = self._digest(role)
+                if first not in (f"{n} {digest}" for n in range(1, VERSION + 1)):
                     return None
             return [printable(warning, limit=2000) for warning in warnings]
         return None

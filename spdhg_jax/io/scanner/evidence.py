@@ -83,14 +83,25 @@ def likeness(some: np.ndarray, others: np.ndarray) -> np.ndarray:
 
     A gradient delay moves the echoes of the two directions apart.
     """
-    shifted = (np.roll(others, shift, -1) for shift in range(-LARGEST_SHIFT, LARGEST_SHIFT + 1))
-    return np.max([np.abs(cosine(some, lines)) for lines in shifted], axis=0)
+    length = others.shape[-1]
+    wrapped = others.take(range(-LARGEST_SHIFT, length + LARGEST_SHIFT), -1, mode="wrap")
+    shifted = (wrapped[..., start : start + length] for start in range(2 * LARGEST_SHIFT + 1))
+    products = [np.abs(_inner(some, lines)) for lines in shifted]
+    return np.max(products, axis=0) / _norms(some, others)
 
 
 def cosine(some: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Between `(..., coil, sample)` lines."""
-    norms = np.linalg.norm(some, axis=(-2, -1)) * np.linalg.norm(others, axis=(-2, -1))
-    return np.vecdot(some, others).sum(axis=-1) / norms.clip(np.finfo(norms.dtype).tiny)
+    return _inner(some, others) / _norms(some, others)
+
+
+def _inner(some: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return np.vecdot(some, others).sum(axis=-1)
+
+
+def _norms(some: np.ndarray, others: np.ndarray) -> np.ndarray:
+    product = np.sqrt(_inner(some, some).real) * np.sqrt(_inner(others, others).real)
+    return product.clip(np.finfo(product.dtype).tiny)
 
 
 def mirrored(lines: np.ndarray) -> np.ndarray:

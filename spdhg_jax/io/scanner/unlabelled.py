@@ -22,7 +22,7 @@ SHORTEST_SEGMENT = 3
 SMOOTHER = 0.7  # one way to step through the lines is plainly smoother below this times another
 CLEAR_JOINT, WEAKEST_JOINT = 2, 0.4  # its likeness over that of any other joint, and at the least
 OPPOSED = -0.1  # lines that agree less mirror each other; those of real scans agree by 0.05 to 1.8
-STANDARD_ERRORS = 4  # so that chance refuses less than one sound scan in ten thousand
+STANDARD_ERRORS = 4  # below zero, so that noise alone seldom refuses a sound scan
 
 
 def sort_segments(
@@ -77,8 +77,9 @@ def alternation(readouts: Readouts, headers: np.ndarray) -> str | None:
 
 def turn_echoes(readouts: Readouts, headers: np.ndarray, remarks: Remarks) -> None:
     """Marks as reversed the frames that are the first one's mirror image, as in a bipolar scan."""
-    first = _one_image(headers)
-    if len(first) < FEWEST_LINES or headers["reversed"].any() or not np.ptp(headers["frame"]):
+    if headers["reversed"].any() or not np.ptp(headers["frame"]):
+        return
+    if len(first := _one_image(headers)) < FEWEST_LINES:
         return
     first = first[np.argsort(np.abs(offsets(first)[:, 1]))[:FEWEST_LINES]]
     lines, turned = _samples(readouts, first), []

@@ -64,9 +64,9 @@ def write(path: Path, output: Output) -> None:
         kind, own = uid.MRImageStorage, rescale | _single_slice(output)
     else:
         kind, own = uid.EnhancedMRImageStorage, _enhanced(output, frames, rescale)
-    dataset = _dataset(**_identity(kind) | own)
+    dataset = _dataset()
     dataset.set_pixel_data(pixels[0] if len(pixels) == 1 else pixels, "MONOCHROME2", 16)
-    dataset.update(_dataset(**own))  # a single frame has just lost its count
+    dataset.update(_dataset(**_identity(kind) | own))  # afterwards, or one frame loses its count
     with atomic_write(path) as file:
         dataset.save_as(file, enforce_file_format=True)
 
