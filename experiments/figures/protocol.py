@@ -5,6 +5,7 @@ Each kind of run has a method that starts it and gives its future. Asking again 
 
 import functools
 import math
+import warnings
 from collections.abc import Iterable
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
@@ -16,6 +17,8 @@ from experiments.figures import reference, runs
 from experiments.figures.cache import Arrays
 from experiments.figures.runner import Runner
 from experiments.figures.setup import METHODS, Case, Setup
+
+_FURTHEST_TARGET = 1e-5  # from the minimiser; a nearer one changes no distance that a figure prints
 
 
 class Target(NamedTuple):
@@ -105,6 +108,12 @@ def cost(case: Case, epochs: int) -> float:
 def _checked(case: Case, run: Future) -> Target:
     result = run.result()
     x, (first, last) = result["x"], result["objectives"]
+    if not result["distance"] <= _FURTHEST_TARGET:
+        warnings.warn(
+            f"the {case.regulariser} target of {case.coils} coils did not converge in "
+            f"{result['epochs']} epochs, so distances to it may be wrong; raise --epochs or --lam",
+            stacklevel=1,
+        )
     checks = {"epochs": result["epochs"]} | (
         reference.check_tv(case, x, result["dual"])
         if case.regulariser == "TV"

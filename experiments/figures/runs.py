@@ -50,6 +50,7 @@ def target(case: Case, tol: float, max_epochs: int, seed: int) -> Arrays:
     found = sj.solve(problem, jax.random.key(seed), tol=tol, max_epochs=max_epochs)
     objectives = [sj.objective(problem, x) for x in (0 * found.x, found.x)]
     arrays = {"x": found.x, "objectives": objectives, "epochs": found.epochs}
+    arrays["distance"] = found.distance
     if case.regulariser == "TV":
         arrays["dual"] = np.stack(found.state.iterate.prox_state.duals[0])
     return arrays

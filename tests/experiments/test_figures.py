@@ -144,7 +144,9 @@ def test_sample_paths_converge_and_not_to_one_solution(protocol):
 def test_the_floor_covers_the_true_error_of_a_poor_target(protocol, regulariser):
     case = QUICK.cases(regulariser)[0]
     hasty = dataclasses.replace(QUICK, target_epochs=QUICK.short_epochs)
-    good, poor = protocol.target(case), Protocol(hasty, protocol.runner).target(case)
+    good = protocol.target(case)
+    with pytest.warns(UserWarning, match="target of 4 coils did not converge in 25 epochs"):
+        poor = Protocol(hasty, protocol.runner).target(case)
     assert good.floor < 1e-8
     assert 10 * good.floor < good.relative(poor.objective) < poor.floor / 10
 
