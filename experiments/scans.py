@@ -46,10 +46,10 @@ def real_slice(folder: Path, name: str) -> Slice:
 
 
 def simulated_slice(
-    coils: int, mask: np.ndarray | jax.Array, seed: int = 0, loops: bool = False
+    coils: int, mask: np.ndarray | jax.Array, seed: int = 0, loops: bool = False, rings: int = 4
 ) -> Slice:
     """The shipped brain, seen by birdcage coils or by `loops`, with 1% noise."""
-    maps = (loop_maps if loops else sj.mri.birdcage_maps)(coils, mask.shape)
+    maps = loop_maps(coils, mask.shape, rings) if loops else sj.mri.birdcage_maps(coils, mask.shape)
     kspace = np.asarray(sj.mri.simulate(jax.random.key(seed), sj.mri.brain(mask.shape), maps, mask))
     return Slice(kspace / zero_filled_peak(kspace), maps)
 

@@ -37,9 +37,7 @@ for _ in sys.stdin:
 
 def slices(data: Path | None) -> dict[str, Callable[[], scans.Slice]]:
     def loops(rings: int, mask: np.ndarray | jax.Array) -> scans.Slice:
-        maps = scans.loop_maps(32, mask.shape, rings)
-        kspace = sj.mri.simulate(jax.random.key(0), sj.mri.brain(mask.shape), maps, mask)
-        return scans.Slice(np.asarray(kspace) / scans.zero_filled_peak(kspace), maps)
+        return scans.simulated_slice(32, mask, loops=True, rings=rings)
 
     found: dict[str, Callable[[], scans.Slice]] = {
         "160×144, 32 loops in 4 rings, every fourth line": lambda: loops(

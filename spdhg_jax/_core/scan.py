@@ -150,6 +150,12 @@ def kspace_of(scan: Scan, index: tuple[int, ...]) -> np.ndarray:
     return of_slice(scan.kspace, index, scan.kspace.ndim - len(index))
 
 
+def trajectory_of(scan: Scan, index: tuple[int, ...]) -> np.ndarray:
+    """One slice's points, `(shot, sample, axis)`."""
+    assert scan.trajectory is not None
+    return of_slice(scan.trajectory, index, 3)
+
+
 def sampling_mask(scan: Scan, index: tuple[int, ...]) -> np.ndarray:
     """Where one slice is sampled."""
     if scan.mask is None:

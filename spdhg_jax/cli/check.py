@@ -136,10 +136,10 @@ def _compare_with_the_cpu() -> bool:
         agrees = difference < 4 * _SCAN_TOL  # each may stop about twice its `tol` away
         passed &= bool(agrees)
         times = f"{first:.1f} s | {1e3 * again:.0f} ms | {1e3 * on_cpu:.0f} ms"
-        verdict = f"{difference:.0e} | {'ok' if agrees else 'FAILED'}"
+        comparison = f"{difference:.0e} | {'ok' if agrees else 'FAILED'}"
         if device == cpu and agrees:
-            verdict = "Not compared |"
-        print(f"| {name}, {dimensions(shape)} | {epochs} | {times} | {verdict} |", flush=True)
+            comparison = "Not compared |"
+        print(f"| {name}, {dimensions(shape)} | {epochs} | {times} | {comparison} |", flush=True)
     return passed
 
 

@@ -39,18 +39,15 @@ def _weights(text: str) -> tuple[float, ...]:
     remedy = "write decimals with a point, as in 0.01, and commas only between weights"
     if re.search(r",0\d", text):
         raise ValueError(f"{text!r} has a decimal comma; {remedy}.")
-    try:
-        weights = tuple(map(float, text.split(",")))
-    except ValueError:
-        raise ValueError(f"{text!r} is not a list of numbers with commas between.") from None
+    weights = _numbers(text, float, ",")
     if re.fullmatch(r"0,[1-9]\d*", text):
         warn(f"--lam {text} is two weights; {remedy}")
     return weights
 
 
-def _sides(text: str, number: Callable[[str], float] = int) -> tuple[float, ...]:
+def _numbers(text: str, kind: Callable = int, separators: str = ",xX×") -> tuple[float, ...]:
     try:
-        return tuple(map(number, re.split("[,xX×]", text)))
+        return tuple(map(kind, re.split(f"[{separators}]", text)))
     except ValueError:
         raise ValueError(f"{text!r} is not a list of numbers with commas between.") from None
 
@@ -91,7 +88,7 @@ reading = _together(
     click.option("--traj", "trajectory", metavar="FILE", help="A non-Cartesian trajectory."),
     click.option(
         "--shape",
-        type=_sides,
+        type=_numbers,
         metavar="256,256",
         help="The matrix of a non-Cartesian image, or one in place of a scanner header's.",
     ),
@@ -121,7 +118,7 @@ reading = _together(
     ),
     click.option(
         "--voxel-size",
-        type=lambda text: _sides(text, float),
+        type=lambda text: _numbers(text, float),
         metavar="1,1,3",
         help="In mm, for an input that has none: along its spatial axes, then across slices.",
     ),

@@ -67,6 +67,21 @@ def check_outputs(
             )
 
 
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"cannot make the folder {printable(folder)}: {error.strerror}; choose another --out"
+        ) from error
+
+
+def writable(folder: Path, name: str) -> Path:
+    """The checked path of an output in `folder`, which is made if need be."""
+    make_folder(folder)
+    return check_output(folder / name, inputs=[])[0]
+
+
 def phase_path(image: PathLike) -> Path:
     """Where the phase of a NIfTI image goes. BIDS names it by the entity `part-phase`."""
     image = Path(image)

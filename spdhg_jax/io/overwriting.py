@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.arrays.axes import energy_profiles, long_sides
+from spdhg_jax.io.arrays.axes import energy_profiles
 from spdhg_jax.io.arrays.domain import support
+from spdhg_jax.io.arrays.layout import long_sides
 from spdhg_jax.io.arrays.values import as_numbers, has_parts_axis, join_parts
 from spdhg_jax.io.arrays.variables import Variable
 from spdhg_jax.io.formats.contract import Source

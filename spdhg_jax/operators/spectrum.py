@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spdhg_jax._core.noise import noise_like
+from spdhg_jax._core.hashing import noise_like
 from spdhg_jax._core.vectors import (
     EXACT,
     Vector,

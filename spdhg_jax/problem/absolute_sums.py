@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from spdhg_jax._core.noise import noise_like
+from spdhg_jax._core.hashing import noise_like
 from spdhg_jax._core.vectors import Vector, ratio, where
 from spdhg_jax.operators import Operator
 from spdhg_jax.problem.equilibration import ScaledOperator

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.noise import noise_like
+from spdhg_jax._core.hashing import noise_like
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.shapes import Shape, placeholders, shape_of, size_of
 from spdhg_jax._core.vectors import Vector, add, dtype_of, inner, norm, ratio, scale, subtract

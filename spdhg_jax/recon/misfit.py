@@ -7,10 +7,12 @@ import math
 
 import numpy as np
 
+from spdhg_jax._core.scan import Scan
+from spdhg_jax.mri.calibration.refining import ENOUGH_FOR_ESPIRIT
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.recon.monitor import Results
 from spdhg_jax.recon.plan import Plan
-from spdhg_jax.recon.slices.samples import Index
+from spdhg_jax.recon.slices.samples import Index, slice_name
 from spdhg_jax.solvers.step import State
 
 TOO_HIGH = 2.0
@@ -29,7 +31,7 @@ def misfit(plan: Plan, index: Index, problem: Problem, state: State) -> float:
     share = _USUAL_ON_THE_GRID if plan.scan.trajectory is None else _USUAL_OFF_THE_GRID
     usual = share**2 * sum(_energy(b, weight) for b in data)
 
-    images = [image for image in plan.samples.images(index) if image in plan.samples.masks]
+    images = plan.samples.images_with_data(index)
     count = sum(np.count_nonzero(plan.samples.masks[image]) for image in images)
     if plan.settings.density_cap:
         plain = np.asarray(coils[0][0].transform.error_weight())  # type: ignore[attr-defined]
@@ -50,3 +52,40 @@ def _energy(array: np.ndarray, weight: np.ndarray) -> float:
     if weight.ndim:
         return float(np.vdot(array, weight * array).real)
     return float(weight * np.vdot(array, array).real)
+
+
+class Doubt(str):
+    """A warning that keeps a run from being shown as a success."""
+
+
+def doubts(plan: Plan, images: np.ndarray, results: Results) -> tuple[Doubt, ...]:
+    found = []
+    if not images.any():
+        found.append(
+            "the image is zero throughout; the data may hold no object, or the maps (--maps) may "
+            "miss it, or the weight (--lam, --strength) may be too large"
+        )
+    elif (worst := worst_misfit(results))[1] > TOO_HIGH:
+        found.append(slice_name(worst[0]) + _wrong_model(plan.scan, worst[1]))
+    if plan.margins.may_hide_overlap(images, ENOUGH_FOR_ESPIRIT):
+        found.append(
+            f"the object fills the field of view, and under {ENOUGH_FOR_ESPIRIT} calibration lines "
+            "cannot tell where it overlaps itself, so the image may be wrong; pass maps (--maps)"
+        )
+    return tuple(map(Doubt, found))
+
+
+def _wrong_model(scan: Scan, figure: float) -> str:
+    causes = ["wrong maps (--maps)" if scan.maps is not None else "poor maps (--maps)"]
+    if scan.trajectory is None:
+        causes += ["an object wider than the field of view (--map-sets 2)", "misplaced lines"]
+    else:
+        causes += [
+            "a wrong trajectory (--delays, --traj-units)",
+            "anatomy outside the field of view (--fov-factor)",
+        ]
+    return (
+        f"the image leaves {figure:.1f} times as much of the data unexplained as the noise and "
+        f"the weight account for, so it may be wrong; likely causes are {', '.join(causes)} "
+        "and motion"
+    )

@@ -21,14 +21,12 @@ from spdhg_jax.recon.choosing.frames import choose_model, joined_frames, starts_
 from spdhg_jax.recon.choosing.phase import choose_phase_weight, phase_penalty
 from spdhg_jax.recon.choosing.trajectory import as_acquired
 from spdhg_jax.recon.choosing.weights import chosen_weights, fixed_weights, traits
-from spdhg_jax.recon.models import regulariser
-from spdhg_jax.recon.models.base import Axes
+from spdhg_jax.recon.models import Axes, regulariser
 from spdhg_jax.recon.settings import ReconSettings
-from spdhg_jax.recon.slices.average import time_average
-from spdhg_jax.recon.slices.brightness import brightness
 from spdhg_jax.recon.slices.coils import Coils
 from spdhg_jax.recon.slices.maps import Maps, count_sets
 from spdhg_jax.recon.slices.samples import Index, Samples
+from spdhg_jax.recon.slices.zero_filled import brightness, time_average
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,7 @@ from spdhg_jax.io.outputs import check_outputs, phase_path
 from spdhg_jax.io.paths import PathLike
 from spdhg_jax.io.write import arrange_image, write_image, write_maps, write_phase
 from spdhg_jax.recon.choosing.trajectory import cropped
-from spdhg_jax.recon.doubts import doubts
-from spdhg_jax.recon.misfit import worst_misfit
+from spdhg_jax.recon.misfit import doubts, worst_misfit
 from spdhg_jax.recon.monitor import Monitor
 from spdhg_jax.recon.remedies import with_remedies
 from spdhg_jax.recon.schedule import usable_devices
@@ -147,8 +146,26 @@ def reconstruct(
     """
     if not isinstance(output, str | os.PathLike | None):
         raise InputError("output must be a path; to give maps, pass io.as_scan(kspace, maps=maps)")
-    given: dict[str, Any] = locals() | {"first_version": None}
-    settings = ReconSettings(**{f.name: given[f.name] for f in fields(ReconSettings)})
+    settings = ReconSettings(
+        reg=reg,
+        lam=lam,
+        scale=scale,
+        tol=tol,
+        max_epochs=max_epochs,
+        seed=seed,
+        map_sets=map_sets,
+        virtual_coils=virtual_coils,
+        strength=strength,
+        noise_level=noise_level,
+        whiten=whiten,
+        despike=despike,
+        phase_weight=phase_weight,
+        density_cap=density_cap,
+        normalise_basis=normalise_basis,
+        refine_maps=refine_maps,
+        delays=delays,
+        fov_factor=fov_factor,
+    )
     inputs = [scan] if isinstance(scan, str | os.PathLike) else getattr(scan, "sources", ())
     phase = phase_path(output or "no output") if save_phase else None
     check_outputs(inputs, force=force, image=output, phase=phase, maps=save_maps)

@@ -36,7 +36,7 @@ class ReconSettings:
     density_cap: float | None = None
     normalise_basis: bool | None = None
     refine_maps: bool | None = None
-    delays: str | tuple[float, ...] | None = None
+    delays: str | Sequence[float] | None = None
     fov_factor: float | None = None
     first_version: int | None = None
     """That of the checkpoint with which the run began, whose release's choices it keeps."""

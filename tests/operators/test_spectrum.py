@@ -4,7 +4,7 @@ import pytest
 import scipy.stats
 
 import spdhg_jax as sj
-from spdhg_jax._core.noise import noise_like
+from spdhg_jax._core.hashing import noise_like
 from spdhg_jax.operators.spectrum import largest_eigenvalue, least_eigenvalue
 from tests.support import normal
 

@@ -19,14 +19,15 @@ from spdhg_jax.cli.recon.job import Job
 from spdhg_jax.cli.recon.monitor import CommandMonitor
 from spdhg_jax.cli.recon.progress import ProgressBar
 from spdhg_jax.cli.recon.run import carry_out
-from spdhg_jax.errors import InputError
 from spdhg_jax.io import Scan
+from spdhg_jax.io.outputs import make_folder
 from spdhg_jax.recon.settings import ReconSettings
 
 
 def run_batch(jobs: Sequence[Job], absent: Sequence[str], settings: ReconSettings) -> int:
     """Returns the exit status. `absent` has a message for each input that was not found."""
-    _make_folders(jobs)
+    for folder in {path.parent for job in jobs for path in job.outputs.asked_for().values()}:
+        make_folder(folder)
     for message in absent:
         complain(message)
     with closing(ProgressBar(len(jobs))) as bar:
@@ -125,13 +126,3 @@ class _Batch:
 def _about(job: Job, message: str) -> str:
     name = printable(job.source)
     return message if message.startswith((f"{name}:", f"{name} ")) else f"{name}: {message}"
-
-
-def _make_folders(jobs: Sequence[Job]) -> None:
-    for folder in {path.parent for job in jobs for path in job.outputs.asked_for().values()}:
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(
-                f"cannot make the folder {printable(folder)}: {error.strerror}; choose another"
-            ) from error

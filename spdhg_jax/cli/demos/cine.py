@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 
 import spdhg_jax as sj
 from spdhg_jax._core.text import printable
-from spdhg_jax.cli.demos.folder import writable
 from spdhg_jax.cli.demos.heart import HEART, beating_heart, changing_lines
 from spdhg_jax.io.atomic import atomic_write
 from spdhg_jax.io.formats.contract import Output
 from spdhg_jax.io.formats.pictures import gif
+from spdhg_jax.io.outputs import writable
 
 FRAMES, SHAPE, COILS, LINES = 20, (96, 96), 8, 12
 SHOWN = 7  # the frame in which the heart is smallest

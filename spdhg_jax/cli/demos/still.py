@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 import spdhg_jax as sj
 from spdhg_jax._core.text import printable
-from spdhg_jax.cli.demos.folder import writable
 from spdhg_jax.io.atomic import atomic_write
+from spdhg_jax.io.outputs import writable
 from spdhg_jax.mri.fourier import centred_ifft
 
 COILS, LAM, EPOCHS = 8, 0.004, 60

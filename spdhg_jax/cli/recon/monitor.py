@@ -16,7 +16,7 @@ from spdhg_jax.recon.slices.samples import Index
 from spdhg_jax.solvers.adaptive.progress_bar import share_done
 
 if TYPE_CHECKING:
-    from spdhg_jax.cli.report.witness import Witness
+    from spdhg_jax.cli.report.diagnostics import Recorder
 
 
 class CommandMonitor(Monitor):
@@ -25,7 +25,7 @@ class CommandMonitor(Monitor):
         super().__init__()
         self.resumed_at = 0
         self.share, self.has_begun = 0.0, False
-        self.witness: Witness | None = None
+        self.recorder: Recorder | None = None
         self._outputs, self._advance = outputs, advance
         self._wants_page = outputs.report is not None and suffix_of(outputs.report) == ".html"
         self.wants_residuals = outputs.report is not None or outputs.checkpoint is not None
@@ -49,9 +49,9 @@ class CommandMonitor(Monitor):
         if self._outputs.checkpoint is not None:
             self._saver = Saver(self._outputs.checkpoint, plan)
         if self._wants_page:
-            from spdhg_jax.cli.report.witness import Witness
+            from spdhg_jax.cli.report.diagnostics import Recorder
 
-            self.witness = Witness(plan)
+            self.recorder = Recorder(plan)
         earlier = dict(self._saver.latest) if self._saver else {}
         self.resumed_at = max((result.epochs for result in earlier.values()), default=0)
         return earlier
@@ -59,7 +59,7 @@ class CommandMonitor(Monitor):
     def update(self, index: Index, result: SliceResult) -> None:
         with self._lock:
             self.has_begun = True
-            for follower in (self._saver, self.witness):
+            for follower in (self._saver, self.recorder):
                 if follower is not None:
                     follower.update(index, result)
             before = self._shares.get(index, 0)
@@ -71,8 +71,7 @@ class CommandMonitor(Monitor):
 
     def for_another_try(self) -> Monitor:
         self.save()
-        stage = "the image does not explain the data; trying another model"
-        self.announce(stage)
+        self.announce("the image is in doubt; trying another model")
         outputs = self._outputs._replace(checkpoint=None)
         other = CommandMonitor(outputs, lambda _, words: self.announce(f"second try, {words}"))
         other.stop, other.wants_residuals = self.stop, self.wants_residuals
@@ -80,7 +79,7 @@ class CommandMonitor(Monitor):
 
     def adopt(self, other: Monitor) -> None:
         assert isinstance(other, CommandMonitor)
-        self.settings, self.witness, self.resumed_at = other.settings, other.witness, 0
+        self.settings, self.recorder, self.resumed_at = other.settings, other.recorder, 0
 
     def save(self) -> None:
         if self._saver is not None:

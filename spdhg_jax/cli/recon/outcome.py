@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from spdhg_jax._core.text import counted, dimensions, printable
 from spdhg_jax.cli.recon.job import Job
 from spdhg_jax.io import Scan
-from spdhg_jax.recon.doubts import Doubt
+from spdhg_jax.recon.misfit import Doubt
 from spdhg_jax.recon.run import Reconstruction
 from spdhg_jax.recon.settings import ReconSettings
 

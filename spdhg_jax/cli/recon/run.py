@@ -1,19 +1,29 @@
 """`spdhg recon`, from the scan that has been read to the summary."""
 
+import os
 import sys
+import threading
 import time
+from collections.abc import Callable
+from concurrent.futures import wait
 from contextlib import closing
+from typing import TypeVar
 
-from spdhg_jax.cli.messages import say, warn
+from spdhg_jax._core.threads import BETWEEN_LOOKS, in_background, unfinished
+from spdhg_jax.cli.messages import INTERRUPTED, complain, say, warn
+from spdhg_jax.cli.process import on_interrupt
 from spdhg_jax.cli.recon.job import Job
 from spdhg_jax.cli.recon.monitor import CommandMonitor
 from spdhg_jax.cli.recon.outcome import Outcome
 from spdhg_jax.cli.recon.progress import ProgressBar
-from spdhg_jax.cli.recon.waiting import attended
 from spdhg_jax.cli.report.record import write_record
 from spdhg_jax.io import Scan
 from spdhg_jax.recon import run as recon
 from spdhg_jax.recon.settings import ReconSettings
+
+Result = TypeVar("Result")
+
+_PATIENCE = 5  # looks, for a calibration to end by itself once it is to stop
 
 
 def run_recon(job: Job, scan: Scan, settings: ReconSettings) -> None:
@@ -21,7 +31,7 @@ def run_recon(job: Job, scan: Scan, settings: ReconSettings) -> None:
         warn(warning)
     with closing(ProgressBar(1)) as bar:
         monitor = CommandMonitor(job.outputs, bar.advance)
-        outcome = attended(lambda: carry_out(job, scan, settings, monitor), monitor, bar)
+        outcome = _attended(lambda: carry_out(job, scan, settings, monitor), monitor, bar)
     say(outcome.summary(), sys.stdout)
     for warning in outcome.warnings[len(scan.warnings) :]:
         warn(warning)
@@ -36,10 +46,37 @@ def carry_out(job: Job, scan: Scan, settings: ReconSettings, monitor: CommandMon
     outcome = Outcome(job, scan, monitor.settings, result, seconds, monitor.resumed_at)
     if outputs.report is None:
         return outcome
-    if monitor.witness is None:
+    if monitor.recorder is None:
         write_record(outputs.report, outcome)
     else:
         from spdhg_jax.cli.report.page import write_page
 
-        write_page(outputs.report, outcome, monitor.witness.evidence())
+        write_page(outputs.report, outcome, monitor.recorder.diagnostics())
     return outcome
+
+
+def _attended(work: Callable[[], Result], monitor: CommandMonitor, bar: ProgressBar) -> Result:
+    """The result of the work, which another thread does while this one keeps the bar's clock.
+
+    Python hears Ctrl-C only on its main thread, and not while that waits for XLA.
+    """
+    interrupted, looks = threading.Event(), 0  # an error sets the monitor's `stop` too
+
+    def interrupt() -> None:
+        interrupted.set()
+        monitor.stop.set()
+
+    with on_interrupt(interrupt):
+        future = in_background(work)
+        # Work that was stopped may leave the calibration running.
+        while not future.done() or (interrupted.is_set() and unfinished):
+            wait(unfinished.copy() if future.done() else [future], BETWEEN_LOOKS)
+            bar.advance(0)
+            looks += interrupted.is_set()
+            if looks > _PATIENCE and not monitor.has_begun:
+                # There is nothing to write yet, and no way to end a program of XLA but this.
+                bar.close()
+                complain("interrupted")
+                sys.stderr.flush()
+                os._exit(INTERRUPTED)
+    return future.result()

@@ -8,9 +8,9 @@ from PIL import Image
 
 from spdhg_jax._core.text import counted
 from spdhg_jax.cli.report import pictures
+from spdhg_jax.cli.report.diagnostics import Diagnostics
 from spdhg_jax.cli.report.markup import tag
 from spdhg_jax.cli.report.plot import convergence_plot, round_up
-from spdhg_jax.cli.report.witness import Evidence
 from spdhg_jax.io import Scan
 
 _LARGE, _SMALL = 1024, 128  # pixels along the longer side, at most
@@ -21,19 +21,19 @@ def section(title: str, remark: str | None, *body: Element | None) -> Element:
     return tag("section", tag("h2", title), remark and tag("p", remark, class_="remark"), *body)
 
 
-def images(scan: Scan, evidence: Evidence) -> Element:
-    white = pictures.white_of(evidence.zero_filled)
+def images(scan: Scan, diagnostics: Diagnostics) -> Element:
+    white = pictures.white_of(diagnostics.zero_filled)
     zero_filled = "Zero-filled" if scan.trajectory is None else "Gridded"
     columns = {
-        "Reconstruction": (evidence.image, pictures.white_of(evidence.image)),
-        zero_filled: (evidence.zero_filled, white),
+        "Reconstruction": (diagnostics.image, pictures.white_of(diagnostics.image)),
+        zero_filled: (diagnostics.zero_filled, white),
     }
-    if evidence.residual is None or evidence.misfits is None:
+    if diagnostics.residual is None or diagnostics.misfits is None:
         remark = "There is no residual, since the run kept no image for each set of maps."
     else:
-        gain = round_up(max(1, white / pictures.white_of(evidence.residual) / 2.5))
-        columns[f"Residual × {gain}"] = evidence.residual, white / gain
-        misfit, data = evidence.misfits.sum(axis=1)
+        gain = round_up(max(1, white / pictures.white_of(diagnostics.residual) / 2.5))
+        columns[f"Residual × {gain}"] = diagnostics.residual, white / gain
+        misfit, data = diagnostics.misfits.sum(axis=1)
         remark = (
             f"The residual is the part of the data that the image does not explain, "
             f"{math.sqrt(misfit / data):.1%} of their norm. It should look like noise. Edges in it "
@@ -45,17 +45,17 @@ def images(scan: Scan, evidence: Evidence) -> Element:
         for title, (planes, white) in columns.items()
     ]
     grid = tag("div", *figures, class_="large", style=f"--columns:{len(columns)}")
-    place = f" of {_place(scan, evidence.place)}" if evidence.place else ""
+    place = f" of {_place(scan, diagnostics.place)}" if diagnostics.place else ""
     return section(f"Image{place}", remark, grid)
 
 
-def overview(scan: Scan, evidence: Evidence) -> Element | None:
-    if len(evidence.overview) < 2:
+def overview(scan: Scan, diagnostics: Diagnostics) -> Element | None:
+    if len(diagnostics.overview) < 2:
         return None
-    white, aspect = pictures.white_of(list(evidence.overview.values())), _views(scan)[0][1]
+    white, aspect = pictures.white_of(list(diagnostics.overview.values())), _views(scan)[0][1]
     figures = [
         _figure(pictures.grey(image, white), _place(scan, place), aspect, 2 * _SMALL)
-        for place, image in evidence.overview.items()
+        for place, image in diagnostics.overview.items()
     ]
     remark = (
         f"{len(figures)} of {counted(math.prod(scan.stack_shape), 'image')}, on one grey scale."
@@ -63,8 +63,8 @@ def overview(scan: Scan, evidence: Evidence) -> Element | None:
     return section("Stack", remark, tag("div", *figures, class_="small"))
 
 
-def sampling(scan: Scan, evidence: Evidence) -> Element:
-    rank, samples, shape = len(scan.image_shape), evidence.sampling, scan.image_shape
+def sampling(scan: Scan, diagnostics: Diagnostics) -> Element:
+    rank, samples, shape = len(scan.image_shape), diagnostics.sampling, scan.image_shape
     if scan.trajectory is None:
         share = samples.mean()
         remark = f"{share:.1%} of k-space, an acceleration of {1 / share:.2f}. Samples are white."
@@ -85,22 +85,22 @@ def sampling(scan: Scan, evidence: Evidence) -> Element:
     return section("Sampling", remark, grid)
 
 
-def convergence(evidence: Evidence, tol: float) -> Element:
+def convergence(diagnostics: Diagnostics, tol: float) -> Element:
     # Of a long stack, the slices that took longest.
-    others = sorted(filter(None, evidence.other_curves), key=lambda c: c[-1])[-_MOST_CURVES:]
-    if not (evidence.curve or others):
+    others = sorted(filter(None, diagnostics.other_curves), key=lambda c: c[-1])[-_MOST_CURVES:]
+    if not (diagnostics.curve or others):
         return section("Convergence", "The run ended with no estimate of the distance to plot.")
     remark = "The estimated relative distance from the minimiser."
     remark += " The rest of the stack is grey." if others else ""
-    return section("Convergence", remark, convergence_plot(evidence.curve, others, tol))
+    return section("Convergence", remark, convergence_plot(diagnostics.curve, others, tol))
 
 
-def coil_maps(scan: Scan, evidence: Evidence) -> Element:
-    white, aspect = pictures.white_of([evidence.maps]), _views(scan)[0][1]
-    captions = [f"coil {i}" for i in range(evidence.maps.shape[1])]
+def coil_maps(scan: Scan, diagnostics: Diagnostics) -> Element:
+    white, aspect = pictures.white_of([diagnostics.maps]), _views(scan)[0][1]
+    captions = [f"coil {i}" for i in range(diagnostics.maps.shape[1])]
     remark = "Brightness is magnitude, and hue is phase. They should cover the whole object."
-    if evidence.misfits is not None:
-        misfit, data = evidence.misfits
+    if diagnostics.misfits is not None:
+        misfit, data = diagnostics.misfits
         captions = [
             f"{caption}: {math.sqrt(misfit[i] / data[i]):.0%}" if data[i] else f"{caption}: no data"
             for i, caption in enumerate(captions)
@@ -108,12 +108,12 @@ def coil_maps(scan: Scan, evidence: Evidence) -> Element:
         remark += " Each coil has its residual, as a share of its data."
     remark += " Coils that were whitened or compressed are mixtures of the scanner's."
     parts = []
-    for number, maps in enumerate(evidence.maps, 1):
+    for number, maps in enumerate(diagnostics.maps, 1):
         figures = [
             _figure(pictures.coloured(coil, white), caption, aspect, _SMALL)
             for coil, caption in zip(maps, captions, strict=True)
         ]
-        heading = tag("h3", f"Set {number}") if len(evidence.maps) > 1 else None
+        heading = tag("h3", f"Set {number}") if len(diagnostics.maps) > 1 else None
         parts += [heading, tag("div", *figures, class_="small")]
     return section("Coil maps", remark, *parts)
 

@@ -16,17 +16,17 @@ from spdhg_jax._core.text import counted, printable
 from spdhg_jax.cli.flags import INPUT_FILES, as_typed
 from spdhg_jax.cli.recon.outcome import Outcome
 from spdhg_jax.cli.report import figures
+from spdhg_jax.cli.report.diagnostics import Diagnostics
 from spdhg_jax.cli.report.markup import document, tag
 from spdhg_jax.cli.report.record import SOFTWARE
-from spdhg_jax.cli.report.witness import Evidence
 from spdhg_jax.io.atomic import atomic_write
 from spdhg_jax.io.paths import locate
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def write_page(path: Path, outcome: Outcome, evidence: Evidence) -> None:
-    scan, name = evidence.scan, _without_folder(outcome.job.source)
+def write_page(path: Path, outcome: Outcome, diagnostics: Diagnostics) -> None:
+    scan, name = diagnostics.scan, _without_folder(outcome.job.source)
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -35,18 +35,18 @@ def write_page(path: Path, outcome: Outcome, evidence: Evidence) -> None:
         tag("title", name),
         tag("style", resources.files(__package__).joinpath("page.css").read_text()),
     )
-    sampling = figures.sampling(scan, evidence)
-    convergence = figures.convergence(evidence, outcome.settings.goal)
+    sampling = figures.sampling(scan, diagnostics)
+    convergence = figures.convergence(diagnostics, outcome.settings.goal)
     body = tag(
         "body",
         tag("h1", name),
-        _verdict(outcome),
+        _ending(outcome),
         *(tag("p", _sentence(warning), class_="warning") for warning in outcome.warnings),
-        figures.images(scan, evidence),
-        figures.overview(scan, evidence),
+        figures.images(scan, diagnostics),
+        figures.overview(scan, diagnostics),
         tag("div", sampling, convergence, class_="pair"),
-        figures.coil_maps(scan, evidence),
-        _choices(outcome, evidence),
+        figures.coil_maps(scan, diagnostics),
+        _choices(outcome, diagnostics),
         _command(outcome),
         tag("footer", ", ".join(f"{name} {version}" for name, version in SOFTWARE.items())),
     )
@@ -54,7 +54,7 @@ def write_page(path: Path, outcome: Outcome, evidence: Evidence) -> None:
         file.write(document(tag("html", head, body, lang="en")))
 
 
-def _verdict(outcome: Outcome) -> Element:
+def _ending(outcome: Outcome) -> Element:
     result = outcome.result
     facts = [outcome.size, f"{outcome.seconds:.1f} s on {result.device}"]
     if math.isfinite(result.distance):
@@ -67,7 +67,7 @@ def _verdict(outcome: Outcome) -> Element:
     return tag("p", ending, *(f" · {fact}" for fact in facts))
 
 
-def _choices(outcome: Outcome, evidence: Evidence) -> Element:
+def _choices(outcome: Outcome, diagnostics: Diagnostics) -> Element:
     """The run's own sentences, and one for each main flag of which they say nothing."""
     scan, options = outcome.scan, outcome.options
     origin = "given" if scan.maps is not None else "estimated" if scan.coils > 1 else "flat"
@@ -76,7 +76,7 @@ def _choices(outcome: Outcome, evidence: Evidence) -> Element:
         "--lam": f"the weight is {outcome.lams}",
         "--scale": f"the data are divided by {outcome.result.scale:.4g}",
         "--maps": f"the coil maps are {origin}",
-        "--map-sets": f"{counted(len(evidence.maps), 'set')} of maps",
+        "--map-sets": f"{counted(len(diagnostics.maps), 'set')} of maps",
         "--tol": f"the goal is a distance of {outcome.settings.goal:g}",
     }
     parts = (re.fullmatch(r"(.*?)(?: \(([^()]*)\))?", text, re.DOTALL) for text in outcome.choices)

@@ -3,8 +3,8 @@
 import math
 from xml.etree.ElementTree import Element
 
+from spdhg_jax.cli.report.diagnostics import Curve
 from spdhg_jax.cli.report.markup import tag
-from spdhg_jax.cli.report.witness import Curve
 
 _WIDTH, _HEIGHT = 520, 320
 _LEFT, _RIGHT, _TOP, _BOTTOM = 48, 504, 12, 276  # the edges of the axes

@@ -7,7 +7,7 @@ import numpy as np
 from spdhg_jax._core.scan import READOUT, SPACE, STACK, UNNAMED, Scan
 from spdhg_jax._core.text import axis_list, dimensions, printable
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.arrays.layout import bart_axes
+from spdhg_jax.io.arrays.layout import bart_axes, long_sides, spread
 from spdhg_jax.io.arrays.values import PIECE
 
 AXIS_NAMES = ("coil", *STACK, *SPACE, *READOUT)
@@ -89,16 +89,6 @@ def coil_doubts(scan: Scan) -> list[str]:
         f"axes (--axes) gives {scan.coils} coils on a matrix of {dimensions(scan.image_shape)}; "
         "check that the names are in the array's order"
     ]
-
-
-def long_sides(shape: Sequence[int]) -> tuple[int, ...]:
-    return tuple(n for n in shape if n > 1)
-
-
-def spread(names: Sequence[str], shape: Sequence[int]) -> tuple[str, ...]:
-    """Gives the names to the axes longer than 1."""
-    remaining = iter(names)
-    return tuple(next(remaining) if n > 1 else UNNAMED for n in shape)
 
 
 def with_single_coil(names: tuple[str, ...]) -> tuple[str, ...]:

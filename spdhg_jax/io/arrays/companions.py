@@ -12,12 +12,13 @@ from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.layout import (
     Stored,
     bart_axes,
+    first_fit,
     image_order,
     maps_order,
+    namings,
     rearrange,
     volume_order,
 )
-from spdhg_jax.io.arrays.matching import first_fit, namings
 from spdhg_jax.io.arrays.values import as_complex, check_values, has_parts_axis, is_mask, join_parts
 from spdhg_jax.io.spool import stacked
 

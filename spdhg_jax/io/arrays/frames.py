@@ -7,8 +7,7 @@ import numpy as np
 from spdhg_jax._core.scan import Frames, Scan, is_mapped, kspace_of, without_repeats
 from spdhg_jax._core.text import counted, dimensions
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.arrays.axes import long_sides
-from spdhg_jax.io.arrays.layout import BART_COEFFICIENTS, BART_ECHOES, Stored
+from spdhg_jax.io.arrays.layout import BART_COEFFICIENTS, BART_ECHOES, Stored, long_sides
 from spdhg_jax.io.arrays.values import as_complex, check_values
 from spdhg_jax.io.spool import stacked
 

@@ -1,7 +1,8 @@
-"""Arrays whose axes have names, and the orders in which files keep those axes."""
+"""Arrays whose axes have names: the orders in which files keep them, and which names fit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -11,6 +12,7 @@ BART_DIMENSIONS = 16
 BART_HIGHER_AXES = {3: "coil", 4: "set", 13: "slice"}
 BART_ECHOES, BART_COEFFICIENTS, BART_TIME = 5, 6, 10
 BART_COUNTERS = {BART_ECHOES: "contrast", BART_TIME: "repetition"}
+ANY_LENGTH = 0
 
 
 @dataclass(frozen=True)
@@ -74,3 +76,42 @@ def volume_order(scan: Scan) -> tuple[str, ...]:
     """The axes in the first three dimensions of a BART or NIfTI file."""
     names = scan.volume_axes or [name for name in image_order(scan) if name in SPACE]
     return (*names, UNNAMED, UNNAMED)[:3]
+
+
+def first_fit(
+    shape: Sequence[int],
+    readings: Iterable[tuple[str, ...]],
+    sizes: Mapping[str, int],
+    required: Sequence[str],
+) -> tuple[str, ...] | None:
+    """The first naming of `shape` that has the `required` axes whole and broadcasts to the rest."""
+    for names in readings:
+        long = {name: n for name, n in zip(names, shape, strict=True) if n > 1}
+        if all(sizes.get(name) in (n, ANY_LENGTH) for name, n in long.items()) and all(
+            name in long or sizes[name] == 1 for name in required
+        ):
+            return names
+    return None
+
+
+def namings(shape: Sequence[int], orders: Sequence[Sequence[str]]) -> Iterator[tuple[str, ...]]:
+    """Every way to name the axes of `shape` in one of the `orders`, the likeliest first."""
+
+    def choices(order: Sequence[str], count: int) -> list[tuple[str, ...]]:
+        last_axes_first = list(combinations(order, count))[::-1]  # as in broadcasting
+        return sorted(last_axes_first, key=lambda c: ("set" in c, -len(set(c) & set(SPACE))))
+
+    for order in orders:
+        yield from choices(order, len(shape))
+        named = [name for name in order if name != UNNAMED]
+        yield from (spread(names, shape) for names in choices(named, len(long_sides(shape))))
+
+
+def long_sides(shape: Sequence[int]) -> tuple[int, ...]:
+    return tuple(n for n in shape if n > 1)
+
+
+def spread(names: Sequence[str], shape: Sequence[int]) -> tuple[str, ...]:
+    """Gives the names to the axes longer than 1."""
+    remaining = iter(names)
+    return tuple(next(remaining) if n > 1 else UNNAMED for n in shape)

@@ -13,8 +13,7 @@ from spdhg_jax.io.arrays.axes import parse_axes
 from spdhg_jax.io.arrays.companions import with_maps, with_mask
 from spdhg_jax.io.arrays.domain import DOMAINS
 from spdhg_jax.io.arrays.frames import SPOKES_FLAG, cut_into_frames, with_basis
-from spdhg_jax.io.arrays.layout import Stored, volume_order
-from spdhg_jax.io.arrays.matching import ANY_LENGTH
+from spdhg_jax.io.arrays.layout import ANY_LENGTH, Stored, volume_order
 from spdhg_jax.io.arrays.trajectory import (
     UNITS,
     given_matrix,

@@ -6,7 +6,8 @@ import numpy as np
 
 from spdhg_jax._core.text import dimensions
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.arrays.axes import long_sides, spread, with_single_coil
+from spdhg_jax.io.arrays.axes import with_single_coil
+from spdhg_jax.io.arrays.layout import long_sides, spread
 from spdhg_jax.io.arrays.trajectory import Points, readout_names
 
 MOST_POINT_AXES = 3

@@ -9,9 +9,15 @@ import numpy as np
 from spdhg_jax._core.scan import READOUT, Scan, furthest_reach
 from spdhg_jax._core.text import dimensions
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.arrays.axes import long_sides, spread
-from spdhg_jax.io.arrays.layout import Stored, bart_axes, rearrange
-from spdhg_jax.io.arrays.matching import first_fit, namings
+from spdhg_jax.io.arrays.layout import (
+    Stored,
+    bart_axes,
+    first_fit,
+    long_sides,
+    namings,
+    rearrange,
+    spread,
+)
 from spdhg_jax.io.arrays.values import check_values
 from spdhg_jax.io.guards import MAX_SIDE
 

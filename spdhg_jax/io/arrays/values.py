@@ -24,7 +24,7 @@ def as_numbers(array: np.ndarray, role: str) -> np.ndarray:
     if array.size == 0:
         raise InputError(f"the {role} array is empty ({dimensions(array.shape)}); export it again")
     if array.dtype.names:
-        return joined(*(array[part] for part in array.dtype.names))
+        return _joined(*(array[part] for part in array.dtype.names))
     return array
 
 
@@ -36,7 +36,7 @@ def has_parts_axis(shape: tuple[int, ...], dtype: np.dtype) -> bool:
 def join_parts(array: np.ndarray) -> np.ndarray:
     if array.dtype in (np.float32, np.float64) and array.strides[-1] == array.itemsize:
         return array.view(_complex_type(array.dtype))[..., 0]
-    return joined(array[..., 0], array[..., 1])
+    return _joined(array[..., 0], array[..., 1])
 
 
 def as_complex(array: np.ndarray) -> np.ndarray:
@@ -72,7 +72,7 @@ def _complex_type(dtype: np.dtype) -> type:
     return np.complex128 if is_double else np.complex64
 
 
-def joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+def _joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
     joined: np.ndarray = real.astype(_complex_type(real.dtype))
     joined.imag = imaginary
     return joined

@@ -8,7 +8,7 @@ import numpy as np
 
 from spdhg_jax._core.text import dimensions, printable
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.arrays.axes import long_sides
+from spdhg_jax.io.arrays.layout import long_sides
 from spdhg_jax.io.arrays.values import has_parts_axis, is_mask
 
 MAX_LISTED = 20

@@ -5,7 +5,7 @@ Each function changes the headers that it is given.
 
 import numpy as np
 
-from spdhg_jax.io.scanner import evidence
+from spdhg_jax.io.scanner import signals
 from spdhg_jax.io.scanner.encoding import Encoding
 from spdhg_jax.io.scanner.readouts import (
     IMAGING,
@@ -38,7 +38,7 @@ def settle_partitions(
         first = headers[occurrences(headers["slice"], partition) == 0]
         moves = np.ptp(first["position"][first["slice"] == first["slice"][0]], axis=0).max()
         is_open = moves < SAME_PLACE and not sides
-        if is_open and evidence.profiles(readouts, headers)[0].peak is not None:
+        if is_open and signals.profiles(readouts, headers)[0].peak is not None:
             count = int(np.ptp(partition)) + 1
             remarks.guess(f"{count} partitions, as the readouts show, in a 2D header (--shape)")
             return encoding.with_depth(count)
@@ -102,7 +102,7 @@ def separate_repeats(readouts: Readouts, headers: np.ndarray, remarks: Remarks) 
         later = np.flatnonzero(repeat == number)
         image = combined(headers["frame"][later], headers["slice"][later])
         later = later[image == image.max() // 2]
-        if not evidence.differ_by_noise(readouts, headers[first[later]], headers[later]):
+        if not signals.differ_by_noise(readouts, headers[first[later]], headers[later]):
             headers["frame"] = combined(headers["frame"], repeat)
             remarks.guess("readouts with the same counters but other data read as frames")
             return

@@ -6,7 +6,6 @@ What is certain is put right in the headers. The rest is named, for the caller t
 import numpy as np
 
 from spdhg_jax._core.text import counted
-from spdhg_jax.io.scanner.evidence import PEAK_OVER_MEDIAN, cosine, likeness, mirrored
 from spdhg_jax.io.scanner.readouts import (
     Readouts,
     Remarks,
@@ -14,6 +13,7 @@ from spdhg_jax.io.scanner.readouts import (
     occurrences,
     offsets,
 )
+from spdhg_jax.io.scanner.signals import PEAK_OVER_MEDIAN, cosine, likeness, mirrored
 
 FEWEST_LINES = 16
 CENTRAL_LINES = 64  # enough to judge a direction by; those further out are mostly noise

@@ -26,7 +26,7 @@ from spdhg_jax.mri.calibration.espirit import (
 from spdhg_jax.mri.calibration.smooth_maps import blurred_maps, refitted
 from spdhg_jax.mri.encoding import off_grid
 from spdhg_jax.mri.fourier import Fourier, Layout, PackedFourier, centred_fft
-from spdhg_jax.mri.inspection.brightness import mean_brightness, zero_filled_power
+from spdhg_jax.mri.inspection.image import mean_brightness, zero_filled_power
 from spdhg_jax.mri.sense import coil_problem, pack
 from spdhg_jax.solvers.adaptive.solve import solve
 

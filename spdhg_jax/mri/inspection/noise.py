@@ -68,14 +68,6 @@ def estimate_noise(
     return float(level)
 
 
-def coil_noise(
-    kspace: AnyArray, mask: AnyArray | None = None, *, trajectory: AnyArray | None = None
-) -> np.ndarray:
-    """Each coil's deviation: what the other coils and its neighbours cannot predict of a sample."""
-    samples = Samples.of(kspace, mask, trajectory)
-    return _unpredictable(_patches(samples, _shell(_outwards(samples), _EDGE)))
-
-
 def coil_weights(
     kspace: AnyArray, mask: AnyArray | None = None, *, trajectory: AnyArray | None = None
 ) -> np.ndarray | None:

@@ -1,18 +1,22 @@
-"""What `--checkpoint` keeps of a run, and when it writes it."""
+"""What `--checkpoint` keeps of a run, when it writes it, and how it knows the run again."""
 
+import hashlib
 import math
 import time
 from pathlib import Path
 
 import numpy as np
 
+from spdhg_jax._core.scan import release_pages
 from spdhg_jax.recon.checkpoint.file import VERSION, read_checkpoint, write_checkpoint
-from spdhg_jax.recon.checkpoint.fingerprint import fingerprint
 from spdhg_jax.recon.monitor import SliceResult
 from spdhg_jax.recon.plan import Plan
 from spdhg_jax.recon.slices.samples import Index
 
 _SAVE_SECONDS = 2.0
+_SINCE_VERSION_2 = ("noise_level", "whiten", "despike", "phase_weight")
+# Off, these name the model of version 2. Delays and a wider image show in the trajectory.
+_SINCE_VERSION_3 = ("density_cap", "normalise_basis", "refine_maps")
 
 
 class Saver:
@@ -44,3 +48,23 @@ class Saver:
             write_checkpoint(self._path, self._fingerprint, first, slices)
             # Saving takes at most a tenth of the run.
             self._next_save = began + max(_SAVE_SECONDS, 10 * (time.monotonic() - began))
+
+
+def fingerprint(plan: Plan) -> str:
+    """A digest of everything that decides the iterates. When to stop is not part of it."""
+    scan, settings = plan.scan, plan.settings
+    choices: list = [settings.reg, plan.lams, settings.scale, settings.seed, plan.maps.sets]
+    choices += [settings.virtual_coils, scan.image_shape]
+    # These count only where they are set, so that the first release's digests stand.
+    later = {name: getattr(settings, name) for name in _SINCE_VERSION_2}
+    later |= {name: getattr(settings, name) or None for name in _SINCE_VERSION_3}
+    choices += [(name, float(value)) for name, value in later.items() if value is not None]
+    digest = hashlib.sha256(repr(choices).encode())
+    arrays = [scan.kspace, scan.mask, scan.maps, scan.calibration, scan.noise, scan.trajectory]
+    for array in arrays + [scan.basis] * (scan.basis is not None):
+        digest.update(repr(None if array is None else (array.shape, array.dtype.str)).encode())
+        if array is not None:
+            for plane in np.ndindex(array.shape[:-2]):
+                digest.update(np.ascontiguousarray(array[plane]).tobytes())
+                release_pages(array)
+    return digest.hexdigest()

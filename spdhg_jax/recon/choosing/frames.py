@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from spdhg_jax._core.scan import Frames, Scan, of_slice, without_repeats
+from spdhg_jax._core.scan import Frames, Scan, trajectory_of, without_repeats
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.calibration.frames import are_alike
 from spdhg_jax.recon.choosing.decisions import Decisions
-from spdhg_jax.recon.models import MODELS
+from spdhg_jax.recon.models import MODELS, NOT_TIME
 from spdhg_jax.recon.settings import ReconSettings
 from spdhg_jax.recon.slices.centres import middles
 from spdhg_jax.recon.slices.samples import Samples
@@ -33,8 +33,7 @@ def choose_model(scan: Scan, samples: Samples, decisions: Decisions) -> None:
 
 def joined_frames(scan: Scan, settings: ReconSettings) -> Frames | None:
     """What the first axis of a slice's image counts, or None if each frame is solved alone."""
-    models = [MODELS[name] for name in settings.regularisers]
-    joining = [model.name for model in models if model.joins_frames]
+    joining = [name for name in settings.regularisers if MODELS[name].joins_frames]
     if not joining and scan.basis is None:
         return None
     if not scan.frame_counters:
@@ -49,7 +48,7 @@ def joined_frames(scan: Scan, settings: ReconSettings) -> Frames | None:
         )
     if scan.basis is None:
         return scan.frames or Frames(scan.frame_counters)
-    if in_time := [model.name for model in models if model.needs_time]:
+    if in_time := [name for name in settings.regularisers if MODELS[name].needs_time]:
         raise InputError(
             f"reg (--reg) {in_time[0]} needs frames, but with basis (--basis) the unknowns are "
             "coefficients; use lowrank, or a regulariser in space"
@@ -66,11 +65,11 @@ def _gain_from_joining(scan: Scan, samples: Samples) -> bool:
     if not scan.frame_counters or len(scan.kspace) < _FEWEST_FRAMES or not _share_maps(scan):
         return False
     for series in samples.series():
-        frames = [index for index in samples.images(series) if index in samples.masks]
+        frames = samples.images_with_data(series)
         if scan.trajectory is None:
             patterns = [samples.masks[index] for index in frames]
         else:
-            patterns = [of_slice(scan.trajectory, index, 3) for index in frames]
+            patterns = [trajectory_of(scan, index) for index in frames]
         if any(not np.array_equal(pattern, patterns[0]) for pattern in patterns[1:]):
             return True
     return False
@@ -78,7 +77,7 @@ def _gain_from_joining(scan: Scan, samples: Samples) -> bool:
 
 def _changes_contrast(scan: Scan) -> bool:
     """Whether the scanner says that all the frames are echoes or preparations."""
-    return all(name in ("contrast", "set") for name, _ in scan.frame_counters)
+    return all(name in NOT_TIME for name, _ in scan.frame_counters)
 
 
 def _share_maps(scan: Scan) -> bool:

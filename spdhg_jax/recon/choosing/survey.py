@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spdhg_jax._core.scan import Scan, kspace_of, of_slice
+from spdhg_jax._core.scan import Scan, kspace_of, trajectory_of
 from spdhg_jax._core.text import counted
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.calibration.espirit import calibration_box
@@ -98,11 +98,11 @@ def _is_folded(scan: Scan, samples: Samples, coils: Coils, noise: float, owner: 
     if not is_folded(mixed_maps(coils.mix, centre)[0], noise):
         return False
     # The noise of a faulty coil that has not been turned down looks like a second object.
-    image = next(index for index in samples.images(owner) if index in samples.masks)
+    image = samples.images_with_data(owner)[0]
     gains = coil_weights(**one_image(scan, samples, image))
     return gains is None or is_folded(mixed_maps(np.diag(gains), centre)[0], noise)
 
 
 def one_image(scan: Scan, samples: Samples, index: Index) -> dict:
-    points = None if scan.trajectory is None else of_slice(np.asarray(scan.trajectory), index, 3)
+    points = None if scan.trajectory is None else trajectory_of(scan, index)
     return {"kspace": kspace_of(scan, index), "mask": samples.masks[index], "trajectory": points}

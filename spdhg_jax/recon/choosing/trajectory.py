@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from spdhg_jax._core.calibration_region import central_box, sampled_anywhere
-from spdhg_jax._core.scan import Scan, kspace_of, of_slice, without_repeats
+from spdhg_jax._core.scan import Scan, kspace_of, trajectory_of, without_repeats
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.inspection.delays import delayed, estimate_delays
 from spdhg_jax.mri.inspection.noise import estimate_noise
-from spdhg_jax.mri.inspection.outside import needed_factor
-from spdhg_jax.mri.inspection.spokes import Spokes, readout_axes
+from spdhg_jax.mri.inspection.spokes import Spokes, needed_factor, readout_axes
 from spdhg_jax.recon.choosing.decisions import Decisions
 
 _ENTRIES = (0, 1, 0, 2, 0, 1), (0, 1, 1, 2, 2, 2)  # X, Y, XY, Z, XZ and YZ in their matrix
@@ -54,11 +53,11 @@ def _some_shots(scan: Scan) -> tuple[np.ndarray, np.ndarray]:
     parts: list[tuple[np.ndarray, np.ndarray]] = []
     for index in every[len(every) // 2 :] + every[: len(every) // 2]:
         if (kspace := kspace_of(scan, index)).any():
-            parts.append((kspace, of_slice(np.asarray(scan.trajectory), index, 3)))
+            parts.append((kspace, trajectory_of(scan, index)))
             if not scan.frame_counters or len(parts) * kspace.shape[1] >= _ENOUGH_SHOTS:
                 break
     if len(parts) < 2:
-        return parts[0] if parts else (kspace, of_slice(np.asarray(scan.trajectory), index, 3))
+        return parts[0] if parts else (kspace, trajectory_of(scan, index))
     return np.concatenate([k for k, _ in parts], 1), np.concatenate([p for _, p in parts])
 
 

@@ -13,10 +13,9 @@ from spdhg_jax.errors import InputError
 from spdhg_jax.mri.calibration.espirit import calibration_box
 from spdhg_jax.mri.calibration.mixing import mixed_maps
 from spdhg_jax.mri.inspection import samples as inspected
-from spdhg_jax.mri.inspection.detail import coarse_slope, fine_detail
+from spdhg_jax.mri.inspection.image import coarse_slope, fine_detail
 from spdhg_jax.recon.choosing.survey import one_image, rounded
-from spdhg_jax.recon.models import MODELS
-from spdhg_jax.recon.models.base import Model
+from spdhg_jax.recon.models import MODELS, Model
 from spdhg_jax.recon.settings import ReconSettings
 from spdhg_jax.recon.slices.centres import centre_of
 from spdhg_jax.recon.slices.coils import Coils

@@ -1,11 +1,12 @@
-"""The middle of k-space that a slice's maps are estimated from."""
+"""The middle of k-space, from which a slice's maps are estimated and refined."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from spdhg_jax._core.scan import Scan, calibration_mask, kspace_of, of_slice
+from spdhg_jax._core.calibration_region import central_box
+from spdhg_jax._core.scan import Scan, calibration_mask, kspace_of, of_slice, trajectory_of
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.calibration.espirit import (
     LARGEST_REGION,
@@ -14,8 +15,9 @@ from spdhg_jax.mri.calibration.espirit import (
     margins,
 )
 from spdhg_jax.mri.calibration.filling import filled
-from spdhg_jax.mri.calibration.frames import principal_looks, shared_centre
+from spdhg_jax.mri.calibration.frames import are_alike, averaged, principal_looks, shared_centre
 from spdhg_jax.mri.calibration.gridding import gridded_centre
+from spdhg_jax.mri.calibration.refining import Middle, coarse_grid
 from spdhg_jax.recon.slices.samples import Index, Samples, slice_name
 
 _REACH = LARGEST_REGION  # samples to each side, since the region may lie all to one
@@ -58,7 +60,7 @@ def centre_of(scan: Scan, samples: Samples, index: Index) -> Centre:
 
 
 def _centre(scan: Scan, samples: Samples, index: Index) -> Centre:
-    images = [image for image in samples.images(index) if image in samples.masks]
+    images = samples.images_with_data(index)
     if scan.trajectory is not None:
         looks = _gridded(scan, samples, images)
         return Centre(looks, np.ones(looks.shape[2:], bool))
@@ -90,14 +92,14 @@ def first_column(scan: Scan, samples: Samples, images: list[Index]) -> np.ndarra
 
 def middles(scan: Scan, samples: Samples, series: Index) -> tuple[np.ndarray, np.ndarray]:
     """Samples `(frame, coil, …)` at places that the frames have in common, and which are there."""
-    images = [image for image in samples.images(series) if image in samples.masks]
+    images = samples.images_with_data(series)
     if scan.trajectory is None:
         box = _middle(scan)
         centres = np.stack([kspace_of(scan, i)[:, *box] for i in images])
         return centres, np.stack([samples.masks[i][box] for i in images])
 
     def at_the_centre(index: Index) -> np.ndarray:
-        radii = np.linalg.norm(of_slice(np.asarray(scan.trajectory), index, 3), axis=-1)
+        radii = np.linalg.norm(trajectory_of(scan, index), axis=-1)
         radii = np.where(samples.kept(index), radii, np.inf)
         return kspace_of(scan, index)[:, radii <= radii.min() + _AT_THE_CENTRE].mean(1)
 
@@ -121,7 +123,7 @@ def samples_near(
     scan: Scan, samples: Samples, images: list[Index], reach: np.ndarray | int
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Each image's samples `(coil, sample)` within so many cycles, and their points."""
-    trajectories = [of_slice(np.asarray(scan.trajectory), index, 3) for index in images]
+    trajectories = [trajectory_of(scan, index) for index in images]
     near = [
         np.all(np.abs(points) < reach, -1) & samples.kept(index)
         for index, points in zip(images, trajectories, strict=True)
@@ -144,3 +146,23 @@ def _gridded(scan: Scan, samples: Samples, images: list[Index]) -> np.ndarray:
         coils / (np.abs(coils).max(initial=0) or 1), pooled, scan.image_shape, samples.is_recent
     )
     return centre.reshape(len(looks), scan.coils, *centre.shape[1:])
+
+
+def coarse_samples(scan: Scan, samples: Samples, index: Index) -> Middle:
+    """Of all the frames if they are alike, or of the strongest."""
+    images = samples.images_with_data(index)
+    grid, weights = coarse_grid(scan.image_shape), first_column(scan, samples, images)
+    if len(images) > 1:
+        centres, sampled = middles(scan, samples, index)
+        is_averaged = weights is not None and scan.trajectory is None
+        if not (is_averaged or are_alike(centres, sampled)):
+            strengths = np.abs(centres).reshape(len(images), -1).max(1)
+            images, weights = [images[int(strengths.argmax())]], None
+    if scan.trajectory is None:
+        box = central_box(scan.image_shape, grid)
+        centres = np.stack([kspace_of(scan, image)[:, *box] for image in images])
+        masks = np.stack([samples.masks[image][box] for image in images])
+        return Middle(*averaged(centres, masks, weights), grid)
+    parts, points = samples_near(scan, samples, images, np.array(grid) / 2)
+    pooled = np.concatenate(points).astype(np.float32)
+    return Middle(np.concatenate(parts, 1), np.ones(len(pooled), bool), grid, pooled)

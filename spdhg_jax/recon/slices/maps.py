@@ -16,8 +16,7 @@ from spdhg_jax.mri.calibration import mixing, subspace
 from spdhg_jax.mri.calibration.espirit import common_maps
 from spdhg_jax.mri.calibration.refining import Calibration, refined
 from spdhg_jax.recon.settings import ReconSettings
-from spdhg_jax.recon.slices.centres import MOST_KEPT, centre_of
-from spdhg_jax.recon.slices.coarse import coarse_samples
+from spdhg_jax.recon.slices.centres import MOST_KEPT, centre_of, coarse_samples
 from spdhg_jax.recon.slices.coils import Coils
 from spdhg_jax.recon.slices.samples import Index, Samples, is_shared, spread_over
 

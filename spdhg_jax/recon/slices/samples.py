@@ -6,7 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from spdhg_jax._core.scan import Scan, kspace_of, of_slice, sampling_mask, without_repeats
+from spdhg_jax._core.scan import (
+    Scan,
+    kspace_of,
+    sampling_mask,
+    trajectory_of,
+    without_repeats,
+)
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.encoding import off_grid, on_grid
 from spdhg_jax.mri.fourier import Fourier, choose_layout, is_constant
@@ -88,6 +94,9 @@ class Samples:
         frames = range(len(self._scan.kspace))
         return [(frame, *index) for frame in frames] if self.is_series(index) else [index]
 
+    def images_with_data(self, index: Index) -> list[Index]:
+        return [image for image in self.images(index) if image in self.masks]
+
     def fourier(self, index: Index, accuracy: float, seen: np.ndarray | None = None) -> Fourier:
         """Off the grid, it is right to this `accuracy` for images that are 0 where not `seen`."""
         scan, images, is_series = self._scan, self.images(index), self.is_series(index)
@@ -122,7 +131,7 @@ class Samples:
 
     def points(self, index: Index) -> np.ndarray:
         """One slice's trajectory, as `(sample, axis)`."""
-        points = of_slice(np.asarray(self._scan.trajectory), index, 3)
+        points = trajectory_of(self._scan, index)
         return points.astype(np.float32).reshape(-1, self._rank)
 
     def ordered(self, array: np.ndarray) -> np.ndarray:

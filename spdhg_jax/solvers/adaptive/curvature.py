@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spdhg_jax._core.noise import noise_like
+from spdhg_jax._core.hashing import noise_like
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import Vector, add, ratio, scale, subtract
 from spdhg_jax.functionals import Functional

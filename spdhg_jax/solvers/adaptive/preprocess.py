@@ -1,19 +1,26 @@
-"""Before `solve` runs, it mixes the coils, flattens the unknowns and equilibrates."""
+"""Before `solve` runs, it mixes the coils, flattens the unknowns, equilibrates, and guesses x."""
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from spdhg_jax._core.pytree import Pytree, static
-from spdhg_jax._core.shapes import Shape, flattened, is_shape, unflattened
-from spdhg_jax._core.vectors import Vector
+from spdhg_jax._core.shapes import Shape, flattened, is_shape, placeholders, unflattened
+from spdhg_jax._core.vectors import Vector, ratio, scale, vanishing, zeros_like
+from spdhg_jax.functionals import Functional
+from spdhg_jax.operators import Operator
 from spdhg_jax.problem.equilibration import equilibrate, with_rows
 from spdhg_jax.problem.flattening import flat
 from spdhg_jax.problem.mixing import Mixing, find_mixing
-from spdhg_jax.problem.problem import Problem
+from spdhg_jax.problem.norms import has_gram_bounds
+from spdhg_jax.problem.problem import Problem, as_primal
 from spdhg_jax.problem.prox import ProxPolicy
+from spdhg_jax.problem.walks import sum_blocks
 from spdhg_jax.solvers.sampling import Sampling, Shuffled, Spaced, draws_of
 
 # More inner steps than this saved no epochs, and a longer gap between proxes began to cost some.
 _MOST_INNER_STEPS = _LONGEST_GAP = 4
+FAINTEST = 0.1  # of the windows' largest power; dividing by less would raise the noise
 
 
 class Preprocessing(Pytree):
@@ -57,3 +64,21 @@ def _with_prox_policy(problem: Problem, sampling: Sampling) -> Problem:
     steps, minibatch = (*draws.shape, 1)[:2]
     policy = ProxPolicy(False, min(minibatch, _MOST_INNER_STEPS), min(steps, _LONGEST_GAP))
     return problem.replace(prox_policy=policy)
+
+
+def back_projection(problem: Problem) -> Array | None:
+    """Σ A_iᴴ b_i over the windows' power. None unless the blocks are squared errors in windows."""
+    stack, *others = problem.blocks
+    is_windowed = stack.operator.window_field and stack.f.data_field and stack.f.is_quadratic
+    if others or stack.count == 1 or not (is_windowed and has_gram_bounds(problem)):
+        return None
+    x = placeholders(problem.shape, problem.dtype)
+
+    def of_block(_: Array, A: Operator, f: Functional, __: None) -> tuple[Array, Array]:
+        # The nearest minimiser of f: its data, but 0 where they have no weight.
+        data = f.prox(zeros_like(jax.eval_shape(A, x)), 1 / vanishing(x))
+        image = as_primal(problem, A.adjoint(data))
+        return image, jnp.asarray(A.gram_bound(), image.real.dtype)
+
+    image, power = sum_blocks(problem, of_block)
+    return scale(ratio(1, jnp.maximum(power, FAINTEST * power.max())), image)

@@ -15,9 +15,8 @@ from spdhg_jax._core.pytree import Pytree
 from spdhg_jax._core.vectors import Vector
 from spdhg_jax.problem.norms import observed
 from spdhg_jax.problem.problem import Problem, in_precision, laid_out_like_x
-from spdhg_jax.solvers.adaptive.first_guess import back_projection
 from spdhg_jax.solvers.adaptive.history import History, check_interval
-from spdhg_jax.solvers.adaptive.preprocess import Preprocessing, preprocess
+from spdhg_jax.solvers.adaptive.preprocess import Preprocessing, back_projection, preprocess
 from spdhg_jax.solvers.adaptive.restarts import Restarts, RestartState
 from spdhg_jax.solvers.adaptive.termination import Convergence, Termination
 from spdhg_jax.solvers.movement import Snapshot, snapshot

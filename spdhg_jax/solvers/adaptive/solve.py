@@ -12,20 +12,21 @@ from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.control import either
-from spdhg_jax._core.digest import digest
+from spdhg_jax._core.hashing import digest
 from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax._core.vectors import Vector, add
 from spdhg_jax.errors import InputError
+from spdhg_jax.problem.dualizing import partly_dualized
 from spdhg_jax.problem.problem import Problem, check_problem, checked_start
+from spdhg_jax.problem.walks import has_value
 from spdhg_jax.solvers.adaptive.history import LAST_EPOCH, empty_history, trimmed
 from spdhg_jax.solvers.adaptive.implicit_diff import with_derivative
 from spdhg_jax.solvers.adaptive.loop import run, run_watched
 from spdhg_jax.solvers.adaptive.progress import Progress, Solver, begin, copied, solver_of
 from spdhg_jax.solvers.adaptive.progress_bar import with_bar
-from spdhg_jax.solvers.adaptive.proven import proven_setting
 from spdhg_jax.solvers.adaptive.restarts import Restarts
 from spdhg_jax.solvers.adaptive.solution import Solution, solution, users_duals
-from spdhg_jax.solvers.sampling import Sampling, as_sampling
+from spdhg_jax.solvers.sampling import Sampling, Uniform, as_sampling
 from spdhg_jax.solvers.step import check_fit
 
 
@@ -77,7 +78,7 @@ def solve(
     check_problem(problem)
     stacks = len(problem.blocks)
     if proven:
-        problem, sampling = proven_setting(problem, sampling)
+        problem, sampling = _proven_setting(problem, sampling)
     sampling, key = as_sampling(sampling, problem), checks.prng_key(key)
     tol = checks.nonnegative("tol", tol)
     if checks.is_concrete(max_epochs):
@@ -158,3 +159,22 @@ def _resume(
         return solver, now.replace(history=state.history and empty_history(x0.real.dtype))
 
     return either(state.owner == owner, onward, afresh)
+
+
+def _proven_setting(problem: Problem, sampling: Sampling | str) -> tuple[Problem, Sampling]:
+    """Independent draws and exact proxes. "shuffled" is only `solve`'s default.
+
+    The convergence theorem of Chambolle, Delplancke, Ehrhardt, Schönlieb and Tang (2024) then
+    covers the run: the step rule keeps τ σ_i within the bound, and its changes have a finite sum.
+    """
+    if sampling != "shuffled" and not isinstance(as_sampling(sampling), Uniform):
+        raise InputError("proven=True draws the blocks uniformly; leave out sampling")
+    if not has_value(problem):
+        raise InputError("proven=True needs convex functionals, not a denoiser; leave it out")
+    exact = partly_dualized(problem)[0]
+    if not exact.prox_method.is_exact:
+        raise InputError(
+            f"proven=True needs exact proxes, and g, a {type(problem.g).__name__}, has only an "
+            "inner solver; write it as blocks with unknowns of their own, or leave proven out"
+        )
+    return exact, as_sampling("uniform", exact)

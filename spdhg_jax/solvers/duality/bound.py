@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spdhg_jax._core.fista import restarted_fista
-from spdhg_jax._core.noise import noise_like
+from spdhg_jax._core.hashing import noise_like
 from spdhg_jax._core.vectors import Vector, add, scale, total, zeros_like
 from spdhg_jax.functionals import Functional
 from spdhg_jax.functionals.inner_solver import InnerState

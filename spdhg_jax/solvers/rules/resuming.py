@@ -2,7 +2,7 @@
 
 import jax
 
-from spdhg_jax._core.digest import digest
+from spdhg_jax._core.hashing import digest
 from spdhg_jax._core.shapes import shape_of
 from spdhg_jax._core.vectors import where
 from spdhg_jax.errors import InputError

@@ -1,9 +1,12 @@
 """MATLAB files, as MathWorks' "MAT-File Format" defines them: v4, v5 (also -v6, -v7) and v7.3.
 
-The first two are parsed here, because `scipy.io.loadmat` crashes the interpreter on some damaged
-files, and inflates a variable before it looks at its size.
+SciPy reads v4, and h5py v7.3. v5 has a parser of its own, because there `scipy.io.loadmat` crashes
+the interpreter on some damaged files, and inflates a variable before it looks at its size.
 """
 
+import io
+import re
+import struct
 from functools import partial
 from pathlib import Path
 
@@ -14,27 +17,28 @@ from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.values import is_numeric
 from spdhg_jax.io.arrays.variables import Variable
 from spdhg_jax.io.atomic import atomic_write
-from spdhg_jax.io.formats.arrays import hdf5, mat4, mat5
+from spdhg_jax.io.formats.arrays import hdf5, mat5
 from spdhg_jax.io.formats.contract import Format, Output, Source
 
 MAX_VARIABLE_BYTES = 2**31
 # The header ends with the version and a mark of the byte order. The text before them is free.
 VERSION = slice(124, 128)
 V5_ORDERS = {b"\0\1IM": "<", b"\1\0MI": ">"}
+V4_HEADER = re.compile(rb"(.{20})[A-Za-z][^\0]{0,254}\0", re.DOTALL)  # five integers, and a name
 V73_MARKS = (b"\0\2IM", b"\2\0MI")
 
 
 def recognise(source: Source) -> bool:
     start = source.start
     has_header = start[VERSION] in (*V5_ORDERS, *V73_MARKS) or start.startswith(b"MATLAB")
-    return has_header or mat4.recognise(start)
+    return has_header or _is_v4(start)
 
 
 def read(path: Path) -> dict[str, Variable]:
     """The numeric arrays by name. A field of a struct is named `struct.field`."""
     start = Source(path).start
-    if mat4.recognise(start):
-        return mat4.read(path)
+    if _is_v4(start):
+        return _read_v4(path)
     if start[VERSION] in V73_MARKS:
         return _read_hdf5(path)
     return mat5.read(path, V5_ORDERS[start[VERSION]])
@@ -47,6 +51,30 @@ def write(path: Path, output: Output) -> None:
         raise InputError(f"{printable(path)} would pass MATLAB's limit of 2 GiB; use .npy or .cfl")
     with atomic_write(path) as file:
         savemat(file, {output.name: output.arranged()})
+
+
+def _is_v4(start: bytes) -> bool:
+    """There is no signature, but few other files begin with a valid header."""
+    if not (header := V4_HEADER.match(start)):
+        return False
+    for machine, order in enumerate("<>"):
+        code, _, _, imaginary, name_bytes = struct.unpack(f"{order}5I", header[1])
+        # The decimal digits of the code are the machine, a zero, the precision and the kind.
+        precision, kind = divmod(code - 1000 * machine, 10)
+        if 0 <= precision <= 5 and kind <= 2 and imaginary <= 1 and 1 < name_bytes <= 256:
+            return True
+    return False
+
+
+def _read_v4(path: Path) -> dict[str, Variable]:
+    from scipy.io import loadmat
+
+    found = loadmat(io.BytesIO(path.read_bytes()))  # from a file, it allocates any claimed size
+    return {
+        name: Variable(array.shape, array.dtype, array.view)
+        for name, array in found.items()
+        if isinstance(array, np.ndarray) and is_numeric(array.dtype)
+    }
 
 
 def _read_hdf5(path: Path) -> dict[str, Variable]:

@@ -227,4 +227,6 @@ def _decimal(number: float) -> str:
     return f"{number:.8g}"
 
 
-FORMAT = Format("DICOM", (".dcm",), write=write, keeps_phase=False, extra=("pydicom", "dicom"))
+FORMAT: Format = Format(
+    "DICOM", (".dcm",), write=write, keeps_phase=False, extra=("pydicom", "dicom")
+)

@@ -1,14 +1,16 @@
-"""The automatic scale of the data."""
+"""What zero-filled images give: the scale of the data, and the first x of a series in time."""
 
 import numpy as np
 
 from spdhg_jax._core.scan import Scan, kspace_of, release_pages
+from spdhg_jax.io.fourier import to_image
 from spdhg_jax.mri.calibration.mixing import mixed
 from spdhg_jax.mri.encoding import off_grid
 from spdhg_jax.mri.fourier import Fourier
-from spdhg_jax.mri.inspection.brightness import mean_brightness, zero_filled_power
+from spdhg_jax.mri.inspection.image import mean_brightness, zero_filled_power
 from spdhg_jax.recon.slices.coils import Coils
 from spdhg_jax.recon.slices.samples import Index, Samples, is_shared
+from spdhg_jax.solvers.adaptive.preprocess import FAINTEST
 
 # A mean hardly feels the error. Checkpoints before version 3 hold the scale of the second.
 _ACCURACY, _EARLIER_ACCURACY = 3e-3, 1e-4
@@ -54,3 +56,17 @@ def _power(coil: np.ndarray, mask: np.ndarray) -> np.ndarray:
     coil *= mask
     image = np.fft.ifftn(coil, norm="ortho", out=coil)
     return image.real**2 + image.imag**2
+
+
+def time_average(
+    scan: Scan, samples: Samples, coils: Coils, series: Index, maps: np.ndarray
+) -> np.ndarray:
+    """`(set, *image_shape)` in the solver's order, for such `(set, coil, …)` maps on the grid."""
+    frames = samples.images_with_data(series)
+    total = sum(kspace_of(scan, index) * samples.masks[index] for index in frames)
+    visits = sum(samples.masks[index].astype(np.float32) for index in frames)
+
+    virtual = mixed(coils.mix, total / np.maximum(visits, 1))
+    images = np.stack([samples.ordered(to_image(coil, range(coil.ndim))) for coil in virtual])
+    power = np.sum(np.abs(maps) ** 2, 1)
+    return np.sum(maps.conj() * images, 1) / np.maximum(power, FAINTEST * power.max() or 1)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spdhg_jax._core.scan import Scan, kspace_of, of_slice, sampling_mask
+from spdhg_jax._core.scan import Scan, kspace_of, sampling_mask, trajectory_of
 from spdhg_jax.cli.report.pictures import middle, planes
 from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.recon.monitor import SliceResult
@@ -22,7 +22,7 @@ Curve = list[tuple[int, float]]
 """Epochs, and the estimated distance after them."""
 
 
-class Evidence(NamedTuple):
+class Diagnostics(NamedTuple):
     """Of one slice of the stack. Each list of arrays holds its `planes`."""
 
     scan: Scan
@@ -43,7 +43,7 @@ class Evidence(NamedTuple):
     overview: dict[Index, np.ndarray]
 
 
-class Witness:
+class Recorder:
     def __init__(self, plan: Plan) -> None:
         self._plan, slices = plan, plan.slices
         self._off_centre = {index: abs(i - len(slices) // 2) for i, index in enumerate(slices)}
@@ -56,7 +56,7 @@ class Witness:
         curve = self._curves.setdefault(index, [])
         if curve and result.epochs <= curve[-1][0]:  # the same epoch again, or a new start
             curve[:] = [point for point in curve if point[0] < result.epochs]
-        # The estimate stands still between two reviews.
+        # The estimate stands still between two convergence checks.
         if 0 < result.distance < math.inf and not (curve and curve[-1][1] == result.distance):
             if len(curve) >= _MOST_POINTS:
                 gaps = np.diff([epoch for epoch, _ in curve])
@@ -74,7 +74,7 @@ class Witness:
             }
             self._shown = index, result.image, kept
 
-    def evidence(self) -> Evidence:
+    def diagnostics(self) -> Diagnostics:
         """Makes the slice's problem again, and goes through it a coil at a time."""
         assert self._shown is not None, "a run that wrote an image has ended a slice"
         plan, (index, image, state) = self._plan, self._shown
@@ -98,7 +98,7 @@ class Witness:
             return planes(self._in_its_frame(array, index), rank)
 
         residual, zero_filled = ([np.sqrt(p) for p in shown(power)] for power in powers)
-        return Evidence(
+        return Diagnostics(
             scan=scan,
             place=place,
             image=[np.abs(plane) for plane in shown(image)],
@@ -109,7 +109,7 @@ class Witness:
             sampling=(
                 sampling_mask(scan, place)
                 if scan.trajectory is None
-                else of_slice(scan.trajectory, place, 3)
+                else trajectory_of(scan, place)
             ),
             curve=self._curves[index],
             other_curves=[curve for i, curve in self._curves.items() if i != index],

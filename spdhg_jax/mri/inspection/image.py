@@ -1,13 +1,35 @@
-"""How much structure an image has, read from its k-space before it is reconstructed."""
+"""An image's brightness and structure, read from its k-space before it is reconstructed."""
+
+import math
 
 import numpy as np
+from jax import Array
 
+from spdhg_jax._core.batching import map_over
+from spdhg_jax._core.programs import program
+from spdhg_jax._core.vectors import abs_squared
+from spdhg_jax.mri.fourier import Fourier
 from spdhg_jax.mri.inspection.samples import Samples
 
 _PLACES = 8192
 _BAND = (0.4, 0.8)  # of the highest sampled frequency; further out, a filter may have dimmed it
 _COARSE_SIDE = 48  # twice a usual calibration region, so that differences follow the slope
 _OBJECT = 0.3  # of the brightness
+
+
+def mean_brightness(power: np.ndarray) -> float:
+    """The mean of √power, weighted by itself: empty background and bright spots hardly move it."""
+    return float(power.sum(dtype=float) / np.sqrt(power).sum(dtype=float))
+
+
+@program
+def zero_filled_power(fourier: Fourier, kspace: Array) -> Array:
+    """The coils' sum of squares. Off the grid, the density of the samples is compensated."""
+
+    def power(coil: Array) -> Array:
+        return abs_squared(fourier.adjoint(fourier.pack(coil)))
+
+    return map_over(power, kspace, math.prod(fourier.shape)).sum(0)
 
 
 def fine_detail(samples: Samples, mix: np.ndarray | None, noise: float) -> float:
