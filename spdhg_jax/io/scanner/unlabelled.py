@@ -69,8 +69,9 @@ def alternation(readouts: Readouts, headers: np.ndarray) -> str | None:
     if len(image) < FEWEST_LINES or headers["reversed"].any():
         return None
     start = max(np.abs(offsets(image)[:, 1]).argmin() - CENTRAL_LINES // 2, 0)
-    lines = _samples(readouts, image[start : start + CENTRAL_LINES])
-    if not _is_negative(_same_lean(lines[:-1], lines[1:]) + _same_phase(lines[:-1], lines[1:])):
+    projections = np.fft.fft(_samples(readouts, image[start : start + CENTRAL_LINES]))
+    leans = _lean(projections)
+    if not _is_negative(cosine(leans[:-1], leans[1:]) + _same_phase(projections)):
         return None
     return "the readouts seem to alternate in direction with no flag, as in echo-planar imaging"
 
@@ -82,14 +83,14 @@ def turn_echoes(readouts: Readouts, headers: np.ndarray, remarks: Remarks) -> No
     if len(first := _one_image(headers)) < FEWEST_LINES:
         return
     first = first[np.argsort(np.abs(offsets(first)[:, 1]))[:FEWEST_LINES]]
-    lines, turned = _samples(readouts, first), []
+    leans, turned = _lean(np.fft.fft(_samples(readouts, first))), []
     same_slice = headers[headers["slice"] == first["slice"][0]]
     for frame in np.setdiff1d(same_slice["frame"], first["frame"]):
         other = _one_image(same_slice[same_slice["frame"] == frame])
         _, here, there = np.intersect1d(first["line"][:, 1], other["line"][:, 1], True, True)
-        is_comparable = len(here) >= FEWEST_LINES // 2 and kept_lengths(other)[0] == lines.shape[-1]
+        is_comparable = len(here) >= FEWEST_LINES // 2 and kept_lengths(other)[0] == leans.shape[-1]
         if is_comparable and _is_negative(
-            _same_lean(lines[here], _samples(readouts, other[there]))
+            cosine(leans[here], _lean(np.fft.fft(_samples(readouts, other[there]))))
         ):
             turned.append(frame)
     if turned:
@@ -115,24 +116,27 @@ def _samples(readouts: Readouts, headers: np.ndarray) -> np.ndarray:
     return lines / (np.abs(lines).max() or 1)
 
 
-def _same_lean(some: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """For each pair of lines, from 1 if their projections lean to the same side, down to −1."""
-
-    def asymmetry(lines: np.ndarray) -> np.ndarray:
-        projection = np.abs(np.fft.fft(lines))
-        return projection - np.roll(mirrored(projection), 1, -1)
-
-    return cosine(asymmetry(some), asymmetry(others))
+def _lean(projections: np.ndarray) -> np.ndarray:
+    """The odd part of their magnitude, which changes sign when a line is reversed."""
+    magnitude = np.abs(projections)
+    return magnitude - _reflected(magnitude)
 
 
-def _same_phase(some: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """The same from the phase, in which a symmetric object still shows a reversal.
+def _same_phase(projections: np.ndarray) -> np.ndarray:
+    """For each line, from 1 if the next has its direction, down to −1, even for a symmetric object.
 
     The projections are squared, since their signs change from line to line.
     """
-    first, *either = (np.fft.fft(lines) ** 2 for lines in (some, others, mirrored(others)))
-    as_stored, turned = (np.abs(cosine(first, second)) for second in either)
+    squares, length = projections**2, projections.shape[-1]
+    # Reversing a line reflects its projection, and shifts the line by one sample.
+    ramp = np.exp(4j * np.pi * np.arange(length) / length).astype(squares.dtype)
+    either = squares[1:], ramp * _reflected(squares[1:])
+    as_stored, turned = (np.abs(cosine(squares[:-1], second)) for second in either)
     return as_stored - turned
+
+
+def _reflected(projections: np.ndarray) -> np.ndarray:
+    return np.roll(mirrored(projections), 1, -1)
 
 
 def _is_negative(agreement: np.ndarray) -> bool:
