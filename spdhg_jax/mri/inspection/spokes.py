@@ -8,7 +8,7 @@ _MOST = 96  # spokes; more tell little more
 _FEWEST_SAMPLES = 8
 _STRAIGHT = 0.1  # samples; the most by which a spoke's points may leave an even row
 _ON_ONE_PLANE = 0.1  # cycles
-FACTORS = (1.0, 1.25, 1.5, 2.0)
+_FACTORS = (1.0, 1.25, 1.5, 2.0)
 _REACH = 24  # cycles; further out there is little but noise
 _FAINT = 1e-3  # of a projection's energy; less leaves no streak that shows
 _WIDEST = 0.9  # the quantile of the spokes that must show an arm, so that a faulty one does not
@@ -56,7 +56,7 @@ def readout_axes(points: np.ndarray) -> np.ndarray:
 
 
 def needed_factor(spokes: Spokes, noise: float) -> float:
-    """The least of `FACTORS` on the field of view that holds the object, or all that is seen.
+    """The least of `_FACTORS` on the field of view that holds the object, or all that is seen.
 
     The Fourier transform of a spoke is the object's projection onto it, which must stay within the
     shadow of the field of view.
@@ -77,4 +77,4 @@ def needed_factor(spokes: Spokes, noise: float) -> float:
         outside = np.sum(power * (places > factor * shadow), 1) / total
         return bool(np.quantile(outside, _WIDEST if factor == 1 else 1) < _FAINT)
 
-    return next(filter(holds, FACTORS), FACTORS[-1])
+    return next(filter(holds, _FACTORS), _FACTORS[-1])
