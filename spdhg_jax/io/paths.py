@@ -1,36 +1,17 @@
 """From what the user typed to real files."""
 
-import codecs
 import os
-import re
-from contextlib import suppress
-from itertools import pairwise
 from pathlib import Path
 
 from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
+from spdhg_jax.io.bart_pair import BART_SUFFIXES, bart_input, bart_pair
 
 PathLike = str | os.PathLike[str]
-
-BART_SUFFIXES = (".cfl", ".hdr")
-MAX_HEADER_BYTES = 2**20
 
 
 def suffix_of(path: Path) -> str:
     return ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
-
-
-def bart_pair(path: Path) -> list[Path]:
-    """The data file and the header, from either's name or their stem. They need not exist."""
-    named = suffix_of(path) in BART_SUFFIXES
-    stem = str(path.with_suffix("") if named else path)
-    cases = (str.upper, str.lower) if named and path.suffix.isupper() else (str.lower, str.upper)
-    pair = []
-    for suffix in BART_SUFFIXES:
-        spellings = [Path(stem + case(suffix)) for case in cases]
-        existing = next(filter(os.path.isfile, spellings), spellings[0])
-        pair.append(path if suffix_of(path) == suffix else existing)
-    return pair
 
 
 def files_of(output: Path) -> list[Path]:
@@ -60,30 +41,3 @@ def source_files(spec: PathLike) -> list[Path]:
     if suffix_of(path) in BART_SUFFIXES:
         return list(filter(os.path.isfile, bart_input(path)))
     return [path]
-
-
-def bart_input(path: Path) -> list[Path]:
-    """As `bart_pair`, but with the data file that the header names under `# Data`, if it does."""
-    data, header = bart_pair(path)
-    if not (named := bart_entry(header, "Data")):
-        return [data, header]
-    # BART 0.8 looks in the working folder, and a pair that was moved has it beside the header.
-    found = list(filter(os.path.isfile, (header.parent / named, Path(named))))
-    if len(found) == 2 and not found[0].samefile(found[1]):
-        raise InputError(
-            f"{printable(header)} names the data file {printable(named)}, which is both beside it "
-            "and in the working folder; run from the header's folder, or give it a full path"
-        )
-    return [found[0] if found else Path(named), header]
-
-
-def bart_entry(header: Path, key: str) -> str:
-    """The line after `# KEY`. It is empty if there is none, or no header that can be read."""
-    raw = b""
-    if os.path.isfile(header):
-        with suppress(OSError), header.open("rb") as file:
-            raw = file.read(MAX_HEADER_BYTES)
-    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = raw.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace")
-    lines = pairwise(filter(None, map(str.strip, text.splitlines())))
-    return next((line for title, line in lines if re.fullmatch(rf"#\s*{key}", title, re.I)), "")

@@ -42,9 +42,9 @@ def assemble(
     is_imaging = np.isin(headers["kind"], IMAGING) & (kept_lengths(headers) > 0)
     if not is_imaging.any():
         raise InputError("there are no imaging readouts; pass the scan itself, not its adjustments")
-    coils = np.bincount(headers["coils"][is_imaging]).argmax()
+    coils = int(np.bincount(headers["coils"][is_imaging]).argmax())
     is_usable = (headers["coils"] == coils) & (kept_lengths(headers) > 0)
-    noise = headers[is_usable & (headers["kind"] == Kind.NOISE)]
+    noise = noise_headers(headers, coils)
     lines = headers[is_usable & (headers["kind"] < Kind.NOISE)]
     if left_out := len(headers) - len(noise) - len(lines):
         remarks.notes.append(
@@ -174,6 +174,11 @@ def _is_echo_planar(imaging: np.ndarray, headers: np.ndarray) -> bool:
     frames = imaging["frame"]
     alternates = np.isin(frames[imaging["reversed"]], frames[~imaging["reversed"]]).any()
     return bool(alternates and (headers["kind"] == Kind.PHASE_CORRECTION).any())
+
+
+def noise_headers(headers: np.ndarray, coils: int) -> np.ndarray:
+    is_usable = (headers["coils"] == coils) & (kept_lengths(headers) > 0)
+    return headers[is_usable & (headers["kind"] == Kind.NOISE)]
 
 
 def _noise(readouts: Readouts, headers: np.ndarray, imaging_dwell: float) -> np.ndarray | None:

@@ -19,9 +19,10 @@ from spdhg_jax.io.arrays.layout import (
 )
 from spdhg_jax.io.arrays.variables import Variable
 from spdhg_jax.io.atomic import atomic_write, write_elements
+from spdhg_jax.io.bart_pair import BART_SUFFIXES, bart_entry, bart_input, bart_pair
 from spdhg_jax.io.formats.contract import Format, Output, Source
 from spdhg_jax.io.guards import check_length
-from spdhg_jax.io.paths import BART_SUFFIXES, bart_entry, bart_input, bart_pair, suffix_of
+from spdhg_jax.io.paths import suffix_of
 from spdhg_jax.io.spool import snapshot
 
 DTYPE = np.dtype("<c8")

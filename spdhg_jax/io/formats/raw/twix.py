@@ -20,7 +20,7 @@ from spdhg_jax.io.formats.raw.twix_blocks import (
     measurements,
 )
 from spdhg_jax.io.formats.raw.twix_protocol import Protocol
-from spdhg_jax.io.scanner.assembly import assemble
+from spdhg_jax.io.scanner.assembly import assemble, noise_headers
 from spdhg_jax.io.scanner.frames import set_siemens_times
 from spdhg_jax.io.scanner.readouts import (
     FRAME_COUNTERS,
@@ -29,7 +29,6 @@ from spdhg_jax.io.scanner.readouts import (
     Readouts,
     Remarks,
     combined,
-    kept_lengths,
 )
 
 # The first kind that applies wins.
@@ -75,7 +74,7 @@ def read(source: Source, options: Options) -> Scan:
         scan = assemble(readouts, protocol.encoding(), options, remarks, FORMAT.name)
         if scan.noise is None:
             return scan
-        noise = headers[is_noise & (headers["coils"] == scan.coils) & (kept_lengths(headers) > 0)]
+        noise = noise_headers(headers, scan.coils)
         return replace(scan, stored_noise=np.hstack(list(readouts.kept_samples(noise))))
 
 
