@@ -33,10 +33,10 @@ from .operators import Wavelet as Wavelet
 from .problem.blocks import Blocks as Blocks
 from .problem.blocks import split_rows as split_rows
 from .problem.dualizing import dualize as dualize
+from .problem.parallel.sharding import shard_batch as shard_batch
+from .problem.parallel.sharding import shard_blocks as shard_blocks
+from .problem.parallel.sharding import shard_slabs as shard_slabs
 from .problem.problem import Problem as Problem
-from .problem.sharding import shard_batch as shard_batch
-from .problem.sharding import shard_blocks as shard_blocks
-from .problem.sharding import shard_slabs as shard_slabs
 from .problem.walks import objective as objective
 from .recon.run import Reconstruction as Reconstruction
 from .recon.run import reconstruct as reconstruct

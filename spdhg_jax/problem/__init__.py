@@ -1,1 +1,1 @@
-"""The problem: its blocks, how they lie on devices, and the walks over them."""
+"""The problem: its blocks, their norms, the walks over them, and how the prox of g is taken."""

@@ -20,8 +20,8 @@ from spdhg_jax.functionals import Functional, Zero
 from spdhg_jax.functionals.separate import Separate
 from spdhg_jax.operators.base import applied, declared_dtype, float_type
 from spdhg_jax.problem.blocks import Blocks, stack_alike
-from spdhg_jax.problem.division import Division
 from spdhg_jax.problem.linearity import with_checked_operators
+from spdhg_jax.problem.parallel.division import Division
 from spdhg_jax.problem.prox import ProxMethod, ProxPolicy, choose_prox
 
 

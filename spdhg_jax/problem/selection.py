@@ -14,8 +14,8 @@ from spdhg_jax._core.vectors import Vector, add, first_entry, zeros_like
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals.base import check_step
 from spdhg_jax.problem.blocks import take
+from spdhg_jax.problem.parallel.shares import AXIS, Share, on_shares
 from spdhg_jax.problem.problem import Problem
-from spdhg_jax.problem.shares import AXIS, Share, on_shares
 
 Selection = ArrayLike | None
 """A block's number, an array of distinct numbers (in which −1 selects nothing), or None for all.

@@ -20,8 +20,8 @@ from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
 from spdhg_jax.problem.blocks import Blocks, take
+from spdhg_jax.problem.parallel.shares import Share, on_shares, zero_rows
 from spdhg_jax.problem.problem import Problem, as_primal, check_problem
-from spdhg_jax.problem.shares import Share, on_shares, zero_rows
 
 
 def map_blocks(problem: Problem, function: Callable[[Operator, Functional], Array]) -> Array:

@@ -10,8 +10,8 @@ from jax import Array
 from spdhg_jax._core.programs import rehearse
 from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.errors import InputError
+from spdhg_jax.problem.parallel.sharding import shard_slabs
 from spdhg_jax.problem.problem import Problem
-from spdhg_jax.problem.sharding import shard_slabs
 from spdhg_jax.recon.choosing.frames import starts_from_average
 from spdhg_jax.recon.plan import Plan
 from spdhg_jax.recon.schedule import Schedule, in_host_memory
@@ -40,7 +40,7 @@ def start_slice(
 
     def usual_run(problem: Problem) -> None:
         has_average = starts_from_average(plan.scan, plan.settings)
-        solver, at = prepare(problem, sampling, tol, use_up=True)
+        solver, at = prepare(problem, sampling, tol, donate=True)
         now = first_progress(at, jnp.zeros(problem.shape, "c8") if has_average else None)
         now = epochs_and_checks(solver, key, 1, now)
         confirm(solver, now)
@@ -55,7 +55,7 @@ def start_slice(
     if rehearses and outline is None:
         rehearse(usual_run, problem)
     average, problem = plan.average(index, problem), placed(problem, schedule)
-    solver, at = prepare(problem, sampling, tol, use_up=True)
+    solver, at = prepare(problem, sampling, tol, donate=True)
     return solver, first_progress(at, average)
 
 

@@ -19,10 +19,10 @@ from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.vectors import Vector, where, zeros_like
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
-from spdhg_jax.problem.cutting import has_local_g
-from spdhg_jax.problem.division import Axes, Division, is_divided, map_divided, unmasked
+from spdhg_jax.problem.parallel.cutting import has_local_g
+from spdhg_jax.problem.parallel.division import Axes, Division, is_divided, map_divided, unmasked
+from spdhg_jax.problem.parallel.shares import WHOLE
 from spdhg_jax.problem.problem import Problem, in_precision
-from spdhg_jax.problem.shares import WHOLE
 from spdhg_jax.solvers.sampling import Sampling, draws_of
 from spdhg_jax.solvers.slabs import epoch_with_held_faces
 from spdhg_jax.solvers.step import State, Steps

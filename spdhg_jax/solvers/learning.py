@@ -15,7 +15,7 @@ from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax._core.pytree import Pytree
 from spdhg_jax._core.vectors import norm_squared, ratio, subtract
 from spdhg_jax.errors import InputError
-from spdhg_jax.problem.sharding import row_count
+from spdhg_jax.problem.parallel.sharding import row_count
 
 
 class Learned(Pytree):

@@ -20,9 +20,9 @@ from spdhg_jax._core.shapes import size_of
 from spdhg_jax._core.vectors import ratio, safe_sqrt
 from spdhg_jax.errors import InputError
 from spdhg_jax.problem.norms import block_norms, joint_norm
+from spdhg_jax.problem.parallel.shares import shares_of
 from spdhg_jax.problem.problem import Problem, check_problem
 from spdhg_jax.problem.selection import check_selection
-from spdhg_jax.problem.shares import shares_of
 
 __all__ = [
     "Cyclic",

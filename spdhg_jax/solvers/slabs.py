@@ -21,7 +21,12 @@ from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.threads import update_parts
 from spdhg_jax._core.vectors import add, subtract
 from spdhg_jax.functionals.inner_solver import InnerState
-from spdhg_jax.problem.cutting import blocks_on_slab, cutting_axes, own_duals, with_g_on_slab
+from spdhg_jax.problem.parallel.cutting import (
+    blocks_on_slab,
+    cutting_axes,
+    own_duals,
+    with_g_on_slab,
+)
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.solvers.sampling import Sampling
 from spdhg_jax.solvers.step import State, Steps, run_epoch, step

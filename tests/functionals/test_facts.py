@@ -7,8 +7,8 @@ import numpy as np
 import spdhg_jax as sj
 from spdhg_jax.functionals.base import Composite, Fact, Weighted
 from spdhg_jax.functionals.separate import Separate
-from spdhg_jax.problem.equilibration import ScaledFunctional
-from spdhg_jax.problem.flattening import FlatFunctional
+from spdhg_jax.problem.preprocessing.equilibration import ScaledFunctional
+from spdhg_jax.problem.preprocessing.flattening import FlatFunctional
 from spdhg_jax.solvers.adaptive.progress import begin
 from tests.support import distance, normal, shipped_subclasses
 

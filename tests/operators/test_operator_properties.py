@@ -19,10 +19,10 @@ from spdhg_jax.mri.fourier import CentredFourier, Fourier, Layout, PackedFourier
 from spdhg_jax.mri.time_variation import FrameDifference
 from spdhg_jax.operators.gradient import SlabGradient
 from spdhg_jax.operators.windowed import Windowed
-from spdhg_jax.problem import cutting
-from spdhg_jax.problem.division import Divided
-from spdhg_jax.problem.equilibration import ScaledOperator
-from spdhg_jax.problem.flattening import FlatOperator
+from spdhg_jax.problem.parallel import cutting
+from spdhg_jax.problem.parallel.division import Divided
+from spdhg_jax.problem.preprocessing.equilibration import ScaledOperator
+from spdhg_jax.problem.preprocessing.flattening import FlatOperator
 from spdhg_jax.solvers import faces
 from tests.support import accelerator_faults, flat, normal, shipped_subclasses
 

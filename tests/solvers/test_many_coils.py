@@ -7,7 +7,7 @@ import pytest
 
 import spdhg_jax as sj
 from experiments.scans import loop_maps
-from spdhg_jax.problem.mixing import find_mixing
+from spdhg_jax.problem.preprocessing.mixing import find_mixing
 from spdhg_jax.solvers.adaptive.progress import begin
 from spdhg_jax.solvers.sampling import Spaced
 from tests.support import centred_fft, coil_matrices, distance, normal

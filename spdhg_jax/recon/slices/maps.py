@@ -78,7 +78,7 @@ class Maps:
             self._ahead[index] = in_background(lambda: jax.block_until_ready(self._estimate(owner)))
 
     def virtual(self, index: Index) -> Array:
-        """The virtual coils' maps, as `sense` takes them. The caller may use up their memory."""
+        """The virtual coils' maps, as `sense` takes them. The caller may donate their buffers."""
         scan = self._scan
         if scan.maps is not None:
             given = of_slice(scan.maps, self._samples.images(index)[0], self._rank + 2)

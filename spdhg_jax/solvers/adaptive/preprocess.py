@@ -9,10 +9,10 @@ from spdhg_jax._core.shapes import Shape, flattened, is_shape, placeholders, unf
 from spdhg_jax._core.vectors import Vector, ratio, scale, vanishing, zeros_like
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
-from spdhg_jax.problem.equilibration import equilibrate, with_rows
-from spdhg_jax.problem.flattening import flat
-from spdhg_jax.problem.mixing import Mixing, find_mixing
 from spdhg_jax.problem.norms import has_gram_bounds
+from spdhg_jax.problem.preprocessing.equilibration import equilibrate, with_rows
+from spdhg_jax.problem.preprocessing.flattening import flat
+from spdhg_jax.problem.preprocessing.mixing import Mixing, find_mixing
 from spdhg_jax.problem.problem import Problem, as_primal
 from spdhg_jax.problem.prox import ProxPolicy
 from spdhg_jax.problem.walks import sum_blocks
@@ -31,11 +31,11 @@ class Preprocessing(Pytree):
     shape: Shape = static()
 
     def apply(
-        self, problem: Problem, sampling: Sampling, use_up: bool = False
+        self, problem: Problem, sampling: Sampling, donate: bool = False
     ) -> tuple[Problem, Sampling]:
         if self.mixing.is_concentrated is not None and self.mixing.strong is not None:
             sampling = Spaced(self.mixing.is_concentrated, self.mixing.strong)
-        problem = with_rows(flat(self.mixing.apply(problem, use_up)), self.rows)
+        problem = with_rows(flat(self.mixing.apply(problem, donate)), self.rows)
         return _with_prox_policy(problem, sampling), sampling
 
     def inward(self, x: Vector) -> Array:

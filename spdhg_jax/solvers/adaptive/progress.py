@@ -86,11 +86,11 @@ def begin(
 
 
 def prepare(
-    problem: Problem, sampling: Sampling, tol: ArrayLike, use_up: bool = False
+    problem: Problem, sampling: Sampling, tol: ArrayLike, donate: bool = False
 ) -> tuple[Solver, Callable[[Vector | None, bool], Progress]]:
-    """`begin` in two parts. The solver may `use_up` the memory of the problem's arrays."""
+    """`begin` in two parts. With `donate`, the solver takes over the problem's buffers."""
     preprocessing, columns = preprocess(problem, sampling)
-    solver = solver_of(problem, sampling, tol, preprocessing, use_up)
+    solver = solver_of(problem, sampling, tol, preprocessing, donate)
 
     def progress_from(x0: Vector | None, may_return: bool) -> Progress:
         """A run that `may_return` x0, should it find nothing better, first takes its objective."""
@@ -105,15 +105,15 @@ def solver_of(
     sampling: Sampling,
     tol: ArrayLike,
     preprocessing: Preprocessing,
-    use_up: bool = False,
+    donate: bool = False,
 ) -> Solver:
-    problem, sampling = preprocessing.apply(problem, sampling, use_up)
+    problem, sampling = preprocessing.apply(problem, sampling, donate)
     return Solver(problem, sampling, Balanced(), Termination(tol), Restarts(), Slabs.of(problem))
 
 
 @program
 def copied(now: Progress) -> Progress:
-    """For a run to use up."""
+    """For a run that donates its buffers."""
     return jax.tree.map(jnp.copy, now)
 
 

@@ -7,7 +7,7 @@ from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import Vector, add, norm, norm_squared, scale, subtract
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
-from spdhg_jax.problem.equilibration import unscaled
+from spdhg_jax.problem.preprocessing.equilibration import unscaled
 from spdhg_jax.problem.walks import has_value, sum_blocks
 from spdhg_jax.solvers.adaptive.progress import Progress, Solver
 from spdhg_jax.solvers.adaptive.termination import Convergence

@@ -14,9 +14,9 @@ from spdhg_jax._core.vectors import Vector, norm
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals.base import least_convexity
 from spdhg_jax.problem.dualizing import partly_dualized
-from spdhg_jax.problem.equilibration import equilibrate
-from spdhg_jax.problem.flattening import flat
-from spdhg_jax.problem.mixing import Mixing
+from spdhg_jax.problem.preprocessing.equilibration import equilibrate
+from spdhg_jax.problem.preprocessing.flattening import flat
+from spdhg_jax.problem.preprocessing.mixing import Mixing
 from spdhg_jax.problem.problem import Problem, check_problem, in_precision
 from spdhg_jax.problem.walks import zero_duals
 from spdhg_jax.solvers.adaptive.preprocess import Preprocessing

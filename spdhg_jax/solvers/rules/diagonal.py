@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.shapes import is_shape, placeholders
 from spdhg_jax._core.vectors import largest
-from spdhg_jax.problem.absolute_sums import absolute_sums
 from spdhg_jax.problem.blocks import Blocks
+from spdhg_jax.problem.preprocessing.absolute_sums import absolute_sums
 from spdhg_jax.problem.problem import Problem, in_precision
 from spdhg_jax.solvers.rules.base import Rule
 from spdhg_jax.solvers.sampling import Sampling, draws_of

@@ -11,8 +11,8 @@ from spdhg_jax._core.batching import go_at_once
 from spdhg_jax._core.vectors import ratio
 from spdhg_jax.functionals.base import typical_curvature
 from spdhg_jax.problem.blocks import Blocks
-from spdhg_jax.problem.equilibration import with_columns
 from spdhg_jax.problem.norms import has_gram_bounds
+from spdhg_jax.problem.preprocessing.equilibration import with_columns
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.problem.walks import map_blocks
 from spdhg_jax.solvers.sampling import Sampling, Spaced, draws_of

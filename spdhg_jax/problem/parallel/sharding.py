@@ -13,10 +13,10 @@ from spdhg_jax._core import checks
 from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax.errors import InputError
 from spdhg_jax.problem.blocks import Blocks
-from spdhg_jax.problem.cutting import find_cut
-from spdhg_jax.problem.division import Axes, Divided, Division, Padded, axes_of_places
+from spdhg_jax.problem.parallel.cutting import find_cut
+from spdhg_jax.problem.parallel.division import Axes, Divided, Division, Padded, axes_of_places
+from spdhg_jax.problem.parallel.shares import AXIS, SPLIT, WHOLE, padded_count, stacked_spec
 from spdhg_jax.problem.problem import Problem, check_problem
-from spdhg_jax.problem.shares import AXIS, SPLIT, WHOLE, padded_count, stacked_spec
 
 Devices = Sequence[Any] | Mesh | None
 

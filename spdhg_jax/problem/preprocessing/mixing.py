@@ -21,8 +21,8 @@ from spdhg_jax._core.programs import program
 from spdhg_jax._core.pytree import Pytree
 from spdhg_jax._core.vectors import EXACT, Vector
 from spdhg_jax.problem.blocks import Blocks
+from spdhg_jax.problem.preprocessing.unitaries import are_alike, concentration, equalising
 from spdhg_jax.problem.problem import Problem
-from spdhg_jax.problem.unitaries import are_alike, concentration, equalising
 
 _MOST_BLOCKS = 512  # the search costs the cube of their number
 _MOST_AT_ONCE = 2**22  # entries of a stack; a copy of more would show in the peak memory
@@ -41,9 +41,9 @@ class Mixing(Pytree):
     """For one stack of many blocks: whether the `strong` first ones now hold most of it."""
     strong: Array | None = None
 
-    def apply(self, problem: Problem, use_up: bool = False) -> Problem:
-        """With `use_up`, the mixed windows and data take the memory of the problem's own."""
-        rotate = _rotate_in_place if use_up else _rotate
+    def apply(self, problem: Problem, donate: bool = False) -> Problem:
+        """With `donate`, the mixed windows and data take the memory of the problem's own."""
+        rotate = _rotate_in_place if donate else _rotate
 
         def turned(stack: Blocks, unitary: Array | None) -> Blocks:
             if unitary is None:

@@ -7,7 +7,7 @@ from jax import Array, lax
 from spdhg_jax._core.hashing import noise_like
 from spdhg_jax._core.vectors import Vector, ratio, where
 from spdhg_jax.operators import Operator
-from spdhg_jax.problem.equilibration import ScaledOperator
+from spdhg_jax.problem.preprocessing.equilibration import ScaledOperator
 
 _ROUNDINGS = 100  # by which a sum of entries that are 0 may miss 0, as after an FFT
 

@@ -22,7 +22,7 @@ from spdhg_jax.errors import InputError
 from spdhg_jax.functionals.base import Composite, Functional
 from spdhg_jax.operators import Operator
 from spdhg_jax.problem.blocks import Blocks
-from spdhg_jax.problem.shares import AXIS, WHOLE
+from spdhg_jax.problem.parallel.shares import AXIS, WHOLE
 
 Axes = tuple[int | None, ...]
 """For each array of a pytree, the axis along which it is divided; or None if it is whole."""
