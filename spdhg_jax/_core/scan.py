@@ -53,8 +53,8 @@ class Scan:
     """One scan's k-space, and whatever else is known about it.
 
     Only `read_scan` and `as_scan` make one. `guesses`, `format`, `input_axes`, `volume_axes`,
-    `geometry`, `frames`, `frame_counters`, `kx_is_last`, `stored_noise` and `sources` are
-    internal, and may change in any release.
+    `geometry`, `frames`, `frame_counters`, `kx_is_last` and `sources` are internal, and may
+    change in any release.
 
     Attributes:
         kspace: Complex. Cartesian data are `(*stack, coil, *grid)`, centred at `N // 2` and zero
@@ -81,8 +81,6 @@ class Scan:
         geometry: The reconstructed matrix and its place in the scanner, where the input has them.
         frames: What the frames count, where the input says.
         kx_is_last: Whether the input stores the trajectory's coordinates the other way round.
-        stored_noise: A twix file's `noise` before it is scaled to the imaging bandwidth, which is
-            how checkpoints of versions 1 and 2 knew it.
         sources: The files that it was read from.
 
     Examples:
@@ -109,7 +107,6 @@ class Scan:
     geometry: Geometry | None = None
     frames: Frames | None = None
     kx_is_last: bool = False
-    stored_noise: np.ndarray | None = None
     sources: tuple[Path, ...] = ()
 
     @property

@@ -1,7 +1,7 @@
 """From files to a scan."""
 
 import dataclasses
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -63,8 +63,18 @@ def read_scan(
     """
     options = Options(axes, shape, domain, trajectory_units, spokes_per_frame)
     specs = {"k-space": path, "maps": maps, "mask": mask, "trajectory": trajectory, "basis": basis}
-    sources = {role: Source(*locate(spec)) for role, spec in specs.items() if spec is not None}
+    return with_voxel_size(_read(specs, options), voxel_size)
 
+
+def read_as_earlier(path: PathLike, voxel_size: Sequence[float] | None, **given: Any) -> Scan:
+    """`read_scan`, with all of its arguments, as checkpoints of versions 1 and 2 knew the scan."""
+    specs = {role: given.pop(role) for role in ("maps", "mask", "trajectory", "basis")}
+    scan = _read({"k-space": path} | specs, Options(**given, is_recent=False))
+    return with_voxel_size(scan, voxel_size)
+
+
+def _read(specs: Mapping[str, PathLike | None], options: Options) -> Scan:
+    sources = {role: Source(*locate(spec)) for role, spec in specs.items() if spec is not None}
     before = _states(sources.values())
 
     def load(role: str) -> Stored:
@@ -85,7 +95,6 @@ def read_scan(
         raise InputError(
             f"{printable(min(changed)[0])} changed while it was read; run again once it is written"
         )
-    scan = with_voxel_size(scan, voxel_size)
     return dataclasses.replace(scan, sources=tuple(source.path for source in sources.values()))
 
 

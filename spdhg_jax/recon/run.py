@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -186,8 +186,6 @@ def run(
 ) -> Reconstruction:
     monitor.announce("inspecting the scan")
     settings, keep_maps = monitor.continued(settings), save_maps is not None
-    if not settings.is_recent and scan.stored_noise is not None:
-        scan = replace(scan, noise=scan.stored_noise)
     plan, images, results = with_remedies(scan, settings, keep_maps, monitor)
     if not any(result.epochs for result in results.values()):
         raise KeyboardInterrupt  # stopped before there was anything to write

@@ -9,6 +9,7 @@ import numpy as np
 
 from spdhg_jax._core import checks
 from spdhg_jax.errors import InputError
+from spdhg_jax.recon.checkpoint.file import EARLIER_VERSIONS
 from spdhg_jax.recon.models import MODELS
 
 PLAIN_TOL = 1e-3
@@ -82,7 +83,7 @@ class ReconSettings:
 
     @property
     def is_recent(self) -> bool:
-        return self.first_version not in (1, 2)
+        return self.first_version not in EARLIER_VERSIONS
 
     @property
     def may_save_epochs(self) -> bool:

@@ -36,7 +36,6 @@ def test_twix_noise_has_the_imaging_bandwidth(save_twix, noise, vd, adjustment, 
     settings = {"sRXSPEC.alDwellTime[0]": 2500, "tProtocolName": f'""{adjustment}""'}
     scan = read_scan(save_twix(4, 4, *measurements, vd=vd, settings=settings))
     assert_allclose(scan.noise, hiss * np.sqrt(microseconds / 2.5), rtol=1e-4)
-    assert_array_equal(scan.stored_noise, hiss)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ Each folder here is named after a release's commit. That commit made its files, 
 - `runs.json`: commands that stopped at `epochs`. Each left a checkpoint and a report.
   `NAME-next.npy` is the release's image one epoch later, and `NAME-minimiser.npy` at the end.
 - `stamps.json`: see `test_stamps.py`.
+- `scanner/`: runs on files that are read differently now. They stopped at epoch 5, with no flags.
 
 No small scan is known on which a591856 falls back. Its run "fallen" had `fell_back` set in the
 checkpoint of epoch 5, and the release went on from there.
@@ -166,6 +167,16 @@ def test_a_checkpoint_is_resumed_from_and_not_started_again(release, name, run, 
     status, out, _ = spdhg([*line.split(), *SETTLE])
     assert status == 0 and "resumed at" in out
     assert distance(np.load("out.npy"), np.load(f"{name}-minimiser.npy")) < 1e-3
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+@pytest.mark.parametrize("scan", ["fastmri_odd_matrix.h5", "twix_noise.dat"])
+def test_a_checkpoint_keeps_its_scan_as_it_was_read(release, scan, spdhg):
+    shutil.copytree(release / "scanner", ".", dirs_exist_ok=True)
+    name = Path(scan).stem
+    status, out, _ = spdhg(f"recon {scan} out.npy --checkpoint {name}-checkpoint.npz --epochs 6")
+    assert status == 0 and "epoch 6 (resumed at 5)" in out
+    assert distance(np.load("out.npy"), np.load(f"{name}-next.npy")) < 1e-4
 
 
 @pytest.mark.parametrize(("release", "name", "run"), RUNS)

@@ -44,7 +44,7 @@ def assemble(
         raise InputError("there are no imaging readouts; pass the scan itself, not its adjustments")
     coils = int(np.bincount(headers["coils"][is_imaging]).argmax())
     is_usable = (headers["coils"] == coils) & (kept_lengths(headers) > 0)
-    noise = noise_headers(headers, coils)
+    noise = headers[is_usable & (headers["kind"] == Kind.NOISE)]
     lines = headers[is_usable & (headers["kind"] < Kind.NOISE)]
     if left_out := len(headers) - len(noise) - len(lines):
         remarks.notes.append(
@@ -174,11 +174,6 @@ def _is_echo_planar(imaging: np.ndarray, headers: np.ndarray) -> bool:
     frames = imaging["frame"]
     alternates = np.isin(frames[imaging["reversed"]], frames[~imaging["reversed"]]).any()
     return bool(alternates and (headers["kind"] == Kind.PHASE_CORRECTION).any())
-
-
-def noise_headers(headers: np.ndarray, coils: int) -> np.ndarray:
-    is_usable = (headers["coils"] == coils) & (kept_lengths(headers) > 0)
-    return headers[is_usable & (headers["kind"] == Kind.NOISE)]
 
 
 def _noise(readouts: Readouts, headers: np.ndarray, imaging_dwell: float) -> np.ndarray | None:

@@ -21,6 +21,7 @@ from spdhg_jax.io.guards import check_size
 from spdhg_jax.io.paths import PathLike
 
 VERSION = 3
+EARLIER_VERSIONS = (1, 2)
 _OUTCOME = ("reason", "fell_back", "primal_residual", "dual_residual", "gap", "misfit")
 _FIELDS = ("epochs", "distance", "image", *_OUTCOME)
 

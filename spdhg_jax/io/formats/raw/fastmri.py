@@ -50,7 +50,7 @@ def read(source: Source, options: Options) -> Scan | None:
                 "by its name alone; if that is wrong, pass axes (--axes)"
             )
         input_axes = AXES if stored.ndim == 4 else ("slice", "y", "x")
-        geometry = _geometry(file, stored.shape[-2:]) if "ismrmrd_header" in file else None
+        geometry = _geometry(file, stored.shape[-2:], options) if "ismrmrd_header" in file else None
         grid = geometry.interpolated if geometry else stored.shape[-2:]
         lines = (hdf5.load(file["mask"]).squeeze() if "mask" in file else np.ones(())) != 0
         if lines.shape not in (stored.shape[axis:] for axis in range(1, stored.ndim + 1)):
@@ -94,12 +94,13 @@ def _is_volume(stored: "h5py.Dataset") -> bool:
     return False
 
 
-def _geometry(file: "h5py.File", stored: tuple[int, ...]) -> Geometry:
+def _geometry(file: "h5py.File", stored: tuple[int, ...], options: Options) -> Geometry:
     """fastMRI's reference images are crops from (N − n) // 2, so the voxels stay as encoded."""
     encoding = Header.parse(hdf5.load(file["ismrmrd_header"])).encoding()
     space = encoding.reconstructed
     _, phase, readout = encoding.encoded.field_of_view
-    voxel_size = (space.field_of_view[0] / space.matrix[0], readout / stored[0], phase / stored[1])
+    sides = (space.field_of_view[0] / space.matrix[0], readout / stored[0], phase / stored[1])
+    voxels = sides if min(sides) > 0 else None
     stated = tuple(map(min, space.matrix[:0:-1], stored))
     # A scan that is narrower than its header is cropped to a square.
     matrix = (min(stored),) * 2 if stored[1] < space.matrix[1] else stated
@@ -109,12 +110,14 @@ def _geometry(file: "h5py.File", stored: tuple[int, ...]) -> Geometry:
             matrix = shape
     rows = max(stated[0], matrix[0])
     rows += rows % 2 > stored[0] % 2  # or the centred grid would begin a row after the crop
+    if rows != stated[0] and not options.is_recent:  # its checkpoint's grid cannot hold the crop
+        return Geometry((stated[0], stored[1]), stated, voxels)
     grid = rows, stored[1]
     corner = tuple(
         (full - n) // 2 - (full // 2 - side // 2)
         for full, side, n in zip(stored, grid, matrix, strict=True)
     )
-    return Geometry(grid, matrix, voxel_size if min(voxel_size) > 0 else None, corner=corner)
+    return Geometry(grid, matrix, voxels, corner=corner)
 
 
 FORMAT = Format("fastMRI", (".h5",), recognise, read_scan=read)

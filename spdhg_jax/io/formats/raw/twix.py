@@ -1,7 +1,6 @@
 """Siemens twix files: what their readouts mean."""
 
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,7 +19,7 @@ from spdhg_jax.io.formats.raw.twix_blocks import (
     measurements,
 )
 from spdhg_jax.io.formats.raw.twix_protocol import Protocol
-from spdhg_jax.io.scanner.assembly import assemble, noise_headers
+from spdhg_jax.io.scanner.assembly import assemble
 from spdhg_jax.io.scanner.frames import set_siemens_times
 from spdhg_jax.io.scanner.readouts import (
     FRAME_COUNTERS,
@@ -64,18 +63,14 @@ def read(source: Source, options: Options) -> Scan:
         headers = _headers(blocks)
         is_noise = headers["kind"] == Kind.NOISE
         headers["dwell"] = np.where(
-            is_noise,
+            is_noise & options.is_recent,
             of_noise.noise_dwell(headers["samples"], chosen.layout is VB),
             protocol.setting("sRXSPEC.alDwellTime[0]") / 1000,
         )
         headers["position"] += protocol.table_position
         samples = partial(chosen.samples, blocks)
         readouts = Readouts(headers, samples, None, protocol.separate_calibration)
-        scan = assemble(readouts, protocol.encoding(), options, remarks, FORMAT.name)
-        if scan.noise is None:
-            return scan
-        noise = noise_headers(headers, scan.coils)
-        return replace(scan, stored_noise=np.hstack(list(readouts.kept_samples(noise))))
+        return assemble(readouts, protocol.encoding(), options, remarks, FORMAT.name)
 
 
 def _with_adjustment_noise(
