@@ -1,5 +1,6 @@
 """Small problems, NumPy models and readers of compiled programs that the solver's tests share."""
 
+import contextlib
 import importlib
 import os
 import pkgutil
@@ -94,6 +95,30 @@ def shipped_subclasses(base):
     return set(filter(is_shipped, below(base)))
 
 
+@contextlib.contextmanager
+def as_on_a_gpu():
+    """Runs on the CPU the branches that are otherwise compiled for CUDA alone."""
+
+    def on_cuda(*arguments, default, **branches):
+        return branches.get("cuda", default)(*arguments)
+
+    jax.clear_caches()
+    with mock.patch("jax.lax.platform_dependent", on_cuda):
+        yield
+    jax.clear_caches()
+
+
+def for_cuda(function, *arguments):
+    return jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+
+
+def complex_atomics(text):
+    """The scatters that a GPU would run as a loop of 64-bit compare-and-swap."""
+    scatters = re.findall(r'"stablehlo.scatter"(.*?)\}\) : \((.*?)\) ->', text, re.DOTALL)
+    repeating = [types for options, types in scatters if "unique_indices = true" not in options]
+    return [types for types in repeating if "complex" in types]
+
+
 def accelerator_faults(function, *arguments):
     """What would keep a 32-bit `function` from running well on a GPU or a TPU."""
     leaves, structure = jax.tree.flatten(arguments)
@@ -102,7 +127,7 @@ def accelerator_faults(function, *arguments):
         return jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
 
     # With 64-bit types switched off, JAX would hide one that slips in by truncating it.
-    with jax.enable_x64(), mock.patch("jax.default_backend", return_value="tpu"):
+    with jax.enable_x64():
         exported = jax.export.export(jax.jit(of_leaves), platforms=("cuda", "tpu"))(*leaves)
     text = exported.mlir_module()
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
@@ -114,6 +139,7 @@ def accelerator_faults(function, *arguments):
             out.dtype.name in ("float64", "complex128") for out in exported.out_avals
         ),
         "a CPU or host call": re.search(r"custom_call @\w*(lapack|ducc|cpu|callback)", text),
+        "a complex atomic": complex_atomics(text),
         "an inexact product": any("HIGHEST" not in product for product in products),
     }
     return [fault for fault, present in found.items() if present]

@@ -55,6 +55,12 @@ def test_the_source_reaches_for_no_private_name_of_jax():
     assert {path: found for path in paths if (found := faults(path.read_text()))} == {}
 
 
+def test_the_source_never_asks_for_the_default_backend():
+    """It ignores `jax.default_device`, and the device that the arrays are on."""
+    paths = list(ROOT.glob("spdhg_jax/**/*.py"))
+    assert paths and [path for path in paths if "default_backend" in path.read_text()] == []
+
+
 @pytest.mark.parametrize(
     "source",
     [

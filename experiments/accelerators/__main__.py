@@ -8,7 +8,6 @@ import collections
 import re
 import sys
 from typing import Any
-from unittest import mock
 
 import jax
 
@@ -67,9 +66,7 @@ def main() -> None:
     print(f"| {' | '.join(COLUMNS)} |\n{'|---' * len(COLUMNS)}|")
     failed = []
     for name in names:
-        # The package asks this while it traces, and must take the path of a real device.
-        with mock.patch("jax.default_backend", return_value=target.backend):
-            passed, row = measured(cases[name](target), target)
+        passed, row = measured(cases[name](target), target)
         print(f"| {name} | {' | '.join(row)} |", flush=True)
         if not passed:
             failed.append(name)

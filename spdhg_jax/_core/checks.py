@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from spdhg_jax._core.devices import reduced
 from spdhg_jax.errors import InputError
 
 
@@ -30,7 +31,7 @@ def finite(name: str, value: Any) -> Any:
         if value.dtype.kind not in "biufc":
             raise InputError(f"{name} must hold numbers, not {value.dtype}; pass a numeric array")
         value = value.astype(value.dtype.newbyteorder("="), copy=False)
-    if not np.isfinite(np.asarray(value)).all():
+    if not reduced(lambda array: array.__array_namespace__().isfinite(array).all(), value):
         raise InputError(f"{name} holds NaN or infinity; replace those values with finite ones")
     return value
 

@@ -32,4 +32,4 @@ def updated_in_place(new: Any) -> Any:
 
     A GPU would compute them again in the kernel that reads those, and so copy the old ones.
     """
-    return new if jax.default_backend() == "cpu" else lax.optimization_barrier(new)
+    return lax.optimization_barrier(new)

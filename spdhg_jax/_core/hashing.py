@@ -1,20 +1,22 @@
-"""Hashes in JAX: fixed noise to start an estimate from, and the checksum of a pytree."""
+"""Hashes in JAX: fixed noise to start an estimate from, and the digest of a pytree."""
 
 import math
 import zlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
+from spdhg_jax._core.exporting import exportable
 from spdhg_jax._core.places import flat_places
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import Vector
 
 _ODD = 2654435761  # multiplying by it spreads the bits, and loses none
+_ROUNDINGS = 32  # summed in another order, the density of a 3D radial scan differs by 3
 
 
 def noise_like(seed: ArrayLike, v: Vector) -> Vector:
@@ -45,21 +47,61 @@ def _hashed(words: Array) -> Array:
     return words ^ (words >> 16)
 
 
-def digest(tree: Any) -> Array:
-    """Of the structure, the static fields and every bit of the leaves. Integer sums are exact.
+@exportable
+class Digest(NamedTuple):
+    """Tells whether two pytrees are the same, without keeping either."""
+
+    checksums: Array
+    """Of all but the floats, and then of every bit of those too. Integer sums are exact."""
+    lengths: Array
+    projections: Array
+    """Of each array of floats: its norm, and the sum of its entries with random signs."""
+
+    def is_same(self, other: "Digest") -> Array:
+        return (self.checksums == other.checksums).all()
+
+    def is_near(self, other: "Digest") -> Array:
+        """Whether the floats differ by rounding at most, as two atomic sums on a GPU do."""
+        if self.lengths.shape != other.lengths.shape:
+            return jnp.asarray(False)
+        limit = _ROUNDINGS * jnp.finfo(self.lengths.dtype).eps * self.lengths
+        changes = self.lengths - other.lengths, self.projections - other.projections
+        are_near = (jnp.abs(jnp.stack(changes)) <= limit).all()
+        return self.is_same(other) | ((self.checksums[0] == other.checksums[0]) & are_near)
+
+
+def digest(tree: Any, dtype: DTypeLike) -> Digest:
+    """Of the structure, the static fields and the leaves, whose rounding is that of `dtype`.
 
     A function counts by its identity, since one that is defined again may close over other values.
     """
     leaves, structure = jax.tree.flatten(tree)
-    return _with_leaves(np.uint32(zlib.crc32(str(structure).encode())), leaves)
+    checksum = np.uint32(zlib.crc32(str(structure).encode()))
+    return _with_leaves(checksum, leaves, jnp.finfo(dtype).dtype)
 
 
-@program
-def _with_leaves(total: Array, leaves: list[Array]) -> Array:
+@program(static_argnames="real")
+def _with_leaves(checksum: Array, leaves: list[Array], real: DTypeLike) -> Digest:
+    floats: list[Array] = []
+    others: list[Array] = []
     for leaf in lax.stop_gradient(leaves):
-        for part in (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,):
-            total = _scrambled(total) + _checksum(part)
-    return total
+        if jnp.iscomplexobj(leaf):
+            floats += [leaf.real, leaf.imag]
+        else:
+            (floats if jnp.issubdtype(leaf.dtype, jnp.floating) else others).append(leaf)
+    checksums = []
+    for arrays in (others, floats):
+        for array in arrays:
+            checksum = _scrambled(checksum) + _checksum(array)
+        checksums.append(checksum)
+    sketches = jnp.array([_sketch(array.astype(real)) for array in floats], real).reshape(-1, 2)
+    return Digest(jnp.stack(checksums), *sketches.T)
+
+
+def _sketch(array: Array) -> tuple[Array, Array]:
+    array = jnp.where(jnp.isinf(array), jnp.sign(array), array)  # as the bounds of a box may be
+    is_flipped = _hashed(flat_places(array.shape)) >> 31
+    return jnp.sqrt(jnp.sum(array**2)), jnp.where(is_flipped, -array, array).sum()
 
 
 def _checksum(array: Array) -> Array:

@@ -24,9 +24,15 @@ def replaced(tree: Vector, axis: int, places: Array, parts: Vector) -> Vector:
     def put(leaf: Array, part: Array) -> Array:
         if not _has(leaf, axis):
             return leaf
-        return leaf.at[..., places, *[slice(None)] * (-axis - 1)].set(part, mode="drop")
+        index = ..., distinct(places, leaf.shape[axis]), *[slice(None)] * (-axis - 1)
+        return leaf.at[index].set(part, mode="drop", unique_indices=True)
 
     return jax.tree.map(put, tree, parts)
+
+
+def distinct(places: Array, length: int) -> Array:
+    """The places, with another value for each padding. A GPU then writes them without atomics."""
+    return jnp.where(places < length, places, length + jnp.arange(len(places), dtype=places.dtype))
 
 
 def resized(shape: tuple[int, ...], axis: int, places: Array) -> tuple[int, ...]:

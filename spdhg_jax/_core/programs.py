@@ -11,7 +11,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.promotion import standard_promotion
+from spdhg_jax._core.devices import platform_of
+from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.threads import in_background, result_of
 
 Options = tuple[tuple[str, Any], ...]
@@ -23,6 +24,8 @@ _ONE_CORE = (
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
     ("xla_cpu_multi_thread_eigen", False),
 )
+# Flushes subnormals, as a CPU does. JAX 0.10.2 to 0.11.0 use the native atomic add only then.
+_ON_A_GPU = (("xla_gpu_ftz", True),)
 _FEW_ENTRIES = 2**16  # in all the arguments; a run then takes milliseconds, however it is compiled
 _MOST_KEPT = 32  # signatures of one program, so that a long-lived process does not fill the memory
 _is_rehearsing = contextvars.ContextVar("is_rehearsing", default=False)
@@ -59,7 +62,7 @@ class Program:
         self._bind, self._lock = inspect.signature(function).bind, threading.Lock()
         self._ahead: dict[Signature, tuple[Callable, Future]] = {}
 
-    @standard_promotion
+    @standard_numerics
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if _is_rehearsing.get():
             signature, leaves = self._flattened(args, kwargs)
@@ -78,8 +81,8 @@ class Program:
     def compiler_options(self, leaves: list) -> Options:
         """Less optimisation, where compiling takes longer than running."""
         options: Options
-        if jax.default_backend() != "cpu":
-            return ()
+        if (platform := platform_of(leaves)) != "cpu":
+            return _ON_A_GPU if platform == "gpu" else ()
         if Program.are_brief and not self.runs_long:
             options = (*_SIMPLER_CODE, (_LEVEL, 0))
         elif sum(getattr(leaf, "size", 1) for leaf in leaves) < _FEW_ENTRIES:
@@ -171,7 +174,7 @@ def rehearse(function: Callable[..., object], *args: Any) -> None:
 
 def _may_go_ahead(leaves: tuple[list, ...]) -> bool:
     """Such machine code is for the first CPU. All else is left to `jit`."""
-    if jax.default_backend() != "cpu" or jax.default_device.value is not None:
+    if platform_of(leaves) != "cpu" or jax.default_device.value is not None:
         return False
     arrays = (leaf for some in leaves for leaf in some if isinstance(leaf, jax.Array))
     return jax.device_count() == 1 or all(a.devices() == {jax.devices()[0]} for a in arrays)

@@ -8,7 +8,7 @@ import jax
 
 from spdhg_jax._core.exporting import exportable
 from spdhg_jax._core.networks import Network, find_network
-from spdhg_jax._core.promotion import standard_promotion
+from spdhg_jax._core.numerics import standard_numerics
 
 _PUBLIC_METHODS = {
     *("__init__", "__call__", "__add__", "__mul__", "__rmul__", "__matmul__"),
@@ -81,7 +81,7 @@ class Pytree:
             cls.__init__ = functools.wraps(given_init)(init)  # type: ignore[method-assign, assignment]
         if is_ours:
             for name in vars(cls).keys() & _PUBLIC_METHODS - set(fixed + traced):
-                setattr(cls, name, standard_promotion(vars(cls)[name]))
+                setattr(cls, name, standard_numerics(vars(cls)[name]))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
         exportable(cls)

@@ -1,7 +1,7 @@
 """Work on the parts of a state: on every core where Python runs it, and in turn under `jit`."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
@@ -11,7 +11,7 @@ from jax import lax
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.cores import usable_cores
-from spdhg_jax._core.promotion import standard_promotion
+from spdhg_jax._core.numerics import standard_numerics
 
 unfinished: set[Future] = set()
 """Python waits for these before it exits."""
@@ -60,18 +60,30 @@ def result_of(future: Future) -> Any:
     return future.result()
 
 
+def map_on_cores(function: Callable[[Any], Any], items: Sequence) -> list:
+    """function(item) for each. The first goes alone, so that its programs are compiled once."""
+    first = function(items[0])
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        return [first, *pool.map(_with_settings(function), items[1:])]
+
+
 def in_background(function: Callable[[], Any]) -> Future:
-    """On a new thread, with the settings of JAX that belong to this one."""
-    is_double, device = jax.enable_x64.value, jax.default_device.value
-
-    @standard_promotion
-    def call() -> Any:
-        with jax.enable_x64(is_double), jax.default_device(device):
-            return function()
-
+    """On a new thread."""
     pool = ThreadPoolExecutor(1)
-    future = pool.submit(call)
+    future = pool.submit(_with_settings(function))
     pool.shutdown(wait=False)
     unfinished.add(future)
     future.add_done_callback(unfinished.discard)
     return future
+
+
+def _with_settings(function: Callable) -> Callable:
+    """For another thread, which does not inherit the settings of JAX that belong to this one."""
+    is_double, device = jax.enable_x64.value, jax.default_device.value
+
+    @standard_numerics
+    def call(*args: Any) -> Any:
+        with jax.enable_x64(is_double), jax.default_device(device):
+            return function(*args)
+
+    return call

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from spdhg_jax._core.batching import is_one_cpu
+from spdhg_jax._core.devices import by_platform
 
 AnyArray = Array | np.ndarray
 
@@ -88,19 +88,23 @@ def total(v: Vector) -> Array:
 def totals(terms: Callable[..., dict[str, Array]], *arrays: Vector) -> dict[str, Array]:
     """The sum of each of `terms(*arrays)`, which work entry by entry and have one shape.
 
-    Small ones share a kernel, to compile less. Large ones go a plane at a time, since XLA writes
-    out what it sums.
+    Small ones share a kernel, to compile less. On a CPU large ones go a plane at a time, since
+    XLA writes out what it sums.
     """
     shape = max(map(jnp.shape, jax.tree.leaves(arrays)), key=np.prod)
-    if len(shape) > 2 and np.prod(shape) > _LARGE and is_one_cpu():
 
-        def of_plane(k: Array) -> dict[str, Array]:
-            def plane(leaf: Array) -> Array:
-                return leaf[k % len(leaf)] if jnp.ndim(leaf) == len(shape) else leaf
+    def of_plane(k: Array) -> dict[str, Array]:
+        def plane(leaf: Array) -> Array:
+            return leaf[k % len(leaf)] if jnp.ndim(leaf) == len(shape) else leaf
 
-            return totals(terms, *jax.tree.map(plane, arrays))
+        return totals(terms, *jax.tree.map(plane, arrays))
 
-        return jax.tree.map(jnp.sum, lax.map(of_plane, jnp.arange(shape[0])))
+    # With several devices the planes may be divided among them, and a loop would move each.
+    if len(shape) > 2 and np.prod(shape) > _LARGE and jax.device_count() == 1:
+        return by_platform(
+            lambda: jax.tree.map(jnp.sum, lax.map(of_plane, jnp.arange(shape[0]))),
+            lambda: jax.tree.map(jnp.sum, terms(*arrays)),
+        )
     found = terms(*arrays)
     if np.prod(shape) > _SMALL:
         return jax.tree.map(jnp.sum, found)

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 import spdhg_jax as sj
+from spdhg_jax._core.devices import usable_devices
 from spdhg_jax._core.text import dimensions
 from spdhg_jax.errors import InputError
 from spdhg_jax.recon.run import device_name
-from spdhg_jax.recon.schedule import usable_devices
 
 _SHAPE, _COILS, _LAM = (15, 12), 4, 0.05
 _SCAN_TOL = 5e-4

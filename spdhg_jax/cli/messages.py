@@ -49,4 +49,6 @@ def _accelerator_of(error: Exception) -> str | None:
     jax = sys.modules.get("jax")
     if jax is None or not isinstance(error, jax.errors.JaxRuntimeError):
         return None
-    return None if jax.default_backend() == "cpu" else jax.default_backend().upper()
+    from spdhg_jax._core.devices import default_platform  # only here, since it loads JAX
+
+    return None if default_platform() == "cpu" else default_platform().upper()

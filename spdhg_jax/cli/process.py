@@ -111,7 +111,7 @@ def _require(device: str) -> None:
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:
-        found = jax.default_backend()
+        found = jax.devices()[0].platform
     finally:
         logger.setLevel(level)
     if found != device:

@@ -10,7 +10,7 @@ from jax.scipy.special import kl_div, xlog1py, xlogy
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.promotion import standard_promotion
+from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.vectors import AnyArray, abs_squared, inner, ratio, safe_sqrt, scale
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals.base import Functional, indicator
@@ -254,7 +254,7 @@ def _margin(a: Array, slope: ArrayLike) -> Array:
 
 
 @_margin.defjvp
-@standard_promotion
+@standard_numerics
 def _margin_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """By implicit differentiation, which is right at every order."""
     u, slope = _margin(*primals), primals[1]

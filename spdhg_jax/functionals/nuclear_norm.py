@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.matrices import singular_values, thin_svd
-from spdhg_jax._core.promotion import standard_promotion
+from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.vectors import ratio
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals.base import Functional, check_step, indicator
@@ -55,7 +55,7 @@ class NuclearNorm(Functional):
 
 
 @jax.custom_jvp
-@jax.default_matmul_precision("highest")
+@standard_numerics
 def _shrunk(matrix: Array, by: Array) -> Array:
     """The matrix with each singular value lowered by so much, down to 0."""
     U, s, Vh = thin_svd(matrix)
@@ -63,8 +63,7 @@ def _shrunk(matrix: Array, by: Array) -> Array:
 
 
 @_shrunk.defjvp
-@standard_promotion
-@jax.default_matmul_precision("highest")
+@standard_numerics
 def _shrunk_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """By divided differences (Candès, Sing-Long and Trzasko, 2013).
 

@@ -4,14 +4,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.promotion import standard_promotion
+from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.fourier import CentredFourier
 from spdhg_jax.operators import Operator
 from spdhg_jax.operators.windowed import Windowed
 
 
-@standard_promotion
+@standard_numerics
 def coil_operator(coil_map: Array, mask: Array) -> Operator:
     """S F C for one coil: an image to its centred k-space, zero where `mask` is.
 

@@ -54,23 +54,23 @@ def off_grid(
     basis: AnyArray | None = None,
     seen: np.ndarray | None = None,
     kept: np.ndarray | None = None,
-    is_tailored: bool = True,
+    crop: bool = True,
     is_measured: bool = True,
 ) -> Fourier:
     """For points `(sample, axis)`, or with `frames`, `(frame or 1, sample, axis)`.
 
-    `seen` are the pixels that count, and `kept` the samples. Unless `is_tailored`, the result's
-    shapes follow from those of the arguments alone. Only a solver needs the norm, which
-    `is_measured` finds.
+    `seen` are the pixels that count, and `kept` the samples. With `crop`, only a box around those
+    pixels is transformed, so the result's shapes depend on them. Only a solver needs the norm,
+    which `is_measured` finds.
     """
     width = width_for(accuracy)
-    may_be_stack = is_tailored and len(shape) == 3 and checks.is_concrete(points) and kept is None
+    may_be_stack = len(shape) == 3 and checks.is_concrete(points) and kept is None
     if may_be_stack and basis is None:
         rows = np.asarray(points) if frames else [np.asarray(points)]
         if planes := _alike(map(find_planes, rows)):
-            stacks = [_stacked(each, shape, width, seen) for each in planes]
+            stacks = [_stacked(each, shape, width, seen, crop) for each in planes]
             return Each(jax.tree.map(_joined, *stacks), frames) if frames else stacks[0]
-    support = None if seen is None else Support.of(seen, is_tailored)
+    support = None if seen is None else Support.of(seen, crop)
     if basis is not None:
         every = jnp.broadcast_to(points, (frames, *points.shape[1:]))
         return _in_own_units(lambda b: _subspace(every, b, shape, width, support, kept), basis)
@@ -118,9 +118,11 @@ def _subspace(
     return fourier.replace(norm_squared=norm_squared(fourier, points))
 
 
-def _stacked(planes: Planes, shape: Shape, width: int, seen: np.ndarray | None) -> StackedFourier:
+def _stacked(
+    planes: Planes, shape: Shape, width: int, seen: np.ndarray | None, crop: bool
+) -> StackedFourier:
     axis, count, depth = planes.axis, len(planes.heights), shape[planes.axis]
-    support = None if seen is None else Support.of(np.asarray(seen.any(axis)))
+    support = None if seen is None else Support.of(np.asarray(seen.any(axis)), crop)
     each = _each(planes.points, count, shape[:axis] + shape[axis + 1 :], width, support, None)
     waves = plane_waves(planes.heights, depth).astype(jnp.result_type(planes.points, 1j))
     repeats = int(np.unique(planes.heights % depth, return_counts=True)[1].max())

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core.batching import map_over
+from spdhg_jax._core.indexing import by_parts
 from spdhg_jax._core.places import resized
 from spdhg_jax._core.pytree import static
 from spdhg_jax._core.vectors import AnyArray, scale
@@ -82,10 +83,7 @@ def choose_layout(masks: Iterable[np.ndarray], is_tight: bool = True) -> Layout:
         whole.append([*is_constant(mask)[:-1], False].index(False))
     shares = _CAPACITIES_OF_A_VOLUME if is_tight and math.prod(shape) >= _VOLUME else _CAPACITIES
     fitting = [math.ceil(s * math.prod(shape[min(whole) :])) for s in shares if s >= fullest]
-    # Accelerators multiply by a mask much faster than they gather and scatter.
-    is_listed = (
-        fitting and math.prod(shape) > _LARGEST_DENSE_GRID and jax.default_backend() == "cpu"
-    )
+    is_listed = fitting and math.prod(shape) > _LARGEST_DENSE_GRID
     return Layout(min(whole), fitting[0] if is_listed else None)
 
 
@@ -146,8 +144,7 @@ class PackedFourier(Fourier):
     def adjoint(self, y: Array) -> Array:
         y = scale(self._weights(self._root, y), y)
         if self.index is not None:
-            places = jnp.zeros(math.prod(self.shape), y.dtype).at[self.index]
-            y = places.add(y, **_VALID) if self._has_several else places.set(y, **_DISTINCT)
+            y = self._on_grid(y)
         elif self._has_several:
             y = y.sum(0)
         return jnp.fft.ifftn(y.reshape(self.shape), axes=self._axes)
@@ -204,7 +201,20 @@ class PackedFourier(Fourier):
         return factor * self.sampled.astype(like.real.dtype)
 
     def _select(self, grid: Array) -> Array:
-        return grid if self.index is None else grid.ravel().at[self.index].get(**_VALID)
+        if self.index is None:
+            return grid
+        if self._has_several:
+            return by_parts(lambda part: part.ravel().at[self.index].get(**_VALID), grid)
+        return grid.ravel().at[self.index].get(**_DISTINCT)
+
+    def _on_grid(self, samples: Array) -> Array:
+        """The transpose of `_select`. Several masks may share a location."""
+        size = math.prod(self.shape)
+        if self._has_several:
+            return by_parts(
+                lambda part: jnp.zeros(size, part.dtype).at[self.index].add(part, **_VALID), samples
+            )
+        return jnp.zeros(size, samples.dtype).at[self.index].set(samples, **_DISTINCT)
 
 
 _VALID: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}

@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from spdhg_jax._core.batching import map_over
 from spdhg_jax._core.pytree import static
 from spdhg_jax._core.vectors import EXACT
 from spdhg_jax.mri.fourier import Fourier
@@ -58,16 +59,15 @@ class Each(Fourier):
         return weights if weights.ndim > 1 else 1.0
 
     def _map(self, function: Callable, rows: Array | None) -> Array:
-        def of_row(i: Array) -> Array:
-            return function(take(self.transforms, i), take(rows, i))
+        def of_row(numbered: tuple[Array, Array | None]) -> Array:
+            i, row = numbered
+            return function(take(self.transforms, i), row)
 
-        numbers = jnp.arange(self.count, dtype=jnp.int32)
-        # On a CPU one image at a time stays in the cache. An accelerator needs all to be busy.
-        if jax.default_backend() == "cpu":
-            is_small = math.prod(self.transforms.shape) <= _SMALL_IMAGE
-            return jax.vmap(of_row)(numbers) if is_small else lax.map(of_row, numbers)
-        # Over the rows themselves, which an index would gather into a copy.
-        return jax.vmap(lambda i, row: function(take(self.transforms, i), row))(numbers, rows)
+        numbered = jnp.arange(self.count, dtype=jnp.int32), rows
+        pixels = math.prod(self.transforms.shape)
+        if pixels <= _SMALL_IMAGE:
+            return jax.vmap(of_row)(numbered)
+        return map_over(of_row, numbered, pixels)
 
 
 class Subspace(Fourier):

@@ -12,8 +12,9 @@ from jax.typing import ArrayLike
 from spdhg_jax._core import checks
 from spdhg_jax._core.batching import map_over
 from spdhg_jax._core.calibration_region import sampled_anywhere
+from spdhg_jax._core.devices import reduced
+from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.programs import program
-from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax._core.scan import furthest_reach
 from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.errors import InputError
@@ -29,7 +30,7 @@ from spdhg_jax.problem.problem import Problem
 _MOST_COILS = 128  # more than any scanner has
 
 
-@standard_promotion
+@standard_numerics
 def sense(
     kspace: AnyArray,
     maps: AnyArray,
@@ -174,9 +175,13 @@ def _checked(name: str, array: AnyArray) -> Array:
     array = checks.finite(name, array)
     if jnp.ndim(array) < 2:
         raise InputError(f"{name} has shape {jnp.shape(array)}; for one coil, pass {name}[None]")
-    if checks.is_concrete(array) and not any(coil.any() for coil in np.asarray(array)):
+    if checks.is_concrete(array) and not reduced(_holds_signal, array):
         raise InputError(f"{name} is zero everywhere; check that it is the right array")
     return array
+
+
+def _holds_signal(coils: AnyArray) -> bool:
+    return any(coil.any() for coil in coils)
 
 
 def _notice_coils_last(kspace: AnyArray) -> None:
@@ -184,7 +189,7 @@ def _notice_coils_last(kspace: AnyArray) -> None:
     if kspace.ndim < 3 or kspace.shape[-1] >= min(kspace.shape[:-1]):
         return
     if checks.is_concrete(kspace):
-        peaks = np.array([np.abs(row).max() for row in np.asarray(kspace)])
+        peaks = reduced(lambda rows: [abs(row).max() for row in rows], kspace)
         is_central = abs(peaks.argmax() - len(peaks) // 2) <= len(peaks) // 8
         is_grid = is_central and peaks.max() > 4 * np.median(peaks)
     else:
@@ -197,11 +202,12 @@ def _notice_coils_last(kspace: AnyArray) -> None:
         )
 
 
-def _sampled(kspace: AnyArray, mask: AnyArray | None) -> Array:
+def _sampled(kspace: AnyArray, mask: AnyArray | None) -> AnyArray:
     """The mask on the whole grid, in NumPy when it is known."""
-    xp = np if checks.is_concrete(kspace if mask is None else mask) else jnp
     if mask is None:
-        return xp.any(xp.asarray(kspace) != 0, axis=0)
+        is_known = checks.is_concrete(kspace)
+        return reduced(sampled_anywhere, kspace) if is_known else jnp.any(kspace != 0, axis=0)
+    xp = np if checks.is_concrete(mask) else jnp
     sampled = xp.asarray(checks.finite("mask", mask)) != 0
     try:
         sampled = xp.broadcast_to(sampled, (1, *kspace.shape[1:]))[0]
@@ -246,7 +252,7 @@ def _off_grid(
     rows = (-1, math.prod(samples[1:]), rank) if frames else (-1, rank)
     seen = None
     if checks.is_concrete(maps):
-        seen = sampled_anywhere(np.asarray(maps).reshape(-1, *shape))
+        seen = reduced(lambda maps: sampled_anywhere(maps.reshape(-1, *shape)), maps)
     return off_grid(
         trajectory.astype(real).reshape(rows),
         shape,

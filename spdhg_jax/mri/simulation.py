@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.promotion import standard_promotion
+from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.fourier import centred_fft
 
 
-@standard_promotion
+@standard_numerics
 def brain(shape: tuple[int, ...] = (224, 192)) -> np.ndarray:
     """The shipped T1 slice (BrainWeb; Cocosco et al., 1997), in float32 with a peak of 1.
 
@@ -36,7 +36,7 @@ def brain(shape: tuple[int, ...] = (224, 192)) -> np.ndarray:
     return image / image.max()
 
 
-@standard_promotion
+@standard_numerics
 def birdcage_maps(
     coils: int, shape: tuple[int, ...], radius: float = 1.5, *, normalised: bool = True
 ) -> np.ndarray:
@@ -72,7 +72,7 @@ def birdcage_maps(
     return maps
 
 
-@standard_promotion
+@standard_numerics
 def line_mask(shape: tuple[int, ...], every: int = 3, centre: int = 16) -> np.ndarray:
     """One position in `every` along the last axis and the `centre` middle ones, as whole lines.
 
@@ -90,7 +90,7 @@ def line_mask(shape: tuple[int, ...], every: int = 3, centre: int = 16) -> np.nd
     return np.broadcast_to(lines, shape).copy()
 
 
-@standard_promotion
+@standard_numerics
 def random_mask(key: Array, shape: tuple[int, ...], fraction: float, centre: int = 16) -> Array:
     """Each location with probability `fraction`, and a middle square of side `centre`.
 
@@ -108,7 +108,7 @@ def random_mask(key: Array, shape: tuple[int, ...], fraction: float, centre: int
     return (jax.random.uniform(key, shape, jnp.float32) < fraction) | middle
 
 
-@standard_promotion
+@standard_numerics
 @jax.jit
 def simulate(
     key: Array, image: AnyArray, maps: AnyArray, mask: AnyArray, noise: float = 0.01

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from spdhg_jax._core import checks
+from spdhg_jax._core.indexing import by_parts
 from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.errors import InputError
@@ -33,8 +34,13 @@ class Entries(Pytree):
         return self.replace(rows=self.columns, columns=self.rows, shape=self.shape[::-1])
 
     def times(self, x: Array) -> Array:
-        terms = self.values * jnp.asarray(x).at[self.columns].get(**_IN_BOUNDS)
-        return jnp.zeros(self.shape[0], terms.dtype).at[self.rows].add(terms, **_IN_BOUNDS)
+        def at_columns(part: Array) -> Array:
+            return part.at[self.columns].get(**_IN_BOUNDS)
+
+        def row_sums(terms: Array) -> Array:
+            return jnp.zeros(self.shape[0], terms.dtype).at[self.rows].add(terms, **_IN_BOUNDS)
+
+        return by_parts(row_sums, jnp.multiply(self.values, by_parts(at_columns, jnp.asarray(x))))
 
     def padded(self, count: int) -> Self:
         """The same matrix in `count` entries."""

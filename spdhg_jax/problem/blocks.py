@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.promotion import standard_promotion
+from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
@@ -156,7 +156,7 @@ def _equalised(entries: Iterable[Any]) -> Iterator[Any]:
         yield from padded(run)
 
 
-@standard_promotion
+@standard_numerics
 def split_rows(
     matrix: Any, f: Functional, count: int, *, shape: tuple[int, ...] | None = None
 ) -> tuple[Blocks, ...]:

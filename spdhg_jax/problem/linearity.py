@@ -60,7 +60,6 @@ def _is_own(node: Any) -> bool:
 
 
 @program(static_argnames="dtype")
-@jax.default_matmul_precision("highest")
 def _faults(stack: Blocks, dtype: DTypeLike) -> Array:
     """Whether some block has each of `_FAULTS`."""
 

@@ -10,12 +10,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from spdhg_jax._core.batching import go_at_once, map_over
+from spdhg_jax._core.batching import map_over, sum_over
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.shapes import shape_of, size_of, zeros
-from spdhg_jax._core.vectors import Vector, add, zeros_like
+from spdhg_jax._core.vectors import Vector, add
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
@@ -33,7 +33,7 @@ def map_blocks(problem: Problem, function: Callable[[Operator, Functional], Arra
 
         values = map_over(value, share.rows, _entries(problem, share))
         zeros = jnp.zeros((problem.count, *values.shape[1:]), values.dtype)
-        return zeros.at[share.first + share.rows].set(values, mode="drop")
+        return zeros.at[share.first + share.rows].set(values, mode="drop", unique_indices=True)
 
     def on_device(shares: list[Share], _: None) -> tuple[None, Array]:
         return None, add(*map(over, shares))
@@ -51,10 +51,7 @@ def sum_blocks(
             value = function(share.first + i, *share.stack[i], take(rows, i))
             return share.unless_padding(i, value)
 
-        if go_at_once(share.stack.count * _entries(problem, share)):
-            return jax.tree.map(lambda terms: terms.sum(0, terms.dtype), jax.vmap(term)(share.rows))
-        zero = zeros_like(jax.eval_shape(term, share.rows[0]))
-        return lax.scan(lambda partial, i: (add(partial, term(i)), None), zero, share.rows)[0]
+        return sum_over(term, share.rows, _entries(problem, share))
 
     def on_device(shares: list[Share], y: tuple[Vector, ...] | None) -> tuple[None, Vector]:
         return None, add(*map(over, shares, y or itertools.repeat(None)))

@@ -69,16 +69,17 @@ class Plan:
         """Where a problem's image lies among all."""
         return index if self.frames is None else (slice(None), *index)
 
-    def problem(self, index: Index, whole: bool = False) -> Problem:
+    def problem(self, index: Index, whole: bool = False, crop: bool = True) -> Problem:
         """The slice's problem, with its axes in the solver's order and its data scaled.
 
         Unless it is to be `whole`, a transform off the grid leaves out what the maps do not see.
+        With `crop` its arrays shrink to match, and so differ in shape from slice to slice.
         """
         seen = None
         if self.scan.trajectory is not None and not (whole or self.settings.as_first_release):
             maps = self.maps.virtual(index)
             seen = sampled_anywhere(np.asarray(maps).reshape(-1, *self.scan.image_shape))
-        fourier = self.samples.fourier(index, self.settings.accuracy, seen)
+        fourier = self.samples.fourier(index, self.settings.accuracy, seen, crop)
         data = self.coils.packed(index, fourier, self.scale)
         maps = self.maps.virtual(index) if seen is None else maps
         g = self._regulariser()

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spdhg_jax._core.devices import usable_devices
 from spdhg_jax._core.scan import Scan
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.inspection import folding
 from spdhg_jax.recon.misfit import TOO_HIGH, worst_misfit
 from spdhg_jax.recon.monitor import Monitor, Results
 from spdhg_jax.recon.plan import Plan, make_plan
-from spdhg_jax.recon.schedule import in_host_memory, usable_devices
+from spdhg_jax.recon.schedule import in_host_memory
 from spdhg_jax.recon.settings import ReconSettings
 from spdhg_jax.recon.stack import solve_stack
 

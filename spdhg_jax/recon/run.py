@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from spdhg_jax import io
-from spdhg_jax._core.promotion import standard_promotion
+from spdhg_jax._core.devices import usable_devices
+from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.outputs import check_outputs, phase_path
 from spdhg_jax.io.paths import PathLike
@@ -18,7 +19,6 @@ from spdhg_jax.recon.choosing.trajectory import cropped
 from spdhg_jax.recon.misfit import doubts, worst_misfit
 from spdhg_jax.recon.monitor import Monitor
 from spdhg_jax.recon.remedies import with_remedies
-from spdhg_jax.recon.schedule import usable_devices
 from spdhg_jax.recon.settings import PLAIN_TOL, ReconSettings
 from spdhg_jax.recon.slices.samples import slice_name
 
@@ -73,7 +73,7 @@ class Reconstruction:
     misfit: float = math.nan
 
 
-@standard_promotion
+@standard_numerics
 def reconstruct(
     scan: PathLike | np.ndarray | io.Scan,
     output: PathLike | None = None,

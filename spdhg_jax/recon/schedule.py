@@ -13,29 +13,20 @@ import jax
 
 from spdhg_jax._core.cores import usable_cores
 from spdhg_jax._core.scan import Scan
-from spdhg_jax.solvers.sampling import Partition, Sampling, Shuffled
 
 # By the counts in docs/devices-and-gradients.md, a step on so many entries of coil images spends
 # several times as long on its bytes as on launching its kernels.
 _BUSY_ENTRIES = 2**21
 _BYTES_AN_ENTRY = 100  # of a coil image: what the compilers give `solve`, with room to spare
 _USUAL_MEMORY = 2**33  # of a device that does not say
-_MOST_COILS = 4  # a step; the more at once, the nearer the epochs come to those of PDHG
 
 
 class Schedule(NamedTuple):
     devices: list[Any]
     """One entry for each thread."""
     batch: int
-    sampling: Sampling
     shared_by: tuple[Any, ...] = ()
     """The devices among which each problem is divided, if it is."""
-
-
-def usable_devices() -> list[Any]:
-    """The caller's `jax.default_device`, which other threads do not inherit; or else all."""
-    chosen = jax.config.values["jax_default_device"]
-    return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
 
 
 def schedule_for(
@@ -46,16 +37,12 @@ def schedule_for(
     memory = (devices[0].memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
     fitting = memory // (_BYTES_AN_ENTRY * coils * pixels)
     if len(devices) > 1 and len(shape) > 2 and (problems < len(devices) or not fitting):
-        return Schedule(devices[:1], 1, Shuffled(), tuple(devices))
+        return Schedule(devices[:1], 1, tuple(devices))
     if platform == "cpu":
-        return Schedule(devices[:1] * min(usable_cores(), problems), 1, Shuffled())
-    # More slices a step cost no epochs, so they come before more coils a step.
+        return Schedule(devices[:1] * min(usable_cores(), problems), 1)
     wanted = math.ceil(_BUSY_ENTRIES / pixels)
     batch = max(1, min(wanted, fitting, math.ceil(problems / len(devices))))
-    at_once = min(wanted // batch, _MOST_COILS)
-    return Schedule(
-        devices, batch, Partition(at_once, shuffled=True) if at_once > 1 else Shuffled()
-    )
+    return Schedule(devices, batch)
 
 
 def in_host_memory(scan: Scan, devices: Sequence[Any]) -> contextlib.AbstractContextManager:

@@ -3,9 +3,8 @@
 import contextlib
 import itertools
 import math
-import operator
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -13,15 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spdhg_jax._core.promotion import standard_promotion
-from spdhg_jax._core.threads import result_of
+from spdhg_jax._core.devices import usable_devices
+from spdhg_jax._core.numerics import standard_numerics
+from spdhg_jax._core.programs import program
+from spdhg_jax._core.threads import map_on_cores, result_of
 from spdhg_jax.recon.checkpoint.state import as_arrays, from_arrays
 from spdhg_jax.recon.misfit import NEAR_ENOUGH, misfit
 from spdhg_jax.recon.monitor import Monitor, SliceResult
 from spdhg_jax.recon.plan import Plan
-from spdhg_jax.recon.schedule import Schedule, schedule_for, usable_devices
+from spdhg_jax.recon.schedule import Schedule, schedule_for
 from spdhg_jax.recon.slices.samples import Index
-from spdhg_jax.recon.starting import built_problem, placed, start_slice
+from spdhg_jax.recon.starting import SAMPLING, built_problem, placed, start_slice
 from spdhg_jax.solvers.adaptive.loop import run_watched
 from spdhg_jax.solvers.adaptive.progress import Progress, Solver
 from spdhg_jax.solvers.adaptive.residuals import optimality
@@ -82,7 +83,7 @@ def solve_stack(plan: Plan, monitor: Monitor) -> tuple[np.ndarray, dict[Index, S
     return images, results
 
 
-@standard_promotion
+@standard_numerics
 def _solve_batch(
     plan: Plan,
     schedule: Schedule,
@@ -91,45 +92,84 @@ def _solve_batch(
     monitor: Monitor,
     report: Callable[[Index, SliceResult], None],
 ) -> None:
-    settings, tol, alone = plan.settings, plan.settings.goal, schedule.batch == 1
     # As `jax.random.key`, which would compile two programs.
     key = jax.random.wrap_key_data(
-        jax.device_put(np.array([0, settings.seed], np.uint32)), impl="threefry2x32"
+        jax.device_put(np.array([0, plan.settings.seed], np.uint32)), impl="threefry2x32"
     )
-
-    def join(rows: list[Any]) -> Any:
-        # A short last batch repeats a slice, and so has the shape that is compiled already.
-        padded = rows + rows[-1:] * (schedule.batch - len(rows))
-        return rows[0] if alone else jax.tree.map(lambda *leaves: jnp.stack(leaves), *padded)
-
-    def rows(joined: Any) -> Iterator[tuple[Index, Any]]:
-        for i, index in enumerate(batch):
-            yield index, joined if alone else jax.tree.map(operator.itemgetter(i), joined)
 
     def start(index: Index) -> tuple[Solver, Progress]:
         stored = earlier[index].state if index in earlier else None
         if stored is not None:
             problem = placed(built_problem(plan, index, schedule), schedule)
-            return from_arrays(problem, schedule.sampling, tol, stored)
+            return from_arrays(problem, SAMPLING, plan.settings.goal, stored)
         return start_slice(plan, index, schedule, key, monitor.wants_residuals)
 
+    # Only slices of one shape can be stacked. A spike, for one, gives a slice another operator.
+    started = dict(zip(batch, map_on_cores(start, batch), strict=True))
+    alike: dict[Hashable, list[Index]] = {}
+    for index in batch:
+        alike.setdefault(_shapes(started[index]), []).append(index)
+    for group in alike.values():
+        solvers, progress = _joined([started.pop(index) for index in group], schedule.batch)
+        _solve_together(plan, group, solvers, key, progress, monitor, report)
+
+
+def _solve_together(
+    plan: Plan,
+    group: list[Index],
+    solvers: Solver,
+    key: jax.Array,
+    progress: Progress,
+    monitor: Monitor,
+    report: Callable[[Index, SliceResult], None],
+) -> None:
+    is_stacked = progress.fell_back.ndim > 0
+
+    def part(tree: Any, index: Index) -> Any:
+        return _row(tree, group.index(index)) if is_stacked else tree
+
     def watch(progress: Progress) -> bool:
-        for index, now in rows(progress):
+        for index in group:
+            now = part(progress, index)
             epochs, distance = np.array(now.iterate.epoch), np.array(now.termination.distance)
             report(index, SliceResult(int(epochs), float(distance), state=as_arrays(now)))
         return monitor.stop.is_set()
 
-    solvers, progress = join(list(map(start, batch)))
     entries = solvers.problem.count * math.prod(solvers.problem.shape)
     chunk = max(1, min(_CHUNK_ENTRIES // entries, monitor.longest_chunk))
-    progress, is_stopped = run_watched(solvers, key, settings.max_epochs, progress, watch, chunk)
-    for index, (solver, now) in rows((solvers, progress)):
+    limit = plan.settings.max_epochs
+    progress, is_stopped = run_watched(solvers, key, limit, progress, watch, chunk)
+
+    def finish(index: Index) -> None:
+        solver, now = part(solvers, index), part(progress, index)
         otherwise = "stopped" if is_stopped else "out of epochs"
         figures = optimality(solver, now) if monitor.wants_residuals else {}
         result = _result(plan, solution(solver, now, otherwise), figures)
         if result.distance <= NEAR_ENOUGH:
             result = result._replace(misfit=misfit(plan, index, solver.problem, now.iterate))
         report(index, result)
+
+    map_on_cores(finish, group)
+
+
+def _shapes(tree: Any) -> Hashable:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple((np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
+
+
+def _joined(rows: list[Any], size: int) -> Any:
+    """A short batch repeats its last slice, and so has the shape that is compiled already."""
+    return rows[0] if size == 1 else _stacked(rows + rows[-1:] * (size - len(rows)))
+
+
+@program
+def _stacked(rows: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *rows)
+
+
+@program
+def _row(stack: Any, i: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf[i], stack)
 
 
 def _result(plan: Plan, solution: Solution, figures: Mapping[str, jax.Array]) -> SliceResult:

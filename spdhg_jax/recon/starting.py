@@ -21,6 +21,10 @@ from spdhg_jax.solvers.adaptive.loop import epochs_and_checks
 from spdhg_jax.solvers.adaptive.progress import Progress, Solver, prepare
 from spdhg_jax.solvers.adaptive.residuals import confirm, optimality
 from spdhg_jax.solvers.adaptive.solution import finish
+from spdhg_jax.solvers.sampling import Sampling, Shuffled
+
+SAMPLING: Sampling = Shuffled()
+"""The default of `solve`, on every device. No other lets it skip the faint ones of many coils."""
 
 # Less damping gives a rough image sooner, and a fine one later unless x starts near it.
 _FIRST_GAMMA = np.float32(0.5)
@@ -29,8 +33,8 @@ _FIRST_GAMMA = np.float32(0.5)
 def start_slice(
     plan: Plan, index: Index, schedule: Schedule, key: Array, wants_residuals: bool
 ) -> tuple[Solver, Progress]:
-    tol, sampling = plan.settings.goal, schedule.sampling
-    rehearses = index == plan.slices[0] and not schedule.shared_by
+    tol = plan.settings.goal
+    rehearses = index == plan.slices[0] and schedule.batch == 1 and not schedule.shared_by
 
     def first_progress(at: Callable, average: AnyArray | None) -> Progress:
         now = at(average, False)
@@ -40,7 +44,7 @@ def start_slice(
 
     def usual_run(problem: Problem) -> None:
         has_average = starts_from_average(plan.scan, plan.settings)
-        solver, at = prepare(problem, sampling, tol, donate=True)
+        solver, at = prepare(problem, SAMPLING, tol, donate=True)
         now = first_progress(at, jnp.zeros(problem.shape, "c8") if has_average else None)
         now = epochs_and_checks(solver, key, 1, now)
         confirm(solver, now)
@@ -55,13 +59,13 @@ def start_slice(
     if rehearses and outline is None:
         rehearse(usual_run, problem)
     average, problem = plan.average(index, problem), placed(problem, schedule)
-    solver, at = prepare(problem, sampling, tol, donate=True)
+    solver, at = prepare(problem, SAMPLING, tol, donate=True)
     return solver, first_progress(at, average)
 
 
 def built_problem(plan: Plan, index: Index, schedule: Schedule) -> Problem:
     with in_host_memory(plan.scan, schedule.shared_by):
-        return plan.problem(index)
+        return plan.problem(index, crop=schedule.batch == 1)
 
 
 def placed(problem: Problem, schedule: Schedule) -> Problem:

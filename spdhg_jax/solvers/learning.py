@@ -11,7 +11,7 @@ import optax
 from jax import Array, lax
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.promotion import standard_promotion
+from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.pytree import Pytree
 from spdhg_jax._core.vectors import norm_squared, ratio, subtract
 from spdhg_jax.errors import InputError
@@ -39,7 +39,7 @@ def relative_squared_error(x: Array, truth: Array) -> Array:
     return ratio(norm_squared(subtract(x, truth)), norm_squared(truth))
 
 
-@standard_promotion
+@standard_numerics
 def learn(
     model: Callable[[Any, Any], Array],
     parameters: Any,

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.fusion import updated_in_place
-from spdhg_jax._core.promotion import standard_promotion
+from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.pytree import Pytree
 from spdhg_jax._core.vectors import Vector, absolute_sum, scale, subtract, with_precision
 from spdhg_jax.errors import InputError
@@ -58,7 +58,7 @@ class Run(Pytree):
         return self.state.epoch
 
 
-@standard_promotion
+@standard_numerics
 def spdhg(
     problem: Problem,
     key: Array,

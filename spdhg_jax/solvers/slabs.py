@@ -14,7 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from spdhg_jax._core import checks
 from spdhg_jax._core.control import on_host, repeat
+from spdhg_jax._core.devices import platform_of
 from spdhg_jax._core.places import along, follow_on, replaced, taken
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.pytree import Pytree, static
@@ -45,10 +47,11 @@ class Slabs(Pytree):
 
     @classmethod
     def of(cls, problem: Problem) -> "Slabs | None":
-        """None where they would gain nothing. They do not depend on the number of cores."""
+        """None where they would gain nothing. They are for a CPU, whatever its number of cores."""
         entries = math.prod(problem.shape)
         is_large = entries >= _FEWEST_SLABS * _SLAB_ENTRIES and problem.count >= _FEWEST_BLOCKS
-        if not (is_large and jax.default_backend() == "cpu" and (axes := cutting_axes(problem))):
+        may_be_on_cpu = not checks.is_concrete(problem) or platform_of(problem) == "cpu"
+        if not (is_large and may_be_on_cpu and (axes := cutting_axes(problem))):
             return None
         length = problem.shape[axes[0]]
         thickness = max(round(_SLAB_ENTRIES * length / entries), _THINNEST)

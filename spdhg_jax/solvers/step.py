@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from spdhg_jax._core.promotion import standard_promotion
+from spdhg_jax._core.hashing import Digest
+from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.pytree import Pytree
 from spdhg_jax._core.shapes import zeros
 from spdhg_jax._core.vectors import Vector, add, scale, subtract
@@ -78,11 +79,11 @@ class State(Pytree):
     prox_state: Any
     epoch: Array
     rule_state: Any = None
-    _rule_owner: Array | None = None
+    _rule_owner: Digest | None = None
     """The digest of the rule, problem and sampling that `rule_state` is of."""
 
 
-@standard_promotion
+@standard_numerics
 def step(problem: Problem, steps: Steps, state: State, selection: Selection) -> State:
     """Update x, and then the selected blocks: a block's number, several, or None for all.
 
@@ -154,7 +155,7 @@ def run_until(
     return lax.while_loop(lambda state: state.epoch < end, epoch, state)
 
 
-@standard_promotion
+@standard_numerics
 def init(problem: Problem, x0: Vector | None = None) -> State:
     """The paper's start: x = x0 or 0, and y = z = z̄ = 0.
 

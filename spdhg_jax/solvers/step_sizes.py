@@ -6,8 +6,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
+from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.programs import program
-from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax.errors import InputError
 from spdhg_jax.operators.spectrum import SAFETY
 from spdhg_jax.problem.problem import Problem, in_precision
@@ -17,7 +17,7 @@ from spdhg_jax.solvers.step import Steps
 MARGIN = 0.99
 
 
-@standard_promotion
+@standard_numerics
 def operator_norms(
     problem: Problem, sampling: Sampling | str = "uniform", *, tight: bool = False
 ) -> Array:
@@ -44,7 +44,7 @@ def _operator_norms(problem: Problem, sampling: Sampling, margin: float | None) 
     return sampling.norms(in_precision(problem), margin)
 
 
-@standard_promotion
+@standard_numerics
 def step_sizes(
     problem: Problem,
     gamma: ArrayLike = 1.0,

@@ -8,7 +8,7 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from spdhg_jax._core.promotion import standard_promotion
+from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.vectors import Vector, add, inner, scale, subtract
 from spdhg_jax.functionals import Functional
 from spdhg_jax.functionals.base import check_step
@@ -23,7 +23,7 @@ __all__ = ["T", "V", "V_k", "bregman_distance"]
 Point = tuple[Array, tuple[Vector, ...]]
 
 
-@standard_promotion
+@standard_numerics
 @jax.jit
 def V(problem: Problem, steps: Steps, w: Point) -> Array:
     """V(x, y) = ‖x‖² / τ + 2 ⟨Q A x, y⟩ + ⟨Q S⁻¹ y, y⟩.
@@ -44,7 +44,7 @@ def V(problem: Problem, steps: Steps, w: Point) -> Array:
     return inner(x, scale(1 / steps.tau, x)) + 2 * coupling + _dual_norm_squared(problem, steps, y)
 
 
-@standard_promotion
+@standard_numerics
 @jax.jit
 def V_k(problem: Problem, steps: Steps, w: Point, last_change: tuple[Vector, ...]) -> Array:
     """Vᵏ(x, y) = V(−x, yᵏ − yᵏ⁻¹) + ⟨Q S⁻¹ y, y⟩, where `last_change` is yᵏ − yᵏ⁻¹.
@@ -69,7 +69,7 @@ def V_k(problem: Problem, steps: Steps, w: Point, last_change: tuple[Vector, ...
     return V(problem, steps, (scale(-1, x), last_change)) + _dual_norm_squared(problem, steps, y)
 
 
-@standard_promotion
+@standard_numerics
 @jax.jit
 def T(problem: Problem, steps: Steps, w: Point, j: ArrayLike) -> Point:
     """T_j w: update y_j, and then x. It takes (xᵏ⁺¹, yᵏ) to (xᵏ⁺², yᵏ⁺¹) when step k selects j.
@@ -102,7 +102,7 @@ def T(problem: Problem, steps: Steps, w: Point, j: ArrayLike) -> Point:
     return problem.g.prox(subtract(x, scale(tau, z_bar)), tau), y_new
 
 
-@standard_promotion
+@standard_numerics
 @jax.jit
 def bregman_distance(problem: Problem, w: Point, saddle: Point) -> Array:
     """D_g(x, x̂) + D_f*(y, ŷ), with the subgradients −Aᴴŷ and A x̂ at the saddle point (x̂, ŷ).

@@ -22,7 +22,7 @@ def test_recon_solves_the_model_and_prints_the_result_first(spdhg):
     status, out, err = spdhg(f"{RECON} --reg tv --lam 0.5 --scale 1 --tol 1e-4")
     assert (status, err.count("\n"), out.count("\n")) == (0, 1, 2) and out.startswith("out.npy: ")
     assert "unexplained" in err  # these data are not those of an image
-    assert "converged" in out and f"on {jax.default_backend()}" in out and "coil,y,x" in out
+    assert "converged" in out and f"on {jax.devices()[0].platform}" in out and "coil,y,x" in out
     problem = sj.mri.sense(*small_scan(), sj.TotalVariation(0.5))
     assert distance(np.load("out.npy"), sj.pdhg(problem, 4000).x) < 1e-3
 

@@ -9,15 +9,13 @@ import termios
 import time
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 
 import spdhg_jax as sj
 from spdhg_jax.cli.recon import monitor
-from spdhg_jax.recon import stack
+from spdhg_jax.recon import starting
 from spdhg_jax.recon.checkpoint.migration import migrated
-from spdhg_jax.recon.schedule import Schedule
 from tests.support import distance, small_scan
 
 RECON = "recon k.npy out.npy --maps maps.npy"
@@ -152,12 +150,13 @@ def test_a_finished_slice_keeps_its_image_until_a_nearer_one_is_made(spdhg):
     assert 0 < distance(np.load("out.npy"), finished) < 3e-2
 
 
-def test_a_checkpoint_goes_on_with_the_sampling_of_another_device(spdhg, monkeypatch):
+def test_a_checkpoint_of_another_sampling_goes_on(spdhg, monkeypatch):
+    """Release 9b3693e took several coils a step on an accelerator."""
     spdhg(f"{RECON} --tol 1e-4")
     unbroken = np.load("out.npy")
-    spdhg(f"{RECON} --epochs 7 --checkpoint state")
-    together = Schedule(jax.devices()[:1], 1, sj.sampling.Partition(2))
-    monkeypatch.setattr(stack, "schedule_for", lambda *_: together)
+    with monkeypatch.context() as earlier:
+        earlier.setattr(starting, "SAMPLING", sj.sampling.Partition(2, shuffled=True))
+        spdhg(f"{RECON} --epochs 7 --checkpoint state")
     status, _, err = spdhg(f"{RECON} --checkpoint state")
     assert status == 0 and not complaints(err)
     assert distance(np.load("out.npy"), unbroken) < 3e-3

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
+from spdhg_jax._core import devices
 from tests.support import centred_fft, distance, normal, scan
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -75,10 +76,25 @@ def test_a_traced_mask_is_the_model(float64, given):
     assert distance(gradient, expected_gradient) < 1e-12
 
 
-def test_an_accelerator_keeps_the_grid(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    kspace = mask_of((131, 130), 0, 0.2) * np.ones((2, 1, 1), np.complex64)
-    assert sj.mri.sense(kspace, kspace).blocks[0].operator.transform.index is None
+def test_arrays_on_an_accelerator_are_checked_there(monkeypatch):
+    kspace, maps = map(jnp.asarray, (KSPACE, MAPS))
+    expected = sj.objective(sj.mri.sense(kspace, maps), maps[0])
+    as_array = np.asarray
+
+    def unless_large(array, *args, **kwargs):
+        assert array is not kspace and array is not maps
+        return as_array(array, *args, **kwargs)
+
+    monkeypatch.setattr(devices, "_platform", lambda array: "gpu")
+    monkeypatch.setattr(np, "asarray", unless_large)
+    assert sj.objective(sj.mri.sense(kspace, maps), maps[0]) == expected
+    assert jax.jit(lambda: sj.objective(sj.mri.sense(kspace, maps), maps[0]))() == pytest.approx(
+        expected
+    )
+    with pytest.raises(sj.InputError, match="NaN"):
+        sj.mri.sense(kspace.at[0, 0, 0].set(np.nan), maps)
+    with pytest.raises(sj.InputError, match="zero everywhere"):
+        sj.mri.sense(kspace, 0 * maps)
 
 
 KSPACE, MAPS, MASK = scan(dtype=np.complex64)

@@ -98,29 +98,28 @@ def test_the_batched_path_of_accelerators_gives_the_same_images(monkeypatch, qui
     scan = dataclasses.replace(scan, kspace=scan.kspace[[0, 2, 0]])
     one_by_one = sj.reconstruct(scan, tol=1e-4).image
     schedule = schedule_for("tpu", jax.devices() * 2, 3, len(MAPS), MAPS.shape[1:])
-    assert (schedule.batch, schedule.sampling.groups) == (2, 4)
+    assert schedule.batch == 2
     monkeypatch.setattr(stack, "schedule_for", lambda *_: schedule)
     assert distance(sj.reconstruct(scan, tol=1e-4).image, one_by_one) < 5e-4
 
 
 @pytest.mark.parametrize(
-    ("devices", "problems", "coils", "shape", "batch", "at_once", "shared_by"),
+    ("devices", "problems", "coils", "shape", "batch", "shared_by"),
     [
-        (1, 100, 8, (256, 256), 32, 1, 0),
-        (1, 16, 8, (256, 256), 16, 2, 0),
-        (1, 100, 128, (256, 256), 10, 3, 0),  # no more fit in 8 GiB
-        (1, 1, 8, (128, 128, 128), 1, 1, 0),
-        (4, 1, 8, (128, 128, 128), 1, 1, 4),
-        (4, 8, 8, (30, 256, 256), 2, 1, 0),
-        (4, 8, 64, (30, 256, 256), 1, 1, 4),  # one would not fit a device
+        (1, 100, 8, (256, 256), 32, 0),
+        (1, 16, 8, (256, 256), 16, 0),
+        (1, 100, 128, (256, 256), 10, 0),  # no more fit in 8 GiB
+        (1, 1, 8, (128, 128, 128), 1, 0),
+        (4, 1, 8, (128, 128, 128), 1, 4),
+        (4, 8, 8, (30, 256, 256), 2, 0),
+        (4, 8, 64, (30, 256, 256), 1, 4),  # one would not fit a device
     ],
 )
 def test_an_accelerator_is_filled_within_its_memory(
-    devices, problems, coils, shape, batch, at_once, shared_by
+    devices, problems, coils, shape, batch, shared_by
 ):
     found = schedule_for("gpu", jax.devices()[:1] * devices, problems, coils, shape)
-    groups = getattr(found.sampling, "groups", 1)
-    assert (found.batch, groups, len(found.shared_by)) == (batch, at_once, shared_by)
+    assert (found.batch, len(found.shared_by)) == (batch, shared_by)
 
 
 def test_the_phase_runs_on_through_a_stack_of_slices():

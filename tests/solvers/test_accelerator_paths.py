@@ -11,19 +11,10 @@ import spdhg_jax as sj
 from spdhg_jax._core.matrices import svd_by_eigh
 from spdhg_jax.cli.messages import explained
 from spdhg_jax.mri.nonuniform.transform import NonUniformFourier
-from tests.support import centred_fft, distance, normal
+from tests.support import as_on_a_gpu, centred_fft, distance, for_cuda, normal
 
 MAPS = sj.mri.birdcage_maps(4, (14, 12))
 KSPACE = centred_fft(MAPS * sj.mri.brain((14, 12)), 2).astype("c8")
-
-
-def as_on_a_gpu():
-    return mock.patch("jax.default_backend", return_value="gpu")
-
-
-def for_cuda(function, *arguments):
-    with as_on_a_gpu():
-        return jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
 
 
 def test_all_coils_and_frames_at_once_give_the_same_image():
@@ -35,10 +26,8 @@ def test_all_coils_and_frames_at_once_give_the_same_image():
         return sj.solve(problem, jax.random.key(0), 0.0, 6).x
 
     in_turn = solve()
-    jax.clear_caches()
     with as_on_a_gpu():
         at_once = solve()
-    jax.clear_caches()
     assert distance(at_once, in_turn) < 1e-4
 
 
@@ -77,6 +66,6 @@ def test_maps_do_not_depend_on_the_phase_of_an_eigenvector():
 def test_running_out_of_memory_names_the_memory():
     error = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
     assert "the scan does not fit" in explained(error)
-    with as_on_a_gpu():
+    with mock.patch("spdhg_jax._core.devices.default_platform", return_value="gpu"):
         assert "the GPU has too little free memory" in explained(error)
         assert "the scan does not fit" in explained(MemoryError())

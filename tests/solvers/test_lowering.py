@@ -25,6 +25,21 @@ def off_the_grid(kspace, maps):
     return tv(kspace, maps, trajectory=normal(0, (8, 6, 2), np.float32) / 2)
 
 
+class Rotated(sj.Functional):
+    rotation: jax.Array
+
+    def __call__(self, x):
+        return jnp.sum(jnp.abs(self.rotation @ x))
+
+    def prox(self, v, step):
+        return self.rotation.T @ sj.L1().prox(self.rotation @ v, step)
+
+
+def own_parts(kspace, maps):
+    A = sj.LinearFunction(lambda x, matrix: matrix @ x, (6,), maps[0])
+    return sj.Problem([(A, sj.SquaredError(kspace[0, :, 0]))], Rotated(jnp.eye(6, dtype="f4")))
+
+
 CASES = {
     "spdhg": lambda *scan: sj.spdhg(tv(*scan), KEY, 4, history=True),
     "pdhg": lambda *scan: sj.pdhg(tv(*scan), 4),
@@ -33,6 +48,8 @@ CASES = {
     "matrices": lambda *scan: sj.spdhg(lasso(*scan), KEY, 4, sampling="importance"),
     "non-Cartesian": lambda *scan: sj.pdhg(off_the_grid(*scan), 4),
     "sharded": lambda *scan: sj.spdhg(sj.shard_blocks(tv(*scan), jax.devices()[:1]), KEY, 4),
+    "gradient off the grid": jax.grad(lambda *scan: sj.pdhg(off_the_grid(*scan), 2).x.real.sum()),
+    "own operator and functional": lambda *scan: sj.spdhg(own_parts(*scan), KEY, 4),
     "gradient": jax.grad(lambda *scan: sj.spdhg(tv(*scan), KEY, 4).x.real.sum(), (0, 1)),
     "espirit": lambda kspace, _: sj.mri.espirit(kspace, sets=2),
 }
@@ -48,6 +65,7 @@ def test_lowers_for_accelerators(name):
     [
         ("a 64-bit image", lambda x: (x * np.float64(2)).astype(x.dtype)),
         ("a 64-bit result", lambda x: x.sum() * np.float64(2)),
+        ("a complex atomic", lambda x: (1j * x).at[np.zeros(2, int)].add(1)),
         ("an inexact product", lambda x: x @ x),
     ],
 )

@@ -3,9 +3,8 @@
 import math
 import threading
 
-import jax
-
 from spdhg_jax._core.cores import usable_cores
+from spdhg_jax._core.devices import default_platform
 from spdhg_jax._core.threads import BETWEEN_LOOKS
 from spdhg_jax.io import Scan
 
@@ -18,7 +17,7 @@ class Room:
     """A place for each core, and a limit on the scans' sizes together. Any scan fits alone."""
 
     def __init__(self) -> None:
-        self.places = usable_cores() if jax.default_backend() == "cpu" else _ACCELERATOR_PLACES
+        self.places = usable_cores() if default_platform() == "cpu" else _ACCELERATOR_PLACES
         self._sizes: list[int] = []
         self._change = threading.Condition()
 

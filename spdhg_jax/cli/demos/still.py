@@ -9,6 +9,7 @@ from jax import Array
 from matplotlib.figure import Figure
 
 import spdhg_jax as sj
+from spdhg_jax._core.devices import default_platform
 from spdhg_jax._core.text import printable
 from spdhg_jax.io.atomic import atomic_write
 from spdhg_jax.io.outputs import writable
@@ -51,7 +52,7 @@ def run_demo(folder: Path) -> None:
     with atomic_write(path) as file:
         figure = _draw(images, {"SPDHG": best_curve("uniform"), "PDHG": best_curve("full")})
         figure.savefig(file, format="png", dpi=110)
-    print(f"{printable(path)}: error {error:.1%} from the truth, on {jax.default_backend()}")
+    print(f"{printable(path)}: error {error:.1%} from the truth, on {default_platform()}")
 
 
 def _draw(images: dict[str, np.ndarray], curves: dict[str, tuple[float, np.ndarray]]) -> Figure:

@@ -13,10 +13,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.batching import MOST_AT_ONCE, go_at_once
+from spdhg_jax._core.batching import map_over
 from spdhg_jax._core.calibration_region import calibration_region, sampled_anywhere
+from spdhg_jax._core.devices import reduced
+from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.programs import program
-from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax._core.vectors import EXACT, AnyArray, abs_squared, ratio, scale
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.calibration import subspace
@@ -34,7 +35,7 @@ _POWER_STEPS = 20
 _FEW_COILS = 12  # up to here, optimising a slice's program costs ten times what it saves in a run
 
 
-@standard_promotion
+@standard_numerics
 def espirit(
     kspace: AnyArray,
     shape: tuple[int, ...] | None = None,
@@ -74,7 +75,7 @@ def espirit(
     if not checks.is_concrete(mask):
         raise InputError("mask decides a shape, so it cannot be traced; close over a NumPy array")
     if mask is None:
-        mask = sampled_anywhere(np.asarray(kspace)) if checks.is_concrete(kspace) else np.ones(())
+        mask = reduced(sampled_anywhere, kspace) if checks.is_concrete(kspace) else np.ones(())
     sampled = np.broadcast_to(np.asarray(mask) != 0, grid)
     return common_maps(kspace[None], sampled, tuple(shape or grid), sets, noise)
 
@@ -174,11 +175,8 @@ def _espirit(
         slab = jnp.tensordot(wave, spectrum, (0, 2), precision=EXACT)
         return _top_eigenvectors(subspace.at_pixels(slab, grid[1:]), start)
 
-    # On a CPU one slab at a time stays in the cache. An accelerator needs many to be busy.
-    entries = coils**2 * math.prod(grid[1:])
-    batch = None if jax.default_backend() == "cpu" else max(1, MOST_AT_ONCE // entries)
     waves = subspace.waves(grid[0], spectrum.shape[2], centre.dtype)
-    coarse, eigenvalues = lax.map(maps_of_slab, waves, batch_size=batch)
+    coarse, eigenvalues = map_over(maps_of_slab, waves, coils**2 * math.prod(grid[1:]))
 
     inside = resample(jnp.moveaxis(eigenvalues, 0, 1), shape) > threshold
     inside = inside.at[0].set(without_holes(inside[0]))
@@ -201,10 +199,7 @@ def _turned(mixtures: Array, reference: Array) -> Array:
 
 
 def _unit_maps(coarse: Array, inside: Array) -> Array:
-    """The maps on the image's grid. A volume's are made a coil at a time, and never copied."""
-    if go_at_once(len(coarse) * inside.size):
-        maps = resample(coarse, inside.shape)
-        return scale(jnp.where(inside, ratio(1, jnp.sqrt(abs_squared(maps).sum(0))), 0), maps)
+    """The maps on the image's grid. They are made a coil at a time, and never copied."""
 
     def refine(power: Array, coil: Array) -> tuple[Array, Array]:
         fine = resample(coil, inside.shape)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from spdhg_jax._core.calibration_region import calibration_region
-from spdhg_jax._core.promotion import standard_promotion
+from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.inspection.samples import Samples, box_places
@@ -30,7 +30,7 @@ _FLAT = 1.3  # noise is as strong in the middle as at the edge, where signal is 
 _HAS_SIGNAL = 2.0  # the centre's power over the edge's
 
 
-@standard_promotion
+@standard_numerics
 def estimate_noise(
     kspace: AnyArray, mask: AnyArray | None = None, *, trajectory: AnyArray | None = None
 ) -> float:

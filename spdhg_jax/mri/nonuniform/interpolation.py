@@ -17,11 +17,13 @@ from jax.interpreters import ad, batching, mlir
 
 from spdhg_jax._core.exporting import exportable
 from spdhg_jax._core.fusion import unfused
+from spdhg_jax._core.indexing import by_parts
 from spdhg_jax._core.vectors import add, scale
 
 OVERSAMPLING = 1.5  # a finer grid costs more in its FFT than it saves in the kernel's width
 _ERRORS = {4: 3e-3, 5: 5e-4, 6: 1e-4, 7: 1e-5}  # at most, of the transform, for each width
 _SERIES_TERMS = 24  # of the Bessel function, which they give to 1e-9 at the widest kernel
+_IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
 
 Stage = Callable[..., Array]
 
@@ -70,7 +72,11 @@ def gather(grid: Array, taps: Taps) -> Array:
     """The points' values. The grid repeats its first `width − 1` nodes at the end of each axis."""
     axes, width = tuple(range(grid.ndim)), taps.weights[0].shape[1]
     numbers = lax.GatherDimensionNumbers(tuple(a + 1 for a in axes), (), axes)
-    near = lax.gather(grid, taps.corners, numbers, (width,) * grid.ndim, mode="promise_in_bounds")
+
+    def patches(part: Array) -> Array:
+        return lax.gather(part, taps.corners, numbers, (width,) * len(axes), mode=_IN_BOUNDS)
+
+    near = by_parts(patches, grid)
     # XLA writes out what it sums, so the first axis is added up on the way.
     first = jnp.expand_dims(taps.weights[0], range(2, near.ndim))
     near = add(*(scale(first[:, k], near[:, k]) for k in range(width)))
@@ -85,9 +91,13 @@ def spread(values: Array, taps: Taps, shape: tuple[int, ...]) -> Array:
 def _scattered(values: Array, corners: Array, *weights: Array, shape: tuple[int, ...]) -> Array:
     axes = tuple(range(len(shape)))
     numbers = lax.ScatterDimensionNumbers(tuple(a + 1 for a in axes), (), axes)
-    shares = scale(jax.vmap(_outer)(weights), values.reshape(-1, *[1] * len(shape)))
-    grid = jnp.zeros(shape, values.dtype)
-    return lax.scatter_add(grid, corners, shares, numbers, mode="promise_in_bounds")
+
+    def onto_grid(part: Array) -> Array:
+        shares = scale(jax.vmap(_outer)(weights), part.reshape(-1, *[1] * len(shape)))
+        grid = jnp.zeros(shape, part.dtype)
+        return lax.scatter_add(grid, corners, shares, numbers, mode=_IN_BOUNDS)
+
+    return by_parts(onto_grid, values)
 
 
 def _looped(values: Array, corners: Array, *weights: Array, shape: tuple[int, ...]) -> Array:

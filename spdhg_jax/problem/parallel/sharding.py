@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.promotion import standard_promotion
+from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax.errors import InputError
 from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.problem.parallel.cutting import find_cut
@@ -21,7 +21,7 @@ from spdhg_jax.problem.problem import Problem, check_problem
 Devices = Sequence[Any] | Mesh | None
 
 
-@standard_promotion
+@standard_numerics
 def shard_slabs(problem: Problem, devices: Devices = None) -> Problem:
     """The same problem, with x divided among `devices`; by default among all.
 
@@ -66,7 +66,7 @@ def shard_slabs(problem: Problem, devices: Devices = None) -> Problem:
     return problem.replace(blocks=blocks, g=g, division=division)
 
 
-@standard_promotion
+@standard_numerics
 def shard_blocks(problem: Problem, devices: Devices = None) -> Problem:
     """The same problem, with its blocks divided among `devices`; by default among all.
 
@@ -90,7 +90,7 @@ def shard_blocks(problem: Problem, devices: Devices = None) -> Problem:
     return problem.replace(blocks=blocks, g=g, mesh=mesh)
 
 
-@standard_promotion
+@standard_numerics
 def shard_batch(
     function: Callable[..., Any], devices: Devices = None, *, batch_size: int | None = None
 ) -> Callable[..., Any]:

@@ -8,6 +8,7 @@ Many coils span few dimensions. Those are then gathered into the first few block
 rest are seldom drawn. None is dropped.
 """
 
+import functools
 import operator
 from typing import Any
 
@@ -16,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spdhg_jax._core.batching import is_one_cpu
+from spdhg_jax._core.devices import by_platform
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.pytree import Pytree
 from spdhg_jax._core.vectors import EXACT, Vector
@@ -129,24 +130,33 @@ def _rotated(
 ) -> tuple[Array, ...]:
     def along(rows: Array, axis: int | None) -> Array:
         rows = rows.astype(jnp.result_type(unitary, rows))
-        if axis is None and (rows.size <= _MOST_AT_ONCE or rows.ndim < 3 or not is_one_cpu()):
-            return jnp.tensordot(unitary, rows, 1, precision=EXACT)
-        if axis is not None and not is_one_cpu():
-            mixed = jnp.einsum(
-                "pij,jp...->ip...", unitary, rows.swapaxes(1, axis + 1), precision=EXACT
-            )
-            return mixed.swapaxes(1, axis + 1)
-        axis = int(np.argmax(rows.shape[1:-1])) + 1 if axis is None else axis + 1
-
-        # A place at a time, since one product over all would need a copy or two of the stack.
-        def at(place: Array, rows: Array) -> Array:
-            part = lax.dynamic_index_in_dim(rows, place, axis)
-            part = jnp.tensordot(unitary[place] if axes else unitary, part, 1, precision=EXACT)
-            return lax.dynamic_update_index_in_dim(rows, part, place, axis)
-
-        return lax.fori_loop(0, rows.shape[axis], at, rows)
+        at_once = functools.partial(_rotated_at_once, unitary, rows, axis)
+        is_small = axis is None and (rows.size <= _MOST_AT_ONCE or rows.ndim < 3)
+        # With several devices the places may be divided among them, and a loop would move each.
+        if is_small or jax.device_count() > 1:
+            return at_once()
+        return by_platform(functools.partial(_rotated_in_turn, unitary, rows, axis), at_once)
 
     return tuple(map(along, stacks, axes or [None] * len(stacks)))
+
+
+def _rotated_at_once(unitary: Array, rows: Array, axis: int | None) -> Array:
+    if axis is None:
+        return jnp.tensordot(unitary, rows, 1, precision=EXACT)
+    mixed = jnp.einsum("pij,jp...->ip...", unitary, rows.swapaxes(1, axis + 1), precision=EXACT)
+    return mixed.swapaxes(1, axis + 1)
+
+
+def _rotated_in_turn(unitary: Array, rows: Array, axis: int | None) -> Array:
+    """A place at a time, since one product over all would need a copy or two of the stack."""
+    along = 1 + (int(np.argmax(rows.shape[1:-1])) if axis is None else axis)
+
+    def at(place: Array, rows: Array) -> Array:
+        part = lax.dynamic_index_in_dim(rows, place, along)
+        part = jnp.tensordot(unitary if axis is None else unitary[place], part, 1, precision=EXACT)
+        return lax.dynamic_update_index_in_dim(rows, part, place, along)
+
+    return lax.fori_loop(0, rows.shape[along], at, rows)
 
 
 _rotate = program(_rotated, static_argnames="axes")

@@ -35,7 +35,6 @@ def equalising(windows: Array, unshared: list[Array], dtype: jnp.dtype) -> Array
 
 
 @program(static_argnames=("dtype", "axis", "most"))
-@jax.default_matmul_precision("highest")
 def concentration(
     windows: Array, unshared: list[Array], dtype: jnp.dtype, axis: int | None, most: int
 ) -> tuple[Array, Array, Array]:
@@ -100,10 +99,9 @@ def _even(samples: Array, mixed: Array | None = None) -> Array:
         start = jnp.asarray(
             np.stack([_generic_unitary(n + 1, count, dtype) for n in range(count)])
         )[mixed - 1]
-    with jax.default_matmul_precision("highest"):
-        lengths = jnp.asarray(_STEP_LENGTHS, samples.real.dtype)
-        (U, _), _ = lax.scan(descend, (start, jnp.zeros_like(identity)), lengths)
-        is_better = unevenness(U) < unevenness(identity)
+    lengths = jnp.asarray(_STEP_LENGTHS, samples.real.dtype)
+    (U, _), _ = lax.scan(descend, (start, jnp.zeros_like(identity)), lengths)
+    is_better = unevenness(U) < unevenness(identity)
     return jnp.where(is_better, U, identity)
 
 

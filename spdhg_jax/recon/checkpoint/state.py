@@ -32,7 +32,7 @@ def as_arrays(progress: Progress) -> dict[str, Any]:
 def from_arrays(
     problem: Problem, sampling: Sampling, tol: float, arrays: Mapping[str, Any]
 ) -> tuple[Solver, Progress]:
-    """As `begin`. Of a run on another kind of device, whose sampling differs, only x is kept."""
+    """As `begin`. Of a run whose sampling or layout differs, only x is kept."""
     _, template = jax.eval_shape(begin, problem, sampling)
     expected, is_old = as_arrays(template), "gamma" in arrays
 

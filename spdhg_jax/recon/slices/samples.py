@@ -3,7 +3,6 @@
 import threading
 from typing import Any
 
-import jax
 import numpy as np
 
 from spdhg_jax._core.scan import (
@@ -97,7 +96,9 @@ class Samples:
     def images_with_data(self, index: Index) -> list[Index]:
         return [image for image in self.images(index) if image in self.masks]
 
-    def fourier(self, index: Index, accuracy: float, seen: np.ndarray | None = None) -> Fourier:
+    def fourier(
+        self, index: Index, accuracy: float, seen: np.ndarray | None = None, crop: bool = True
+    ) -> Fourier:
         """Off the grid, it is right to this `accuracy` for images that are 0 where not `seen`."""
         scan, images, is_series = self._scan, self.images(index), self.is_series(index)
         basis, lengths = scan.basis if is_series else None, self.basis_lengths
@@ -108,8 +109,7 @@ class Samples:
             masks = self.ordered(np.stack([self.masks.get(image, empty) for image in images]))
             return on_grid(masks if is_series else masks[0], self._layout, is_series, basis)
         points = np.stack([self.points(image) for image in images])
-        # Slices that are solved side by side must have operators of one shape.
-        options: dict = {"seen": seen, "is_tailored": jax.default_backend() == "cpu"}
+        options: dict = {"seen": seen, "crop": crop}
         kept = np.stack([self.kept(image).ravel() & (image in self.masks) for image in images])
         if not kept.all():
             options["kept"] = kept if is_series else kept[0]

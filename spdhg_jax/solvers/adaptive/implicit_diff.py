@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.forward_only import NoReverseDerivative, forward_only
-from spdhg_jax._core.promotion import standard_promotion
+from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.vectors import (
     Vector,
@@ -94,7 +94,7 @@ def _saddle_point(problem: Problem, run: Ended) -> Point:
 
 
 @_saddle_point.defjvp
-@standard_promotion
+@standard_numerics
 def _saddle_point_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
     problem, run = primals
     if checks.is_concrete(run.is_near) and not run.is_near:

@@ -23,6 +23,7 @@ from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.control import either, on_host, repeat, when
+from spdhg_jax._core.devices import by_platform
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import where
 from spdhg_jax.problem.problem import in_precision
@@ -106,7 +107,11 @@ def _loop(solver: Solver, key: Array, limit: ArrayLike, now: Progress) -> Progre
 
 
 _compiled_loop = jax.jit(_loop)
-_side_by_side = jax.jit(jax.vmap(_loop, (0, None, None, 0)))
+
+
+@program(donate_argnames="now", runs_long=True)
+def _side_by_side(solver: Solver, key: Array, limit: ArrayLike, now: Progress) -> Progress:
+    return jax.vmap(_loop, (0, None, None, 0))(solver, key, limit, now)
 
 
 def epochs_and_checks(solver: Solver, key: Array, limit: ArrayLike, now: Progress) -> Progress:
@@ -124,11 +129,7 @@ def advance(solver: Solver, key: Array, limit: ArrayLike, now: Progress) -> Prog
 
     def to_next_check(now: Progress) -> Progress:
         end = now.next_check.clip(max=on_host(limit))
-        if solver.slabs is None:
-            iterate = _epochs(solver, key, end, now)
-        else:
-            work = partial(_slab_epoch, solver, now.rule, key)
-            iterate = sweep(solver.slabs, work, now.iterate, end)
+        iterate = _epochs(solver, key, end, now)
         now = now.replace(iterate=iterate)
         old = now.rule, now.termination, now.restarts, now.checked
         # An interval that `limit` cuts short is checked when a later call completes it.
@@ -145,6 +146,15 @@ def advance(solver: Solver, key: Array, limit: ArrayLike, now: Progress) -> Prog
 
 
 def _epochs(solver: Solver, key: Array, end: Array, now: Progress) -> State:
+    whole = partial(_whole_epochs, solver, key, end, now)
+    if solver.slabs is None:
+        return whole()
+    work = partial(_slab_epoch, solver, now.rule, key)
+    in_slabs = partial(sweep, solver.slabs, work, now.iterate, end)
+    return in_slabs() if checks.is_concrete(now) else by_platform(in_slabs, whole)
+
+
+def _whole_epochs(solver: Solver, key: Array, end: Array, now: Progress) -> State:
     problem, steps, iterate = solver.at(now)
     if not exchanges_faces(problem, steps, solver.sampling):
         return run_until(problem, steps, solver.sampling, key, iterate, end)

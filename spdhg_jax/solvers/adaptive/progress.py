@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from spdhg_jax._core.control import on_host
 from spdhg_jax._core.exporting import exportable
+from spdhg_jax._core.hashing import Digest
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.pytree import Pytree
 from spdhg_jax._core.vectors import Vector
@@ -64,7 +65,7 @@ class Progress(Pytree):
     """The entries of x that some operator sees. Only they count in the distance."""
     fell_back: Array
     preprocessing: Preprocessing = None  # type: ignore[assignment]
-    owner: Array | None = None
+    owner: Digest | None = None
     """The digest of the problem and sampling, in a state that `solve` hands out."""
     history: History | None = None
 
@@ -133,6 +134,18 @@ def _first_progress(
     now = progress_at(solver, iterate, rule, observed(problem))
     restarts = now.restarts.replace(is_due=jnp.asarray(may_return, bool))
     return now.replace(restarts=restarts, preprocessing=jax.tree.map(jnp.copy, preprocessing))
+
+
+@program
+def reopened(solver: Solver, now: Progress) -> Progress:
+    """The iterate, steps and epoch of `now`. Its distance is estimated anew, and so is z."""
+    fresh = progress_at(solver, now.iterate, now.rule, observed(in_precision(solver.problem)))
+    return fresh.replace(
+        restarts=fresh.restarts.replace(is_due=jnp.asarray(True)),
+        fell_back=now.fell_back,
+        preprocessing=now.preprocessing,
+        history=now.history,
+    )
 
 
 def progress_at(solver: Solver, iterate: State, rule: Any, seen: Array) -> Progress:

@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.control import either
-from spdhg_jax._core.hashing import digest
-from spdhg_jax._core.promotion import standard_promotion
+from spdhg_jax._core.hashing import Digest, digest
+from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.vectors import Vector, add
 from spdhg_jax.errors import InputError
 from spdhg_jax.problem.dualizing import partly_dualized
@@ -22,7 +22,7 @@ from spdhg_jax.problem.walks import has_value
 from spdhg_jax.solvers.adaptive.history import LAST_EPOCH, empty_history, trimmed
 from spdhg_jax.solvers.adaptive.implicit_diff import with_derivative
 from spdhg_jax.solvers.adaptive.loop import run, run_watched
-from spdhg_jax.solvers.adaptive.progress import Progress, Solver, begin, copied, solver_of
+from spdhg_jax.solvers.adaptive.progress import Progress, Solver, begin, copied, reopened, solver_of
 from spdhg_jax.solvers.adaptive.progress_bar import with_bar
 from spdhg_jax.solvers.adaptive.restarts import Restarts
 from spdhg_jax.solvers.adaptive.solution import Solution, solution, users_duals
@@ -30,7 +30,7 @@ from spdhg_jax.solvers.sampling import Sampling, Uniform, as_sampling
 from spdhg_jax.solvers.step import check_fit
 
 
-@standard_promotion
+@standard_numerics
 def solve(
     problem: Problem,
     key: Array,
@@ -59,7 +59,8 @@ def solve(
         sampling: A `Sampling` or its name.
         x0: The first x. By default it is 0, or for coils and other windows the zero-filled image.
         state: The `state` of an earlier `Solution`, to go on from. If the problem's values or the
-            sampling have changed since, only its x is kept, and the epochs count from 0.
+            sampling have changed since by more than rounding, only its x is kept, and the epochs
+            count from 0.
         callback: Gets the `Solution` so far, between compiled chunks of `callback_every` epochs.
             Returning a true value ends the run there. Not for use under `jit` or `vmap`.
         callback_every: The length of a chunk. It does not change the iterates.
@@ -86,7 +87,7 @@ def solve(
     x0 = None if x0 is None else checked_start(problem, x0)
     differentiable = problem
     problem, sampling, x0, state = jax.tree.map(_constant, (problem, sampling, x0, state))
-    owner = digest((problem, sampling))
+    owner = digest((problem, sampling), problem.dtype)
     solver, now = _start(problem, sampling, tol, x0, state, owner, history)
     if proven:
         solver = solver.replace(restarts=Restarts(from_mean=False))
@@ -130,35 +131,44 @@ def _start(
     tol: ArrayLike,
     x0: Vector | None,
     state: Progress | None,
-    owner: Array,
+    owner: Digest,
     history: bool,
 ) -> tuple[Solver, Progress]:
     if state is None:
         solver, now = begin(problem, sampling, tol, x0)
     else:
-        bare = state.replace(history=None) if isinstance(state, Progress) else state
-        check_fit(bare, jax.eval_shape(begin, problem, sampling)[1].replace(owner=owner), x0)
-        solver, now = _resume(problem, sampling, tol, state if history else bare, owner)
+        bare = state.replace(history=None, owner=None) if isinstance(state, Progress) else state
+        check_fit(bare, jax.eval_shape(begin, problem, sampling)[1], x0)
+        state = state if history else state.replace(history=None)
+        solver, now = _resume(problem, sampling, tol, state, owner)
     if history and now.history is None:
         now = now.replace(history=empty_history(jnp.finfo(problem.dtype).dtype))
     return solver, now
 
 
 def _resume(
-    problem: Problem, sampling: Sampling, tol: ArrayLike, state: Progress, owner: Array
+    problem: Problem, sampling: Sampling, tol: ArrayLike, state: Progress, owner: Digest
 ) -> tuple[Solver, Progress]:
-    """The duals, steps and distance of another problem would give a wrong x for converged."""
+    """The duals, steps and distance of another problem would give a wrong x for converged.
+
+    A problem that a GPU has built again may differ by rounding. Its run goes on, but has to show
+    again that it has converged.
+    """
+    earlier = state.owner
+    assert earlier is not None
 
     def onward() -> tuple[Solver, Progress]:
-        now = copied(state.replace(owner=None))
-        return solver_of(problem, sampling, tol, state.preprocessing), now
+        solver = solver_of(problem, sampling, tol, state.preprocessing)
+        now = state.replace(owner=None)
+        now = either(owner.is_same(earlier), lambda: now, lambda: reopened(solver, now))
+        return solver, copied(now)
 
     def afresh() -> tuple[Solver, Progress]:
         x0 = jnp.where(jnp.isfinite(state.iterate.x).all(), state.iterate.x, 0)
         solver, now = begin(problem, sampling, tol, state.preprocessing.outward(x0))
         return solver, now.replace(history=state.history and empty_history(x0.real.dtype))
 
-    return either(state.owner == owner, onward, afresh)
+    return either(owner.is_near(earlier), onward, afresh)
 
 
 def _proven_setting(problem: Problem, sampling: Sampling | str) -> tuple[Problem, Sampling]:

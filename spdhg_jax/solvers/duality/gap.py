@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from spdhg_jax._core import checks
+from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.programs import program
-from spdhg_jax._core.promotion import standard_promotion
 from spdhg_jax._core.shapes import shape_of
 from spdhg_jax._core.vectors import Vector, norm
 from spdhg_jax.errors import InputError
@@ -29,7 +29,7 @@ from spdhg_jax.solvers.sampling import Uniform
 from spdhg_jax.solvers.step import State, Steps
 
 
-@standard_promotion
+@standard_numerics
 def duality_gap(problem: Problem, state: Any, *, passes: int | None = None) -> Array:
     """A bound from above on objective(x) less the minimum. To `jax.grad` it is a constant.
 
@@ -51,7 +51,7 @@ def duality_gap(problem: Problem, state: Any, *, passes: int | None = None) -> A
     return _x_and_gap(problem, state, passes)[1]
 
 
-@standard_promotion
+@standard_numerics
 def distance_bound(problem: Problem, state: Any, *, passes: int | None = None) -> Array:
     """A proven bound on ‖x − x*‖ / ‖x*‖, from μ ‖x − x*‖² / 2 ≤ gap, for a μ-strongly convex g.
 

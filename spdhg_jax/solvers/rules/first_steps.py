@@ -2,12 +2,12 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from spdhg_jax._core.batching import go_at_once
+from spdhg_jax._core.batching import max_over
+from spdhg_jax._core.shapes import size_of
 from spdhg_jax._core.vectors import ratio
 from spdhg_jax.functionals.base import typical_curvature
 from spdhg_jax.problem.blocks import Blocks
@@ -71,10 +71,8 @@ def _load(problem: Problem, sampling: Sampling, norms: Array) -> Array:
         def of_block(i: ArrayLike) -> Array:
             return jnp.asarray(stack[i][0].gram_bound(), norms.dtype) / norms[i] ** 2
 
-        zero, rows = jnp.zeros_like(of_block(0)), jnp.arange(stack.count, dtype=jnp.int32)
-        if go_at_once(stack.count * zero.size):
-            return jax.vmap(of_block)(rows).max(0)
-        return lax.scan(lambda load, i: (jnp.maximum(load, of_block(i)), None), zero, rows)[0]
+        rows = jnp.arange(stack.count, dtype=jnp.int32)
+        return max_over(of_block, rows, size_of(problem.shape))
 
     by_stack = lax.split(norms, [stack.count for stack in problem.blocks])
     load = functools.reduce(jnp.maximum, map(over, problem.blocks, by_stack))

@@ -30,8 +30,8 @@ def with_rule_state(problem: Problem, rule: Rule, sampling: Sampling, state: Sta
         )
     if not changes_steps(rule):
         return state.replace(rule_state=first, _rule_owner=None)
-    owner = digest((rule, problem, sampling))
+    owner = digest((rule, problem, sampling), problem.dtype)
     layouts = [jax.tree.flatten(shape_of(tree)) for tree in (first, state.rule_state)]
     if state._rule_owner is not None and layouts[0] == layouts[1]:
-        first = where(state._rule_owner == owner, state.rule_state, first)
+        first = where(owner.is_near(state._rule_owner), state.rule_state, first)
     return state.replace(rule_state=first, _rule_owner=owner)
