@@ -5,49 +5,74 @@ It needs `jax[cuda13]` or `jax[tpu]`, but no device. `.ci/gpu` and `.ci/tpu` ins
 
 import argparse
 import collections
+import os
 import re
 import sys
 from typing import Any
 
-import jax
+# Before JAX loads: without these, the TPU library looks for a cloud metadata server.
+os.environ["TPU_SKIP_MDS_QUERY"] = "1"
+os.environ["JAX_PLATFORMS"] = "cpu"
 
+import jax
+import jax.numpy as jnp
+
+from experiments.accelerators.atomics import compiled_with_loops, scatter_add_loops
 from experiments.accelerators.cases import CASES, LARGE_CASES, Case
 from experiments.accelerators.counts import Program
 from experiments.accelerators.targets import TARGETS, Target
 
 COLUMNS = (
     *("Case", "Kernels", "Open loops", "MiB a device"),
-    *("Kernels a step", "Copies a step", "MB a step", "Least µs a step", "Collectives"),
+    *("Kernels a step", "Copies a step", "Round trips a step"),
+    *("MB a step", "Least µs a step", "Collectives"),
 )
 
 
-def measured(case: Case, target: Target) -> tuple[bool, list[str]]:
+def measured(case: Case, target: Target, options: dict[str, Any]) -> tuple[bool, list[str]]:
     """Whether the case is as it should be, and its row of the table."""
     try:
-        compiled = jax.jit(case.function).lower(*case.arguments).compile()
+        lowered = jax.jit(case.function).lower(*case.arguments)
+        compiled, looping = compiled_with_loops(lowered, options)
     except jax.errors.JaxRuntimeError as error:
         shortage = re.search(r"Ran out of memory on HBM, (.*)", str(error))
         if shortage is None:
             return False, [f"refused: {error}"]
         return not case.must_fit, [f"does not fit: {shortage[1]}"]
+    if looping:
+        return False, [f"compare-and-swap in {', '.join(looping)}"]
     memory: Any = compiled.memory_analysis()
     size = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
     program = Program(compiled.as_text() or "")
     # A TPU runs its loops itself.
-    loops = program.open_loops if target.backend == "gpu" else 0
+    is_gpu = target.backend == "gpu"
+    loops = program.open_loops if is_gpu else 0
     row = [f"{program.kernels:,}", str(loops), f"{size / 2**20:,.0f}"]
     if step := program.step(case.x_bytes):
         least = 1e6 * step.bytes / target.bandwidth
-        row += [str(step.kernels), str(step.copies), f"{step.bytes / 1e6:,.1f}", f"{least:,.1f}"]
+        row += [str(step.kernels), str(step.copies), str(step.round_trips if is_gpu else 0)]
+        row += [f"{step.bytes / 1e6:,.1f}", f"{least:,.1f}"]
     else:
-        row += [""] * 4
+        row += [""] * 5
 
     kinds = collections.Counter(each.kind.removesuffix("-start") for each in program.collectives)
     largest = max((max(each.sizes) for each in program.collectives), default=0)
     listed = ", ".join(f"{count} {kind}" for kind, count in kinds.items())
     row.append(listed and f"{listed}; at most {largest / 2**20:.2g} MiB")
-    copies = step.copies if step and target.backend == "gpu" else 0
-    return case.may_talk(kinds, largest) and copies <= case.copies, row
+    passed = case.may_talk(kinds, largest)
+    if step and is_gpu:
+        passed &= step.copies <= case.copies and step.round_trips <= case.round_trips
+    return passed, row
+
+
+def gpu_options() -> dict[str, Any]:
+    """Those that this JAX needs for native atomics. Also shows that a loop would be found."""
+    if not scatter_add_loops(jnp.complex64, {}):
+        sys.exit("No compare-and-swap was found in a complex scatter-add, so the search is broken.")
+    if not scatter_add_loops(jnp.float32, {}):
+        return {}
+    print("This JAX has a native atomic add only with xla_gpu_ftz, so that is set.")
+    return {"xla_gpu_ftz": True}
 
 
 def main() -> None:
@@ -62,11 +87,12 @@ def main() -> None:
     names = [name for name in cases if re.search(options.part, name)]
     if not names:
         parser.error(f"no case has {options.part!r} in its name; the cases are {list(cases)}")
+    flags = gpu_options() if target.backend == "gpu" else {}
     print(f"JAX {jax.__version__}, compiling for the {target.name}\n")
     print(f"| {' | '.join(COLUMNS)} |\n{'|---' * len(COLUMNS)}|")
     failed = []
     for name in names:
-        passed, row = measured(cases[name](target), target)
+        passed, row = measured(cases[name](target), target, flags)
         print(f"| {name} | {' | '.join(row)} |", flush=True)
         if not passed:
             failed.append(name)

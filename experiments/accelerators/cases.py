@@ -28,6 +28,8 @@ class Case(NamedTuple):
     """Given the count of each kind of collective, and the bytes of the largest."""
     copies: float = 0
     """How many a step may make on the GPU."""
+    round_trips: int = 0
+    """How many a step may make to a GPU's host."""
     must_fit: bool = True
 
 
@@ -88,30 +90,63 @@ def lines_with_wavelets(target: Target) -> Case:
 
     def solve(kspace: Array, maps: Array) -> Array:
         problem = sj.mri.sense(kspace, maps, sj.WaveletL1(0.01, levels=2), mask=mask)
-        return sj.spdhg(problem, KEY, EPOCHS, sampling=sj.sampling.Partition(4)).x
+        return sj.spdhg(problem, KEY, EPOCHS, sampling=sj.sampling.Partition(3)).x
 
     return Case(solve, placed(scan(8, 192, 128), target), 8 * mask.size)
 
 
-def non_cartesian(target: Target) -> Case:
+def listed_samples(target: Target) -> Case:
+    mask = np.random.default_rng(0).random((256, 256)) < 0.25
+    return Case(partial(reconstruct, mask=mask), placed(scan(8, 256, 256), target), 8 * mask.size)
+
+
+def many_coils(slices: int, target: Target) -> Case:
+    """How many of the faint coils an epoch visits depends on the data, so its loop is open."""
+    mask = sj.mri.line_mask((192, 128))
+
+    def solve(kspace: Array, maps: Array) -> Array:
+        return by_solve(tv_problem(kspace, maps, mask=mask))
+
+    if slices == 1:
+        return Case(solve, placed(scan(32, 192, 128), target), 8 * mask.size, round_trips=1)
+    shapes = placed(scan(slices, 32, 192, 128), target)
+    return Case(jax.vmap(solve), shapes, 8 * slices * mask.size, round_trips=1)
+
+
+def non_cartesian(rank: int, target: Target, is_gradient: bool = False) -> Case:
     def solve(kspace: Array, maps: Array, trajectory: Array) -> Array:
         return reconstruct(kspace, maps, trajectory=trajectory)
 
-    points = ShapeDtypeStruct((16, 64, 2), jnp.float32)
-    shapes = complex_array(8, 16, 64), complex_array(8, 32, 32), points
-    return Case(solve, placed(shapes, target), 8 * 32**2)
+    def loss(*arguments: Array) -> Array:
+        return jnp.sum(jnp.abs(solve(*arguments)) ** 2)
+
+    points = ShapeDtypeStruct((16, 64, rank), jnp.float32)
+    shapes = placed((complex_array(8, 16, 64), complex_array(8, *[32] * rank), points), target)
+    if is_gradient:
+        return Case(jax.grad(loss), shapes, 8 * 32**rank, copies=math.inf)
+    return Case(solve, shapes, 8 * 32**rank)
+
+
+def complex_sparse(target: Target) -> Case:
+    matrix = 1j * scipy.sparse.random_array((64, 256), density=0.05, dtype=np.float32, rng=0)
+
+    def solve(data: Array) -> Array:
+        return by_spdhg(sj.Problem(sj.split_rows(matrix, sj.SquaredError(data), 4), sj.L1(0.1)))
+
+    return Case(solve, placed((complex_array(64),), target), 8 * 256)
 
 
 def frames(basis: np.ndarray | None, target: Target) -> Case:
     def solve(kspace: Array, maps: Array) -> Array:
         in_time = sj.TotalVariation(0.02, axes=(0,)) if basis is None else sj.LocallyLowRank(0.02)
         g = in_time + sj.TotalVariation(0.004, axes=(1, 2))
-        return by_spdhg(sj.mri.sense(kspace, maps, g, basis=basis))
+        return by_spdhg(sj.mri.sense(kspace, maps, g, mask, basis=basis))
 
-    shapes = complex_array(6, 4, 32, 32), complex_array(4, 32, 32)
+    mask = np.random.default_rng(0).random((6, 136, 128)) < 0.25
+    shapes = complex_array(6, 4, 136, 128), complex_array(4, 136, 128)
     images = 6 if basis is None else basis.shape[1]
     # cuSOLVER's QR overwrites its argument, and so gets a copy of the tiles.
-    return Case(solve, placed(shapes, target), 8 * images * 32**2, copies=basis is not None)
+    return Case(solve, placed(shapes, target), 8 * images * 136 * 128, copies=basis is not None)
 
 
 def sparse_implicit_gradient(target: Target) -> Case:
@@ -150,10 +185,11 @@ def sharded_step(target: Target) -> Case:
     steps, state = jax.eval_shape(sj.step_sizes, problem), jax.eval_shape(sj.init, problem)
     problem, state = placed((problem, state), target, 4, by_rows(8))
     steps, selection = placed((steps, ShapeDtypeStruct((4, 1), np.int32)), target, 4)
-    # Called once and not in a loop, it may not overwrite its arguments.
+    # Called once and not in a loop, it may not overwrite its arguments. Each device branches on
+    # whether it holds the block.
     arguments = problem, steps, state, selection
     return Case(
-        sj.step, arguments, 8 * 128**2, lambda kinds, _: kinds == {"all-reduce": 1}, math.inf
+        sj.step, arguments, 8 * 128**2, lambda kinds, _: kinds == {"all-reduce": 1}, math.inf, 1
     )
 
 
@@ -180,16 +216,22 @@ def volume(solver: Callable, count: int, coils: int, side: int, target: Target) 
 CASES: dict[str, Callable[[Target], Case]] = {
     "`spdhg`, 256², 8 coils": cartesian(by_spdhg, 8, 256, 256),
     "`solve`, the same": cartesian(by_solve, 8, 256, 256),
+    "`spdhg`, a quarter of the samples": listed_samples,
+    "`solve`, lines, 32 coils": partial(many_coils, 1),
+    "The same, 8 slices under `vmap`": partial(many_coils, 8),
     "`pdhg`, 128², 8 coils": cartesian(lambda problem: sj.pdhg(problem).x, 8, 128, 128),
     "Gap and history": cartesian(lambda p: sj.solve(p, KEY, history=True), 4, 32, 32),
     "Adaptive rule": cartesian(lambda p: sj.spdhg(p, KEY, rule=sj.rules.Adaptive()).x, 4, 32, 32),
-    "Lines, wavelets, 4 coils a step": lines_with_wavelets,
+    "Lines, wavelets, 3 coils a step": lines_with_wavelets,
     "32³, 8 coils": cartesian(by_spdhg, 8, 32, 32, 32),
-    "Non-Cartesian": non_cartesian,
+    "Non-Cartesian": partial(non_cartesian, 2),
+    "Non-Cartesian, 3D": partial(non_cartesian, 3),
+    "A complex sparse matrix": complex_sparse,
     "ESPIRiT": espirit,
     "Frames": partial(frames, None),
     "Basis, low rank": partial(frames, np.ones((6, 2), np.float32)),
     "Gradient of `spdhg`": gradient,
+    "The same, off the grid": partial(non_cartesian, 2, is_gradient=True),
     "Gradient of `solve`; sparse, TGV": sparse_implicit_gradient,
     "`shard_batch`, 4 devices": sharded_slices,
     "`shard_blocks`, one step": sharded_step,

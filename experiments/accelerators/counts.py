@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 _STEP = "spdhg_step"  # the name that `step` gives its operations
+_FALLBACK = "fall_back"  # the second copy of the step in `solve`, which few runs come to
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
 _CONTROL = {"while", "conditional", "call"}
 _COLLECTIVES = ("all-reduce", "all-gather", "all-to-all", "reduce-scatter", "collective-permute")
@@ -36,6 +37,11 @@ class Instruction(NamedTuple):
         return re.findall(r"[\w.-]+", " ".join(named))
 
     @property
+    def is_open_loop(self) -> bool:
+        """One of no known length. For a GPU, the host reads its condition at every turn."""
+        return self.kind == "while" and "known_trip_count" not in self.details
+
+    @property
     def is_kernel(self) -> bool:
         return self.kind not in _FREE | _CONTROL and not self.kind.endswith("-done")
 
@@ -43,6 +49,8 @@ class Instruction(NamedTuple):
 class Step(NamedTuple):
     kernels: int
     copies: int
+    round_trips: int
+    """How often a GPU's host must read a condition: that of a branch, or of an open loop."""
     bytes: int
 
 
@@ -64,9 +72,7 @@ class Program:
 
     @property
     def open_loops(self) -> int:
-        """Those with no known length. For a GPU, the host reads their condition at every turn."""
-        loops = (each for each, _ in self._run_by(self._entry) if each.kind == "while")
-        return sum("known_trip_count" not in loop.details for loop in loops)
+        return sum(each.is_open_loop for each, _ in self._run_by(self._entry))
 
     @property
     def collectives(self) -> list[Instruction]:
@@ -81,13 +87,19 @@ class Program:
                 _STEP in each.details for each in self._parts[body].values() if each.is_kernel
             )
 
-        bodies = [each.callees[0] for each, _ in self._run_by(self._entry) if each.kind == "while"]
-        body = max([*bodies, self._entry], key=share)
+        loops = {
+            each.callees[0]: each
+            for each, _ in self._run_by(self._entry)
+            if each.kind == "while" and _FALLBACK not in each.details
+        }
+        body = max([*loops, self._entry], key=share)
         if not share(body):
             return None
         kernels = [(each, part) for each, part in self._run_by(body) if each.is_kernel]
         copies = sum(self._is_copy(each) and max(each.sizes) >= least_copy for each, _ in kernels)
-        return Step(len(kernels), copies, sum(self._traffic(*kernel) for kernel in kernels))
+        trips = sum(e.is_open_loop or e.kind == "conditional" for e, _ in self._run_by(body))
+        trips += body in loops and loops[body].is_open_loop
+        return Step(len(kernels), copies, trips, self._bytes(body))
 
     def _run_by(self, name: str) -> Iterator[tuple[Instruction, str]]:
         for each in self._parts[name].values():
@@ -95,6 +107,17 @@ class Program:
             if each.kind in _CONTROL:
                 for callee in each.callees:
                     yield from self._run_by(callee)
+
+    def _bytes(self, name: str) -> int:
+        """Of a loop of known length, those of every turn."""
+        total = 0
+        for each in self._parts[name].values():
+            if each.is_kernel:
+                total += self._traffic(each, name)
+            elif each.kind in _CONTROL:
+                turns = re.search(r"known_trip_count\W+n\W+(\d+)", each.details)
+                total += (int(turns[1]) if turns else 1) * sum(map(self._bytes, each.callees))
+        return total
 
     def _fused(self, kernel: Instruction) -> list[Instruction]:
         return [*self._parts[kernel.callees[0]].values()] if kernel.kind == "fusion" else [kernel]
@@ -127,9 +150,18 @@ class Program:
                 return sum(user.sizes)
             if user.kind == "dynamic-update-slice":
                 return 0
+            if user.kind == "scatter":
+                return _scattered(user, part)
         return sum(part[name].sizes)
 
     def _written(self, root: Instruction, part: dict[str, Instruction]) -> int:
         if root.kind in ("tuple", "bitcast"):
             return sum(self._written(part[name], part) for name in root.operands)
+        if root.kind == "scatter":
+            return _scattered(root, part)
         return sum((part[root.operands[1]] if root.kind == "dynamic-update-slice" else root).sizes)
+
+
+def _scattered(scatter: Instruction, part: dict[str, Instruction]) -> int:
+    """The bytes of its operand that a scatter may touch."""
+    return min(sum(scatter.sizes), sum(part[scatter.operands[2]].sizes))

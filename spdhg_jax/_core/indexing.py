@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from spdhg_jax._core.devices import by_platform
 
@@ -16,6 +18,27 @@ def by_parts(linear: Callable[[Array], Array], values: Array) -> Array:
     """
     if not jnp.iscomplexobj(values):
         return linear(values)
-    return by_platform(
-        lambda: linear(values), lambda: lax.complex(linear(values.real), linear(values.imag))
-    )
+
+    def of_parts() -> Array:
+        real, imaginary = jax.vmap(linear)(jnp.stack([values.real, values.imag]))
+        return lax.complex(real, imaginary)
+
+    return by_platform(lambda: linear(values), of_parts)
+
+
+def row_of(stack: Array, i: ArrayLike) -> Array:
+    """stack[i]. Under `vmap` that is a gather, whose reverse derivative is a scatter-add."""
+    return _complex_row(stack, i) if jnp.iscomplexobj(stack) else _row(stack, i)
+
+
+def _row(stack: Array, i: ArrayLike) -> Array:
+    return lax.dynamic_index_in_dim(stack, i, keepdims=False)
+
+
+_complex_row = jax.custom_jvp(_row)
+
+
+@_complex_row.defjvp
+def _complex_row_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    stack, i = primals
+    return _complex_row(stack, i), by_parts(lambda part: _row(part, i), tangents[0])

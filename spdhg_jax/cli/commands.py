@@ -119,10 +119,11 @@ def demo(out: Path, dynamic: bool) -> None:
 
 
 @spdhg.command()
+@click.option("--full", is_flag=True, help="Every operator, functional, rule and sampling too.")
 @flags.device
-def check(device: str | None) -> int:
+def check(full: bool, device: str | None) -> int:
     """Test the solver's correctness and speed on this machine."""
-    set_up_jax(device)
-    from spdhg_jax.cli.check import run_check
+    set_up_jax(device, images=usable_cores())
+    from spdhg_jax.cli.check.run import run_check
 
-    return 0 if run_check() else 1
+    return 0 if run_check(full) else 1

@@ -1,10 +1,10 @@
 """The coil operator A_i = S F C_i."""
 
 import jax.numpy as jnp
-from jax import Array
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.numerics import standard_numerics
+from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.fourier import CentredFourier
 from spdhg_jax.operators import Operator
@@ -12,7 +12,7 @@ from spdhg_jax.operators.windowed import Windowed
 
 
 @standard_numerics
-def coil_operator(coil_map: Array, mask: Array) -> Operator:
+def coil_operator(coil_map: AnyArray, mask: AnyArray) -> Operator:
     """S F C for one coil: an image to its centred k-space, zero where `mask` is.
 
     Args:

@@ -37,7 +37,7 @@ def centred_ifft(k: Array, axes: tuple[int, ...]) -> Array:
 class CentredFourier(Operator):
     """x ↦ mask · F x, as the textbook has it."""
 
-    mask: Array
+    mask: AnyArray
     shape: tuple[int, ...] = static()
 
     def __call__(self, x: Array) -> Array:
@@ -179,7 +179,8 @@ class PackedFourier(Fourier):
             ((k - n // 2) * (n // 2) % n).astype(real) / n
             for k, n in zip(places, grid, strict=True)
         )
-        samples = kspace[..., *places] * jnp.exp(-2j * np.pi * turns)
+        samples = jnp.asarray(kspace).at[..., *places].get(unique_indices=True)
+        samples *= jnp.exp(-2j * np.pi * turns)
         samples = jnp.where(
             self.sampled, samples if self.index is not None else samples.reshape(self.shape), 0
         )

@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
+from spdhg_jax._core.indexing import row_of
 from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax.errors import InputError
@@ -77,7 +78,7 @@ def take(stack: Any, i: ArrayLike) -> Any:
     def row(leaf: Array) -> Array:
         if jnp.ndim(leaf) == 0:
             return leaf
-        return leaf[0] if len(leaf) == 1 else lax.dynamic_index_in_dim(leaf, i, keepdims=False)
+        return leaf[0] if len(leaf) == 1 else row_of(leaf, i)
 
     return jax.tree.map(row, stack)
 

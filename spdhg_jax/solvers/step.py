@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
 from spdhg_jax._core.hashing import Digest
 from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.pytree import Pytree
 from spdhg_jax._core.shapes import zeros
-from spdhg_jax._core.vectors import Vector, add, scale, subtract
+from spdhg_jax._core.vectors import Vector, add, scale, subtract, where
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
 from spdhg_jax.functionals.base import check_step
@@ -139,11 +140,47 @@ def run_epoch(
     if selections is None:
         state = take_step(state, None)
     elif isinstance(sampling, Spaced):
-        count = jnp.sum(selections >= 0)
-        state = lax.fori_loop(0, count, lambda k, s: take_step(s, selections[k]), state)
+        state = _run_until_padding(take_step, selections, state)
     else:
         state, _ = lax.scan(lambda s, i: (take_step(s, i), None), state, selections)
     return state.replace(epoch=state.epoch + 1)
+
+
+def _run_until_padding(
+    take_step: Callable[[State, Selection], State], selections: Array, state: State
+) -> State:
+    """A step for each selection before the first −1.
+
+    Under `vmap`, a loop whose length differs from row to row would copy all of y at every turn.
+    So all rows take the turns of the longest, and a turn that selects nothing is undone.
+    """
+    count, is_batched = _longest(jnp.sum(selections >= 0))
+
+    def turn(k: Array, state: State) -> State:
+        return take_step(state, selections[k])
+
+    def turn_or_rest(k: Array, state: State) -> State:
+        new = take_step(state, selections[k, None])
+        kept = where(selections[k] >= 0, new.replace(y=()), state.replace(y=()))
+        return kept.replace(y=new.y)
+
+    # The compiler knows `is_batched`, and drops the other branch.
+    return lax.cond(
+        is_batched,
+        lambda: lax.fori_loop(0, count, turn_or_rest, state),
+        lambda: lax.fori_loop(0, count, turn, state),
+    )
+
+
+@custom_vmap
+def _longest(count: Array) -> tuple[Array, Array]:
+    """The largest count among the rows of a `vmap`, and whether there is a `vmap`."""
+    return count, jnp.asarray(False)
+
+
+@_longest.def_vmap
+def _longest_of_rows(rows: int, is_batched: list[bool], counts: Array) -> tuple:
+    return (_longest(counts.max())[0], jnp.asarray(True)), (False, False)
 
 
 def run_until(

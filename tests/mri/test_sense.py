@@ -1,6 +1,7 @@
 """Every layout of the Cartesian problem against Σ ‖S F C_i x − b_i‖² in NumPy."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 

@@ -85,7 +85,7 @@ class StackedFourier(Fourier):
         return self.replace(planes=planes, waves=self.waves[..., : len(places)])
 
     def pack(self, kspace: Array) -> Array:
-        rows = kspace.ravel()[self.order]
+        rows = jnp.ravel(kspace).at[self.order].get(unique_indices=True)
         return self.planes.pack(_times(self.waves.conj().T, rows) if self.is_whole else rows)
 
     def error_weight(self) -> Array:

@@ -1,0 +1,1 @@
+"""`spdhg check`: whether the package is right on this device."""
