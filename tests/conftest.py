@@ -8,6 +8,8 @@ from pathlib import Path
 # The problems are small, and the cores serve several test processes. NumPy and JAX read these once.
 os.environ.setdefault("PJRT_NPROC", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Each of them would otherwise reserve three quarters of a GPU.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # On small arrays, compiling is most of the time, and unoptimised code takes a quarter of it.
 # Set this to 0 to test the code that users get.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
@@ -59,6 +61,13 @@ def program():
     return find
 
 
+def pytest_ignore_collect(collection_path, config):
+    """`-m accelerator` imports only its own files, and so needs few packages."""
+    if config.option.markexpr == "accelerator" and collection_path.match("test_*.py"):
+        return "mark.accelerator" not in collection_path.read_text(encoding="utf-8") or None
+    return None
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Marks the slow tests. The longest files go first, so that the processes end together."""
@@ -67,6 +76,7 @@ def pytest_collection_modifyitems(items):
         if f"{item.path.name}::{item.name}" in slow:
             item.add_marker(pytest.mark.slow)
     names = (
+        "accelerator_benchmark",
         "derivative",
         "sharding",
         "gap",

@@ -14,6 +14,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 import spdhg_jax as sj
+from spdhg_jax.recon import stack
+from spdhg_jax.recon.schedule import schedule_for
 
 
 def normal(seed, shape, dtype=np.complex128):
@@ -106,6 +108,10 @@ def as_on_a_gpu():
     with mock.patch("jax.lax.platform_dependent", on_cuda):
         yield
     jax.clear_caches()
+
+
+def with_a_gpus_batches():
+    return mock.patch.object(stack, "schedule_for", lambda _, *rest: schedule_for("gpu", *rest))
 
 
 def for_cuda(function, *arguments):

@@ -29,4 +29,4 @@ def coil_operator(coil_map: AnyArray, mask: AnyArray) -> Operator:
         raise InputError(
             f"mask has shape {jnp.shape(mask)} and coil_map {coil_map.shape}; they must agree"
         )
-    return Windowed(coil_map, CentredFourier(mask != 0, coil_map.shape))
+    return Windowed(coil_map, CentredFourier(jnp.not_equal(mask, 0), coil_map.shape))

@@ -37,7 +37,7 @@ def centred_ifft(k: Array, axes: tuple[int, ...]) -> Array:
 class CentredFourier(Operator):
     """x ↦ mask · F x, as the textbook has it."""
 
-    mask: AnyArray
+    mask: Array
     shape: tuple[int, ...] = static()
 
     def __call__(self, x: Array) -> Array:

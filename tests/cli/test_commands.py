@@ -11,7 +11,6 @@ import pytest
 from PIL import Image
 
 import spdhg_jax as sj
-from spdhg_jax.cli import check
 from tests.support import distance, small_scan
 
 RECON = "recon k.npy out.npy --maps maps.npy"
@@ -167,23 +166,3 @@ def test_the_dynamic_demo_saves_a_picture_and_a_film(spdhg):
     assert np.asarray(Image.open("new/spdhg_demo_dynamic.png").convert("L")).std() > 50
     with Image.open("new/spdhg_demo_dynamic.gif") as film:
         assert film.n_frames == 20
-
-
-def test_check_passes_and_can_fail(spdhg, monkeypatch):
-    monkeypatch.setattr(check, "_SCANS", {"Frames": ((16, 12), 2, False)})
-    status, out, _ = spdhg("check")
-    assert (status, out.count("\nok ")) == (0, 4) and "| Frames, 16×12 |" in out
-    timed = check._timed
-    with monkeypatch.context() as other:  # a device that is 1% wrong
-        other.setattr(check, "usable_devices", lambda: [None])
-        other.setattr(
-            check,
-            "_timed",
-            lambda make, device: ((1 if device else 1.01) * timed(make, device)[0], 1, 1, 1),
-        )
-        status, out, _ = spdhg("check")
-    assert status == 1 and "| 1e-02 | FAILED |" in out
-    ridge = check._ridge
-    monkeypatch.setattr(check, "_ridge", lambda *problem: 1.01 * ridge(*problem))
-    status, out, _ = spdhg("check")
-    assert (status, out.count("FAILED")) == (1, 3)

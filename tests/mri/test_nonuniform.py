@@ -9,7 +9,7 @@ from spdhg_jax.mri.nonuniform.transform import NonUniformFourier
 from spdhg_jax.mri.nonuniform.weights import density
 from tests.support import distance, normal
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = [pytest.mark.accelerator, pytest.mark.usefixtures("quick_compilation")]
 
 
 def direct_dft(points, shape):

@@ -9,7 +9,7 @@ import spdhg_jax as sj
 from spdhg_jax._core import devices
 from tests.support import centred_fft, distance, normal, scan
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = [pytest.mark.accelerator, pytest.mark.usefixtures("quick_compilation")]
 
 
 def mask_of(shape, whole_axes, fraction):

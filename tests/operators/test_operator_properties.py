@@ -26,7 +26,7 @@ from spdhg_jax.problem.preprocessing.flattening import FlatOperator
 from spdhg_jax.solvers import faces
 from tests.support import accelerator_faults, flat, normal, shipped_subclasses
 
-pytestmark = pytest.mark.quick
+pytestmark = [pytest.mark.accelerator, pytest.mark.quick]
 
 SHAPE = (5, 6)
 MASK = np.random.default_rng(0).random(SHAPE) < 0.5

@@ -8,10 +8,24 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
+from spdhg_jax._core import devices
 from spdhg_jax._core.matrices import svd_by_eigh
 from spdhg_jax.cli.messages import explained
+from spdhg_jax.mri.nonuniform import weights
 from spdhg_jax.mri.nonuniform.transform import NonUniformFourier
-from tests.support import as_on_a_gpu, centred_fft, distance, for_cuda, normal
+from spdhg_jax.mri.sense import coil_problem
+from spdhg_jax.solvers import slabs
+from tests.support import (
+    as_on_a_gpu,
+    centred_fft,
+    direct_dft,
+    distance,
+    for_cuda,
+    golden_spokes,
+    normal,
+)
+
+pytestmark = pytest.mark.accelerator
 
 MAPS = sj.mri.birdcage_maps(4, (14, 12))
 KSPACE = centred_fft(MAPS * sj.mri.brain((14, 12)), 2).astype("c8")
@@ -52,6 +66,69 @@ def test_low_rank_tiles_call_no_svd_on_cuda():
 def test_the_non_uniform_adjoint_has_no_loop_over_a_batch_on_cuda():
     fourier = NonUniformFourier.of(jnp.asarray(4 * normal(0, (100, 2), "f4")), (16, 16), 5)
     assert "stablehlo.while" not in for_cuda(jax.vmap(fourier.adjoint), jnp.ones((20, 100), "c8"))
+
+
+def test_a_large_problem_takes_slabs_on_a_cpu_alone(monkeypatch):
+    monkeypatch.setattr(slabs, "_SLAB_ENTRIES", 32)
+    problem = sj.mri.sense(KSPACE, MAPS, sj.SquaredNorm(0.1))
+
+    def lowered(platform):
+        solve = jax.jit(lambda problem: sj.solve(problem, jax.random.key(0)).x)
+        return jax.export.export(solve, platforms=[platform])(problem).mlir_module()
+
+    assert "@_slab_epoch" in lowered("cpu") and "@_slab_epoch" not in lowered("cuda")
+
+
+def test_committed_arrays_decide_the_platform_and_else_the_default_device(monkeypatch):
+    cpu = jax.devices("cpu")[0]
+    with jax.default_device(cpu):
+        assert devices.platform_of([np.ones(2), jnp.ones(2)]) == "cpu"
+    monkeypatch.setattr(devices, "default_platform", lambda: "gpu")
+    assert devices.platform_of([np.ones(2), jnp.ones(2)]) == "gpu"
+    assert devices.platform_of([np.ones(2), jax.device_put(np.ones(2), cpu)]) == "cpu"
+
+
+def radial(order=slice(None)):
+    """The density's sums are taken in this order of the samples, as on a GPU they are in any."""
+    points = golden_spokes(20, 12).reshape(-1, 2).astype("f4")
+    density = weights.density
+
+    def in_order(points, *rest):
+        return jnp.zeros(len(points)).at[order].set(density(points[order], *rest))
+
+    with mock.patch.object(weights, "density", in_order):
+        plan = jax.jit(lambda points: weights.preconditioned.function(points, (14, 12), 5))
+        fourier = plan(points)
+    data = jax.vmap(fourier.pack)(
+        direct_dft(MAPS * sj.mri.brain((14, 12)), points, 12).astype("c8")
+    )
+    return coil_problem(data, MAPS, sj.SquaredNorm(0.01), fourier)
+
+
+def test_a_run_goes_on_when_its_problem_differs_by_rounding():
+    key, problem = jax.random.key(0), radial()
+    again = radial(np.random.default_rng(0).permutation(480))
+    assert np.any(problem.blocks[0].f.data != again.blocks[0].f.data)
+    half, whole = (sj.solve(problem, key, 0.0, epochs) for epochs in (4, 8))
+    assert distance(sj.solve(again, key, 0.0, 8, state=half.state).x, whole.x) < 1e-5
+    other = sj.solve(again.replace(g=sj.SquaredNorm(0.01001)), key, 0.0, 2, state=half.state)
+    assert other.epochs == 2
+
+    rule = sj.rules.PrimalAccelerated()
+    half, whole = (sj.spdhg(problem, key, epochs, rule=rule) for epochs in (4, 8))
+    assert distance(sj.spdhg(again, key, 4, rule=rule, state=half.state).x, whole.x) < 1e-5
+
+
+def test_a_change_that_a_huge_entry_hides_is_not_taken_for_converged():
+    data, key = np.linspace(2, 3, 12, dtype="f4"), jax.random.key(0)
+
+    def denoising(lam):
+        weights = np.float32([1e9] + 11 * [lam])
+        return sj.Problem([(sj.Identity((12,)), sj.SquaredError(data))], sj.L1(weights))
+
+    first = sj.solve(denoising(1.0), key)
+    second = sj.solve(denoising(3.0), key, state=first.state)
+    assert second.converged and distance(second.x[1:], data[1:] - 1.5) < 3e-3
 
 
 def test_maps_do_not_depend_on_the_phase_of_an_eigenvector():

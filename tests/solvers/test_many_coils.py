@@ -1,5 +1,10 @@
 """A large coil array is gathered into a few blocks, and the faint rest are seldom drawn."""
 
+import operator
+import re
+from functools import partial
+
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +14,11 @@ import spdhg_jax as sj
 from experiments.scans import loop_maps
 from spdhg_jax.problem.preprocessing.mixing import find_mixing
 from spdhg_jax.solvers.adaptive.progress import begin
-from spdhg_jax.solvers.sampling import Spaced
-from tests.support import centred_fft, coil_matrices, distance, normal
+from spdhg_jax.solvers.sampling import Shuffled, Spaced
+from spdhg_jax.solvers.step import run_epoch
+from tests.support import centred_fft, coil_matrices, distance, for_cuda, normal
+
+pytestmark = pytest.mark.accelerator
 
 SHAPE, KEY = (14, 18), jax.random.key(0)
 MAPS = loop_maps(24, SHAPE)
@@ -45,6 +53,31 @@ def test_the_gradient_is_that_of_the_closed_form():
 
     above, below = (np.sum(abs(ridge(LINES, 0.05 + step)) ** 2) for step in (1e-5, -1e-5))
     assert jax.jit(jax.grad(energy))(0.05) == pytest.approx((above - below) / 2e-5, rel=3e-3)
+
+
+def test_under_vmap_each_row_takes_its_own_steps_and_no_turn_copies_y():
+    arrays = [MAPS, normal(2, MAPS.shape, "c8") / 7]  # of the second, no coil is faint
+    kspace, maps = np.stack([kspace_of(LINES, maps) for maps in arrays]), np.stack(arrays)
+
+    def start(kspace, maps):
+        solver, now = begin(sj.mri.sense(kspace, maps, sj.TotalVariation(0.1), LINES), Shuffled())
+        return solver.sampling, *solver.at(now)
+
+    def epoch(sampling, problem, steps, state):
+        return run_epoch(
+            partial(sj.step, problem, steps), sampling, steps.probabilities, KEY, state
+        )
+
+    rows = [start(*row) for row in zip(kspace, maps, strict=True)]
+    counts = [np.sum(row[0].draw(KEY, 0, row[2].probabilities) >= 0) for row in rows]
+    assert counts[0] < counts[1]
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *rows)
+    together = jax.jit(jax.vmap(epoch))(*stacked)
+    for i, row in enumerate(rows):
+        found = jax.tree.map(operator.itemgetter(i), together)
+        chex.assert_trees_all_close(found, jax.jit(epoch)(*row), atol=1e-5)
+    text = for_cuda(jax.vmap(epoch), *stacked)
+    assert not re.search(r"select .*tensor<2x24x14x18xcomplex", text)
 
 
 def test_each_block_is_drawn_as_often_as_its_probability_says():

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from experiments.benchmark.accelerator import report
-from experiments.benchmark.accelerator.sizes import REAL_SCANS, SHAPES, SIZES
+from experiments.benchmark.accelerator.sizes import LONG_CASES, REAL_SCANS, SHAPES, SIZES
 
 _CHECKS_SHARE = 0.45  # of the time, at most
 _OVERRUN = 2  # times its share of the time, after which a case is ended
@@ -40,7 +40,8 @@ def main() -> int:
         _run_checks(results, arguments.quick, share * (end - time.time()), save)
     for done, name in enumerate(names):
         left = end - time.time()
-        share = left / (len(names) - done)
+        weights = [2 if later in LONG_CASES else 1 for later in names[done:]]
+        share = left * weights[0] / sum(weights)
         _run_case(results["cases"][name], name, arguments, share, min(_OVERRUN * share, left), save)
         report.draw(results["cases"], arguments.out)
     print(f"\n{report.speed_tables(results['cases'])}")

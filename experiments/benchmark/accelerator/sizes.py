@@ -14,4 +14,7 @@ SHAPES: dict[str, tuple[tuple[int, ...], ...]] = {
 }
 """The shape of x at each size. The cases that have a goal come first."""
 
+LONG_CASES = ("Batch of slices", "Volume")
+"""They get twice the time of the others."""
+
 REAL_SCANS = ("brain_poisson", "cine", "spiral")
