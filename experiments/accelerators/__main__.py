@@ -31,9 +31,12 @@ COLUMNS = (
 
 def measured(case: Case, target: Target, options: dict[str, Any]) -> tuple[bool, list[str]]:
     """Whether the case is as it should be, and its row of the table."""
+    is_gpu = target.backend == "gpu"
     try:
         lowered = jax.jit(case.function).lower(*case.arguments)
-        compiled, looping = compiled_with_loops(lowered, options)
+        compiled, looping = (
+            compiled_with_loops(lowered, options) if is_gpu else (lowered.compile(), [])
+        )
     except jax.errors.JaxRuntimeError as error:
         shortage = re.search(r"Ran out of memory on HBM, (.*)", str(error))
         if shortage is None:
@@ -45,7 +48,6 @@ def measured(case: Case, target: Target, options: dict[str, Any]) -> tuple[bool,
     size = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
     program = Program(compiled.as_text() or "")
     # A TPU runs its loops itself.
-    is_gpu = target.backend == "gpu"
     loops = program.open_loops if is_gpu else 0
     row = [f"{program.kernels:,}", str(loops), f"{size / 2**20:,.0f}"]
     if step := program.step(case.x_bytes):

@@ -95,6 +95,15 @@ def lines_with_wavelets(target: Target) -> Case:
     return Case(solve, placed(scan(8, 192, 128), target), 8 * mask.size)
 
 
+def skipped_prox(target: Target) -> Case:
+    """`solve` takes a costly prox on some steps only. The branch that skips it copies x."""
+
+    def solve(kspace: Array, maps: Array) -> Array:
+        return by_solve(sj.mri.sense(kspace, maps, sj.WaveletL1(0.01, levels=2)))
+
+    return Case(solve, placed(scan(8, 128, 128), target), 8 * 128**2, copies=1, round_trips=1)
+
+
 def listed_samples(target: Target) -> Case:
     mask = np.random.default_rng(0).random((256, 256)) < 0.25
     return Case(partial(reconstruct, mask=mask), placed(scan(8, 256, 256), target), 8 * mask.size)
@@ -219,6 +228,7 @@ CASES: dict[str, Callable[[Target], Case]] = {
     "`spdhg`, a quarter of the samples": listed_samples,
     "`solve`, lines, 32 coils": partial(many_coils, 1),
     "The same, 8 slices under `vmap`": partial(many_coils, 8),
+    "`solve`, wavelets, 128²": skipped_prox,
     "`pdhg`, 128², 8 coils": cartesian(lambda problem: sj.pdhg(problem).x, 8, 128, 128),
     "Gap and history": cartesian(lambda p: sj.solve(p, KEY, history=True), 4, 32, 32),
     "Adaptive rule": cartesian(lambda p: sj.spdhg(p, KEY, rule=sj.rules.Adaptive()).x, 4, 32, 32),

@@ -82,36 +82,43 @@ def digest(tree: Any, dtype: DTypeLike) -> Digest:
 
 @program(static_argnames="real")
 def _with_leaves(checksum: Array, leaves: list[Array], real: DTypeLike) -> Digest:
-    floats: list[Array] = []
-    others: list[Array] = []
-    for leaf in lax.stop_gradient(leaves):
-        if jnp.iscomplexobj(leaf):
-            floats += [leaf.real, leaf.imag]
-        else:
-            (floats if jnp.issubdtype(leaf.dtype, jnp.floating) else others).append(leaf)
+    leaves = lax.stop_gradient(leaves)
+    floats = [leaf for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    others = [leaf for leaf in leaves if not jnp.issubdtype(leaf.dtype, jnp.inexact)]
     checksums = []
     for arrays in (others, floats):
         for array in arrays:
             checksum = _scrambled(checksum) + _checksum(array)
         checksums.append(checksum)
-    sketches = jnp.array([_sketch(array.astype(real)) for array in floats], real).reshape(-1, 2)
-    return Digest(jnp.stack(checksums), *sketches.T)
+    sums = jnp.array([_float_sums(array, real) for array in floats], jnp.result_type(real, 1j))
+    return Digest(jnp.stack(checksums), jnp.sqrt(sums.real), sums.imag)
 
 
-def _sketch(array: Array) -> tuple[Array, Array]:
-    array = jnp.where(jnp.isinf(array), jnp.sign(array), array)  # as the bounds of a box may be
-    is_flipped = _hashed(flat_places(array.shape)) >> 31
-    return jnp.sqrt(jnp.sum(array**2)), jnp.where(is_flipped, -array, array).sum()
+def _parts(array: Array) -> tuple[Array, ...]:
+    return (array.real, array.imag) if jnp.iscomplexobj(array) else (array,)
+
+
+def _float_sums(array: Array, real: DTypeLike) -> Array:
+    """The squared norm and the projection, as the parts of one number, since that is one pass."""
+    bits = _hashed(flat_places(array.shape))
+    squares = signed = jnp.zeros(array.shape, real)
+    for bit, part in enumerate(_parts(array)):
+        part = jnp.where(jnp.isinf(part), jnp.sign(part), part).astype(real)  # as in a box's bounds
+        squares += part**2
+        signed += jnp.where((bits >> bit) & 1, -part, part)
+    return lax.complex(squares, signed).sum()
 
 
 def _checksum(array: Array) -> Array:
     if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):  # as a network's dropout holds one
         array = jax.random.key_data(array)
     wide = array if array.dtype.itemsize >= 4 else array.astype(jnp.float32)
-    words = lax.bitcast_convert_type(wide, jnp.uint32)
+    words = [lax.bitcast_convert_type(part, jnp.uint32) for part in _parts(wide)]
     # Each word is mixed with its place, so that moving one changes the sum too.
-    mixed = words + flat_places(words.shape) * jnp.uint32(_ODD)
-    return _scrambled(_scrambled(mixed)).sum(dtype=jnp.uint32)
+    mixed = flat_places(words[0].shape) * jnp.uint32(_ODD)
+    for part in words:
+        mixed = _scrambled(_scrambled(mixed + part))
+    return mixed.sum(dtype=jnp.uint32)
 
 
 def _scrambled(words: Array) -> Array:

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.devices import platform_of
+from spdhg_jax._core.devices import default_platform, platform_of
 from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.threads import in_background, result_of
 
@@ -174,7 +174,7 @@ def rehearse(function: Callable[..., object], *args: Any) -> None:
 
 def _may_go_ahead(leaves: tuple[list, ...]) -> bool:
     """Such machine code is for the first CPU. All else is left to `jit`."""
-    if platform_of(leaves) != "cpu" or jax.default_device.value is not None:
+    if {default_platform(), platform_of(leaves)} != {"cpu"} or jax.default_device.value is not None:
         return False
     arrays = (leaf for some in leaves for leaf in some if isinstance(leaf, jax.Array))
     return jax.device_count() == 1 or all(a.devices() == {jax.devices()[0]} for a in arrays)

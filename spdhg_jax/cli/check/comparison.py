@@ -17,6 +17,8 @@ class Check(NamedTuple):
     limit: float
     is_short: bool = False
     """Whether `spdhg check` runs it without `--full`."""
+    runs_alone: bool = False
+    """Whether it needs the main thread, and nothing beside it."""
 
 
 def relative_error(found: Any, expected: Any) -> float:

@@ -2,6 +2,7 @@
 
 import platform
 import time
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -30,16 +31,23 @@ def run_check(is_full: bool) -> bool:
     print(f"{versions}, {system}, on {device_name(len(usable_devices()))}\n")
     print("| Check | Against | Error | Limit | |\n|---|---|---|---|---|", flush=True)
     checks, failures = [check for check in all_checks() if is_full or check.is_short], 0
-    # Most of a check's time is the compiler's, so they run side by side.
-    with ThreadPoolExecutor(usable_cores()) as pool:
-        for check, (passed, found) in zip(checks, pool.map(_outcome, checks), strict=True):
-            failures += not passed
-            cells = check.name, check.reference, found, f"{check.limit:.0e}"
-            print(f"| {' | '.join(cells)} | {'ok' if passed else 'FAILED'} |", flush=True)
+    for check, (passed, found) in _outcomes(checks):
+        failures += not passed
+        cells = check.name, check.reference, found, f"{check.limit:.0e}"
+        print(f"| {' | '.join(cells)} | {'ok' if passed else 'FAILED'} |", flush=True)
     print(f"\n{len(checks) - failures} of {len(checks)} checks passed.", flush=True)
-    if not failures:
+    # After `spdhg recon` has set up this process for a short run, the times would mislead.
+    if not failures and not is_full:
         print(_speed())
     return not failures
+
+
+def _outcomes(checks: list[Check]) -> Iterator[tuple[Check, tuple[bool, str]]]:
+    """Most of a check's time is the compiler's, so those that may run side by side do."""
+    together = [check for check in checks if not check.runs_alone]
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        yield from zip(together, pool.map(_outcome, together), strict=True)
+    yield from ((check, _outcome(check)) for check in checks if check.runs_alone)
 
 
 def _outcome(check: Check) -> tuple[bool, str]:

@@ -1,10 +1,10 @@
 """Whole solves and reconstructions, against solutions that NumPy finds in double precision."""
 
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
+from contextlib import redirect_stderr, redirect_stdout
 from functools import partial
+from io import StringIO
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 import spdhg_jax as sj
-from spdhg_jax._core.devices import default_platform
+from spdhg_jax import cli
 from spdhg_jax.cli.check.comparison import Check, noise, relative_error
 
 _SHAPE, _LAM = (15, 12), 0.05
@@ -44,8 +44,8 @@ def solution_checks() -> Iterator[Check]:
     yield Check("solve under vmap", _DENSE, _under_vmap, _LIMIT)
     yield Check("A resumed run", "the unbroken run", _resumed, 1e-4)
     yield Check("The gradient of solve", "a closed form", _gradient, 3e-3)
-    yield Check("spdhg recon with given maps", _DENSE, _command_with_maps, _LIMIT)
-    yield Check("spdhg recon with no flags", "the true image", _command_alone, 0.05)
+    yield Check("spdhg recon with given maps", _DENSE, _command_with_maps, _LIMIT, runs_alone=True)
+    yield Check("spdhg recon with no flags", "the truth", _bare_command, 0.05, runs_alone=True)
     for name, sampling in SAMPLINGS.items():
         is_short = name == "Partition"
         yield Check(f"The sampling {name}", _DENSE, partial(_sampled, sampling), _LIMIT, is_short)
@@ -161,16 +161,19 @@ def _sampled(sampling: sj.sampling.Sampling) -> float:
 
 
 def _command(flags: str, **arrays: np.ndarray) -> np.ndarray:
-    """The image that `spdhg recon` makes of kspace.npy, in a process of its own."""
+    """The image that `spdhg recon` makes of kspace.npy.
+
+    It runs in this process, since a TPU, or a GPU in exclusive mode, admits no second one.
+    """
     with tempfile.TemporaryDirectory() as folder:
         files = {name: Path(folder, f"{name}.npy") for name in (*arrays, "image")}
         for name, array in arrays.items():
             np.save(files[name], array)
         arguments = [word.format(**files) for word in f"{{kspace}} {{image}} {flags}".split()]
-        command = [sys.executable, "-m", "spdhg_jax", "recon", "--device", default_platform()]
-        done = subprocess.run([*command, *arguments], capture_output=True, text=True)
-        if done.returncode:
-            raise RuntimeError(done.stderr.strip().rpartition("\n")[2])
+        with redirect_stdout(StringIO()), redirect_stderr(StringIO()) as complaints:
+            status = cli.main(["recon", *arguments])
+        if status:
+            raise RuntimeError(complaints.getvalue().strip().rpartition("\n")[2])
         return np.load(files["image"])
 
 
@@ -180,7 +183,7 @@ def _command_with_maps() -> float:
     return relative_error(_command(flags, kspace=kspace, maps=scan.maps), scan.minimiser())
 
 
-def _command_alone() -> float:
+def _bare_command() -> float:
     shape = (112, 96)
     truth, maps = sj.mri.brain(shape), sj.mri.birdcage_maps(8, shape)
     mask = sj.mri.line_mask(shape, every=2, centre=24)
