@@ -64,7 +64,8 @@ def program():
 def pytest_ignore_collect(collection_path, config):
     """`-m accelerator` imports only its own files, and so needs few packages."""
     if config.option.markexpr == "accelerator" and collection_path.match("test_*.py"):
-        return "mark.accelerator" not in collection_path.read_text(encoding="utf-8") or None
+        source = collection_path.read_text(encoding="utf-8")
+        return "pytest.mark.accelerator" not in source or None
     return None
 
 

@@ -44,7 +44,7 @@ def test_the_quick_run_passes_and_every_peer_finds_the_same_minimiser(benchmark,
 
 
 def test_it_reconstructs_the_real_brain_slice_and_the_real_spiral(benchmark, scans):
-    status, results, _ = benchmark("--data", scans, "--only", "slice$|Spiral", "--minutes", "4")
+    status, results, _ = benchmark("--data", scans, "--only", "slice$|Spiral")
     assert status == 0 and len(results["cases"]) == 2
     for case in results["cases"].values():
         assert_is_measured(case)
