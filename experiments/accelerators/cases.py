@@ -96,12 +96,12 @@ def lines_with_wavelets(target: Target) -> Case:
 
 
 def skipped_prox(target: Target) -> Case:
-    """`solve` takes a costly prox on some steps only. The branch that skips it copies x."""
+    """`solve` takes a costly prox on some steps only, and branches on that."""
 
     def solve(kspace: Array, maps: Array) -> Array:
         return by_solve(sj.mri.sense(kspace, maps, sj.WaveletL1(0.01, levels=2)))
 
-    return Case(solve, placed(scan(8, 128, 128), target), 8 * 128**2, copies=1, round_trips=1)
+    return Case(solve, placed(scan(8, 128, 128), target), 8 * 128**2, round_trips=1)
 
 
 def listed_samples(target: Target) -> Case:

@@ -152,15 +152,20 @@ class Skipping(ProxMethod):
         return SkipState(jnp.zeros_like(x), jnp.zeros((), jnp.int32))
 
     def __call__(self, v: Array, step: ArrayLike, state: SkipState) -> tuple[Array, SkipState]:
-        def take_prox(x: Array, slope: Array) -> tuple[Array, Array]:
-            long_step = self.every * step
-            start = x + scale(long_step, slope)
-            x = _only(self.g, costly=True).prox(start, long_step)
-            return x, scale(1 / long_step, start - x)
+        long_step, skipped = self.every * step, (state.skipped + 1) % self.every
 
-        skipped = (state.skipped + 1) % self.every
-        x = v - scale(step, state.slope)
-        x, slope = lax.cond(skipped == 0, take_prox, lambda *same: same, x, state.slope)
+        def linear_step() -> Array:
+            return v - scale(step, state.slope)
+
+        def start() -> Array:
+            return linear_step() + scale(long_step, state.slope)
+
+        def take_prox() -> Array:
+            return _only(self.g, costly=True).prox(start(), long_step)
+
+        # Each branch computes its result, since a GPU copies an array that only passes through.
+        x = lax.cond(skipped == 0, take_prox, linear_step)
+        slope = jnp.where(skipped == 0, scale(1 / long_step, start() - x), state.slope)
         return _only(self.g, costly=False).prox(x, step), SkipState(slope, skipped)
 
 
