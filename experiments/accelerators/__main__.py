@@ -69,9 +69,9 @@ def measured(case: Case, target: Target, options: dict[str, Any]) -> tuple[bool,
 
 def gpu_options() -> dict[str, Any]:
     """Those that this JAX needs for native atomics. Also shows that a loop would be found."""
-    if not scatter_add_loops(jnp.complex64, {}):
+    if not scatter_add_loops(jnp.complex64):
         sys.exit("No compare-and-swap was found in a complex scatter-add, so the search is broken.")
-    if not scatter_add_loops(jnp.float32, {}):
+    if not scatter_add_loops(jnp.float32):
         return {}
     print("This JAX has a native atomic add only with xla_gpu_ftz, so that is set.")
     return {"xla_gpu_ftz": True}

@@ -27,7 +27,7 @@ def compiled_with_loops(lowered: Any, options: dict[str, Any]) -> tuple[Any, lis
     return compiled, sorted({kernel.partition("(")[0] for kernel in looping})
 
 
-def scatter_add_loops(dtype: Any, options: dict[str, Any]) -> bool:
+def scatter_add_loops(dtype: Any) -> bool:
     """Whether a plain scatter-add of this type becomes such a loop."""
 
     def scatter_add(index: jax.Array, values: jax.Array) -> jax.Array:
@@ -35,4 +35,4 @@ def scatter_add_loops(dtype: Any, options: dict[str, Any]) -> bool:
 
     shapes = jax.ShapeDtypeStruct((64,), jnp.int32), jax.ShapeDtypeStruct((64,), dtype)
     lowered = jax.jit(scatter_add).lower(*placed(shapes, TARGETS["gpu"]))
-    return bool(compiled_with_loops(lowered, options)[1])
+    return bool(compiled_with_loops(lowered, {})[1])

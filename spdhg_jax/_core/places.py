@@ -24,15 +24,20 @@ def replaced(tree: Vector, axis: int, places: Array, parts: Vector) -> Vector:
     def put(leaf: Array, part: Array) -> Array:
         if not _has(leaf, axis):
             return leaf
-        index = ..., distinct(places, leaf.shape[axis]), *[slice(None)] * (-axis - 1)
+        indices = with_unique_padding(places, leaf.shape[axis])
+        index = ..., indices, *[slice(None)] * (-axis - 1)
         return leaf.at[index].set(part, mode="drop", unique_indices=True)
 
     return jax.tree.map(put, tree, parts)
 
 
-def distinct(places: Array, length: int) -> Array:
-    """The places, with another value for each padding. A GPU then writes them without atomics."""
-    return jnp.where(places < length, places, length + jnp.arange(len(places), dtype=places.dtype))
+def with_unique_padding(indices: Array, length: int) -> Array:
+    """Makes the indices past `length` differ from each other, as `unique_indices` promises.
+
+    A GPU then scatters without atomics.
+    """
+    padding = length + jnp.arange(len(indices), dtype=indices.dtype)
+    return jnp.where(indices < length, indices, padding)
 
 
 def resized(shape: tuple[int, ...], axis: int, places: Array) -> tuple[int, ...]:

@@ -174,7 +174,8 @@ def rehearse(function: Callable[..., object], *args: Any) -> None:
 
 def _may_go_ahead(leaves: tuple[list, ...]) -> bool:
     """Such machine code is for the first CPU. All else is left to `jit`."""
-    if {default_platform(), platform_of(leaves)} != {"cpu"} or jax.default_device.value is not None:
+    is_on_cpu = default_platform() == "cpu" and platform_of(leaves) == "cpu"
+    if not is_on_cpu or jax.default_device.value is not None:
         return False
     arrays = (leaf for some in leaves for leaf in some if isinstance(leaf, jax.Array))
     return jax.device_count() == 1 or all(a.devices() == {jax.devices()[0]} for a in arrays)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.places import distinct
+from spdhg_jax._core.places import with_unique_padding
 from spdhg_jax._core.vectors import Vector, add, first_entry, zeros_like
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals.base import check_step
@@ -116,9 +116,10 @@ def _update_several(update: Update, share: Share, rows: Vector, index: Array) ->
         return jnp.where(selected, change, 0).sum(0)
 
     change = jax.tree.map(sum_selected, changes)
+    unique = with_unique_padding(index, outside)
 
     def write(old: Array, new: Array) -> Array:
-        return old.at[distinct(index, outside)].set(new, mode="drop", unique_indices=True)
+        return old.at[unique].set(new, mode="drop", unique_indices=True)
 
     return jax.tree.map(write, rows, _after(change, new_rows)), change
 

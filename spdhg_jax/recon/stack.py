@@ -16,6 +16,7 @@ from spdhg_jax._core.devices import usable_devices
 from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.threads import map_on_cores, result_of
+from spdhg_jax.problem.blocks import take
 from spdhg_jax.recon.checkpoint.state import as_arrays, from_arrays
 from spdhg_jax.recon.misfit import NEAR_ENOUGH, misfit
 from spdhg_jax.recon.monitor import Monitor, SliceResult
@@ -167,9 +168,7 @@ def _stacked(rows: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *rows)
 
 
-@program
-def _row(stack: Any, i: int) -> Any:
-    return jax.tree.map(lambda leaf: leaf[i], stack)
+_row = program(take)
 
 
 def _result(plan: Plan, solution: Solution, figures: Mapping[str, jax.Array]) -> SliceResult:

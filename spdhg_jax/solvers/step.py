@@ -159,7 +159,7 @@ def _run_until_padding(
     def turn(k: Array, state: State) -> State:
         return take_step(state, selections[k])
 
-    def turn_or_rest(k: Array, state: State) -> State:
+    def masked_turn(k: Array, state: State) -> State:
         new = take_step(state, selections[k, None])
         kept = where(selections[k] >= 0, new.replace(y=()), state.replace(y=()))
         return kept.replace(y=new.y)
@@ -167,7 +167,7 @@ def _run_until_padding(
     # The compiler knows `is_batched`, and drops the other branch.
     return lax.cond(
         is_batched,
-        lambda: lax.fori_loop(0, count, turn_or_rest, state),
+        lambda: lax.fori_loop(0, count, masked_turn, state),
         lambda: lax.fori_loop(0, count, turn, state),
     )
 

@@ -10,7 +10,7 @@ from experiments.benchmark.accelerator.sizes import SHAPES
 
 
 @pytest.fixture
-def benchmark(tmp_path):
+def run_benchmark(tmp_path):
     """Runs the command, and gives its exit status, its results and its page."""
 
     def run(*arguments):
@@ -31,8 +31,8 @@ def assert_is_measured(case):
     assert case["step"]["kernels_bytes"] > case["step"]["least_bytes"] > 0
 
 
-def test_the_quick_run_passes_and_every_peer_finds_the_same_minimiser(benchmark, tmp_path):
-    status, results, page = benchmark()
+def test_the_quick_run_passes_and_every_peer_finds_the_same_minimiser(run_benchmark, tmp_path):
+    status, results, page = run_benchmark()
     assert status == 0 and "8 of 8 checks passed" in page
     assert list(results["cases"]) == list(SHAPES)
     for name, case in results["cases"].items():
@@ -43,22 +43,22 @@ def test_the_quick_run_passes_and_every_peer_finds_the_same_minimiser(benchmark,
     assert (tmp_path / "out/accelerator.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_it_reconstructs_the_real_brain_slice_and_the_real_spiral(benchmark, scans):
-    status, results, _ = benchmark("--data", scans, "--only", "slice$|Spiral")
+def test_it_reconstructs_the_real_brain_slice_and_the_real_spiral(run_benchmark, scans):
+    status, results, _ = run_benchmark("--data", scans, "--only", "slice$|Spiral")
     assert status == 0 and len(results["cases"]) == 2
     for case in results["cases"].values():
         assert_is_measured(case)
         assert case["description"].startswith("Real, 2")
 
 
-def test_it_goes_on_after_a_case_has_failed(benchmark, tmp_path):
+def test_it_goes_on_after_a_case_has_failed(run_benchmark, tmp_path):
     (tmp_path / "brain_poisson").mkdir()
-    status, results, page = benchmark("--data", tmp_path, "--only", "slice$|CT")
+    status, results, page = run_benchmark("--data", tmp_path, "--only", "slice$|CT")
     assert status == 1 and "Brain slice failed" in page and "kspace.npy" in page
     assert_is_measured(results["cases"]["CT"])
 
 
-def test_it_ends_in_its_time(benchmark):
-    status, results, _ = benchmark("--minutes", "0.18", "--only", "checks|CT")
+def test_it_ends_in_its_time(run_benchmark):
+    status, results, _ = run_benchmark("--minutes", "0.18", "--only", "checks|CT")
     assert status == 1 and results["checks_failure"].startswith("out of time")
     assert results["cases"]["CT"]["failure"].startswith("out of time")

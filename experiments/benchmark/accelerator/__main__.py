@@ -71,7 +71,8 @@ def _run_checks(results: dict, quick: bool, limit: float, save: Callable[[], Non
         results["checks"].append(line)
         save()
 
-    results["checks_failure"] = _run(["spdhg_jax", "check", *["--full"] * (not quick)], limit, take)
+    flags = [] if quick else ["--full"]
+    results["checks_failure"] = _run(["spdhg_jax", "check", *flags], limit, take)
     save()
 
 

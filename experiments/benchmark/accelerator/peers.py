@@ -69,18 +69,18 @@ def tuned(peer: Peer, case: Case, minimiser: Array, deadline: float) -> Tuned:
         return found
 
     best = trial(peer.first_setting, _MOST_ITERATIONS)
-    for _ in itertools.count():
+    before = None
+    while best is not before:
         before = best
         for name, power in itertools.product(best.setting, (1, -1)):
             while time.time() < deadline:
                 setting = best.setting | {name: best.setting[name] * _FACTORS[name] ** power}
                 found = trial(setting, best.iterations)
                 is_sooner = found.distance <= case.goal and found.iterations < best.iterations
-                if not (is_sooner or case.goal < best.distance > found.distance):
+                is_nearer = best.distance > case.goal and found.distance < best.distance
+                if not (is_sooner or is_nearer):
                     break
                 best = found
-        if best is before:
-            break
     return best._replace(is_complete=not best.setting or time.time() < deadline)
 
 

@@ -24,11 +24,12 @@ def write(results: dict[str, Any], folder: Path) -> None:
         name: {key: value for key, value in case.items() if key != "picture"}
         for name, case in results["cases"].items()
     }
-    failed = [f"- **{failure}**" for failure in failures(results)]
     page = ["# Correctness", "", *results["checks"], "", "# Speed", "", speed_tables(cases), ""]
+    page += [_GOALS, ""]
+    page += [f"- **{failure}**\n" for failure in failures(results)]
     texts = {
         "accelerator.json": json.dumps(results | {"cases": cases}, indent=1),
-        "accelerator.md": "\n".join([*page, _GOALS, *["", *failed] * bool(failed), ""]),
+        "accelerator.md": "\n".join(page),
     }
     for name, text in texts.items():
         with whole_file(folder / name) as file:

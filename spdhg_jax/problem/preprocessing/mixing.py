@@ -132,7 +132,7 @@ def _rotated(
         rows = rows.astype(jnp.result_type(unitary, rows))
         at_once = functools.partial(_rotated_at_once, unitary, rows, axis)
         is_small = axis is None and (rows.size <= _MOST_AT_ONCE or rows.ndim < 3)
-        # With several devices the places may be divided among them, and a loop would move each.
+        # With several devices the axis may be sharded, and a loop would move each of its slices.
         if is_small or jax.device_count() > 1:
             return at_once()
         return by_platform(functools.partial(_rotated_in_turn, unitary, rows, axis), at_once)
@@ -148,13 +148,14 @@ def _rotated_at_once(unitary: Array, rows: Array, axis: int | None) -> Array:
 
 
 def _rotated_in_turn(unitary: Array, rows: Array, axis: int | None) -> Array:
-    """A place at a time, since one product over all would need a copy or two of the stack."""
+    """One position at a time, since a single product would need a copy or two of the stack."""
     along = 1 + (int(np.argmax(rows.shape[1:-1])) if axis is None else axis)
 
-    def at(place: Array, rows: Array) -> Array:
-        part = lax.dynamic_index_in_dim(rows, place, along)
-        part = jnp.tensordot(unitary if axis is None else unitary[place], part, 1, precision=EXACT)
-        return lax.dynamic_update_index_in_dim(rows, part, place, along)
+    def at(position: Array, rows: Array) -> Array:
+        part = lax.dynamic_index_in_dim(rows, position, along)
+        matrix = unitary if axis is None else unitary[position]
+        part = jnp.tensordot(matrix, part, 1, precision=EXACT)
+        return lax.dynamic_update_index_in_dim(rows, part, position, along)
 
     return lax.fori_loop(0, rows.shape[along], at, rows)
 
