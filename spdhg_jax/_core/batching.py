@@ -18,7 +18,7 @@ MOST_AT_ONCE = 2**24
 
 
 def map_over(function: Callable[[Any], Any], rows: Any, entries: int) -> Any:
-    """`lax.map`, where the work on one row has so many `entries`."""
+    """`lax.map`. `entries` is the size of the arrays that one row needs."""
     count = len(jax.tree.leaves(rows)[0])
     at_once = min(count, MOST_AT_ONCE // max(entries, 1))
     if at_once < 2:

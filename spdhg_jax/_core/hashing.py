@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from spdhg_jax._core.exporting import exportable
-from spdhg_jax._core.places import flat_places
+from spdhg_jax._core.indexing import flat_indices
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import Vector
 
@@ -28,7 +28,7 @@ def noise_like(seed: ArrayLike, v: Vector) -> Vector:
 
     def normal(number: int, leaf: Array) -> Array:
         stream = _hashed(jnp.asarray(seed).astype(jnp.uint32) * len(leaves) + number + 1)
-        bits = _hashed(stream + flat_places(leaf.shape))
+        bits = _hashed(stream + flat_indices(leaf.shape))
         u, w = (
             (b.astype(jnp.finfo(leaf.dtype).dtype) + 1) / 2.0**32 for b in (bits, _hashed(bits))
         )
@@ -100,7 +100,7 @@ def _parts(array: Array) -> tuple[Array, ...]:
 
 def _float_sums(array: Array, real: DTypeLike) -> Array:
     """The squared norm and the projection, as the parts of one number, since that is one pass."""
-    bits = _hashed(flat_places(array.shape))
+    bits = _hashed(flat_indices(array.shape))
     squares = signed = jnp.zeros(array.shape, real)
     for bit, part in enumerate(_parts(array)):
         part = jnp.where(jnp.isinf(part), jnp.sign(part), part).astype(real)  # as in a box's bounds
@@ -115,7 +115,7 @@ def _checksum(array: Array) -> Array:
     wide = array if array.dtype.itemsize >= 4 else array.astype(jnp.float32)
     words = [lax.bitcast_convert_type(part, jnp.uint32) for part in _parts(wide)]
     # Each word is mixed with its place, so that moving one changes the sum too.
-    mixed = flat_places(words[0].shape) * jnp.uint32(_ODD)
+    mixed = flat_indices(words[0].shape) * jnp.uint32(_ODD)
     for part in words:
         mixed = _scrambled(_scrambled(mixed + part))
     return mixed.sum(dtype=jnp.uint32)

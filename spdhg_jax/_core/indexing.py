@@ -1,5 +1,6 @@
-"""Gathers and scatter-adds of complex numbers whose indices repeat."""
+"""Gathers and scatters along one axis of an array. An index past its end is padding."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -8,6 +9,66 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core.devices import by_platform
+from spdhg_jax._core.vectors import Vector
+
+
+def taken(tree: Vector, axis: int, indices: Array) -> Vector:
+    """The axis counts from the end. An array that broadcasts along it stays as it is."""
+
+    def take(leaf: Array) -> Array:
+        return jnp.take(leaf, indices, axis, mode="clip") if _has(leaf, axis) else leaf
+
+    return jax.tree.map(take, tree)
+
+
+def replaced(tree: Vector, axis: int, indices: Array, parts: Vector) -> Vector:
+    """The inverse of `taken`."""
+
+    def put(leaf: Array, part: Array) -> Array:
+        if not _has(leaf, axis):
+            return leaf
+        unique = with_unique_padding(indices, leaf.shape[axis])
+        index = ..., unique, *[slice(None)] * (-axis - 1)
+        return leaf.at[index].set(part, mode="drop", unique_indices=True)
+
+    return jax.tree.map(put, tree, parts)
+
+
+def with_unique_padding(indices: Array, length: int) -> Array:
+    """Makes the indices past `length` differ from each other, as `unique_indices` promises.
+
+    A GPU then scatters without atomics.
+    """
+    padding = length + jnp.arange(len(indices), dtype=indices.dtype)
+    return jnp.where(indices < length, indices, padding)
+
+
+def resized(shape: tuple[int, ...], axis: int, indices: Array) -> tuple[int, ...]:
+    return (*shape[:axis], len(indices), *shape[axis:][1:])
+
+
+def follow_on(indices: Array, length: int) -> Array:
+    """Whether each index comes next after the one listed before it. Both lists wrap around."""
+    before = jnp.roll(indices, 1)
+    return (indices == (before + 1) % length) & (before < length)
+
+
+def along(axis: int, values: Array) -> Array:
+    """A value for each index, shaped to broadcast along the axis."""
+    return values.reshape(-1, *[1] * (-axis - 1))
+
+
+def flat_indices(shape: tuple[int, ...]) -> Array:
+    """Each entry's index in `ravel`. A device can count its own part of them."""
+    indices = jnp.zeros(shape, jnp.uint32)
+    for axis in range(len(shape)):
+        stride = jnp.uint32(math.prod(shape[axis + 1 :]) % 2**32)
+        indices += stride * lax.broadcasted_iota(jnp.uint32, shape, axis)
+    return indices
+
+
+def _has(leaf: Array, axis: int) -> bool:
+    return jnp.ndim(leaf) >= -axis and leaf.shape[axis] > 1
 
 
 def by_parts(linear: Callable[[Array], Array], values: Array) -> Array:

@@ -12,8 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core.batching import map_over
-from spdhg_jax._core.indexing import by_parts
-from spdhg_jax._core.places import resized
+from spdhg_jax._core.indexing import by_parts, resized
 from spdhg_jax._core.pytree import static
 from spdhg_jax._core.vectors import AnyArray, scale
 from spdhg_jax.operators import Operator

@@ -3,7 +3,7 @@
 from jax import Array
 from jax.typing import ArrayLike
 
-from spdhg_jax._core.places import resized
+from spdhg_jax._core.indexing import resized
 from spdhg_jax._core.pytree import static
 from spdhg_jax.functionals import L1, Functional
 from spdhg_jax.functionals.inner_solver import Terms

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.places import resized
+from spdhg_jax._core.indexing import resized
 from spdhg_jax._core.pytree import static
 from spdhg_jax._core.shapes import Shape, checked_shape
 from spdhg_jax._core.vectors import EXACT, AnyArray, Vector, safe_sqrt

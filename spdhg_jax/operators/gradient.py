@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.places import along, follow_on, resized
+from spdhg_jax._core.indexing import along, follow_on, resized
 from spdhg_jax._core.pytree import static
 from spdhg_jax._core.shapes import checked_shape, chosen_axes
 from spdhg_jax._core.vectors import add

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.places import with_unique_padding
+from spdhg_jax._core.indexing import with_unique_padding
 from spdhg_jax._core.vectors import Vector, add, first_entry, zeros_like
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals.base import check_step

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from spdhg_jax._core.places import along
+from spdhg_jax._core.indexing import along
 from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.vectors import Vector, where, zeros_like
 from spdhg_jax.functionals import Functional

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from spdhg_jax._core import checks
 from spdhg_jax._core.control import on_host, repeat
 from spdhg_jax._core.devices import platform_of
-from spdhg_jax._core.places import along, follow_on, replaced, taken
+from spdhg_jax._core.indexing import along, follow_on, replaced, taken
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.threads import update_parts

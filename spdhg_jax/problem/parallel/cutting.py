@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from spdhg_jax._core.places import resized, taken
+from spdhg_jax._core.indexing import resized, taken
 from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.shapes import is_shape, placeholders
 from spdhg_jax._core.vectors import Vector, abs_squared, add, safe_sqrt, subtract

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
-from spdhg_jax._core.places import along
+from spdhg_jax._core.indexing import along
 from spdhg_jax._core.pytree import static
 from spdhg_jax._core.vectors import Vector, where, zeros_like
 from spdhg_jax.errors import InputError

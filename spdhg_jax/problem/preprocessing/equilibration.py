@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core.hashing import noise_like
-from spdhg_jax._core.places import taken
+from spdhg_jax._core.indexing import taken
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import Vector, abs_squared, add, ratio, scale, zeros_like
 from spdhg_jax.functionals import Functional
