@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from spdhg_jax._core.devices import reduced
 from spdhg_jax.errors import InputError
@@ -15,8 +16,14 @@ def is_concrete(tree: Any) -> bool:
 
 
 def is_tracing() -> bool:
-    """Whether this is inside `jit`, or a loop of JAX, where even a constant is traced."""
-    return not is_concrete(jax.device_put(0))
+    """Whether this is inside a transformation or a loop of JAX, even if no argument is traced."""
+    current = get_opaque_trace_state()
+    with jax.ensure_compile_time_eval():
+        return current != get_opaque_trace_state()
+
+
+def _all_finite(array: Any) -> Any:
+    return array.__array_namespace__().isfinite(array).all()
 
 
 def finite(name: str, value: Any) -> Any:
@@ -31,7 +38,7 @@ def finite(name: str, value: Any) -> Any:
         if value.dtype.kind not in "biufc":
             raise InputError(f"{name} must hold numbers, not {value.dtype}; pass a numeric array")
         value = value.astype(value.dtype.newbyteorder("="), copy=False)
-    if not reduced(lambda array: array.__array_namespace__().isfinite(array).all(), value):
+    if not reduced(_all_finite, value):
         raise InputError(f"{name} holds NaN or infinity; replace those values with finite ones")
     return value
 

@@ -44,4 +44,7 @@ def on_host(tree: Any) -> Any:
 
     They are copies, since a view would keep an array from being donated.
     """
+    for leaf in jax.tree.leaves(tree):  # the transfers from an accelerator then overlap
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):
+            leaf.copy_to_host_async()
     return jax.tree.map(lambda a: a if isinstance(a, jax.core.Tracer) else np.array(a), tree)

@@ -31,11 +31,12 @@ def platform_of(arrays: Any) -> str:
 def reduced(reduce: Callable[[Any], Any], array: Any) -> np.ndarray:
     """reduce(array), for a concrete array. Only the result leaves an accelerator.
 
-    Other arrays are reduced by NumPy, which compiles nothing.
+    Other arrays are reduced by NumPy, which compiles nothing. Pass a named function, since a new
+    lambda would be compiled again.
     """
     if _is_on_a_device(array) and _platform(array) != "cpu":
         with jax.ensure_compile_time_eval():
-            return np.asarray(reduce(array))
+            return np.asarray(jax.jit(reduce)(array))
     return np.asarray(reduce(np.asarray(array)))
 
 

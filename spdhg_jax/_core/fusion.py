@@ -27,9 +27,10 @@ def unfused(stage: Callable[..., Any], *arrays: Any) -> Any:
     return lax.platform_dependent(*arrays, cpu=on_cpu, default=stage)
 
 
-def updated_in_place(new: Any) -> Any:
-    """A loop's new arrays, written out before their neighbouring entries are read.
+def unfused_on_gpu(arrays: Any) -> Any:
+    """The arrays, which an accelerator writes out before the next kernel reads them.
 
-    A GPU would compute them again in the kernel that reads those, and so copy the old ones.
+    Fused into a kernel that reads neighbouring entries, they are computed once for each neighbour,
+    and the arrays that they replace in a loop are copied.
     """
-    return lax.optimization_barrier(new)
+    return lax.optimization_barrier(arrays)

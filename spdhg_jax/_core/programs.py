@@ -24,8 +24,12 @@ _ONE_CORE = (
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
     ("xla_cpu_multi_thread_eigen", False),
 )
-# Flushes subnormals, as a CPU does. JAX 0.10.2 to 0.11.0 use the native atomic add only then.
-_ON_A_GPU = (("xla_gpu_ftz", True),)
+_ON_A_GPU = (
+    # Flushes subnormals, as a CPU does. JAX 0.10.2 to 0.11.0 use the native atomic add only then.
+    ("xla_gpu_ftz", True),
+    # The few kernels between two FFTs are then launched together, as one CUDA graph.
+    ("xla_gpu_graph_min_graph_size", 2),
+)
 _FEW_ENTRIES = 2**16  # in all the arguments; a run then takes milliseconds, however it is compiled
 _MOST_KEPT = 32  # signatures of one program, so that a long-lived process does not fill the memory
 _is_rehearsing = contextvars.ContextVar("is_rehearsing", default=False)

@@ -1,6 +1,7 @@
 """The subcommands."""
 
 import math
+import os
 from pathlib import Path
 from typing import Any
 
@@ -40,9 +41,11 @@ def recon(source: str, output: Path, device: str | None, **options: Any) -> None
     settings = job.settings()
     scan = job.read()
     images, pixels = math.prod(scan.stack_shape), math.prod(scan.image_shape)
+    is_one_slice = images == 1 and len(scan.image_shape) == 2 and scan.kspace.size <= _BRIEF_SCAN
+    if is_one_slice and device is None and "JAX_PLATFORMS" not in os.environ:
+        device = "cpu"  # it has the image before an accelerator has started
     # Gridding is too slow without the compiler's optimisations.
-    is_brief = images == 1 and scan.trajectory is None and scan.kspace.size <= _BRIEF_SCAN
-    set_up_jax(device, images, pixels, is_brief and len(scan.image_shape) == 2)
+    set_up_jax(device, images, pixels, is_brief=is_one_slice and scan.trajectory is None)
     from spdhg_jax.cli.recon.run import run_recon
 
     run_recon(job, scan, settings)

@@ -253,7 +253,7 @@ writing = _together(
 device = click.option(
     "--device",
     type=click.Choice(["cpu", "gpu", "tpu"], case_sensitive=False),
-    help="Default: the best that JAX finds.",
+    help="Default: the best that JAX finds; for recon of a single slice, the CPU.",
 )
 
 of_recon = _together(reading, solving, writing, device)

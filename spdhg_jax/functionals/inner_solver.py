@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from spdhg_jax._core.exporting import exportable
 from spdhg_jax._core.fista import extrapolated, restarted_fista
 from spdhg_jax._core.forward_only import forward_only
-from spdhg_jax._core.fusion import updated_in_place
+from spdhg_jax._core.fusion import unfused_on_gpu
 from spdhg_jax._core.vectors import (
     Vector,
     add,
@@ -162,7 +162,7 @@ def _ascend(terms: Terms, v: Vector, step: Array, state: InnerState) -> tuple[Ar
         return u if direct is None else terms[direct][1].prox(u, step)
 
     x = primal(state.subgradient if direct is None else subtract(state.subgradient, duals[direct]))
-    pull = []
+    x, pull = unfused_on_gpu(x), []
     for k in others:
         K, h = terms[k]
         longest = step * state.headroom if state.headroom.ndim and K.is_local else jnp.max(step)
@@ -171,9 +171,9 @@ def _ascend(terms: Terms, v: Vector, step: Array, state: InnerState) -> tuple[Ar
         if isinstance(h, InfimalConvolution):
             duals[k], hidden[k] = h.hidden_step(ahead, rate, hidden[k])
         else:
-            duals[k] = updated_in_place(h.conjugate_prox(ahead, rate))
+            duals[k] = unfused_on_gpu(h.conjugate_prox(ahead, rate))
         pull.append(K.adjoint(duals[k]))
-    subgradient = add(*pull)
+    subgradient = unfused_on_gpu(add(*pull))
     x = primal(subgradient)
     if direct is not None:
         rest = subtract(scale(1 / step, v), subgradient)

@@ -141,12 +141,13 @@ class PackedFourier(Fourier):
         return scale(self._weights(1 / self._root, x), spectrum)
 
     def adjoint(self, y: Array) -> Array:
-        y = scale(self._weights(self._root, y), y)
+        # The forward FFT of the conjugate, since a GPU's inverse FFT scales in a pass of its own.
+        y = scale(self._weights(1 / self._root, y), y).conj()
         if self.index is not None:
             y = self._on_grid(y)
         elif self._has_several:
             y = y.sum(0)
-        return jnp.fft.ifftn(y.reshape(self.shape), axes=self._axes)
+        return jnp.fft.fftn(y.reshape(self.shape), axes=self._axes).conj()
 
     def gram_bound(self) -> float:
         return float(len(self.sampled)) if self._has_several else 1.0

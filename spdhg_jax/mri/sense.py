@@ -175,13 +175,22 @@ def _checked(name: str, array: AnyArray) -> Array:
     array = checks.finite(name, array)
     if jnp.ndim(array) < 2:
         raise InputError(f"{name} has shape {jnp.shape(array)}; for one coil, pass {name}[None]")
-    if checks.is_concrete(array) and not reduced(_holds_signal, array):
+    if checks.is_concrete(array) and not _holds_signal(array):
         raise InputError(f"{name} is zero everywhere; check that it is the right array")
     return array
 
 
 def _holds_signal(coils: AnyArray) -> bool:
-    return any(coil.any() for coil in coils)
+    """The first coil nearly always settles it, which saves a pass over a volume."""
+    return bool(reduced(_any_in_first, coils) or reduced(np.any, coils))
+
+
+def _any_in_first(coils: AnyArray) -> AnyArray:
+    return coils[0].any()
+
+
+def _peaks(rows: AnyArray) -> list:
+    return [abs(row).max() for row in rows]
 
 
 def _notice_coils_last(kspace: AnyArray) -> None:
@@ -189,7 +198,7 @@ def _notice_coils_last(kspace: AnyArray) -> None:
     if kspace.ndim < 3 or kspace.shape[-1] >= min(kspace.shape[:-1]):
         return
     if checks.is_concrete(kspace):
-        peaks = reduced(lambda rows: [abs(row).max() for row in rows], kspace)
+        peaks = reduced(_peaks, kspace)
         is_central = abs(peaks.argmax() - len(peaks) // 2) <= len(peaks) // 8
         is_grid = is_central and peaks.max() > 4 * np.median(peaks)
     else:
@@ -252,7 +261,7 @@ def _off_grid(
     rows = (-1, math.prod(samples[1:]), rank) if frames else (-1, rank)
     seen = None
     if checks.is_concrete(maps):
-        seen = reduced(lambda maps: sampled_anywhere(maps.reshape(-1, *shape)), maps)
+        seen = reduced(sampled_anywhere, maps.reshape(-1, *shape))
     return off_grid(
         trajectory.astype(real).reshape(rows),
         shape,

@@ -14,7 +14,7 @@ from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.errors import InputError
 
 _IN_BOUNDS: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-_LANES = 7  # odd, so that they seldom meet in one column of a regular matrix
+_MOST_LANES = 1021  # more would outgrow a CPU's cache
 
 
 class Entries(Pytree):
@@ -75,9 +75,14 @@ class Entries(Pytree):
 
 
 def _interleaved(order: np.ndarray) -> np.ndarray:
-    """On a CPU, each sum into a row waits for the last. Taking rows in turn halves the time."""
-    whole = len(order) - len(order) % _LANES
-    return np.concatenate([order[:whole].reshape(_LANES, -1).T.ravel(), order[whole:]])
+    """Neighbouring entries then belong to different rows, so that no sum waits for the last.
+
+    That halves a product's time on a CPU, and gains more on a GPU.
+    """
+    # An odd count, so that the lanes seldom meet in one column of a regular matrix.
+    lanes = min(len(order) // 8 | 1, _MOST_LANES)
+    whole = len(order) - len(order) % lanes
+    return np.concatenate([order[:whole].reshape(lanes, -1).T.ravel(), order[whole:]])
 
 
 def as_entries(matrix: Any) -> Entries | None:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.fusion import updated_in_place
+from spdhg_jax._core.fusion import unfused_on_gpu
 from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.pytree import Pytree
 from spdhg_jax._core.vectors import Vector, absolute_sum, scale, subtract, with_precision
@@ -203,7 +203,7 @@ def _run(
     def take_step(before: State, selection: Selection) -> State:
         steps = rule.steps(before.rule_state)
         after, residual = observed_step(problem, steps, before, selection, dual_residual)
-        dx = updated_in_place(subtract(after.x, before.x)) if changes_steps(rule) else None
+        dx = unfused_on_gpu(subtract(after.x, before.x)) if changes_steps(rule) else None
         rule_state = rule.update(before.rule_state, Change(before, after, residual, dx))
         return after.replace(rule_state=precise(rule_state))
 

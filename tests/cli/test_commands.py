@@ -166,3 +166,26 @@ def test_the_dynamic_demo_saves_a_picture_and_a_film(spdhg):
     assert np.asarray(Image.open("new/spdhg_demo_dynamic.png").convert("L")).std() > 50
     with Image.open("new/spdhg_demo_dynamic.gif") as film:
         assert film.n_frames == 20
+
+
+@pytest.mark.parametrize(
+    ("slices", "flags", "platforms", "expected"),
+    [
+        (1, "", None, "cpu"),
+        (2, "", None, None),
+        (1, "--device gpu", None, "gpu"),
+        (1, "", "cpu", None),
+    ],
+)
+def test_a_single_slice_does_not_wait_for_an_accelerator(
+    spdhg, monkeypatch, slices, flags, platforms, expected
+):
+    def refuse(device, *_, **__):
+        raise sj.InputError(f"chose {device}")
+
+    monkeypatch.setattr("spdhg_jax.cli.commands.set_up_jax", refuse)
+    monkeypatch.delenv("JAX_PLATFORMS", raising=False)
+    if platforms:
+        monkeypatch.setenv("JAX_PLATFORMS", platforms)
+    np.save("stack.npy", np.stack([np.load("k.npy")] * slices))
+    assert f"chose {expected}" in spdhg(f"recon stack.npy x.npy --axes slice,coil,y,x {flags}")[2]

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,6 +86,30 @@ def test_a_batch_at_once_is_the_batch_in_turn():
         np.testing.assert_allclose(
             way(jnp.dot, 3, *jax.device_put((a, b))), (a * b).sum(-1), atol=1e-5
         )
+
+
+@pytest.mark.accelerator
+@pytest.mark.parametrize("shape", [(9, 12), (6, 7, 8)])
+def test_an_accelerators_gridding_of_a_batch_is_the_adjoint_of_the_direct_sum(shape):
+    points = np.float32(np.random.default_rng(0).uniform(-0.5, 0.5, (2, 40, len(shape))) * shape)
+    samples = normal(0, (3, 40), "c8")
+
+    def adjoints(points):
+        return jax.vmap(NonUniformFourier.of(points, shape, 7).adjoint)(samples)
+
+    with mock.patch.object(interpolation, "_spread") as spread:
+        spread.bind = interpolation._scattered_singly
+        found = jax.jit(jax.vmap(adjoints))(points)
+    expected = [samples @ direct_dft(each, shape).conj() for each in points]
+    assert distance(np.reshape(found, (2, 3, -1)), np.array(expected)) < 1e-4
+
+
+def test_an_accelerators_gridding_broadcasts_its_batch_axes():
+    points = jnp.asarray(0.1 * normal(0, (2, 30, 2), "f4"))
+    corners, weights = jax.vmap(lambda each: interpolation.taps(each, (8, 8), 4))(points)
+    arrays = jnp.asarray(normal(1, (3, 1, 30, 1), "c8")), *(a[None] for a in (corners, *weights))
+    found = interpolation._scattered_singly(*arrays, shape=(15, 15))
+    assert distance(found, interpolation._looped_in_turn(*arrays, shape=(15, 15))) < 1e-6
 
 
 def test_density_is_the_sum_of_squared_overlaps():

@@ -51,7 +51,7 @@ def test_the_svd_of_a_batch_is_as_exact_as_lapacks(shape, dtype):
     U, s, Vh = np.linalg.svd(normal(0, shape, dtype), full_matrices=False)
     s = np.broadcast_to(np.float32([1, 1, 0.1, 1e-4, 0, 0])[: s.shape[-1]], s.shape)
     matrices = U * s[..., None, :] @ Vh
-    found_U, found_s, found_Vh = jax.jit(svd_by_eigh)(matrices)
+    found_U, found_s, found_Vh = jax.device_get(jax.jit(svd_by_eigh)(matrices))
     np.testing.assert_allclose(found_s, s, atol=2e-6)
     shrunk = found_U * np.maximum(found_s - 0.05, 0)[..., None, :] @ found_Vh
     np.testing.assert_allclose(shrunk, U * np.maximum(s - 0.05, 0)[..., None, :] @ Vh, atol=3e-6)
@@ -142,7 +142,8 @@ def test_maps_do_not_depend_on_the_phase_of_an_eigenvector():
 
 def test_running_out_of_memory_names_the_memory():
     error = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
-    assert "the scan does not fit" in explained(error)
+    with mock.patch("spdhg_jax._core.devices.default_platform", return_value="cpu"):
+        assert "the scan does not fit" in explained(error)
     with mock.patch("spdhg_jax._core.devices.default_platform", return_value="gpu"):
         assert "the GPU has too little free memory" in explained(error)
         assert "the scan does not fit" in explained(MemoryError())

@@ -100,6 +100,37 @@ def _scattered(values: Array, corners: Array, *weights: Array, shape: tuple[int,
     return by_parts(onto_grid, values)
 
 
+def _scattered_singly(
+    values: Array, corners: Array, *weights: Array, shape: tuple[int, ...]
+) -> Array:
+    """For an accelerator: one real number for each index, and a whole batch at once.
+
+    Neighbouring threads then add to neighbouring addresses. On an H100 that takes a third of the
+    time of a scatter of cubes.
+    """
+    batch = jnp.broadcast_shapes(*(a.shape[:-2] for a in (values, corners, *weights)))
+    grids, nodes = math.prod(batch), math.prod(shape)
+    if not jnp.iscomplexobj(values) or 2 * grids * nodes > np.iinfo(np.int32).max:
+        scattered = functools.partial(_scattered, shape=shape)
+        return _at_once(scattered, len(batch), values, corners, *weights)
+
+    # The flat grid holds each node's real part, and then its imaginary part.
+    strides = 2 * np.int32([math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
+    starts = 2 * nodes * jnp.arange(grids, dtype=jnp.int32).reshape(*batch, 1)
+    indices = starts + jnp.sum(corners * strides, -1, dtype=jnp.int32)
+    shares = jnp.concatenate([values.real, values.imag], -1)
+    indices = indices[..., None] + np.int32([0, 1])
+    for stride, rows in zip(strides[::-1], weights[::-1], strict=True):
+        offsets = stride * jnp.arange(rows.shape[-1], dtype=jnp.int32)
+        indices = lax.collapse(indices[..., None, :] + offsets[:, None], -2)
+        shares = lax.collapse(shares[..., None, :] * rows[..., None], -2)
+    shares = jnp.broadcast_to(shares, indices.shape)
+    flat = jnp.zeros(2 * grids * nodes, shares.dtype)
+    flat = flat.at[indices].add(shares, mode=_IN_BOUNDS, wrap_negative_indices=False)
+    parts = flat.reshape(*batch, *shape, 2)
+    return lax.complex(parts[..., 0], parts[..., 1])
+
+
 def _looped(values: Array, corners: Array, *weights: Array, shape: tuple[int, ...]) -> Array:
     """Much faster on a CPU, where XLA makes one native loop of a body under a kilobyte."""
     if values.dtype != jnp.complex64:
@@ -158,11 +189,8 @@ def _over_batch(function: Stage, depth: int, *arrays: Array) -> Array:
     return lax.platform_dependent(*arrays, cpu=in_turn, default=at_once)
 
 
-def _lowering(way: Stage, function: Stage) -> Callable:
-    def batched(*arrays: Array, shape: tuple[int, ...]) -> Array:
-        return way(functools.partial(function, shape=shape), arrays[0].ndim - 2, *arrays)
-
-    return mlir.lower_fun(batched, multiple_results=False)
+def _looped_in_turn(*arrays: Array, shape: tuple[int, ...]) -> Array:
+    return _in_turn(functools.partial(_looped, shape=shape), arrays[0].ndim - 2, *arrays)
 
 
 def _result_type(*arrays: Array, shape: tuple[int, ...]) -> jax.core.ShapedArray:
@@ -200,8 +228,8 @@ def _transposed(grid: Array, values: ad.UndefinedPrimal, *planned: Array, shape:
 _spread = Primitive("spread")
 _spread.def_impl(jax.jit(_spread.bind, static_argnames="shape"))
 _spread.def_abstract_eval(_result_type)
-mlir.register_lowering(_spread, _lowering(_at_once, _scattered))
-mlir.register_lowering(_spread, _lowering(_in_turn, _looped), platform="cpu")
+mlir.register_lowering(_spread, mlir.lower_fun(_scattered_singly, False))
+mlir.register_lowering(_spread, mlir.lower_fun(_looped_in_turn, False), platform="cpu")
 ad.primitive_jvps[_spread] = _tangent
 ad.primitive_transposes[_spread] = _transposed
 batching.defbroadcasting(_spread)
