@@ -115,18 +115,18 @@ def _scattered_singly(
         return _at_once(scattered, len(batch), values, corners, *weights)
 
     # The flat grid holds each node's real part, and then its imaginary part.
-    strides = 2 * np.int32([math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
+    strides = np.array([2 * math.prod(shape[axis + 1 :]) for axis in range(len(shape))], np.int32)
     starts = 2 * nodes * jnp.arange(grids, dtype=jnp.int32).reshape(*batch, 1)
     indices = starts + jnp.sum(corners * strides, -1, dtype=jnp.int32)
     shares = jnp.concatenate([values.real, values.imag], -1)
-    indices = indices[..., None] + np.int32([0, 1])
+    indices = indices[..., None] + np.arange(2, dtype=np.int32)
     for stride, rows in zip(strides[::-1], weights[::-1], strict=True):
         offsets = stride * jnp.arange(rows.shape[-1], dtype=jnp.int32)
         indices = lax.collapse(indices[..., None, :] + offsets[:, None], -2)
         shares = lax.collapse(shares[..., None, :] * rows[..., None], -2)
     shares = jnp.broadcast_to(shares, indices.shape)
     flat = jnp.zeros(2 * grids * nodes, shares.dtype)
-    flat = flat.at[indices].add(shares, mode=_IN_BOUNDS, wrap_negative_indices=False)
+    flat = flat.at[indices].add(shares, mode="promise_in_bounds", wrap_negative_indices=False)
     parts = flat.reshape(*batch, *shape, 2)
     return lax.complex(parts[..., 0], parts[..., 1])
 
