@@ -34,6 +34,7 @@ nav:
   - reference.md
   - architecture.md
   - contributing.md
+  - changelog.md
 markdown_extensions:
   - toc:
       slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}

@@ -12,7 +12,11 @@ import spdhg_jax as sj
 
 DOCS = Path(__file__).parent
 ROOT = DOCS.parent
-TOP_PAGES = {ROOT / "README.md": "index.md", ROOT / "CONTRIBUTING.md": "contributing.md"}
+TOP_PAGES = {
+    ROOT / "README.md": "index.md",
+    ROOT / "CONTRIBUTING.md": "contributing.md",
+    ROOT / "CHANGELOG.md": "changelog.md",
+}
 LINK = re.compile(r"(?<=\]\()[^)#:]+(?=[#)])")
 # The methods of these are public, since users write subclasses of them.
 BASE_CLASSES = ("Operator", "Functional", "Rule")

@@ -9,7 +9,7 @@ import sys
 
 import lazy_loader
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 # `jax.export.deserialize` knows only classes that are loaded, and beside JAX these cost little.

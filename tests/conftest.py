@@ -72,9 +72,8 @@ def pytest_ignore_collect(collection_path, config):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Marks the slow tests. The longest files go first, so that the processes end together."""
-    slow = Path(__file__).with_name("slow.txt").read_text().splitlines()
     for item in items:
-        if f"{item.path.name}::{item.name}" in slow:
+        if any(item.callspec.id in mark.args for mark in item.iter_markers("slow_for")):
             item.add_marker(pytest.mark.slow)
     names = (
         "accelerator_benchmark",

@@ -51,6 +51,7 @@ def by_linen():
 
 
 @pytest.mark.parametrize("build", [by_equinox, by_nnx, by_linen])
+@pytest.mark.slow_for("by_linen")
 def test_a_network_is_a_denoiser_whose_weights_have_gradients(build):
     g = build()
 

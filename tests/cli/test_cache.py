@@ -26,6 +26,7 @@ def files(folder):
 
 
 @pytest.mark.parametrize("flags", ["", "--traj points.npy --shape 16,16 --reg wavelet"])
+@pytest.mark.slow_for("--traj points.npy --shape 16,16 --reg wavelet")
 def test_a_second_run_traces_no_program_and_compiles_nothing(launch, folder, starting_with, flags):
     if flags:
         points = np.exp(1j * np.pi * np.arange(24) / 24)[:, None] * np.linspace(-0.5, 0.5, 32)

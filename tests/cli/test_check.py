@@ -54,6 +54,7 @@ def test_one_nan_among_the_results_is_an_error():
     assert np.isnan(comparison.relative_error([np.ones(2), np.array([np.nan])], [np.ones(2)] * 2))
 
 
+@pytest.mark.slow
 def test_every_check_passes_on_the_branches_of_a_gpu(spdhg):
     with as_on_a_gpu(), with_a_gpus_batches():
         errors = {check.name: (check.error(), check.limit) for check in run.all_checks()}

@@ -159,6 +159,7 @@ def test_the_demo_saves_its_picture(spdhg):
     assert np.asarray(Image.open("new/spdhg_demo.png").convert("L")).std() > 50
 
 
+@pytest.mark.slow
 def test_the_dynamic_demo_saves_a_picture_and_a_film(spdhg):
     status, out, _ = spdhg("demo --dynamic --out new")
     apart, together = map(float, re.findall(r"([\d.]+)%", out))

@@ -70,6 +70,7 @@ def test_a_terminal_gets_a_bar_and_an_unwritable_cache_does_no_harm(launch, fold
     assert shown.lower().count(b"warning") == shown.count(b"unexplained")
 
 
+@pytest.mark.slow
 def test_two_runs_share_a_cache_and_survive_its_damage(launch, folder):
     cache = {"XDG_CACHE_HOME": str(folder / "cache")}
     runs = [launch(f"recon k.npy {name}.npy --maps maps.npy --reg l2", cache) for name in "ab"]

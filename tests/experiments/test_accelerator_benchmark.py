@@ -43,6 +43,7 @@ def test_the_quick_run_passes_and_every_peer_finds_the_same_minimiser(run_benchm
     assert (tmp_path / "out/accelerator.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_it_reconstructs_the_real_brain_slice_and_the_real_spiral(run_benchmark, scans):
     status, results, _ = run_benchmark("--data", scans, "--only", "slice$|Spiral")
     assert status == 0 and len(results["cases"]) == 2

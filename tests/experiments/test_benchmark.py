@@ -3,11 +3,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from experiments.benchmark import race
 from experiments.suite import __main__ as suite
 from experiments.suite.problems import cases
 
 
+@pytest.mark.slow
 def test_the_quick_benchmark_brings_every_contender_to_the_goal(tmp_path):
     command = [sys.executable, "-m", "experiments.benchmark", "--quick", "--out", tmp_path]
     printed = subprocess.check_output(command, cwd=Path(__file__).parents[2], text=True)
@@ -19,6 +22,7 @@ def test_the_quick_benchmark_brings_every_contender_to_the_goal(tmp_path):
     assert (tmp_path / "benchmark.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_simulated_problem_of_the_suite_meets_its_targets():
     (case,) = (case for case in cases(None) if case.name == "random_4 tv 0.01")
     row = suite.measure(case)

@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+import pytest
 from sklearn.linear_model import Lasso
 from sklearn.svm import LinearSVC
 
@@ -52,6 +53,7 @@ def test_denoising():
     assert distance(denoising.main(), reference) < 1e-4
 
 
+@pytest.mark.slow
 def test_pet():
     projector, counts = double(*pet.make_data())
     x = cp.Variable(pet.SHAPE, nonneg=True)
@@ -83,6 +85,7 @@ def test_constraints():
     assert distance(constraints.main(), reference) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_rules_keep_to_the_rates_that_are_drawn(monkeypatch, capsys):
     monkeypatch.setattr(rules, "SHAPE", (24, 20))
     monkeypatch.setattr(rules, "EPOCHS", 49)

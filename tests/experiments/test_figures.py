@@ -93,6 +93,7 @@ def test_no_curve_goes_below_its_floor(folder):
     assert cut > 0
 
 
+@pytest.mark.slow
 def test_a_scan_from_a_file_takes_the_place_of_the_simulation(folder, tmp_path, float64):
     """Saved in other units and between two empty slices, the simulation gives its own curves."""
     _, maps, _, kspace = dataclasses.replace(QUICK.case, coils=4).scan()

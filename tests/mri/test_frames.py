@@ -98,12 +98,14 @@ def bart_s_images(folder):
     return np.fromfile(folder / "x.cfl", "c8").reshape(-1, 32, 32).swapaxes(1, 2)
 
 
+@pytest.mark.slow
 def test_tv_over_time_and_space_agrees_with_bart(cine, bart, tmp_path):
     bart("pics -w1 -R T:32:0:0.01 -R T:3:0:0.002 -u 0.1 -C 5 -i 1500 k m x")
     g = sj.TotalVariation(0.02, axes=0) + sj.TotalVariation(0.004, axes=(1, 2))
     assert distance(sj.solve(sj.mri.sense(*cine, g), KEY, 3e-4).x, bart_s_images(tmp_path)) < 3e-3
 
 
+@pytest.mark.slow
 def test_a_subspace_agrees_with_bart(cine, bart, tmp_path, save_cfl):
     basis = np.linalg.qr(normal(0, (8, 3)) + 2)[0]
     save_cfl(tmp_path / "b", basis.reshape(1, 1, 1, 1, 1, 8, 3))

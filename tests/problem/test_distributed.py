@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from jax.experimental import multihost_utils
 
 import spdhg_jax as sj
@@ -57,6 +58,7 @@ def work(port, process, folder):
     jax.distributed.shutdown()
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_one_device_result(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -11,6 +11,7 @@ import spdhg_jax as sj
 
 
 @pytest.mark.parametrize("name", ["on_four_devices.py", "slabs_on_four_devices.py"])
+@pytest.mark.slow_for("on_four_devices.py")
 def test_on_four_devices(name):
     """JAX fixes its devices when it starts, so those tests get a process of their own."""
     tests = Path(__file__).with_name(name)

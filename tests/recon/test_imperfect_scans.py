@@ -63,6 +63,7 @@ def test_the_few_lines_need_not_be_centred(first, last):
     assert error(sj.reconstruct(kspace).image) < error(zero_filled) / 2
 
 
+@pytest.mark.slow
 def test_an_overlap_that_few_lines_hide_gets_two_sets_or_a_warning(scans, spdhg):
     images = coil_images(real_scan(scans / calibration.SCANS["brain_16"])[0])
     folded = np.pad(images, [(0, 0), (0, 0), (45, 45)]).reshape(16, 96, 3, 62).sum(2)
@@ -91,6 +92,7 @@ def test_refined_maps_hold_the_object_and_little_else(scans):
     assert error(refined, truth) < 1.01 * error(plain, truth)
 
 
+@pytest.mark.slow
 def test_few_lines_of_a_partial_echo(scans):
     """ESPIRiT's first maps are so poor here that its rounds alone leave an error of 0.6."""
     full, truth = real_scan(scans / calibration.SCANS["brain_16"])
@@ -145,6 +147,7 @@ def test_wrong_maps_are_not_shown_as_a_success(spdhg):
         assert ("wrong maps" not in err) == ("doubtful" not in out) == is_sound
 
 
+@pytest.mark.slow
 def test_the_misfit_allows_for_the_weight_and_a_zero_image_is_named():
     scan = sj.io.as_scan(lines(16), maps=MAPS)
     assert all(sj.reconstruct(scan, lam=lam).misfit < 1.3 for lam in (1e-3, 0.1, 1))
@@ -171,12 +174,14 @@ def test_delays_are_undone_and_the_report_repeats_the_run(spdhg):
     )
 
 
+@pytest.mark.slow
 def test_anatomy_outside_the_field_of_view_is_cropped_away():
     result = sj.reconstruct(radial(along(with_arms(SMALL), POINTS)))
     assert "--fov-factor 1" in said(result) and not result.warnings
     assert error(result.image, HEAD) < 0.06
 
 
+@pytest.mark.slow
 def test_a_hole_at_the_centre_is_named():
     rays = np.concatenate([POINTS[:, SMALL + 4 :], -POINTS[:, SMALL + 4 :]])
     with pytest.raises(sj.InputError, match="centre of k-space"):
@@ -187,6 +192,7 @@ def test_a_hole_at_the_centre_is_named():
     assert "cycles of the centre" in sj.reconstruct(scan, max_epochs=2).warnings[0]
 
 
+@pytest.mark.slow
 def test_spokes_of_zeros_are_padding():
     kspace, points = along(IMAGES, POINTS), POINTS.copy()
     kspace[:, 40:], points[40:] = 0, 0
@@ -199,6 +205,7 @@ def test_options_that_do_not_fit_are_refused(option):
         sj.reconstruct(FULL, **option)
 
 
+@pytest.mark.slow
 def test_a_thin_slab_has_the_weight_of_a_whole_calibration_region():
     slab = np.zeros((8, 4, SIDE, SIDE), "c8")
     slab[:, 2] = 2 * lines(24)

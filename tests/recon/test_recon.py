@@ -181,6 +181,7 @@ def test_saved_maps_give_the_image_again_even_with_compression(tmp_path):
         sj.reconstruct(scan, tmp_path / "m.npy")
 
 
+@pytest.mark.slow
 def test_brain_poisson_agrees_with_bart(scans, bart, save_cfl, tmp_path):
     folder = scans / "brain_poisson"
     scan = sj.io.read_scan(folder / "kspace.npy", maps=folder / "maps.npy")

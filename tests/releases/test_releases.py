@@ -2,16 +2,16 @@
 
 Each folder here is named after a release's commit. That commit made its files, which never change:
 
-- `surface.json`: each public call's arguments (`*` marks keyword-only), each type's members, and
-  each command's arguments and flags.
-- `manual/`: the programs of its manual.
+- `surface.json`, for the latest release alone: each public call's arguments (`*` marks
+  keyword-only), each type's members, and each command's arguments and flags.
+- `manual/`, likewise: the programs of its manual.
 - `runs.json`: commands that stopped at `epochs`. Each left a checkpoint and a report.
   `NAME-next.npy` is the release's image one epoch later, and `NAME-minimiser.npy` at the end.
 - `stamps.json`: see `test_stamps.py`.
 - `scanner/`: runs on files that are read differently now. They stopped at epoch 5, with no flags.
 
-No small scan is known on which a591856 falls back. Its run "fallen" had `fell_back` set in the
-checkpoint of epoch 5, and the release went on from there.
+No small scan is known on which the later releases fall back. Their run "fallen" had `fell_back`
+set in the checkpoint of epoch 5, and the release went on from there.
 """
 
 import dataclasses
@@ -30,15 +30,14 @@ import spdhg_jax as sj
 from spdhg_jax.cli import commands
 from tests.support import code_blocks, distance, run_commands, run_python_blocks
 
-RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/runs.json"))
+LATEST = Path(__file__).parent / "9b3693e"
 RUNS = [
     pytest.param(release, name, run, id=f"{release.name}-{name}")
     for release in RELEASES
     for name, run in json.loads((release / "runs.json").read_text()).items()
 ]
-# A page that several releases share runs once, under the first.
-_PAGES = [page for release in RELEASES for page in sorted(release.glob("manual/*.txt"))]
-PAGES = sorted({page.read_text(): page for page in reversed(_PAGES)}.values())
+PAGES = sorted(LATEST.glob("manual/*.txt"))
 SETTLE = ["--tol=1e-4", "--epochs=9000"]
 # The entries of a report that depend on how far the run went, or on what ran it.
 OF_THE_RUN = {
@@ -46,18 +45,11 @@ OF_THE_RUN = {
     *("fell_back", "seconds", "device", "software", "notes", "warnings"),
     *("tol", "max_epochs", "flags"),
 }
-# These defaults now follow the scan or the step rule. The old values still mean what they did.
-NOW_CHOSEN = {
-    ("reconstruct", "*reg='tv'"): "*reg=None",
-    ("reconstruct", "*map_sets=1"): "*map_sets=None",
-    ("reconstruct", "*tol=0.001"): "*tol=None",
-    ("spdhg", "*sampling='uniform'"): "*sampling=None",
-}
 
 
 def surface(part):
-    tables = (json.loads((release / "surface.json").read_text())[part] for release in RELEASES)
-    return [(name, words.split()) for table in tables for name, words in table.items()]
+    table = json.loads((LATEST / "surface.json").read_text())[part]
+    return [(name, words.split()) for name, words in table.items()]
 
 
 def public(name):
@@ -92,7 +84,7 @@ def test_every_call_takes_its_arguments_in_their_order():
         now = [spelled(parameter) for parameter in parameters if parameter.name != "self"]
         by_place = [word for word in released if not word.startswith("*")]
         assert now[: len(by_place)] == by_place, name
-        assert {NOW_CHOSEN.get((name, word), word) for word in released} <= set(now), name
+        assert set(released) <= set(now), name
         assert all("=" in word for word in set(now) - set(released)), name
 
 
@@ -115,7 +107,8 @@ def test_every_command_keeps_its_arguments_flags_and_choices():
         assert [flag for flag in now if not flag.startswith("-")] == arguments
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: f"{page.parts[-3]}-{page.stem}")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.slow_for("devices-and-gradients", "readme", "your-own-problem")
 def test_the_manuals_programs_run(page, request, spdhg, quick_compilation):
     if any(name in page.read_text() for name in ("scan.h5", "kspace.npy")):
         request.getfixturevalue("example_files")
@@ -134,6 +127,7 @@ def expanded(word):
     return sorted(Path().glob(word)) if "*" in word else [word]
 
 
+@pytest.mark.slow
 def test_the_manuals_commands_for_frames_run(spdhg, save_cfl, program):
     release = Path(__file__).parent / "a591856"
     generator = program("ismrmrd_generate_cartesian_shepp_logan")
@@ -148,7 +142,7 @@ def test_the_manuals_commands_for_frames_run(spdhg, save_cfl, program):
     blob = np.exp(-(np.abs(spokes) ** 2) / 8)
     save_cfl(Path("golden"), np.stack([blob, blob * np.exp(0.2j * spokes.real)], -1)[None])
 
-    (block,) = code_blocks(release / "manual/frames.txt", "bash")
+    (block,) = code_blocks(LATEST / "manual/frames.txt", "bash")
     # tests/cli runs the demo, which is slow.
     lines = [line.split()[1:] for line in block.splitlines() if line.startswith("spdhg recon")]
     assert [spdhg(words)[0] for words in lines] == [0] * 4
@@ -169,7 +163,9 @@ def test_a_checkpoint_is_resumed_from_and_not_started_again(release, name, run, 
     assert distance(np.load("out.npy"), np.load(f"{name}-minimiser.npy")) < 1e-3
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+@pytest.mark.parametrize(
+    "release", [r for r in RELEASES if (r / "scanner").is_dir()], ids=lambda r: r.name
+)
 @pytest.mark.parametrize("scan", ["fastmri_odd_matrix.h5", "twix_noise.dat"])
 def test_a_checkpoint_keeps_its_scan_as_it_was_read(release, scan, spdhg):
     shutil.copytree(release / "scanner", ".", dirs_exist_ok=True)

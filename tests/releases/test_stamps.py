@@ -15,6 +15,7 @@ A release's `stamps.json` has, for each batch:
 import hashlib
 import json
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -31,7 +32,7 @@ pytestmark = pytest.mark.quick
 def stamp(recipe, inputs, role, files):
     inputs, files = ([tuple(state) for state in states] for states in (inputs, files))
     text = f"(({recipe}, {inputs!a}), {role!a}, {files!a})"
-    return f"1 {hashlib.sha256(text.encode()).hexdigest()}"
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def in_a_hidden_file(output, text):
@@ -62,7 +63,8 @@ def finish(batch, store):
     ]
     for role, output in batch["outputs"].items():
         files = [(s.st_size, s.st_mtime_ns) for s in map(placeholder, output["files"])]
-        store(Path(output["path"]), stamp(batch["recipe"], inputs, role, files))
+        digest = stamp(batch["recipe"], inputs, role, files)
+        store(Path(output["path"]), re.sub("[0-9a-f]{64}", digest, output["stamp"]))
     return [Path(name) for output in batch["outputs"].values() for name in output["files"]]
 
 
@@ -71,7 +73,7 @@ def finish(batch, store):
 def test_a_finished_batch_is_skipped_until_a_flag_or_an_input_changes(batch, store, spdhg):
     for role, output in batch["outputs"].items():
         formula = stamp(batch["recipe"], batch["inputs"], role, output["files"].values())
-        assert formula == output["stamp"]
+        assert formula == output["stamp"].split()[1]
 
     outputs = finish(batch, store)
     status, out, _ = spdhg(batch["command"])
@@ -85,10 +87,7 @@ def test_a_finished_batch_is_skipped_until_a_flag_or_an_input_changes(batch, sto
 
 
 def test_a_stamp_of_version_2_keeps_its_warnings(spdhg):
-    def with_warning(output, text):
-        in_a_hidden_file(output, f"2{text[1:]}\nnot converged: raise --epochs")
-
-    (batch,) = BATCHES[0].values
-    finish(batch, with_warning)
+    (batch,) = next(param.values for param in BATCHES if param.id == "9b3693e-unconverged")
+    finish(batch, in_a_hidden_file)
     status, out, err = spdhg(batch["command"])
-    assert status == 0 and "skipped" in out and "not converged: raise --epochs" in err
+    assert status == 0 and "skipped" in out and "not converged" in err

@@ -40,6 +40,9 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow_for(
+    "mri, l2", "mri, tgv in a box", "mri, wavelets", "nuclear norm", "two unknowns"
+)
 def test_the_gradient_equals_finite_differences(float64, name):
     build, point, tolerance = CASES[name]
     point, h = [np.asarray(p) for p in point], 1e-5
@@ -160,6 +163,9 @@ SECOND_ORDER = {
 
 
 @pytest.mark.parametrize("name", SECOND_ORDER)
+@pytest.mark.slow_for(
+    "ball", "dualized", "elastic net", "logistic lasso", "mri, wavelets", "nuclear norm", "svm"
+)
 def test_the_second_derivative_equals_finite_differences(float64, name):
     build, (lam, *rest) = SECOND_ORDER[name]
 
@@ -192,6 +198,7 @@ def test_with_an_inner_solver_y_has_a_derivative_and_the_second_order_is_refused
             jax.eval_shape(twice, lam)
 
 
+@pytest.mark.slow
 def test_the_hessian_by_the_data_of_a_quadratic_problem():
     def loss(b):
         problem = sj.Problem(

@@ -75,6 +75,18 @@ def build(loss, regulariser):
 
 
 @pytest.mark.parametrize(("loss", "regulariser"), PAIRS)
+@pytest.mark.slow_for(
+    "absolute-tv",
+    "hinge-l1",
+    "huber-nonnegative",
+    "poisson-nonnegative",
+    "squares-ball",
+    "squares-nonnegative l1",
+    "squares-nonnegative tv",
+    "squares-ridge",
+    "squares-sparse group",
+    "squares-tv and nothing",
+)
 def test_it_is_finite_never_below_the_excess_and_small_in_the_end(loss, regulariser):
     problem, excess, least = build(loss, regulariser)
     for epochs in (1, 4, 15, 2000):
@@ -85,6 +97,7 @@ def test_it_is_finite_never_below_the_excess_and_small_in_the_end(loss, regulari
 
 
 @pytest.mark.parametrize("regulariser", ["l1", "elastic net", "nonnegative", "tv"])
+@pytest.mark.slow_for("elastic net", "nonnegative")
 def test_along_a_run_of_spdhg(regulariser):
     problem, excess, least = build("squares", regulariser)
 
@@ -107,6 +120,7 @@ def test_along_a_run_of_spdhg(regulariser):
         "inpainting: hole, 200, 0.1",
     ],
 )
+@pytest.mark.slow_for("ct: 8, 0.01", "inpainting: hole, 200, 0.1", "pet: 100, 2")
 def test_on_hard_problems(name):
     hard = {case.name: case for case in family.cases(seed=7)}[name].build()
     gaps = family.gaps(hard, hard.minimiser())
@@ -122,6 +136,7 @@ def test_on_hard_problems(name):
     ],
     ids=["periodic", "neumann", "wavelet"],
 )
+@pytest.mark.slow_for("neumann", "wavelet")
 def test_in_mri_also_when_dualized(g, float64):
     kspace, maps, _ = scan(shape=(8, 6))
     problem = sj.mri.sense(kspace, maps, g)

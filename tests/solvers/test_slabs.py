@@ -56,6 +56,7 @@ def test_a_stop_is_within_three_tolerances_at_any_weight(lam):
         sj.L1(np.linspace(0.01, 0.3, 23, dtype="f4")[:, None]) + sj.SquaredNorm(0.1),
     ],
 )
+@pytest.mark.slow_for("g1", "g3")
 def test_the_faces_leave_the_minimiser_as_it_is(g):
     assert_reaches_the_minimiser(sj.mri.sense(KSPACE, MAPS, g))
 
@@ -86,6 +87,7 @@ def test_a_users_functional_is_not_cut():
         assert Slabs.of(sj.mri.sense(KSPACE, MAPS, g)) is None
 
 
+@pytest.mark.slow
 def test_a_basis_on_the_grid_is_cut_along_the_readout():
     basis, frames = np.float32([[1, 1], [1, 0], [1, -1]]), np.stack([KSPACE, KSPACE, 2 * KSPACE])
     problem = sj.mri.sense(frames, MAPS, TV(0.05, axes=(1, 2)), basis=basis)
@@ -117,6 +119,7 @@ def test_a_ridge_has_its_closed_form_and_that_gradient():
     assert float(slope) == pytest.approx((above - below) / 2e-5, rel=3e-3)
 
 
+@pytest.mark.slow
 def test_the_gradient_through_the_faces_is_that_of_finite_differences():
     def energy(lam):
         x = sj.solve(sj.mri.sense(KSPACE, MAPS, TV(lam)), KEY, 2e-5).x
@@ -126,6 +129,7 @@ def test_the_gradient_through_the_faces_is_that_of_finite_differences():
     assert float(jax.grad(energy)(0.1)) == pytest.approx(float(expected), rel=0.03)
 
 
+@pytest.mark.slow
 def test_frames_with_two_sets_of_maps_are_cut_along_the_readout():
     masks = np.random.default_rng(0).random((3, 1, 1, 12)) < 0.7
     frames = masks * centred_fft(MAPS * IMAGE * np.arange(1, 4)[:, None, None, None] / 3, 2)
@@ -134,6 +138,7 @@ def test_frames_with_two_sets_of_maps_are_cut_along_the_readout():
     assert_reaches_the_minimiser(sj.mri.sense(frames.astype("c8"), maps, g, frames=True))
 
 
+@pytest.mark.slow
 def test_a_stack_of_stars_is_cut_between_its_planes():
     shape, spokes = (9, 8, 8), np.exp(1j * np.pi * np.arange(8) / 8)[:, None] * np.arange(-3.5, 4)
     points = np.array([[(z, k.real, k.imag) for k in spokes.ravel()] for z in range(-4, 5)], "f4")

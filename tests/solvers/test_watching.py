@@ -106,6 +106,7 @@ def test_a_proven_run_is_uniform_steps_on_exact_blocks_and_nothing_else(float64)
 @pytest.mark.parametrize(
     "g", [sj.TotalVariation(0.1) + sj.Box(-1.0), sj.WaveletL1(0.1, levels=1)], ids=["tv", "wavelet"]
 )
+@pytest.mark.slow_for("wavelet")
 def test_a_proven_run_converges_resumes_and_has_the_same_duals(g):
     kspace, maps, _ = scan(shape=(8, 6), dtype="c8")
     problem = sj.mri.sense(kspace, maps, g)
