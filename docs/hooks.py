@@ -47,7 +47,7 @@ def on_files(files: Files, config: Any) -> Files:
 
 def reference() -> str:
     lines = ["# Reference", "The examples assume `jax`, `jnp`, `np` and `import spdhg_jax as sj`."]
-    for prefix in ("", ".rules", ".sampling", ".theory", ".mri", ".io"):
+    for prefix in ("", ".adaptive", ".rules", ".sampling", ".theory", ".mri", ".io"):
         module = getattr(sj, prefix[1:]) if prefix else sj
         lines.append(f"## sj{prefix}")
         for name in module.__all__:

@@ -40,6 +40,7 @@ from .problem.problem import Problem as Problem
 from .problem.walks import objective as objective
 from .recon.run import Reconstruction as Reconstruction
 from .recon.run import reconstruct as reconstruct
+from .solvers import adaptive as adaptive
 from .solvers import rules as rules
 from .solvers import sampling as sampling
 from .solvers import theory as theory

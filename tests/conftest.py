@@ -31,6 +31,9 @@ from tests.support import small_scan
 
 # Traces and programs are very many objects that stay, and that each collection would visit.
 gc.set_threshold(100_000, 50, 100)
+# Many tests compile the same programs. Set here, it does not reach the commands that they launch.
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".cache/tests"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture(autouse=True, scope="module")

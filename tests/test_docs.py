@@ -34,15 +34,16 @@ def test_programs_and_commands_run(page, request, spdhg):
 
 
 def public_objects():
-    modules = (sj, sj.mri, sj.io, sj.rules, sj.sampling, sj.theory)
-    objects = {name: getattr(module, name) for module in modules for name in module.__all__}
+    modules = (sj, sj.mri, sj.io, sj.rules, sj.sampling, sj.theory, sj.adaptive)
+    objects = {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in m.__all__}
     return {name: value for name, value in objects.items() if not inspect.ismodule(value)}
 
 
 @pytest.mark.quick
 def test_every_public_docstring_has_each_argument_and_an_example():
     for name, value in public_objects().items():
-        arguments = [] if value is sj.InputError else inspect.signature(value).parameters
+        has_no_constructor = value in (sj.InputError, sj.adaptive.Solver, sj.adaptive.Progress)
+        arguments = [] if has_no_constructor else inspect.signature(value).parameters
         described = re.findall(r"^ +(\w+): ", value.__doc__, re.MULTILINE)
         assert {a for a in arguments if a[0] != "_"} <= set(described), name
         assert ">>>" in value.__doc__, name
@@ -57,7 +58,7 @@ def test_docstring_examples(folder):
 
 def test_the_api_page_has_every_public_name_and_flag():
     text = (ROOT / "docs/api.md").read_text()
-    modules = (sj, sj.mri, sj.io, sj.rules, sj.sampling, sj.theory)
+    modules = (sj, sj.mri, sj.io, sj.rules, sj.sampling, sj.theory, sj.adaptive)
     names = [name for module in modules for name in module.__all__]
     options = [option for command in commands.spdhg.commands.values() for option in command.params]
     flags = [flag for option in options for flag in option.opts if flag.startswith("--")]

@@ -51,6 +51,12 @@ def test_the_solvers_name_no_built_in_operator_or_functional():
         assert named & names == set(), path
 
 
+def test_the_application_takes_only_public_names_from_the_solvers_and_the_problem():
+    for path in [*ROOT.glob("spdhg_jax/recon/**/*.py"), *ROOT.glob("spdhg_jax/cli/**/*.py")]:
+        layers = {name.split(".")[1] for name in imports(path)}
+        assert not layers & {"solvers", "problem"}, path
+
+
 def test_experiments_use_the_public_api_alone():
     for path in ROOT.glob("experiments/**/*.py"):
         assert not imports(path) and not re.search(r"import spdhg_jax\.", path.read_text()), path

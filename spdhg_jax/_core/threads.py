@@ -13,9 +13,6 @@ from spdhg_jax._core import checks
 from spdhg_jax._core.cores import usable_cores
 from spdhg_jax._core.numerics import standard_numerics
 
-unfinished: set[Future] = set()
-"""Python waits for these before it exits."""
-
 BETWEEN_LOOKS = 0.2
 """The longest wait on a lock, in seconds. On Windows, Ctrl-C is heard only between two."""
 
@@ -72,8 +69,6 @@ def in_background(function: Callable[[], Any]) -> Future:
     pool = ThreadPoolExecutor(1)
     future = pool.submit(_with_settings(function))
     pool.shutdown(wait=False)
-    unfinished.add(future)
-    future.add_done_callback(unfinished.discard)
     return future
 
 

@@ -64,11 +64,9 @@ def set_up_jax(
         # XLA's threads whichever thread calls it, so slices that run side by side need one each.
         os.environ.setdefault("PJRT_NPROC", str(images))
     import_jax()
-    from spdhg_jax._core.programs import Program
-    from spdhg_jax.cli.cache import use_cache
+    from spdhg_jax.cli.cache import set_up_compiler
 
-    Program.are_brief = is_brief
-    use_cache()
+    set_up_compiler(is_brief)
     if device is not None:
         _require(device)
 

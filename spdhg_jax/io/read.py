@@ -66,13 +66,6 @@ def read_scan(
     return with_voxel_size(_read(specs, options), voxel_size)
 
 
-def read_as_earlier(path: PathLike, voxel_size: Sequence[float] | None, **given: Any) -> Scan:
-    """`read_scan`, with all of its arguments, as checkpoints of versions 1 and 2 knew the scan."""
-    specs = {role: given.pop(role) for role in ("maps", "mask", "trajectory", "basis")}
-    scan = _read({"k-space": path} | specs, Options(**given, is_recent=False))
-    return with_voxel_size(scan, voxel_size)
-
-
 def _read(specs: Mapping[str, PathLike | None], options: Options) -> Scan:
     sources = {role: Source(*locate(spec)) for role, spec in specs.items() if spec is not None}
     before = _states(sources.values())

@@ -70,17 +70,14 @@ class Layout(NamedTuple):
     """The length of the list of samples at each place along those, or None to keep the grid."""
 
 
-def choose_layout(masks: Iterable[np.ndarray], is_tight: bool = True) -> Layout:
-    """The fastest layout that serves every one of these masks.
-
-    Checkpoints before version 3 hold a volume's samples in a list that is not tight.
-    """
+def choose_layout(masks: Iterable[np.ndarray]) -> Layout:
+    """The fastest layout that serves every one of these masks."""
     shape: tuple[int, ...] = ()
     fullest, whole = 0.0, []
     for mask in masks:
         shape, fullest = mask.shape, max(fullest, np.count_nonzero(mask) / mask.size)
         whole.append([*is_constant(mask)[:-1], False].index(False))
-    shares = _CAPACITIES_OF_A_VOLUME if is_tight and math.prod(shape) >= _VOLUME else _CAPACITIES
+    shares = _CAPACITIES_OF_A_VOLUME if math.prod(shape) >= _VOLUME else _CAPACITIES
     fitting = [math.ceil(s * math.prod(shape[min(whole) :])) for s in shares if s >= fullest]
     is_listed = fitting and math.prod(shape) > _LARGEST_DENSE_GRID
     return Layout(min(whole), fitting[0] if is_listed else None)

@@ -11,7 +11,6 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.programs import program
 from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.shapes import Shape, checked_shape, is_shape, shape_of, zeros
 from spdhg_jax._core.vectors import Vector, dtype_of, with_precision
@@ -99,12 +98,12 @@ def _given_dtype(dtype: DTypeLike | None) -> jnp.dtype | None:
     return jnp.result_type(dtype)
 
 
-@program
+@jax.jit
 def _zero_x(stack: Blocks) -> Vector:
     return zeros(checked_shape(stack[0][0].shape), jnp.float32)
 
 
-@program(static_argnames=("dtype", "of_arrays"))
+@jax.jit(static_argnames=("dtype", "of_arrays"))
 def _checked_x(
     stacks: tuple[Blocks, ...], g: Functional, dtype: jnp.dtype | None, of_arrays: jnp.dtype
 ) -> Vector:

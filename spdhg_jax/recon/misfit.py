@@ -7,13 +7,12 @@ import math
 
 import numpy as np
 
+from spdhg_jax import Problem, State
 from spdhg_jax._core.scan import Scan
 from spdhg_jax.mri.calibration.refining import ENOUGH_FOR_ESPIRIT
-from spdhg_jax.problem.problem import Problem
 from spdhg_jax.recon.monitor import Results
 from spdhg_jax.recon.plan import Plan
 from spdhg_jax.recon.slices.samples import Index, slice_name
-from spdhg_jax.solvers.step import State
 
 TOO_HIGH = 2.0
 NEAR_ENOUGH = 0.05  # the distance from the minimiser, beyond which y does not tell the residual

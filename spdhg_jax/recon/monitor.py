@@ -1,14 +1,14 @@
-"""The hook through which the command shows progress, keeps checkpoints and stops a run."""
+"""How a reconstruction reports its progress, and is stopped."""
 
 import math
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from spdhg_jax.recon.plan import Plan
-from spdhg_jax.recon.settings import ReconSettings
 from spdhg_jax.recon.slices.samples import Index
 
 
@@ -38,36 +38,22 @@ class SliceResult(NamedTuple):
 Results = dict[Index, SliceResult]
 
 
+class Update(NamedTuple):
+    """The `stage` that a run is at. After each chunk of epochs, also how one slice stands."""
+
+    stage: str
+    plan: Plan | None = None
+    slice_index: Index = ()
+    result: SliceResult | None = None
+
+
+@dataclass(frozen=True)
 class Monitor:
-    """Follows a reconstruction. `update` is called from the solving threads."""
-
-    longest_chunk = 50
-    """The most epochs between two calls of `update`."""
-    wants_residuals = True
+    callback: Callable[[Update], None] = lambda update: None
+    """It is called from the solving threads."""
+    stop: threading.Event = field(default_factory=threading.Event)
+    """Set it to end the run with the image so far."""
+    longest_chunk: int = 50
+    """The most epochs between two updates."""
+    wants_residuals: bool = True
     """They cost a program, and a pass over the coils."""
-
-    def __init__(self) -> None:
-        self.stop = threading.Event()
-
-    def announce(self, stage: str) -> None:
-        """Called as the work before the epochs begins."""
-
-    def continued(self, settings: ReconSettings) -> ReconSettings:
-        """The settings, with what an earlier run has fixed of them."""
-        return settings
-
-    def begin(self, plan: Plan) -> Mapping[Index, SliceResult]:
-        """Returns the earlier results to go on from."""
-        return {}
-
-    def for_another_try(self) -> "Monitor":
-        """Follows a solve under another model, which may be thrown away. It keeps no checkpoint."""
-        other = Monitor()
-        other.stop, other.wants_residuals = self.stop, self.wants_residuals
-        return other
-
-    def adopt(self, other: "Monitor") -> None:
-        """Called if that solve is kept."""
-
-    def update(self, index: Index, result: SliceResult) -> None:
-        """Called after each chunk of epochs."""

@@ -1,26 +1,23 @@
 """The choices that hold for a whole scan, and each slice's way to a problem and back."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from spdhg_jax import Problem
 from spdhg_jax._core.calibration_region import sampled_anywhere
 from spdhg_jax._core.scan import Frames, Scan
 from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.functionals import Functional
 from spdhg_jax.mri.sense import coil_problem
-from spdhg_jax.problem.problem import Problem
 from spdhg_jax.recon.choosing import effort, survey
 from spdhg_jax.recon.choosing.calibration import Margins, choose_refining
 from spdhg_jax.recon.choosing.decisions import Decisions
 from spdhg_jax.recon.choosing.frames import choose_model, joined_frames, starts_from_average
 from spdhg_jax.recon.choosing.phase import choose_phase_weight, phase_penalty
 from spdhg_jax.recon.choosing.trajectory import as_acquired
-from spdhg_jax.recon.choosing.weights import chosen_weights, fixed_weights, traits
+from spdhg_jax.recon.choosing.weights import chosen_weights, traits
 from spdhg_jax.recon.models import Axes, regulariser
 from spdhg_jax.recon.settings import ReconSettings
 from spdhg_jax.recon.slices.coils import Coils
@@ -41,6 +38,8 @@ class Plan:
     scale: float
     noise: float
     """The deviation of a sample, in the data's units."""
+    brightness: float
+    """That of the zero-filled image, in the data's units; or 0 if nothing depends on it."""
     lams: list[float]
     frames: Frames | None
     """If the frames are solved together: what the first axis of a slice's image counts."""
@@ -76,7 +75,7 @@ class Plan:
         With `crop` its arrays shrink to match, and so differ in shape from slice to slice.
         """
         seen = None
-        if self.scan.trajectory is not None and not (whole or self.settings.as_first_release):
+        if self.scan.trajectory is not None and not whole:
             maps = self.maps.virtual(index)
             seen = sampled_anywhere(np.asarray(maps).reshape(-1, *self.scan.image_shape))
         fourier = self.samples.fourier(index, self.settings.accuracy, seen, crop)
@@ -89,21 +88,6 @@ class Plan:
             g += weight * phase_penalty(*parts, index, sets, self.scale, self.noise)
         cap = self.settings.density_cap or None
         return coil_problem(data, maps, g, fourier, self.frames is not None, cap)
-
-    def outline(self, index: Index) -> Callable[[], Problem] | None:
-        """Makes a problem of the slice's shapes, under a trace. None if they depend on its maps."""
-        if self.scan.trajectory is not None or self.settings.phase_weight:
-            return None
-        fourier, g = self.samples.fourier(index, 0), self._regulariser()
-        coils, sets = self.coils.count, (self.maps.sets,) * (self.maps.sets > 1)
-
-        def problem() -> Problem:
-            maps = jnp.zeros((*sets, coils, *self.samples.shape), jnp.complex64)
-            row = jax.eval_shape(fourier.__call__, jnp.zeros(fourier.shape, jnp.complex64))
-            data = jnp.zeros((coils, *row.shape), jnp.complex64)
-            return coil_problem(data, maps, g, fourier, self.frames is not None)
-
-        return problem
 
     def average(self, index: Index, problem: Problem) -> np.ndarray | None:
         """The first x of a series in time."""
@@ -146,7 +130,8 @@ def make_plan(scan: Scan, settings: ReconSettings, keep_maps: bool = False) -> P
     decisions = Decisions(settings)
     scan = as_acquired(scan, decisions)
     effort.cap_density(scan, decisions)
-    samples = Samples(scan, effort.basis_lengths(scan, decisions), settings.is_recent)
+    effort.choose_basis_scale(scan, decisions)
+    samples = Samples(scan, effort.basis_lengths(scan, decisions.settings))
     choose_model(scan, samples, decisions)
     frames = joined_frames(scan, decisions.settings)
     samples = survey.without_spikes(scan, samples, decisions)
@@ -155,12 +140,10 @@ def make_plan(scan: Scan, settings: ReconSettings, keep_maps: bool = False) -> P
     survey.map_sets(scan, samples, coils, noise, decisions)
     sets = count_sets(scan, samples, coils, decisions.settings.map_sets or 1)
     margins = choose_refining(scan, samples, decisions)
-    maps = Maps(scan, samples, coils, sets, decisions.settings, keep_maps)
-    if len(owners := samples.slices if frames is None else samples.series()) == 1:
-        maps.estimate_ahead(owners[0])
+    maps = Maps(scan, samples, coils, sets, decisions.settings, {} if keep_maps else None)
     bright = brightness(scan, samples, coils) if settings.is_open or settings.scale == "auto" else 0
     scale = bright if settings.scale == "auto" else float(settings.scale)
-    if settings.is_open:
+    if settings.lam is None:
         found = traits(scan, samples, coils, noise, margins.error, bright, scale)
         lams = chosen_weights(decisions.settings, maps.peak, found)
         if any(lams):
@@ -169,10 +152,13 @@ def make_plan(scan: Scan, settings: ReconSettings, keep_maps: bool = False) -> P
             )
         effort.follow_the_noise(scan, noise / bright, decisions)
     else:
-        lams = fixed_weights(decisions.settings, maps.peak)
+        lams = (
+            np.broadcast_to(settings.lam, len(decisions.settings.regularisers))
+            .astype(float)
+            .tolist()
+        )
     in_a_pixel = math.hypot(noise, margins.error * bright) / scale
-    is_plain = not any(lams) or settings.as_first_release
-    choose_phase_weight(scan, samples, 0 if is_plain else in_a_pixel, decisions)
+    choose_phase_weight(scan, samples, in_a_pixel if any(lams) else 0, decisions)
     choices, warnings = tuple(decisions.choices), margins.warnings + tuple(decisions.warnings)
     return Plan(
         scan,
@@ -183,6 +169,7 @@ def make_plan(scan: Scan, settings: ReconSettings, keep_maps: bool = False) -> P
         margins,
         scale,
         noise,
+        bright,
         lams,
         frames,
         choices,

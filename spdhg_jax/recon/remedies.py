@@ -1,6 +1,7 @@
 """Solves a scan; and if its image does not explain the data, tries the models that might."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +10,13 @@ from spdhg_jax._core.devices import usable_devices
 from spdhg_jax._core.scan import Scan
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.inspection import folding
+from spdhg_jax.recon.checkpoint import Checkpoint
 from spdhg_jax.recon.misfit import TOO_HIGH, worst_misfit
-from spdhg_jax.recon.monitor import Monitor, Results
+from spdhg_jax.recon.monitor import Monitor, Results, SliceResult, Update
 from spdhg_jax.recon.plan import Plan, make_plan
 from spdhg_jax.recon.schedule import in_host_memory
 from spdhg_jax.recon.settings import ReconSettings
+from spdhg_jax.recon.slices.samples import Index
 from spdhg_jax.recon.stack import solve_stack
 
 _BETTER = 0.8  # the most of the misfit that a remedy leaves; any freer model fits a little better
@@ -24,6 +27,13 @@ class Solved(NamedTuple):
     plan: Plan
     images: np.ndarray
     results: Results
+    resumed_at: int = 0
+
+    def with_images(self) -> Results:
+        return {
+            index: result._replace(image=self.images[self.plan.place(index)])
+            for index, result in self.results.items()
+        }
 
 
 class Remedy(NamedTuple):
@@ -33,29 +43,58 @@ class Remedy(NamedTuple):
     """With a higher one, it has not helped."""
 
 
-def with_remedies(scan: Scan, settings: ReconSettings, keep_maps: bool, monitor: Monitor) -> Solved:
-    def solved(settings: ReconSettings, monitor: Monitor) -> Solved:
-        with in_host_memory(scan, usable_devices()):
-            plan = make_plan(scan, settings, keep_maps)
-        monitor.announce("calibrating and compiling")
-        return Solved(plan, *solve_stack(plan, monitor))
+def with_remedies(
+    scan: Scan, settings: ReconSettings, keep_maps: bool, monitor: Monitor, path: Path | None
+) -> Solved:
+    """`path` is that of the checkpoint, if there is one."""
+    keep_maps = keep_maps or path is not None
+    monitor.callback(Update("inspecting the scan"))
+    with in_host_memory(scan, usable_devices()):
+        checkpoint = None if path is None else Checkpoint(path, scan, settings)
+        plan = make_plan(scan, settings, keep_maps) if checkpoint is None else checkpoint.plan
+    monitor.callback(Update("calibrating and compiling"))
+    best = _solve(plan, monitor, "epoch", checkpoint)
+    if not settings.is_open or scan.maps is not None:
+        return best
 
-    best, taken = solved(settings, monitor), []
-    may_choose = settings.is_open and settings.is_recent and scan.maps is None
-    for propose in (_two_sets, _wider, _refined_maps) if may_choose else ():
-        if monitor.stop.is_set() or (remedy := propose(best, settings)) is None:
+    tried = [] if checkpoint is None else checkpoint.remedies_tried
+    taken: list[str] = []
+    for name, propose in _REMEDIES.items():
+        remedy = propose(best, settings)
+        if remedy is None or name in tried or monitor.stop.is_set():
             continue
+        monitor.callback(Update("the image is in doubt; trying another model"))
         changed = replace(settings, **remedy.change)
         try:
-            other = solved(changed, follower := monitor.for_another_try())
+            with in_host_memory(scan, usable_devices()):
+                plan = make_plan(scan, changed, keep_maps)
+            plan = replace(plan, choices=(*plan.choices, *taken, remedy.sentence))
+            other = _solve(plan, monitor, "second try, epoch", None)
         except (InputError, MemoryError):  # the image that there is must not be lost for it
             continue
         if all(result.misfit < remedy.highest_misfit for result in other.results.values()):
+            best, settings = other, changed
             taken.append(remedy.sentence)
-            best = other._replace(plan=replace(other.plan, choices=(*other.plan.choices, *taken)))
-            settings = changed
-            monitor.adopt(follower)
+        if checkpoint is not None and not monitor.stop.is_set():
+            tried.append(name)
+            if best is other:
+                checkpoint.plan, checkpoint.results = plan, other.with_images()
+            checkpoint.save()
     return best
+
+
+def _solve(plan: Plan, monitor: Monitor, stage: str, checkpoint: Checkpoint | None) -> Solved:
+    def report(index: Index, result: SliceResult) -> None:
+        if checkpoint is not None:
+            checkpoint.update(index, result)
+        monitor.callback(Update(stage, plan, index, result))
+
+    if checkpoint is None:
+        return Solved(plan, *solve_stack(plan, monitor, report))
+    resumed_at = max((result.epochs for result in checkpoint.results.values()), default=0)
+    images, results = solve_stack(plan, monitor, report, checkpoint.results)
+    checkpoint.save()
+    return Solved(plan, images, results, resumed_at)
 
 
 def _two_sets(best: Solved, given: ReconSettings) -> Remedy | None:
@@ -87,3 +126,6 @@ def _for_a_high_misfit(best: Solved, change: dict[str, Any], action: str) -> Rem
     figure = worst_misfit(best.results)[1]
     sentence = f"the misfit was {figure:.1f}, so {action}"
     return Remedy(change, sentence, _BETTER * figure) if figure > TOO_HIGH else None
+
+
+_REMEDIES = {"two sets": _two_sets, "wider": _wider, "refined maps": _refined_maps}

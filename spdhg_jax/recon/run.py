@@ -3,7 +3,8 @@
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -71,6 +72,9 @@ class Reconstruction:
     choices: tuple[str, ...] = ()
     tol: float = PLAIN_TOL
     misfit: float = math.nan
+    _settings: ReconSettings = field(default_factory=ReconSettings, repr=False)
+    """With all that was chosen, but for λ and the scale."""
+    _resumed_at: int = field(default=0, repr=False)
 
 
 @standard_numerics
@@ -146,26 +150,7 @@ def reconstruct(
     """
     if not isinstance(output, str | os.PathLike | None):
         raise InputError("output must be a path; to give maps, pass io.as_scan(kspace, maps=maps)")
-    settings = ReconSettings(
-        reg=reg,
-        lam=lam,
-        scale=scale,
-        tol=tol,
-        max_epochs=max_epochs,
-        seed=seed,
-        map_sets=map_sets,
-        virtual_coils=virtual_coils,
-        strength=strength,
-        noise_level=noise_level,
-        whiten=whiten,
-        despike=despike,
-        phase_weight=phase_weight,
-        density_cap=density_cap,
-        normalise_basis=normalise_basis,
-        refine_maps=refine_maps,
-        delays=delays,
-        fov_factor=fov_factor,
-    )
+    settings = ReconSettings.from_arguments(locals())
     inputs = [scan] if isinstance(scan, str | os.PathLike) else getattr(scan, "sources", ())
     phase = phase_path(output or "no output") if save_phase else None
     check_outputs(inputs, force=force, image=output, phase=phase, maps=save_maps)
@@ -173,20 +158,23 @@ def reconstruct(
         scan = io.read_scan(scan)
     elif not isinstance(scan, io.Scan):
         scan = io.as_scan(np.asarray(scan))
-    return run(scan, settings, output, save_maps, Monitor(), phase)
+    return run(scan, settings, Monitor(), output, save_maps, phase)
 
 
 def run(
     scan: io.Scan,
     settings: ReconSettings,
-    output: PathLike | None,
-    save_maps: PathLike | None,
     monitor: Monitor,
+    output: PathLike | None = None,
+    save_maps: PathLike | None = None,
     phase: PathLike | None = None,
+    checkpoint: Path | None = None,
 ) -> Reconstruction:
-    monitor.announce("inspecting the scan")
-    settings, keep_maps = monitor.continued(settings), save_maps is not None
-    plan, images, results = with_remedies(scan, settings, keep_maps, monitor)
+    """What `reconstruct` and the command share: from the scan that has been read to the files."""
+    keep_maps = save_maps is not None
+    plan, images, results, resumed_at = with_remedies(
+        scan, settings, keep_maps, monitor, checkpoint
+    )
     if not any(result.epochs for result in results.values()):
         raise KeyboardInterrupt  # stopped before there was anything to write
     for index, result in results.items():
@@ -207,8 +195,8 @@ def run(
     if save_maps is not None:
         write_maps(save_maps, cropped(plan.maps.physical(), scan.image_shape), scan)
 
-    def largest(field: str) -> Any:
-        return np.max([getattr(result, field) for result in results.values()]).item()
+    def largest(name: str) -> Any:
+        return np.max([getattr(result, name) for result in results.values()]).item()
 
     return Reconstruction(
         image=arrange_image(images, scan),
@@ -228,6 +216,8 @@ def run(
         choices=plan.choices,
         tol=plan.settings.goal,
         misfit=worst_misfit(results)[1],
+        _settings=plan.settings,
+        _resumed_at=resumed_at,
     )
 
 

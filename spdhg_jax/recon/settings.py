@@ -1,15 +1,14 @@
 """What a user may choose about a reconstruction. What is None is read from the scan."""
 
 import contextlib
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from spdhg_jax._core import checks
 from spdhg_jax.errors import InputError
-from spdhg_jax.recon.checkpoint.file import EARLIER_VERSIONS
 from spdhg_jax.recon.models import MODELS
 
 PLAIN_TOL = 1e-3
@@ -39,8 +38,11 @@ class ReconSettings:
     refine_maps: bool | None = None
     delays: str | Sequence[float] | None = None
     fov_factor: float | None = None
-    first_version: int | None = None
-    """That of the checkpoint with which the run began, whose release's choices it keeps."""
+
+    @classmethod
+    def from_arguments(cls, arguments: Mapping[str, Any]) -> "ReconSettings":
+        """From those of `reconstruct`, which has others too."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
 
     def __post_init__(self) -> None:
         if self.reg is not None:
@@ -77,20 +79,6 @@ class ReconSettings:
             checks.whole_number("virtual_coils (--virtual-coils)", self.virtual_coils)
 
     @property
-    def as_first_release(self) -> bool:
-        """Release 1e1d853 had fixed weights, and estimated nothing but the maps."""
-        return self.first_version == 1
-
-    @property
-    def is_recent(self) -> bool:
-        return self.first_version not in EARLIER_VERSIONS
-
-    @property
-    def may_save_epochs(self) -> bool:
-        """By a change to the model, or an earlier stop."""
-        return self.is_open and self.is_recent
-
-    @property
     def goal(self) -> float:
         """The distance at which to stop."""
         return PLAIN_TOL if self.tol is None else float(self.tol)
@@ -98,7 +86,7 @@ class ReconSettings:
     @property
     def is_open(self) -> bool:
         """Whether the model may be chosen. A user's λ was meant for the plain one."""
-        return self.lam is None and not self.as_first_release
+        return self.lam is None
 
     @property
     def model(self) -> str:
@@ -111,7 +99,7 @@ class ReconSettings:
     @property
     def accuracy(self) -> float:
         """Of the transform off the grid."""
-        return 0.0 if self.as_first_release else self.goal / 2
+        return self.goal / 2
 
 
 def _checked_delays(delays: Any) -> str | tuple[float, ...] | None:

@@ -11,7 +11,7 @@ import pytest
 
 import spdhg_jax as sj
 from spdhg_jax.cli.batch import room, run
-from spdhg_jax.cli.recon.monitor import CommandMonitor
+from spdhg_jax.cli.recon.monitor import Follower
 from tests.support import coil_matrices, distance, small_scan
 
 MODEL = "--maps maps.npy --reg l2 --lam 0.5 --scale 1"
@@ -166,17 +166,17 @@ def test_only_what_is_still_right_is_skipped(spdhg, monkeypatch, has_attributes)
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_batch_goes_on_where_it_stopped(spdhg, monkeypatch, number):
     line = f"batch a.npy b.npy c.npy {FLAGS} --tol 0 --epochs 120 --checkpoint .state"
-    update = CommandMonitor.update
+    update = Follower.update
 
-    def interrupt_the_second(self, index, result):
-        update(self, index, result)
-        if Path("out/a.npy").exists() and not self.stop.is_set():
+    def interrupt_the_second(self, news):
+        update(self, news)
+        if news.result and Path("out/a.npy").exists() and not self.monitor.stop.is_set():
             signal.pthread_kill(threading.main_thread().ident, number)
-            assert self.stop.wait(60)
+            assert self.monitor.stop.wait(60)
 
     with monkeypatch.context() as patch:
         patch.setattr(room, "usable_cores", lambda: 1)
-        patch.setattr(CommandMonitor, "update", interrupt_the_second)
+        patch.setattr(Follower, "update", interrupt_the_second)
         status, out, err = spdhg(line)
     assert (status, made(out)) == (130, {"a", "b"})
     assert "b.npy: interrupted" in err and "2 scans left" in err

@@ -9,9 +9,8 @@ import jax
 import numpy as np
 import pytest
 
-from spdhg_jax._core.programs import Program, program
-from spdhg_jax.cli.cache.folder import discard_failed_entries, trim
-from spdhg_jax.cli.cache.programs import StoredPrograms
+from spdhg_jax._core.programs import program
+from spdhg_jax.cli.cache import CommandCompiler, discard_failed_entries, own_folder, trim
 
 WATCHED = """
 import logging
@@ -55,7 +54,8 @@ def new_run(tmp_path, monkeypatch):
     """The store of a new process."""
 
     def start(folder=tmp_path, source="a digest"):
-        monkeypatch.setattr(Program, "store", StoredPrograms(folder, source))
+        compiler = CommandCompiler(False, folder, source)
+        monkeypatch.setattr("spdhg_jax._core.programs._compiler", compiler)
 
     start()
     return start
@@ -97,16 +97,18 @@ def test_a_fault_of_the_cache_itself_is_not_hidden(new_run, monkeypatch):
 
 
 def test_the_least_recently_used_entries_go_first(tmp_path):
-    for name, used, written in [("read lately", 40, 10), ("old", 20, 20), ("new", 30, 30)]:
+    read, old, new = (f"jit_{name}-{64 * 'a'}-cache" for name in ("read", "old", "new"))
+    for name, used, written in [(read, 40, 10), (old, 20, 20), (new, 30, 30), ("thesis", 1, 1)]:
         (tmp_path / name).write_bytes(bytes(100))
         os.utime(tmp_path / name, (used, written))
     trim(tmp_path, 200)
-    assert files(tmp_path).keys() == {"read lately", "new"}
+    assert files(tmp_path).keys() == {read, new, "thesis"}
     trim(tmp_path / "removed", 200)
 
 
 def test_other_warnings_and_other_programs_are_left_alone(tmp_path):
-    for name in ("jit_f-0-cache", "jit_fg-0-cache"):
+    failed, *others = f"jit_f-{64 * '0'}-cache", f"jit_fg-{64 * '0'}-cache", "jit_f-notes"
+    for name in (failed, *others):
         (tmp_path / name).touch()
     with warnings.catch_warnings():
         shown = []
@@ -115,4 +117,13 @@ def test_other_warnings_and_other_programs_are_left_alone(tmp_path):
         discard_failed_entries(tmp_path)
         for text in ("Error reading persistent compilation cache entry for 'jit_f': cut", "other"):
             warnings.warn(text, stacklevel=1)
-    assert shown == ["other"] and files(tmp_path).keys() == {"jit_fg-0-cache"}
+    assert shown == ["other"] and files(tmp_path).keys() == set(others)
+
+
+@pytest.mark.parametrize(
+    ("mode", "is_used"), [(0o700, True), (0o755, True), (0o775, False), (0o757, False)]
+)
+def test_a_folder_that_others_may_write_to_is_not_used(tmp_path, monkeypatch, mode, is_used):
+    monkeypatch.setattr("platformdirs.user_cache_path", lambda _: tmp_path)
+    tmp_path.chmod(mode)
+    assert own_folder() == (tmp_path if is_used else None)

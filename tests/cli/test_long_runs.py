@@ -12,10 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import spdhg_jax as sj
 from spdhg_jax.cli.recon import monitor
-from spdhg_jax.recon import starting
-from spdhg_jax.recon.checkpoint.migration import migrated
 from tests.support import distance, small_scan
 
 RECON = "recon k.npy out.npy --maps maps.npy"
@@ -103,15 +100,15 @@ def test_a_checkpoint_of_another_problem_is_refused(spdhg, change):
 def test_a_stack_resumes_its_finished_and_unfinished_slices(spdhg, monkeypatch):
     kspace, _ = small_scan()
     np.save("k.npy", np.stack([np.roll(kspace, i, 1) for i in range(5)]))
-    line, update = f"{RECON} --axes slice,coil,y,x", monitor.CommandMonitor.update
+    line, update = f"{RECON} --axes slice,coil,y,x", monitor.Follower.update
 
-    def stop_after_one(self, index, result):
-        update(self, index, result)
-        if result.image is not None:
-            self.stop.set()
+    def stop_after_one(self, news):
+        update(self, news)
+        if news.result and news.result.image is not None:
+            self.monitor.stop.set()
 
     with monkeypatch.context() as patch:
-        patch.setattr(monitor.CommandMonitor, "update", stop_after_one)
+        patch.setattr(monitor.Follower, "update", stop_after_one)
         assert "interrupted" in spdhg(f"{line} --checkpoint state")[2]
     assert "resumed" in spdhg(f"{line} --checkpoint state")[1]
     resumed = np.load("out.npy")
@@ -119,24 +116,52 @@ def test_a_stack_resumes_its_finished_and_unfinished_slices(spdhg, monkeypatch):
     np.testing.assert_array_equal(resumed, np.load("out.npy"))
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
-def test_a_checkpoint_of_each_version_still_resumes(spdhg, version):
-    """The code that wrote each sample also made the image of its next epoch."""
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
+def test_a_checkpoint_of_each_version_goes_on_to_todays_image(spdhg, version):
+    spdhg(f"{RECON} --tol 1e-4")
+    unbroken = np.load("out.npy")
     shutil.copy(SAMPLES / f"checkpoint-{version}.npz", "state")
-    assert "resumed at 7" in spdhg(f"{RECON} --epochs 8 --checkpoint state")[1]
-    assert distance(np.load("out.npy"), np.load(SAMPLES / f"checkpoint-{version}-next.npy")) < 1e-4
+    assert "epoch 8 (resumed at 7)" in spdhg(f"{RECON} --epochs 8 --checkpoint state")[1]
+    if version >= 3:  # the code that wrote the sample also made the image of its next epoch
+        expected = np.load(SAMPLES / f"checkpoint-{version}-next.npy")
+        assert distance(np.load("out.npy"), expected) < 1e-4
+    assert "converged" in spdhg(f"{RECON} --tol 1e-4 --checkpoint state")[1]
+    assert distance(np.load("out.npy"), unbroken) < 1e-3
 
 
-def test_version_2_loses_nothing_that_the_solver_still_keeps():
-    def state(version):
-        stored = np.load(SAMPLES / f"checkpoint-{version}.npz")
-        return {name.split("/")[-1]: stored[name] for name in stored if "/state/" in name}
+def test_an_old_checkpoint_of_another_scan_is_kept_and_does_not_change_the_image(spdhg):
+    np.save("k.npy", np.load("k.npy")[::-1])
+    spdhg(f"{RECON} --tol 1e-4")
+    unbroken = np.load("out.npy")
+    shutil.copy(SAMPLES / "checkpoint-3.npz", "state")
+    assert "earlier release" in spdhg(f"{RECON} --tol 1e-4 --checkpoint state")[2]
+    assert distance(np.load("out.npy"), unbroken) < 1e-3
+    (original,) = Path().glob("state.version-3-*")
+    assert original.read_bytes() == (SAMPLES / "checkpoint-3.npz").read_bytes()
 
-    new, now = migrated(state(2), None, {}), state(3)
-    fitting = {
-        n for n in now if n in new and (new[n].shape, new[n].dtype) == (now[n].shape, now[n].dtype)
-    }
-    assert now.keys() - fitting == {"restarts.is_due", "termination.is_confirmed"}
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "slice.npy out.npy --virtual-coils 2",
+        "radial.npy out.npy --traj points.npy --traj-units cycles --axes coil,shot,sample "
+        "--shape 20,16 --delays 0.3,0.2,0 --fov-factor 1.25",
+    ],
+    ids=["on the grid", "off the grid"],
+)
+def test_resuming_estimates_nothing_and_gives_the_unbroken_image(spdhg, monkeypatch, line):
+    for name in ("slice.npy", "radial.npy", "points.npy"):
+        shutil.copy(SAMPLES.parents[1] / "releases/9b3693e" / name, name)
+    summary = spdhg(f"recon {line} --epochs 9 --save-maps first.npy")[1]
+    unbroken = np.load("out.npy")
+    spdhg(f"recon {line} --epochs 3 --checkpoint state")
+    for name in ("checkpoint.make_plan", "remedies.make_plan", "slices.maps.Maps._estimate"):
+        monkeypatch.setattr(f"spdhg_jax.recon.{name}", None)
+    status, out, _ = spdhg(f"recon {line} --epochs 9 --checkpoint state --save-maps second.npy")
+    assert status == 0 and "resumed at 3" in out
+    assert sorted(out.splitlines()[1:]) == sorted(summary.splitlines()[1:])
+    np.testing.assert_array_equal(np.load("out.npy"), unbroken)
+    np.testing.assert_array_equal(np.load("second.npy"), np.load("first.npy"))
 
 
 def test_a_finished_slice_keeps_its_image_until_a_nearer_one_is_made(spdhg):
@@ -151,14 +176,17 @@ def test_a_finished_slice_keeps_its_image_until_a_nearer_one_is_made(spdhg):
     assert 0 < distance(np.load("out.npy"), finished) < 3e-2
 
 
-def test_a_checkpoint_of_another_sampling_goes_on(spdhg, monkeypatch):
-    """Release 9b3693e took several coils a step on an accelerator."""
+def test_a_checkpoint_whose_state_has_changed_goes_on_from_its_x_and_epoch(spdhg):
     spdhg(f"{RECON} --tol 1e-4")
     unbroken = np.load("out.npy")
-    with monkeypatch.context() as earlier:
-        earlier.setattr(starting, "SAMPLING", sj.sampling.Partition(2, shuffled=True))
-        spdhg(f"{RECON} --epochs 7 --checkpoint state")
-    status, _, err = spdhg(f"{RECON} --checkpoint state")
+    spdhg(f"{RECON} --epochs 7 --checkpoint state.npz")
+    arrays = dict(np.load("state.npz"))
+    del arrays["slice/state/rule.gamma"]
+    np.savez("state.npz", **arrays)
+    for epochs, before in (9, 7), (12, 9):
+        out = spdhg(f"{RECON} --epochs {epochs} --checkpoint state.npz")[1]
+        assert f"epoch {epochs} (resumed at {before})" in out
+    status, _, err = spdhg(f"{RECON} --checkpoint state.npz")
     assert status == 0 and not complaints(err)
     assert distance(np.load("out.npy"), unbroken) < 3e-3
 
@@ -170,13 +198,8 @@ def test_a_checkpoint_from_a_later_version_asks_for_an_upgrade(spdhg):
 
 def test_an_interruption_before_the_first_epoch_loses_nothing(spdhg, monkeypatch):
     spdhg(f"{RECON} --epochs 9 --checkpoint state")
-    before, begin = np.load("out.npy"), monitor.CommandMonitor.begin
-
-    def stop_at_once(self, *arguments):
-        self.stop.set()
-        return begin(self, *arguments)
-
-    monkeypatch.setattr(monitor.CommandMonitor, "begin", stop_at_once)
+    before = np.load("out.npy")
+    monkeypatch.setattr(monitor.Follower, "update", lambda self, _: self.monitor.stop.set())
     for flags, status in (("", 130), ("--checkpoint state", 0)):
         assert spdhg(f"{RECON} {flags}")[0] == status
         np.testing.assert_array_equal(np.load("out.npy"), before)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from spdhg_jax.cli.recon.monitor import CommandMonitor
+from spdhg_jax.cli.recon.monitor import Follower
 from spdhg_jax.cli.report import pictures
 from tests.support import centred_fft, small_scan
 
@@ -98,15 +98,15 @@ def test_a_stack_shows_its_middle_or_else_a_slice_that_has_ended(spdhg, monkeypa
     kspace, maps = small_scan()
     stack = np.stack([np.roll(kspace, i, 1) for i in range(5)])
     np.save("k.npy", stack)
-    line, update = f"{RECON} --axes slice,coil,y,x --checkpoint state", CommandMonitor.update
+    line, update = f"{RECON} --axes slice,coil,y,x --checkpoint state", Follower.update
 
-    def stop_after_one(self, index, result):
-        update(self, index, result)
-        if result.image is not None:
-            self.stop.set()
+    def stop_after_one(self, news):
+        update(self, news)
+        if news.result and news.result.image is not None:
+            self.monitor.stop.set()
 
     with monkeypatch.context() as patch:
-        patch.setattr(CommandMonitor, "update", stop_after_one)
+        patch.setattr(Follower, "update", stop_after_one)
         spdhg(line)
     assert "Interrupted, so the output is the image so far" in Page().text
     # The last of these runs finds every slice finished, and has no iterate.

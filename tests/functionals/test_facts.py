@@ -9,7 +9,6 @@ from spdhg_jax.functionals.base import Composite, Fact, Weighted
 from spdhg_jax.functionals.separate import Separate
 from spdhg_jax.problem.preprocessing.equilibration import ScaledFunctional
 from spdhg_jax.problem.preprocessing.flattening import FlatFunctional
-from spdhg_jax.solvers.adaptive.progress import begin
 from tests.support import distance, normal, shipped_subclasses
 
 FACTS = [name for name, value in vars(sj.Functional).items() if isinstance(value, Fact)]
@@ -50,7 +49,7 @@ def test_a_multiple_reaches_the_parts_beside_a_constraint():
 
 def test_inner_steps_count_inside_a_pytree():
     problem = two_unknowns({"a": sj.TotalVariation(1.0, inner_steps=5), "b": sj.L1(1.0)})
-    assert begin(problem, sj.sampling.Shuffled())[0].problem.prox_method.steps == 5
+    assert sj.adaptive.init(problem, jax.random.key(0))[0].problem.prox_method.steps == 5
 
 
 def test_a_costly_prox_is_skipped_inside_a_pytree_and_a_constraint_beside_it_is_not():

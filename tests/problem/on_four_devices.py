@@ -132,15 +132,13 @@ def test_a_concrete_problem_can_be_sharded_under_jit():
 def test_reconstruct_runs_on_the_default_device_of_its_caller():
     chosen, used = jax.devices()[2], set()
 
-    class Watcher(Monitor):
-        def update(self, index, result):
-            used.update(result.state["iterate.x"].devices())
+    def watch(update):
+        if update.result is not None:
+            used.update(update.result.state["iterate.x"].devices())
 
     kspace, maps = small_scan()
     with jax.default_device(chosen):
-        recon.run(
-            sj.io.as_scan(kspace, maps=maps), ReconSettings(max_epochs=1), None, None, Watcher()
-        )
+        recon.run(sj.io.as_scan(kspace, maps=maps), ReconSettings(max_epochs=1), Monitor(watch))
     assert used == {chosen}
 
 

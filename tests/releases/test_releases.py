@@ -6,7 +6,8 @@ Each folder here is named after a release's commit. That commit made its files, 
   keyword-only), each type's members, and each command's arguments and flags.
 - `manual/`, likewise: the programs of its manual.
 - `runs.json`: commands that stopped at `epochs`. Each left a checkpoint and a report.
-  `NAME-next.npy` is the release's image one epoch later, and `NAME-minimiser.npy` at the end.
+  `NAME-minimiser.npy` is the release's image at the end, and for the latest release
+  `NAME-next.npy` is the one an epoch after the checkpoint.
 - `stamps.json`: see `test_stamps.py`.
 - `scanner/`: runs on files that are read differently now. They stopped at epoch 5, with no flags.
 
@@ -150,29 +151,51 @@ def test_the_manuals_commands_for_frames_run(spdhg, save_cfl, program):
 
 
 @pytest.mark.parametrize(("release", "name", "run"), RUNS)
-def test_a_checkpoint_is_resumed_from_and_not_started_again(release, name, run, spdhg):
+def test_a_checkpoint_opens_whole_and_goes_on_to_todays_minimiser(release, name, run, spdhg):
     shutil.copytree(release, ".", dirs_exist_ok=True)
-    line = f"recon {run['input']} out.npy {run['flags']} --checkpoint {name}-checkpoint.npz"
-    status, out, _ = spdhg(f"{line} --epochs {run['epochs'] + 1}")
-    assert status == 0 and f"epoch {run['epochs'] + 1} (resumed at {run['epochs']})" in out
-    # From the stored x alone, without its dual variables, this epoch would end 1e-3 or more away.
-    assert distance(np.load("out.npy"), np.load(f"{name}-next.npy")) < 1e-4
+    path, epochs = Path(f"{name}-checkpoint.npz"), run["epochs"]
+    stored, fresh = dict(np.load(path)), f"recon {run['input']} out.npy {run['flags']}"
+    line = f"{fresh} --checkpoint {path}"
+    status, out, _ = spdhg(f"{line} --epochs {epochs + 1}")
+    assert status == 0 and f"epoch {epochs + 1} (resumed at {epochs})" in out
+    if release == LATEST:
+        # From the stored x alone, without its dual variables, this epoch would end 1e-3 away.
+        assert distance(np.load("out.npy"), np.load(f"{name}-next.npy")) < 1e-4
+    else:
+        (original,) = Path().glob(f"{path}.version-*")
+        np.testing.assert_equal(dict(np.load(original)), stored)
 
     status, out, _ = spdhg([*line.split(), *SETTLE])
     assert status == 0 and "resumed at" in out
-    assert distance(np.load("out.npy"), np.load(f"{name}-minimiser.npy")) < 1e-3
+    resumed = np.load("out.npy")
+    spdhg([*fresh.split(), *SETTLE])
+    assert distance(resumed, np.load("out.npy")) < 1e-3
 
 
-@pytest.mark.parametrize(
-    "release", [r for r in RELEASES if (r / "scanner").is_dir()], ids=lambda r: r.name
-)
+@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+def test_a_checkpoint_gives_its_stored_image_and_starts_from_its_x(release, spdhg):
+    shutil.copytree(release, ".", dirs_exist_ok=True)
+    stored = dict(np.load("slice-checkpoint.npz"))
+    line = "recon slice.npy out.npy --checkpoint slice-checkpoint.npz --epochs"
+    spdhg(f"{line} {stored['slice/epochs']}")
+    np.testing.assert_array_equal(np.load("out.npy"), stored["slice/image"])
+
+    # A mark in the stored x must still show an epoch later.
+    stored["slice/state/iterate.x"][10, 8] = 100 * np.abs(stored["slice/state/iterate.x"]).max()
+    np.savez("slice-checkpoint.npz", **stored)
+    spdhg(f"{line} {stored['slice/epochs'] + 1}")
+    assert np.abs(np.load("out.npy")).argmax() == np.ravel_multi_index((10, 8), (20, 16))
+
+
+@pytest.mark.parametrize("release", ["1e1d853", "a591856"])
 @pytest.mark.parametrize("scan", ["fastmri_odd_matrix.h5", "twix_noise.dat"])
-def test_a_checkpoint_keeps_its_scan_as_it_was_read(release, scan, spdhg):
-    shutil.copytree(release / "scanner", ".", dirs_exist_ok=True)
-    name = Path(scan).stem
-    status, out, _ = spdhg(f"recon {scan} out.npy --checkpoint {name}-checkpoint.npz --epochs 6")
-    assert status == 0 and "epoch 6 (resumed at 5)" in out
-    assert distance(np.load("out.npy"), np.load(f"{name}-next.npy")) < 1e-4
+def test_a_checkpoint_goes_on_though_its_scan_is_now_read_differently(release, scan, spdhg):
+    shutil.copytree(LATEST.with_name(release) / "scanner", ".", dirs_exist_ok=True)
+    checkpoint = f"{Path(scan).stem}-checkpoint.npz"
+    status, out, _ = spdhg(f"recon {scan} out.npy --checkpoint {checkpoint} --tol 1e-4")
+    assert status == 0 and "converged" in out and "(resumed at 5)" in out
+    spdhg(f"recon {scan} fresh.npy --tol 1e-4")
+    assert distance(np.load("out.npy"), np.load("fresh.npy")) < 1e-3
 
 
 @pytest.mark.parametrize(("release", "name", "run"), RUNS)
@@ -196,7 +219,7 @@ def test_a_reports_flags_solve_the_model_that_it_did(release, name, run, spdhg):
     assert distance(image, expected) < 1e-3
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+@pytest.mark.parametrize("release", RELEASES[1:], ids=lambda release: release.name)
 def test_the_command_says_that_a_run_fell_back(release, spdhg):
     shutil.copytree(release, ".", dirs_exist_ok=True)
     run = json.loads(Path("runs.json").read_text())["fallen"]

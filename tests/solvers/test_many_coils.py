@@ -13,8 +13,7 @@ import pytest
 import spdhg_jax as sj
 from experiments.scans import loop_maps
 from spdhg_jax.problem.preprocessing.mixing import find_mixing
-from spdhg_jax.solvers.adaptive.progress import begin
-from spdhg_jax.solvers.sampling import Shuffled, Spaced
+from spdhg_jax.solvers.sampling import Spaced
 from spdhg_jax.solvers.step import run_epoch
 from tests.support import centred_fft, coil_matrices, distance, for_cuda, normal
 
@@ -60,7 +59,9 @@ def test_under_vmap_each_row_takes_its_own_steps_and_no_turn_copies_y():
     kspace, maps = np.stack([kspace_of(LINES, maps) for maps in arrays]), np.stack(arrays)
 
     def start(kspace, maps):
-        solver, now = begin(sj.mri.sense(kspace, maps, sj.TotalVariation(0.1), LINES), Shuffled())
+        solver, now = sj.adaptive.init(
+            sj.mri.sense(kspace, maps, sj.TotalVariation(0.1), LINES), KEY
+        )
         return solver.sampling, *solver.at(now)
 
     def epoch(sampling, problem, steps, state):
@@ -103,4 +104,9 @@ def test_a_resumed_run_is_the_unbroken_one(spdhg):
 @pytest.mark.parametrize(("size", "steps"), [(1, 1), (3, 3), (12, 4)])
 def test_an_inner_solver_takes_a_step_for_each_block_of_a_minibatch(size, steps):
     problem = sj.mri.sense(kspace_of(POINTS), MAPS, sj.TotalVariation(0.1))
-    assert begin(problem, sj.sampling.Subsets(size))[0].problem.prox_method.steps == steps
+    assert (
+        sj.adaptive.init(problem, KEY, sampling=sj.sampling.Subsets(size))[
+            0
+        ].problem.prox_method.steps
+        == steps
+    )

@@ -10,7 +10,6 @@ import pytest
 import spdhg_jax as sj
 from spdhg_jax._core import threads
 from spdhg_jax.solvers import slabs
-from spdhg_jax.solvers.adaptive.progress import begin
 from spdhg_jax.solvers.slabs import Slabs
 from tests.support import Rows, centred_fft, coil_matrices, distance, normal
 
@@ -27,7 +26,7 @@ def thin_slabs(monkeypatch):
 
 
 def is_cut(problem):
-    return begin(problem, sj.sampling.Shuffled())[0].slabs is not None
+    return sj.adaptive.init(problem, KEY)[0].slabs is not None
 
 
 def minimiser(problem):

@@ -16,7 +16,7 @@ from spdhg_jax.cli.batch.stamps import Stamps
 from spdhg_jax.cli.messages import BAD_INPUT, INTERRUPTED, complain, explained, say, warn
 from spdhg_jax.cli.process import on_interrupt, set_up_memory
 from spdhg_jax.cli.recon.job import Job
-from spdhg_jax.cli.recon.monitor import CommandMonitor
+from spdhg_jax.cli.recon.monitor import Follower
 from spdhg_jax.cli.recon.progress import ProgressBar
 from spdhg_jax.cli.recon.run import carry_out
 from spdhg_jax.io import Scan
@@ -47,7 +47,7 @@ class _Batch:
         self._room = Room()
         self._tally: Counter[str] = Counter()
         # A scan that fails sets its monitor's `stop`, so they cannot share one.
-        self._monitors: set[CommandMonitor] = set()
+        self._followers: set[Follower] = set()
         self._is_stopped = False
 
     def run(self) -> Counter[str]:
@@ -62,8 +62,8 @@ class _Batch:
 
     def _stop(self) -> None:
         self._is_stopped = True
-        for monitor in self._monitors.copy():
-            monitor.stop.set()
+        for follower in self._followers.copy():
+            follower.monitor.stop.set()
 
     def _start(self, job: Job, pool: ThreadPoolExecutor) -> None:
         """Only this thread reads, since the readers change Python's filters of warnings."""
@@ -82,19 +82,19 @@ class _Batch:
         done.add_done_callback(lambda _: self._room.leave(size))
 
     def _solve(self, job: Job, scan: Scan, stamps: Stamps) -> None:
-        monitor = CommandMonitor(job.outputs, lambda scans, _: self._bar.advance(scans))
-        self._monitors.add(monitor)
+        follower = Follower(job.outputs, lambda scans, _: self._bar.advance(scans))
+        self._followers.add(follower)
         with self._costing_only(job, scan.warnings):
             try:
                 if self._is_stopped:
                     return
                 stamps.remove()
-                outcome = carry_out(job, scan, self._settings, monitor)
+                outcome = carry_out(job, scan, self._settings, follower)
             except KeyboardInterrupt:  # it was stopped before there was anything to write
                 return
             finally:
-                self._monitors.remove(monitor)
-                self._bar.advance(-monitor.share)
+                self._followers.remove(follower)
+                self._bar.advance(-follower.share)
             if outcome.reason != "interrupted":
                 stamps.write(outcome.warnings)
             with self._ending("interrupted" if outcome.reason == "interrupted" else "done"):

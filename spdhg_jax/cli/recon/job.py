@@ -7,8 +7,6 @@ from spdhg_jax import io
 from spdhg_jax.cli.flags import INPUT_FILES
 from spdhg_jax.cli.process import import_jax
 from spdhg_jax.io.outputs import check_outputs
-from spdhg_jax.io.read import read_as_earlier
-from spdhg_jax.recon.checkpoint.file import EARLIER_VERSIONS, first_version
 
 if TYPE_CHECKING:
     from spdhg_jax.recon.settings import ReconSettings
@@ -53,6 +51,4 @@ class Job(NamedTuple):
         return ReconSettings(**self.solving)
 
     def read(self) -> io.Scan:
-        checkpoint = self.outputs.checkpoint
-        is_earlier = checkpoint is not None and first_version(checkpoint) in EARLIER_VERSIONS
-        return (read_as_earlier if is_earlier else io.read_scan)(self.source, **self.reading)
+        return io.read_scan(self.source, **self.reading)

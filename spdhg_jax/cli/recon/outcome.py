@@ -14,13 +14,16 @@ _FLOAT32_FLOOR = 1e-5  # about the least distance that rounding allows
 
 
 class Outcome(NamedTuple):
+    """The words for a `Reconstruction`, in the terminal and the reports."""
+
     job: Job
     scan: Scan
-    settings: ReconSettings
-    """With what was chosen."""
     result: Reconstruction
     seconds: float
-    resumed_at: int
+
+    @property
+    def settings(self) -> ReconSettings:
+        return self.result._settings
 
     @property
     def reason(self) -> str:
@@ -30,7 +33,6 @@ class Outcome(NamedTuple):
     def options(self) -> dict[str, Any]:
         """With every default spelled out, to repeat the run under a release with other defaults."""
         result, given = self.result, dict(vars(self.settings))
-        del given["first_version"]
         chosen = {"lam": result.lam, "strength": None, "scale": result.scale, "tol": result.tol}
         return self.job.reading | given | chosen
 
@@ -62,7 +64,8 @@ class Outcome(NamedTuple):
 
     @property
     def ending(self) -> str:
-        resumed = f" (resumed at {self.resumed_at})" if self.resumed_at else ""
+        resumed_at = self.result._resumed_at
+        resumed = f" (resumed at {resumed_at})" if resumed_at else ""
         doubt = " to a doubtful image" * (self.result.converged and not self.is_sound)
         return f"{self.reason}{doubt} at epoch {self.result.epochs}{resumed}"
 

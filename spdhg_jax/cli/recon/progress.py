@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from spdhg_jax.solvers.adaptive.progress_bar import LAYOUT
+from spdhg_jax._core.progress_bar import LAYOUT
 
 
 class ProgressBar:

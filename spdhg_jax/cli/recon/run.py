@@ -9,11 +9,11 @@ from concurrent.futures import wait
 from contextlib import closing
 from typing import TypeVar
 
-from spdhg_jax._core.threads import BETWEEN_LOOKS, in_background, unfinished
+from spdhg_jax._core.threads import BETWEEN_LOOKS, in_background
 from spdhg_jax.cli.messages import INTERRUPTED, complain, say, warn
 from spdhg_jax.cli.process import on_interrupt
 from spdhg_jax.cli.recon.job import Job
-from spdhg_jax.cli.recon.monitor import CommandMonitor
+from spdhg_jax.cli.recon.monitor import Follower
 from spdhg_jax.cli.recon.outcome import Outcome
 from spdhg_jax.cli.recon.progress import ProgressBar
 from spdhg_jax.cli.report.record import write_record
@@ -30,32 +30,31 @@ def run_recon(job: Job, scan: Scan, settings: ReconSettings) -> None:
     for warning in scan.warnings:
         warn(warning)
     with closing(ProgressBar(1)) as bar:
-        monitor = CommandMonitor(job.outputs, bar.advance)
-        outcome = _attended(lambda: carry_out(job, scan, settings, monitor), monitor, bar)
+        follower = Follower(job.outputs, bar.advance)
+        outcome = _attended(lambda: carry_out(job, scan, settings, follower), follower, bar)
     say(outcome.summary(), sys.stdout)
     for warning in outcome.warnings[len(scan.warnings) :]:
         warn(warning)
 
 
-def carry_out(job: Job, scan: Scan, settings: ReconSettings, monitor: CommandMonitor) -> Outcome:
+def carry_out(job: Job, scan: Scan, settings: ReconSettings, follower: Follower) -> Outcome:
     """Solves, and writes every output. It prints nothing."""
     began, outputs = time.perf_counter(), job.outputs
-    result = recon.run(scan, settings, outputs.image, outputs.maps, monitor, outputs.phase)
-    monitor.save()
-    seconds = time.perf_counter() - began
-    outcome = Outcome(job, scan, monitor.settings, result, seconds, monitor.resumed_at)
+    files = outputs.image, outputs.maps, outputs.phase, outputs.checkpoint
+    result = recon.run(scan, settings, follower.monitor, *files)
+    outcome = Outcome(job, scan, result, time.perf_counter() - began)
     if outputs.report is None:
         return outcome
-    if monitor.recorder is None:
+    if not follower.recorders:
         write_record(outputs.report, outcome)
     else:
         from spdhg_jax.cli.report.page import write_page
 
-        write_page(outputs.report, outcome, monitor.recorder.diagnostics())
+        write_page(outputs.report, outcome, follower.recorders[outcome.settings].diagnostics())
     return outcome
 
 
-def _attended(work: Callable[[], Result], monitor: CommandMonitor, bar: ProgressBar) -> Result:
+def _attended(work: Callable[[], Result], follower: Follower, bar: ProgressBar) -> Result:
     """The result of the work, which another thread does while this one keeps the bar's clock.
 
     Python hears Ctrl-C only on its main thread, and not while that waits for XLA.
@@ -64,16 +63,15 @@ def _attended(work: Callable[[], Result], monitor: CommandMonitor, bar: Progress
 
     def interrupt() -> None:
         interrupted.set()
-        monitor.stop.set()
+        follower.monitor.stop.set()
 
     with on_interrupt(interrupt):
         future = in_background(work)
-        # Work that was stopped may leave the calibration running.
-        while not future.done() or (interrupted.is_set() and unfinished):
-            wait(unfinished.copy() if future.done() else [future], BETWEEN_LOOKS)
+        while not future.done():
+            wait([future], BETWEEN_LOOKS)
             bar.advance(0)
             looks += interrupted.is_set()
-            if looks > _PATIENCE and not monitor.has_begun:
+            if looks > _PATIENCE and not follower.has_begun:
                 # There is nothing to write yet, and no way to end a program of XLA but this.
                 bar.close()
                 complain("interrupted")

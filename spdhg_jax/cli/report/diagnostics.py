@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from spdhg_jax import Blocks
 from spdhg_jax._core.scan import Scan, kspace_of, sampling_mask, trajectory_of
 from spdhg_jax.cli.report.pictures import middle, planes
-from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.recon.monitor import SliceResult
 from spdhg_jax.recon.plan import Plan
 from spdhg_jax.recon.slices.samples import Index

@@ -37,8 +37,6 @@ class Options:
     mask: Stored | None = None
     trajectory: Stored | None = None
     basis: Stored | None = None
-    is_recent: bool = True
-    """False for a run that a checkpoint of version 1 or 2 began, which keeps the scan as it was."""
 
     def __post_init__(self) -> None:
         if self.axes is not None:

@@ -28,7 +28,6 @@ LARGEST_REGION = 24
 SMALLEST_REGION = 6
 _LARGEST_KERNEL = {2: 6, 3: 4}
 _FINEST_GRID = {2: 64, 3: 32}  # maps are smooth, so they are found on this and interpolated
-_EARLIER_GRID = {2: 64, 3: 48}  # that of runs which began with a checkpoint before version 3
 INSIDE_EIGENVALUE = 0.8
 _LOPSIDED = 0.6  # a region's short side over its long one
 _POWER_STEPS = 20
@@ -86,14 +85,13 @@ def common_maps(
     shape: Sizes,
     sets: int,
     noise: ArrayLike = 0.0,
-    is_recent: bool = True,
     reference: int = -1,
     threshold: float = INSIDE_EIGENVALUE,
 ) -> Array:
     """The maps that several images `(look, coil, *grid)` share, such as the echoes of a scan.
 
     Their phase is that of the principal mixture of the coils, in which the `reference` coil has a
-    real weight. −1 chooses one. Runs that an earlier release began leave the choice to LAPACK.
+    real weight. −1 chooses one.
     They are zero where their eigenvalue is under the `threshold`.
     """
     grid, box = sampled.shape, calibration_box(sampled)
@@ -110,14 +108,14 @@ def common_maps(
         (0, max(min(LARGEST_REGION, n) - side, 0)) for n, side in zip(shape, region, strict=True)
     ]
     pad = np.pad if isinstance(centre, np.ndarray) else jnp.pad
-    finest = (_FINEST_GRID if is_recent else _EARLIER_GRID)[len(shape)]
+    finest = _FINEST_GRID[len(shape)]
     centre, coarse = pad(centre, [(0, 0), (0, 0), *padding]), tuple(min(n, finest) for n in shape)
     is_quick = len(shape) == 2 and centre.shape[1] <= _FEW_COILS
     return (_quick_espirit if is_quick else _long_espirit)(
         centre,
         noise,
         threshold,
-        np.int32(reference) if is_recent else None,
+        np.int32(reference),
         region,
         kernel,
         coarse,
@@ -155,7 +153,7 @@ def _espirit(
     centre: Array,
     noise: Array,
     threshold: Array,
-    reference: Array | None,
+    reference: Array,
     region: Sizes,
     kernel: Sizes,
     grid: Sizes,
@@ -167,9 +165,7 @@ def _espirit(
     coils = centre.shape[1]
     basis = _signal_subspace(centre, region, kernel, gain * noise)
     spectrum, principal = subspace.projection_spectrum(basis), subspace.principal_coils(centre)
-    start = (
-        principal[:, :sets].T if reference is None else _turned(principal[:, :sets].T, reference)
-    )
+    start = _turned(principal[:, :sets].T, reference)
 
     def maps_of_slab(wave: Array) -> tuple[Array, Array]:
         slab = jnp.tensordot(wave, spectrum, (0, 2), precision=EXACT)

@@ -23,12 +23,9 @@ _KERNEL_WIDTH = 6
 
 
 def gridded_centre(
-    kspace: np.ndarray, trajectory: np.ndarray, shape: tuple[int, ...], is_toeplitz: bool = True
+    kspace: np.ndarray, trajectory: np.ndarray, shape: tuple[int, ...]
 ) -> np.ndarray:
-    """Cartesian k-space fitted to the samples near the centre, as far out as they are dense.
-
-    Checkpoints before version 3 began with the direct fit, which differs in the fourth digit.
-    """
+    """Cartesian k-space fitted to the samples near the centre, as far out as they are dense."""
     grid = tuple(min(_GRID, n) for n in shape)
     points = trajectory.reshape(-1, len(shape))
     reach = np.max(np.abs(points) / np.array(grid), axis=1)
@@ -42,7 +39,7 @@ def gridded_centre(
             "no calibration region: the trajectory has no data at the centre of k-space; "
             "pass maps (--maps FILE)"
         )
-    centre, crowding = map(np.asarray, _fit_grid(samples, points, reach < 0.5, grid, is_toeplitz))
+    centre, crowding = map(np.asarray, _fit_grid(samples, points, reach < 0.5, grid))
 
     def is_dense(width: int) -> bool:
         # A sample among d neighbours counts as 1 / d of a grid point.
@@ -53,9 +50,9 @@ def gridded_centre(
     return centre[:, *(slice(max(n // 2 - width // 2, 0), n // 2 + width // 2) for n in grid)]
 
 
-@program(static_argnames=("grid", "is_toeplitz"))
+@program(static_argnames="grid")
 def _fit_grid(
-    samples: Array, points: Array, inside: Array, grid: tuple[int, ...], is_toeplitz: bool = True
+    samples: Array, points: Array, inside: Array, grid: tuple[int, ...]
 ) -> tuple[Array, Array]:
     # Samples outside the grid would wrap around, so they are put on its corner and get no weight.
     points = jnp.where(inside[:, None], points, np.array(grid, points.dtype) / 2)
@@ -69,8 +66,6 @@ def _fit_grid(
     response *= math.sqrt(math.prod(doubled)) / math.prod(grid)
 
     def normal(x: Array) -> Array:
-        if not is_toeplitz:
-            return fourier.adjoint(weights * fourier(x)) + 1e-3 * x
         # An axis at a time, so that the rows of padding are never transformed.
         spectrum = x
         for axis in range(x.ndim):

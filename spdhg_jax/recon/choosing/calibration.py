@@ -66,16 +66,16 @@ def choose_refining(scan: Scan, samples: Samples, decisions: Decisions) -> Margi
         return Margins()
 
     margins, narrowest, too_small = set(), math.inf, None
-    for owner in map_owners(scan, samples, settings):
+    for owner in map_owners(scan, samples):
         centre = centre_of(scan, samples, owner)
         narrowest = min(narrowest, centre.narrowest(shape, _AMPLE_SHARE))
         if not centre.suits_espirit(shape):
             narrowest, too_small = min(narrowest, centre.narrowest(shape)), owner
         # An axis that is sampled from end to end lacks nothing, however short it is.
         sides = enumerate(centre.margins, -len(shape))
-        margins |= {(a, s) for a, s in sides if sum(s) + 1 < shape[a] or not settings.is_recent}
+        margins |= {(a, s) for a, s in sides if sum(s) + 1 < shape[a]}
     finding = f"the calibration region is only {narrowest} samples wide"
-    if narrowest < _AMPLE_SIDE and settings.refine_maps is None and settings.is_recent:
+    if narrowest < _AMPLE_SIDE and settings.refine_maps is None:
         action = "the maps are refined with the image", ("--refine-maps", "--no-refine-maps")
         decisions.propose("refine_maps", True, finding, *action)
     if decisions.settings.refine_maps:

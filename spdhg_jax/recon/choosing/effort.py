@@ -8,7 +8,7 @@ from spdhg_jax.mri.encoding import UNEQUAL_COLUMNS
 from spdhg_jax.recon.choosing.decisions import Decisions
 from spdhg_jax.recon.choosing.frames import starts_from_average
 from spdhg_jax.recon.choosing.survey import rounded
-from spdhg_jax.recon.settings import PLAIN_TOL
+from spdhg_jax.recon.settings import PLAIN_TOL, ReconSettings
 
 _DENSITY_CAP = 2.0  # a higher one saves fewer epochs, and a lower one no more
 # The distance as a share of the noise, and at most, at which the error against the truth is within
@@ -20,33 +20,41 @@ def cap_density(scan: Scan, decisions: Decisions) -> None:
     settings = decisions.settings
     if scan.trajectory is None and settings.density_cap:
         raise InputError("density_cap (--density-cap) is for scans with a trajectory; leave it out")
-    if scan.trajectory is not None and settings.density_cap is None and settings.may_save_epochs:
+    if scan.trajectory is not None and settings.density_cap is None and settings.is_open:
         sentence = "the dense centre of k-space has a capped weight (--density-cap 0)"
         decisions.choose(sentence, density_cap=_DENSITY_CAP)
 
 
-def basis_lengths(scan: Scan, decisions: Decisions) -> np.ndarray | None:
-    """Those of its columns, if they are to be divided out for the solve."""
+def choose_basis_scale(scan: Scan, decisions: Decisions) -> None:
     settings = decisions.settings
-    if scan.basis is None:
-        if settings.normalise_basis:
-            raise InputError("normalise_basis (--normalise-basis) needs a basis; leave it out")
+    if scan.basis is None and settings.normalise_basis:
+        raise InputError("normalise_basis (--normalise-basis) needs a basis; leave it out")
+    if scan.basis is None or settings.normalise_basis is not None:
+        return
+    lengths = _column_lengths(scan.basis)
+    is_unequal = lengths.max() > UNEQUAL_COLUMNS * lengths.min()
+    if is_unequal or (settings.is_open and not np.allclose(lengths, 1, atol=0.01)):
+        finding = f"the basis has columns of length {lengths.min():.2g} to {lengths.max():.2g}"
+        flags = "--normalise-basis", "--no-normalise-basis"
+        decisions.propose("normalise_basis", True, finding, "λ is for those of length 1", flags)
+
+
+def basis_lengths(scan: Scan, settings: ReconSettings) -> np.ndarray | None:
+    """Those of its columns, if they are to be divided out for the solve."""
+    if scan.basis is None or not settings.normalise_basis:
         return None
-    lengths = np.linalg.norm(scan.basis, axis=0)
-    lengths = np.where(lengths > 0, lengths, 1)
-    if settings.normalise_basis is None and settings.is_recent:
-        is_unequal = lengths.max() > UNEQUAL_COLUMNS * lengths.min()
-        if is_unequal or (settings.is_open and not np.allclose(lengths, 1, atol=0.01)):
-            finding = f"the basis has columns of length {lengths.min():.2g} to {lengths.max():.2g}"
-            flags = "--normalise-basis", "--no-normalise-basis"
-            decisions.propose("normalise_basis", True, finding, "λ is for those of length 1", flags)
-    return lengths if decisions.settings.normalise_basis else None
+    return _column_lengths(scan.basis)
+
+
+def _column_lengths(basis: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(basis, axis=0)
+    return np.where(lengths > 0, lengths, 1)
 
 
 def follow_the_noise(scan: Scan, noise: float, decisions: Decisions) -> None:
     """`noise` is a share of the brightness. The rest of the way hides in the image's error."""
     settings = decisions.settings
-    if settings.tol is None and settings.may_save_epochs:
+    if settings.tol is None and settings.is_open:
         limits = _WHEN_CAPPED if settings.density_cap else _ON_THE_GRID
         share, most = _FROM_THE_AVERAGE if starts_from_average(scan, settings) else limits
         tol = rounded(min(share * noise, most))

@@ -38,9 +38,9 @@ def virtual_coils(scan: Scan, samples: Samples, decisions: Decisions) -> Coils:
     """Whitened by the noise scan; or else with those of clearly more noise turned down."""
     settings = decisions.settings
     if settings.whiten is False or scan.coils == 1:
-        return Coils(scan, samples, settings.virtual_coils)
+        return Coils.compressed(scan, samples, settings.virtual_coils)
     if scan.noise is not None and (white := whitening(scan.noise)) is not None:
-        return Coils(scan, samples, settings.virtual_coils, white)
+        return Coils.compressed(scan, samples, settings.virtual_coils, white)
     looks = [coil_weights(**one_image(scan, samples, i)) for i in spread_over(samples.slices)]
     gains = np.median([np.ones(scan.coils) if g is None else g for g in looks], axis=0)
     if len(noisy := np.flatnonzero(gains < 1)):
@@ -48,8 +48,8 @@ def virtual_coils(scan: Scan, samples: Samples, decisions: Decisions) -> Coils:
         finding = f"up to {1 / gains.min():.0f} times the usual noise in {names}"
         action = "the coils are weighted", ("--whiten", "--no-whiten")
         if decisions.propose("whiten", True, finding, *action):
-            return Coils(scan, samples, settings.virtual_coils, gains=gains)
-    return Coils(scan, samples, settings.virtual_coils)
+            return Coils.compressed(scan, samples, settings.virtual_coils, gains=gains)
+    return Coils.compressed(scan, samples, settings.virtual_coils)
 
 
 def noise_level(scan: Scan, samples: Samples, decisions: Decisions) -> float:

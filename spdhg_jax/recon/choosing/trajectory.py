@@ -27,15 +27,12 @@ def as_acquired(scan: Scan, decisions: Decisions) -> Scan:
         return scan
     kspace, points = _some_shots(scan)
     axes = np.flatnonzero(readout_axes(points))
-    if settings.is_recent:
-        _notice_a_hole(kspace, points, decisions)
-        if spokes := Spokes.of(kspace, points):
-            _choose_delays(scan, spokes, decisions)
-            _choose_field_of_view(scan, spokes, decisions)
-        elif settings.delays == "auto":
-            decisions.warnings.append(
-                "only straight spokes show their delays; pass --delays X,Y,XY"
-            )
+    _notice_a_hole(kspace, points, decisions)
+    if spokes := Spokes.of(kspace, points):
+        _choose_delays(scan, spokes, decisions)
+        _choose_field_of_view(scan, spokes, decisions)
+    elif settings.delays == "auto":
+        decisions.warnings.append("only straight spokes show their delays; pass --delays X,Y,XY")
     if isinstance(delays := decisions.settings.delays, tuple):
         scan = _with_delays(scan, _as_stored(scan, axes), delays)
     return _widened(scan, axes, decisions.settings.fov_factor or 1)

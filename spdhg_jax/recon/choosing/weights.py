@@ -21,7 +21,6 @@ from spdhg_jax.recon.slices.centres import centre_of
 from spdhg_jax.recon.slices.coils import Coils
 from spdhg_jax.recon.slices.samples import Index, Samples, spread_over
 
-_FIRST_RELEASE = {"tv": 0.01, "wavelet": 0.007, "l2": 0.01}
 _SPACE_BESIDE_TIME = 0.5  # the other frames tell more of a pixel than its neighbours do
 _FAINTEST_DETAIL = 0.5  # of the noise; less cannot be measured
 _USUAL_SLOPE = 0.04  # that of a head
@@ -82,20 +81,6 @@ def traits(
         flatness=1 / float(np.clip(slope / _USUAL_SLOPE, *_SLOPES)),
         least_noise=_LEAST_NOISE * brightness / scale if scan.coils > 1 else 0.0,
     )
-
-
-def fixed_weights(settings: ReconSettings, map_peak: float) -> list[float]:
-    """The user's; or else those of the first release, for a run that it began."""
-    names = settings.regularisers
-    if settings.lam is not None:
-        return np.broadcast_to(settings.lam, len(names)).astype(float).tolist()
-    return [
-        _strength(settings)
-        * _FIRST_RELEASE.get(name, 0)
-        / len(names)
-        * map_peak ** MODELS[name].degree
-        for name in names
-    ]
 
 
 def chosen_weights(settings: ReconSettings, map_peak: float, found: Traits) -> list[float]:

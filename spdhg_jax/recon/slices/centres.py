@@ -142,9 +142,7 @@ def _gridded(scan: Scan, samples: Samples, images: list[Index]) -> np.ndarray:
         looks, pooled = np.concatenate(parts, 1)[None], np.concatenate(points)
     # Fitted as so many coils, the looks keep their sizes.
     coils = looks.reshape(-1, len(pooled)) if len(pooled) else np.zeros((1, 0))
-    centre = gridded_centre(
-        coils / (np.abs(coils).max(initial=0) or 1), pooled, scan.image_shape, samples.is_recent
-    )
+    centre = gridded_centre(coils / (np.abs(coils).max(initial=0) or 1), pooled, scan.image_shape)
     return centre.reshape(len(looks), scan.coils, *centre.shape[1:])
 
 

@@ -20,18 +20,25 @@ class Coils:
     """`mix` takes the scan's coils to the virtual ones. It is None if they are the same."""
 
     def __init__(
-        self,
+        self, scan: Scan, samples: Samples, mix: np.ndarray | None, gains: np.ndarray | None
+    ) -> None:
+        """`gains` turn noisy coils down, where there is no noise scan. They are part of `mix`."""
+        self._scan, self._samples, self.mix, self.gains = scan, samples, mix, gains
+
+    @classmethod
+    def compressed(
+        cls,
         scan: Scan,
         samples: Samples,
         count: int | None,
         whitening: np.ndarray | None = None,
         gains: np.ndarray | None = None,
-    ) -> None:
-        """`gains` turn noisy coils down, where no noise scan gives a `whitening`."""
-        self._scan, self._samples, self.gains = scan, samples, gains
-        self.mix = whitening if gains is None else np.diag(gains)
+    ) -> "Coils":
+        """To `count` virtual coils, or with None not at all."""
+        coils = cls(scan, samples, whitening if gains is None else np.diag(gains), gains)
         if count is not None:
-            self.mix = mixing.compression(map(self._strongest, samples.slices), count, self.mix)
+            coils.mix = mixing.compression(map(coils._strongest, samples.slices), count, coils.mix)
+        return coils
 
     @property
     def count(self) -> int:

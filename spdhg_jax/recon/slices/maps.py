@@ -2,7 +2,6 @@
 
 import functools
 import threading
-from concurrent.futures import Future
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from spdhg_jax._core.scan import Scan, of_slice
-from spdhg_jax._core.threads import in_background, result_of
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.calibration import mixing, subspace
 from spdhg_jax.mri.calibration.espirit import common_maps
@@ -21,13 +19,9 @@ from spdhg_jax.recon.slices.coils import Coils
 from spdhg_jax.recon.slices.samples import Index, Samples, is_shared, spread_over
 
 
-def map_owners(scan: Scan, samples: Samples, settings: ReconSettings) -> list[Index]:
+def map_owners(scan: Scan, samples: Samples) -> list[Index]:
     """The images, or the series, that have maps of their own."""
-    return samples.series() if _are_shared(scan, settings) else samples.slices
-
-
-def _are_shared(scan: Scan, settings: ReconSettings) -> bool:
-    return bool(scan.frame_counters) and not settings.as_first_release
+    return samples.series() if scan.frame_counters else samples.slices
 
 
 def count_sets(scan: Scan, samples: Samples, coils: Coils, wanted: int) -> int:
@@ -52,30 +46,26 @@ class Maps:
         coils: Coils,
         sets: int,
         settings: ReconSettings,
-        keep: bool,
+        kept: dict[Index, np.ndarray] | None,
+        reference: int | None = None,
     ) -> None:
-        """`keep` holds on to estimated maps for `physical`."""
+        """`kept` has those that are estimated already, and gains the others. None keeps none.
+
+        The maps take their phase from the `reference` coil. By default it is chosen here.
+        """
         self._scan, self._samples, self._coils = scan, samples, coils
         # Off the grid, a fit to the dense centre has averaged the noise away.
         self._noise = (settings.noise_level or 0) if scan.trajectory is None else 0
         self._rank = len(scan.image_shape)
-        self._kept: dict[Index, np.ndarray] | None = {} if keep else None
-        self.sets = sets
-        self._are_shared = _are_shared(scan, settings)
+        self.kept, self.sets = kept, sets
         self._latest: dict[Index, np.ndarray] = {}
         self._refined: dict[Index, Calibration] = {}
-        self._ahead: dict[Index, Future] = {}
         self._lock = threading.Lock()
         self._refines = bool(settings.refine_maps)
-        self._reference, owners = -1, map_owners(scan, samples, settings)
-        if scan.maps is None and scan.coils > 1 and len(owners) > 1:
-            self._reference = self._reference_coil(spread_over(owners))
-
-    def estimate_ahead(self, index: Index) -> None:
-        """On another core, while this one inspects the scan and traces the solver."""
-        if self._scan.maps is None and self._scan.coils > 1:
-            owner = self._owner(index)
-            self._ahead[index] = in_background(lambda: jax.block_until_ready(self._estimate(owner)))
+        owners = map_owners(scan, samples)
+        if reference is None and scan.maps is None and scan.coils > 1 and len(owners) > 1:
+            reference = self._reference_coil(spread_over(owners))
+        self.reference = -1 if reference is None else reference
 
     def virtual(self, index: Index) -> Array:
         """The virtual coils' maps, as `sense` takes them. The caller may donate their buffers."""
@@ -86,9 +76,9 @@ class Maps:
             return jnp.asarray(maps[0] if self.sets == 1 else maps, jnp.complex64)
         if scan.coils == 1:
             return jnp.ones((1, *self._samples.shape), jnp.complex64)
-        if ahead := self._ahead.pop(index, None):
-            return result_of(ahead)
         owner = self._owner(index)
+        if self.kept is not None and owner in self.kept:
+            return jnp.array(self.kept[owner])
         if owner == index:
             return self._estimate(owner)
         with self._lock:  # a slice's frames are solved one after another
@@ -101,11 +91,8 @@ class Maps:
         scan, mix = self._scan, self._coils.mix
         unmix = None if mix is None else np.linalg.pinv(mix)
         maps = np.zeros((*scan.stack_shape, self.sets, scan.coils, *scan.image_shape), np.complex64)
-        kept, self._kept = self._kept or {}, None
         for index in self._samples.slices:
-            virtual = kept.get(self._owner(index))
-            virtual = np.asarray(self.virtual(index)) if virtual is None else virtual
-            virtual = self._samples.restored(virtual)
+            virtual = self._samples.restored(np.asarray(self.virtual(index)))
             maps[index] = mixing.mixed_maps(unmix, virtual if self.sets > 1 else virtual[None])
         return maps
 
@@ -122,7 +109,7 @@ class Maps:
 
     def _owner(self, index: Index) -> Index:
         """The image, or the series, whose data the maps come from."""
-        is_frame = self._are_shared and not self._samples.is_series(index)
+        is_frame = self._scan.frame_counters and not self._samples.is_series(index)
         return index[1:] if is_frame else index
 
     def _estimate(self, owner: Index) -> Array:
@@ -135,14 +122,12 @@ class Maps:
             suits = centre.suits_espirit(self._scan.image_shape)
             calibration = self._refine(owner, calibration if suits else None, unit)
         region = ordered(calibration.looks), ordered(calibration.sampled)
-        shape, noise, is_recent = self._samples.shape, self._noise / unit, self._samples.is_recent
-        maps = common_maps(
-            *region, shape, self.sets, noise, is_recent, self._reference, calibration.threshold
-        )
+        shape, noise = self._samples.shape, self._noise / unit
+        maps = common_maps(*region, shape, self.sets, noise, self.reference, calibration.threshold)
         if mix is not None and gains is not None:
             maps = maps * mixing.intensity_correction(np.asarray(maps), mix, gains, looks / unit)
-        if self._kept is not None:
-            self._kept[owner] = np.array(maps)
+        if self.kept is not None:
+            self.kept[owner] = np.array(maps)
         return maps
 
     def _refine(self, owner: Index, first: Calibration | None, unit: float) -> Calibration:

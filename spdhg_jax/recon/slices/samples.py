@@ -37,7 +37,6 @@ class Samples:
         spikes: For each slice that has any, the places that its mask leaves out for them.
         padding: For each slice whose shots end in zeros, their lengths without those.
         basis_lengths: What the columns of the basis are divided by, if they are.
-        is_recent: False for a run that an earlier release began, which keeps its layout and maps.
         centres: The first few that `centre_of` has found, since several choices look at each.
         lock: For those.
     """
@@ -46,18 +45,17 @@ class Samples:
         self,
         scan: Scan,
         basis_lengths: np.ndarray | None = None,
-        is_recent: bool = True,
         spikes: dict[Index, Places] | None = None,
     ) -> None:
         self._scan, self._rank, self.spikes = scan, len(scan.image_shape), spikes or {}
-        self.basis_lengths, self.is_recent = basis_lengths, is_recent
+        self.basis_lengths = basis_lengths
         self.centres: dict[Index, Any] = {}
         self.lock = threading.Lock()
         # A slice's frames follow each other, since they share its maps.
         places = sorted(np.ndindex(scan.stack_shape), key=lambda index: index[::-1])
         masks = {index: sampling_mask(scan, index) for index in places}
         self.padding: dict[Index, np.ndarray] = {}
-        if scan.trajectory is not None and is_recent:
+        if scan.trajectory is not None:
             self.padding = {i: _lengths(m) for i, m in masks.items() if not m[:, -2:].any(1).all()}
         for index in self.spikes:
             masks[index] = masks[index] & self.kept(index)
@@ -68,10 +66,10 @@ class Samples:
         if scan.trajectory is None:
             whole = np.all(list(map(is_constant, self.masks.values())), axis=0)
             self.order = np.argsort(~whole, kind="stable").tolist()
-            self._layout = choose_layout(map(self.ordered, self.masks.values()), is_recent)
+            self._layout = choose_layout(map(self.ordered, self.masks.values()))
 
     def without(self, spikes: dict[Index, Places]) -> "Samples":
-        return Samples(self._scan, self.basis_lengths, self.is_recent, spikes)
+        return Samples(self._scan, self.basis_lengths, spikes)
 
     @property
     def slices(self) -> list[Index]:

@@ -10,10 +10,9 @@ from spdhg_jax.mri.fourier import Fourier
 from spdhg_jax.mri.inspection.image import mean_brightness, zero_filled_power
 from spdhg_jax.recon.slices.coils import Coils
 from spdhg_jax.recon.slices.samples import Index, Samples, is_shared
-from spdhg_jax.solvers.adaptive.preprocess import FAINTEST
 
-# A mean hardly feels the error. Checkpoints before version 3 hold the scale of the second.
-_ACCURACY, _EARLIER_ACCURACY = 3e-3, 1e-4
+_ACCURACY = 3e-3  # of the NUFFT; a mean hardly feels the error
+_FAINTEST = 0.1  # of the maps' largest power; dividing by less would amplify the noise
 
 
 def brightness(scan: Scan, samples: Samples, coils: Coils) -> float:
@@ -21,8 +20,7 @@ def brightness(scan: Scan, samples: Samples, coils: Coils) -> float:
 
     def transform(index: Index) -> Fourier:
         points, kept = samples.points(index), samples.kept(index) if has_gaps else None
-        accuracy = _ACCURACY if samples.is_recent else _EARLIER_ACCURACY
-        return off_grid(points, scan.image_shape, accuracy, kept=kept, is_measured=False)
+        return off_grid(points, scan.image_shape, _ACCURACY, kept=kept, is_measured=False)
 
     has_gaps = bool(samples.spikes or samples.padding)
     is_fixed = scan.trajectory is not None and is_shared(scan.trajectory, 3) and not has_gaps
@@ -69,4 +67,4 @@ def time_average(
     virtual = mixed(coils.mix, total / np.maximum(visits, 1))
     images = np.stack([samples.ordered(to_image(coil, range(coil.ndim))) for coil in virtual])
     power = np.sum(np.abs(maps) ** 2, 1)
-    return np.sum(maps.conj() * images, 1) / np.maximum(power, FAINTEST * power.max() or 1)
+    return np.sum(maps.conj() * images, 1) / np.maximum(power, _FAINTEST * power.max() or 1)

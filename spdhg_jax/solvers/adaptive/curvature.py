@@ -19,7 +19,7 @@ from spdhg_jax.operators import Operator
 from spdhg_jax.operators.spectrum import least_eigenvalue
 from spdhg_jax.problem.problem import Problem, as_primal
 from spdhg_jax.problem.walks import map_rows, sum_blocks
-from spdhg_jax.solvers.adaptive.progress import Progress, Solver
+from spdhg_jax.solvers.adaptive.state import Progress, Solver
 from spdhg_jax.solvers.adaptive.termination import Convergence
 from spdhg_jax.solvers.step import State, Steps
 

@@ -12,7 +12,7 @@ from spdhg_jax._core.vectors import add, where
 from spdhg_jax.problem.dualizing import block_terms, dualize
 from spdhg_jax.problem.problem import Problem, in_precision
 from spdhg_jax.problem.prox import ProxPolicy, Repeated
-from spdhg_jax.solvers.adaptive.progress import Progress, Solver
+from spdhg_jax.solvers.adaptive.state import Progress, Solver
 from spdhg_jax.solvers.adaptive.termination import Status
 from spdhg_jax.solvers.movement import snapshot
 from spdhg_jax.solvers.sampling import Uniform
@@ -23,7 +23,7 @@ _RUNAWAY = 0.1  # the share of x that still moves between two checks, after a st
 
 
 @program(donate_argnames="now")
-def fall_back(solver: Solver, key: Array, limit: Array, now: Progress) -> Progress:
+def fall_back(solver: Solver, until: Array, now: Progress) -> Progress:
     """The epochs up to the next check. Iterates that have diverged are a worse start than 0."""
     problem, steps, state = solver.at(now)
     is_sound = now.fell_back | (now.termination.speeds[-1, 1] * now.interval < _RUNAWAY)
@@ -31,7 +31,7 @@ def fall_back(solver: Solver, key: Array, limit: Array, now: Progress) -> Progre
         epoch=state.epoch, prox_state=problem.prox_method.init(state.x, steps.tau)
     )
     state, checked = where(is_sound, (state, now.checked), (zero, snapshot(zero)))
-    state = _proven_epochs(problem, steps, key, state, jnp.minimum(now.next_check, limit))
+    state = _proven_epochs(problem, steps, solver.key, state, solver.next_stop(now, until))
     distance = jnp.where(is_sound, now.termination.distance, jnp.inf)
     found = now.termination.replace(status=jnp.int32(Status.RUNNING), distance=distance)
     return now.replace(

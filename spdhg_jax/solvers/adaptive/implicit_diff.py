@@ -9,6 +9,7 @@ solves it. So is its transpose. Nothing is stored but w, whatever the epochs.
 import functools
 import math
 import warnings
+from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
 import jax
@@ -35,9 +36,9 @@ from spdhg_jax.operators import Operator
 from spdhg_jax.problem.problem import Problem, in_precision
 from spdhg_jax.problem.prox import ProxMethod, ProxPolicy, SkipState, choose_prox
 from spdhg_jax.problem.walks import adjoint_of, map_rows
-from spdhg_jax.solvers.adaptive.loop import advance
-from spdhg_jax.solvers.adaptive.progress import Progress, Solver, progress_at
+from spdhg_jax.solvers.adaptive.loop import advance, terminate
 from spdhg_jax.solvers.adaptive.restarts import Restarts
+from spdhg_jax.solvers.adaptive.state import Progress, Solver, progress_at
 from spdhg_jax.solvers.adaptive.termination import Convergence, Termination, distance_at_most
 from spdhg_jax.solvers.movement import Movement
 from spdhg_jax.solvers.rules.base import Rule
@@ -66,13 +67,11 @@ class Ended(Pytree):
     seen: Array
     key: Array
     tol: ArrayLike
-    max_epochs: ArrayLike
+    max_epochs: int | Array
     is_near: Array
 
 
-def with_derivative(
-    solver: Solver, now: Progress, key: Array, max_epochs: ArrayLike
-) -> tuple[Array, tuple[Vector, ...]]:
+def with_derivative(solver: Solver, now: Progress) -> tuple[Array, tuple[Vector, ...]]:
     """The run's x and y, with the saddle point's derivative with respect to the problem."""
     problem, iterate = solver.problem, now.iterate
     found, tol = now.termination, solver.termination.tol
@@ -84,7 +83,9 @@ def with_derivative(
     distance = jnp.where(found.is_confirmed, found.distance, solver.termination.distance(steady))
     is_near = distance <= jnp.maximum(tol, _NEAR_ENOUGH)
     steps = solver.rule.steps(now.rule)
-    run = Ended(iterate, steps, solver.sampling, now.seen, key, tol, max_epochs, is_near)
+    run = Ended(
+        iterate, steps, solver.sampling, now.seen, solver.key, tol, solver.max_epochs, is_near
+    )
     return _saddle_point(problem, run)[:2]
 
 
@@ -198,9 +199,14 @@ def _run(
     settling = Settling(
         _ROUGHER * run.tol, late=run.iterate.epoch if point.inner else run.max_epochs
     )
-    solver = Solver(linear, run.sampling, Rule(), settling, Restarts(math.inf, math.inf))
+    never = Restarts(math.inf, math.inf)
+    solver = Solver(linear, run.sampling, run.key, run.max_epochs, settling, Rule(), never)
     zero = zeros_like(run.iterate).replace(prox_state=(zeros_like(point.inner),))
-    end = advance(solver, run.key, run.max_epochs, progress_at(solver, zero, steps, run.seen))
+    end = lax.while_loop(
+        lambda state: ~terminate(solver, state),
+        partial(advance, solver, run.max_epochs),
+        progress_at(solver, zero, steps, run.seen),
+    )
     distance = jnp.minimum(end.termination.distance, distance_at_most(end.termination))
     return end.iterate, distance <= jnp.maximum(settling.tol, _ROUGHER * _NEAR_ENOUGH)
 

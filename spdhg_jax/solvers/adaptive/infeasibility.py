@@ -18,7 +18,7 @@ from spdhg_jax.operators import Operator
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.problem.walks import adjoint_of, map_rows
 from spdhg_jax.solvers.adaptive.fallback import dualized
-from spdhg_jax.solvers.adaptive.progress import Progress, Solver
+from spdhg_jax.solvers.adaptive.state import Progress, Solver
 from spdhg_jax.solvers.adaptive.termination import Convergence, Status
 from spdhg_jax.solvers.step import State, Steps
 

@@ -1,40 +1,34 @@
-"""The loop of `solve`. Until termination, it goes through these stages, each only if it is due.
+"""The loop of `solve`: a `step` to each convergence check, until `terminate` holds.
 
-    fall_back            the epochs of a run that has stalled, as the theorem asks
-    advance              epochs, with a cheap convergence check after every few
-    restart              z afresh from y, and iterates that circle from their mean
-    measure_curvature    if a slow direction may be hiding
-    seek_certificate     of infeasibility, if the iterates keep growing
-    confirm              a stop, by the residual of every block
-    record               the check, if there is a history
-
-Most runs need only `advance` and `confirm`, and outside `jit` they compile no other.
+Most steps only `advance`. The other stages are `when` clauses, and outside `jit` a stage is
+compiled only if the run comes to it.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.control import either, on_host, repeat, when
 from spdhg_jax._core.devices import by_platform
+from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.programs import program
-from spdhg_jax._core.vectors import where
+from spdhg_jax._core.vectors import Vector, add, norm_squared, scale, subtract, where
+from spdhg_jax.functionals import Functional
+from spdhg_jax.operators import Operator
 from spdhg_jax.problem.problem import in_precision
-from spdhg_jax.problem.walks import adjoint_of, warm_objective
+from spdhg_jax.problem.walks import adjoint_of, sum_blocks, warm_objective
 from spdhg_jax.solvers.adaptive.curvature import measure_curvature
 from spdhg_jax.solvers.adaptive.fallback import fall_back
-from spdhg_jax.solvers.adaptive.history import History, extended
+from spdhg_jax.solvers.adaptive.history import LAST_EPOCH, History, extended
 from spdhg_jax.solvers.adaptive.infeasibility import seek_certificate
-from spdhg_jax.solvers.adaptive.progress import Best, Progress, Solver
-from spdhg_jax.solvers.adaptive.residuals import confirm, optimality
 from spdhg_jax.solvers.adaptive.restarts import RestartState, onward
+from spdhg_jax.solvers.adaptive.solution import optimality
+from spdhg_jax.solvers.adaptive.state import Best, Progress, Solver
 from spdhg_jax.solvers.adaptive.termination import Convergence, Status
 from spdhg_jax.solvers.faces import epoch_on_devices, exchanges_faces
 from spdhg_jax.solvers.movement import Movement, snapshot
@@ -42,182 +36,211 @@ from spdhg_jax.solvers.slabs import slab_epoch, sweep
 from spdhg_jax.solvers.step import State, run_until
 
 
-class Due(NamedTuple):
-    epochs: Array
-    fall_back: Array
-    restart: Array
-    curvature: Array
-    certificate: Array
-    confirmation: Array
-    record: Array | bool
+def run(solver: Solver, state: Progress, until: ArrayLike = LAST_EPOCH) -> Progress:
+    """`step` until `terminate` holds. It also works under `jit` and `vmap`.
+
+    Args:
+        solver: From `init`.
+        state: From `init` or `step`. The result takes over its memory.
+        until: An epoch at which to pause. Pausing does not change the iterates.
+
+    Examples:
+        >>> problem = sj.Problem(sj.split_rows(2 * jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2))
+        >>> solver, state = sj.adaptive.init(problem, jax.random.key(0))
+        >>> int(sj.adaptive.run(solver, state, until=3).epoch)
+        3
+    """
+    is_known = checks.is_concrete((solver, state, until))
+    return (_run if is_known else _traced_run)(solver, state, until)
 
 
-def _due(solver: Solver, limit: ArrayLike, now: Progress) -> Due:
-    termination, found, epoch, limit, fell_back, restart = on_host(
-        (
-            solver.termination,
-            now.termination,
-            now.iterate.epoch,
-            limit,
-            now.fell_back,
-            now.restarts.is_due,
-        )
-    )
-    has_ended, has_diverged = termination.has_ended(found), found.status == Status.DIVERGED
-    epochs = (epoch < limit) & ~has_ended & ~(fell_back & has_diverged)
-    return Due(
-        epochs=epochs,
-        fall_back=epochs & (fell_back | has_diverged | (found.status == Status.STALLED)),
-        restart=restart,
-        curvature=found.status == Status.NEEDS_CURVATURE,
-        certificate=found.status == Status.NEEDS_CERTIFICATE,
-        confirmation=has_ended & ~found.is_confirmed,
-        record=now.history is not None and _is_unrecorded(now),
-    )
+def _run(solver: Solver, state: Progress, until: ArrayLike) -> Progress:
+    def goes_on(state: Progress) -> Array:
+        return ~terminate(solver, state) & (on_host(state.epoch) < on_host(until))
+
+    return repeat(goes_on, lambda state: step(solver, state, until), state)
 
 
-def _is_unrecorded(now: Progress) -> Array:
-    history, epoch, checked = on_host((now.history, now.iterate.epoch, now.checked.epoch))
+_traced_run = jax.jit(_run)  # traced once for each kind of problem
+
+
+def terminate(solver: Solver, state: Progress) -> Array:
+    """Whether the run has converged, has no way to, or is out of epochs.
+
+    Args:
+        solver: From `init`.
+        state: From `init` or `step`.
+
+    Examples:
+        >>> problem = sj.Problem(sj.split_rows(2 * jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2))
+        >>> bool(sj.adaptive.terminate(*sj.adaptive.init(problem, jax.random.key(0))))
+        False
+    """
+    is_spent = on_host(state.epoch) >= on_host(solver.max_epochs)
+    has_failed = on_host(state.fell_back) & (_status(state) == Status.DIVERGED)
+    return _has_ended(solver, state) | is_spent | has_failed
+
+
+@standard_numerics
+def step(solver: Solver, state: Progress, until: ArrayLike = LAST_EPOCH) -> Progress:
+    """The epochs up to the next convergence check, and that check. They are two or more.
+
+    Args:
+        solver: From `init`.
+        state: From `init` or the last step. The result takes over its memory.
+        until: An epoch at which to pause, if it comes before the check.
+
+    Examples:
+        >>> problem = sj.Problem(sj.split_rows(2 * jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2))
+        >>> solver, state = sj.adaptive.init(problem, jax.random.key(0))
+        >>> int(sj.adaptive.step(solver, state).epoch)
+        2
+    """
+    status = _status(state)
+    has_stalled = (status == Status.STALLED) | (status == Status.DIVERGED)
+    state = when(has_stalled | on_host(state.fell_back), partial(fall_back, solver, until), state)
+    state = advance(solver, until, state)
+    return follow_up(solver, state)
+
+
+def follow_up(solver: Solver, state: Progress) -> Progress:
+    """The stages that the last check asked for. Each costs a pass over the blocks, or several."""
+    # One transfer from an accelerator serves all the conditions below, and `terminate`.
+    on_host((_ending(state), state.restarts.is_due, state.fell_back, state.epoch))
+
+    def refine(is_due: Array, stage: Any, state: Progress) -> Progress:
+        found = when(is_due, lambda _: stage(solver, state), state.termination)
+        return state.replace(termination=found)
+
+    state = when(on_host(state.restarts.is_due), partial(restart, solver), state)
+    state = refine(_status(state) == Status.NEEDS_CURVATURE, measure_curvature, state)
+    state = refine(_status(state) == Status.NEEDS_CERTIFICATE, seek_certificate, state)
+    is_unconfirmed = ~on_host(state.termination.is_confirmed)
+    state = refine(_has_ended(solver, state) & is_unconfirmed, confirm, state)
+    if state.history is not None:
+        state = when(_is_unrecorded(state), partial(record, solver), state)
+    return state
+
+
+def _ending(state: Progress) -> tuple[Array, Array, Array]:
+    return state.termination.status, state.distance, state.termination.is_confirmed
+
+
+def _status(state: Progress) -> Array:
+    return on_host(state.termination.status)
+
+
+def _has_ended(solver: Solver, state: Progress) -> Array:
+    return on_host(solver.termination).has_ended(_status(state), on_host(state.distance))
+
+
+def _is_unrecorded(state: Progress) -> Array:
+    history, epoch, checked = on_host((state.history, state.epoch, state.checked.epoch))
     return (history.epochs.max() < epoch) & (epoch == checked)
 
 
-def run(solver: Solver, key: Array, limit: ArrayLike, now: Progress) -> Progress:
-    """Go on to termination or to epoch `limit`. The result takes over the memory of `now`."""
-    is_known = checks.is_concrete((solver, key, limit, now))
-    return (_loop if is_known else _compiled_loop)(solver, key, limit, now)
-
-
-def _loop(solver: Solver, key: Array, limit: ArrayLike, now: Progress) -> Progress:
-    due = partial(_due, solver, limit)
-
-    def refined(is_due: Array, stage: Callable[..., Convergence], now: Progress) -> Progress:
-        return now.replace(termination=when(is_due, lambda _: stage(solver, now), now.termination))
-
-    def stages(now: Progress) -> Progress:
-        now = when(due(now).fall_back, partial(fall_back, solver, key, limit), now)
-        now = epochs_and_checks(solver, key, limit, now)
-        first = due(now)
-        now = when(first.restart, partial(restart, solver), now)
-        now = refined(first.curvature, measure_curvature, now)
-        now = refined(first.certificate, seek_certificate, now)
-        now = refined(due(now).confirmation, confirm, now)
-        return when(first.record, partial(record, solver), now)
-
-    return repeat(lambda now: sum(due(now)) > 0, stages, now)
-
-
-_compiled_loop = jax.jit(_loop)
-
-
-@program(donate_argnames="now", runs_long=True)
-def _side_by_side(solver: Solver, key: Array, limit: ArrayLike, now: Progress) -> Progress:
-    return jax.vmap(_loop, (0, None, None, 0))(solver, key, limit, now)
-
-
-def epochs_and_checks(solver: Solver, key: Array, limit: ArrayLike, now: Progress) -> Progress:
+def advance(solver: Solver, until: ArrayLike, state: Progress) -> Progress:
     """Slabs share the cores only where Python runs their loop. All else is one program."""
-    return (_compiled_advance if solver.slabs is None else advance)(solver, key, limit, now)
+    return (_compiled_advance if solver.slabs is None else _advance)(solver, until, state)
 
 
-def advance(solver: Solver, key: Array, limit: ArrayLike, now: Progress) -> Progress:
-    """Epochs and checks, until the end or until another stage is due."""
-
-    def goes_on(now: Progress) -> Array:
-        epochs, *others = _due(solver, limit, now)
-        # `fall_back` runs its epochs, and leaves their check to this loop.
-        return (epochs & (sum(others) == 0)) | (on_host(now.iterate.epoch) >= now.next_check)
-
-    def to_next_check(now: Progress) -> Progress:
-        end = now.next_check.clip(max=on_host(limit))
-        iterate = _epochs(solver, key, end, now)
-        now = now.replace(iterate=iterate)
-        old = now.rule, now.termination, now.restarts, now.checked
-        # An interval that `limit` cuts short is checked when a later call completes it.
-        is_due = on_host(iterate.epoch) >= now.next_check
-        rule, found, restarts, checked = either(is_due, lambda: check(now), lambda: old)
-        return now.replace(rule=rule, termination=found, restarts=restarts, checked=checked)
-
-    def check(now: Progress) -> tuple:
-        rule, found, largest_size, is_due, circles = _take_in(solver, now)
-        heading, checked = onward(now.restarts.heading, now.checked, snapshot(now.iterate), circles)
-        return rule, found, RestartState(heading, largest_size, is_due), checked
-
-    return repeat(goes_on, to_next_check, now)
+def _advance(solver: Solver, until: ArrayLike, state: Progress) -> Progress:
+    """The epochs that remain before the next check, and then the check."""
+    state = state.replace(iterate=_epochs(solver, state, solver.next_stop(state, until)))
+    unchanged = state.rule, state.termination, state.restarts, state.checked
+    # An interval that is cut short is checked when a later step completes it.
+    is_due = on_host(state.epoch) >= state.next_check
+    rule, found, restarts, checked = either(
+        is_due, partial(_check, solver, state), lambda: unchanged
+    )
+    return state.replace(rule=rule, termination=found, restarts=restarts, checked=checked)
 
 
-def _epochs(solver: Solver, key: Array, end: Array, now: Progress) -> State:
-    whole = partial(_whole_epochs, solver, key, end, now)
+_compiled_advance = program(_advance, donate_argnames="state", runs_long=True)
+
+
+def _epochs(solver: Solver, state: Progress, end: Array) -> State:
+    whole = partial(_whole_epochs, solver, state, end)
     if solver.slabs is None:
         return whole()
-    work = partial(_slab_epoch, solver, now.rule, key)
-    in_slabs = partial(sweep, solver.slabs, work, now.iterate, end)
-    return in_slabs() if checks.is_concrete(now) else by_platform(in_slabs, whole)
+    work = partial(_slab_epoch, solver, state.rule)
+    in_slabs = partial(sweep, solver.slabs, work, state.iterate, end)
+    return in_slabs() if checks.is_concrete(state) else by_platform(in_slabs, whole)
 
 
-def _whole_epochs(solver: Solver, key: Array, end: Array, now: Progress) -> State:
-    problem, steps, iterate = solver.at(now)
+def _whole_epochs(solver: Solver, state: Progress, end: Array) -> State:
+    problem, steps, iterate = solver.at(state)
     if not exchanges_faces(problem, steps, solver.sampling):
-        return run_until(problem, steps, solver.sampling, key, iterate, end)
-    epoch = partial(epoch_on_devices, problem, steps, solver.sampling, key)
-    return repeat(lambda state: state.epoch < end, epoch, iterate)
-
-
-_compiled_advance = program(advance, donate_argnames="now", runs_long=True)
+        return run_until(problem, steps, solver.sampling, solver.key, iterate, end)
+    epoch = partial(epoch_on_devices, problem, steps, solver.sampling, solver.key)
+    return repeat(lambda iterate: iterate.epoch < end, epoch, iterate)
 
 
 @program(donate_argnames="part", runs_long=True, on_one_core=True)
-def _slab_epoch(solver: Solver, rule: Any, key: Array, part: State, k: Array) -> State:
+def _slab_epoch(solver: Solver, rule: Any, part: State, k: Array) -> State:
     assert solver.slabs is not None
     problem, steps = in_precision(solver.problem), solver.rule.steps(rule)
-    return slab_epoch(solver.slabs, problem, steps, solver.sampling, key, part, k)
+    return slab_epoch(solver.slabs, problem, steps, solver.sampling, solver.key, part, k)
+
+
+def _check(solver: Solver, state: Progress) -> tuple:
+    """The new states of the step rule, the termination test and the restarts; and a snapshot."""
+    rule, found, largest_size, is_due, circles = _assess_movement(solver, state)
+    latest = snapshot(state.iterate)
+    heading, checked = onward(state.restarts.heading, state.checked, latest, circles)
+    return rule, found, RestartState(heading, largest_size, is_due), checked
 
 
 @program
-def _take_in(solver: Solver, now: Progress) -> tuple:
-    """Each component takes in how the iterates have moved since the last check."""
-    problem, steps, iterate = solver.at(now)
-    moved = Movement(problem, solver.sampling, steps, now.checked, snapshot(iterate), now.seen)
+def _assess_movement(solver: Solver, state: Progress) -> tuple:
+    """Each component is told how the iterates have moved since the last check."""
+    problem, steps, iterate = solver.at(state)
+    moved = Movement(problem, solver.sampling, steps, state.checked, snapshot(iterate), state.seen)
     return (
-        solver.rule._at_check(now.rule, moved),
-        solver.termination.update(now.termination, moved),
-        *solver.restarts.update(now.restarts, moved),
+        solver.rule._at_check(state.rule, moved),
+        solver.termination.update(state.termination, moved),
+        *solver.restarts.update(state.restarts, moved),
     )
 
 
-@program(donate_argnames="now")
-def restart(solver: Solver, now: Progress) -> Progress:
-    """From the point that the check chose. It is kept if its objective is the lowest so far."""
-    (problem, _, state), (x, y, *_) = solver.at(now), now.checked
-    z = adjoint_of(problem, y)
-    value = warm_objective(problem, x, state.prox_state).astype(now.best.value.dtype)
-    return now.replace(
-        iterate=state.replace(x=x, y=y, z=z, z_bar=z + (state.z_bar - state.z)),
-        best=where(value <= now.best.value, Best(x, value, now.termination.distance), now.best),
-        restarts=now.restarts.replace(is_due=jnp.asarray(False)),
-    )
+@program(donate_argnames="state")
+def restart(solver: Solver, state: Progress) -> Progress:
+    """Go on from the point that the check chose, with z computed afresh from y.
 
-
-@program(donate_argnames="now")
-def record(solver: Solver, now: Progress) -> Progress:
-    assert now.history is not None
-    found = optimality(solver, now)
-    residuals = found["primal_residual"], found["dual_residual"]
-    entry = History(now.checked.epoch, *residuals, now.termination.distance, now.rule.gamma)
-    return now.replace(history=extended(now.history, entry))
-
-
-def run_watched(
-    solver: Solver, key: Array, limit: int, now: Progress, watch: Callable, every: int
-) -> tuple[Progress, bool]:
-    """`run`, with `watch(now)` after `every` so many epochs; and whether a true value ended it.
-
-    The next chunk takes over the memory of what `watch` is given. Solvers and progresses that are
-    stacked along a leading axis run side by side.
+    The point is also kept as the best, if its objective is the lowest so far.
     """
-    end = int(np.array(now.iterate.epoch).min())
-    while True:
-        end = min((end // every + 1) * every, limit)
-        now = (_side_by_side if now.fell_back.ndim else run)(solver, key, end, now)
-        is_stopped = bool(watch(now))
-        if is_stopped or not _due(solver, limit, now).epochs.any():
-            return now, is_stopped
+    problem, _, iterate = solver.at(state)
+    x, y = state.checked.x, state.checked.y
+    z = adjoint_of(problem, y)
+    value = warm_objective(problem, x, iterate.prox_state).astype(state.best.value.dtype)
+    return state.replace(
+        iterate=iterate.replace(x=x, y=y, z=z, z_bar=z + (iterate.z_bar - iterate.z)),
+        best=where(value <= state.best.value, Best(x, value, state.distance), state.best),
+        restarts=state.restarts.replace(is_due=jnp.asarray(False)),
+    )
+
+
+@program
+def confirm(solver: Solver, state: Progress) -> Convergence:
+    """Test a stop by every block's residual, at the σ that it would have under uniform draws."""
+    problem, steps, iterate = solver.at(state)
+    point = snapshot(iterate)
+    here = Movement(problem, solver.sampling, steps, point, point, state.seen)
+    p = 1 / here.steps_an_epoch
+
+    def of_block(i: Array, A: Operator, f: Functional, y: Vector) -> Array:
+        sigma = steps.sigma[i] * p / steps.probabilities[i]
+        y_new = f.conjugate_prox(add(y, scale(sigma, A(iterate.x))), sigma)
+        return norm_squared(subtract(y_new, y)) / (sigma * p)
+
+    pending = sum_blocks(problem, of_block, iterate.y)
+    return solver.termination.confirm(state.termination, here, pending)
+
+
+@program(donate_argnames="state")
+def record(solver: Solver, state: Progress) -> Progress:
+    assert state.history is not None
+    found = optimality(solver, state)
+    residuals = found["primal_residual"], found["dual_residual"]
+    entry = History(state.checked.epoch, *residuals, state.distance, state.rule.gamma)
+    return state.replace(history=extended(state.history, entry))

@@ -1,6 +1,6 @@
 """What `solve` returns, and how far that is from a saddle point."""
 
-import dataclasses
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,21 +11,71 @@ from jax import Array, lax
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.control import on_host, when
+from spdhg_jax._core.exporting import exportable
+from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.pytree import Pytree, static
-from spdhg_jax._core.vectors import Vector, norm, where
+from spdhg_jax._core.vectors import (
+    Vector,
+    add,
+    norm,
+    norm_squared,
+    scale,
+    subtract,
+    where,
+)
+from spdhg_jax.functionals import Functional
 from spdhg_jax.functionals.inner_solver import within_constraints
-from spdhg_jax.problem.problem import in_precision
-from spdhg_jax.problem.walks import warm_objective
-from spdhg_jax.solvers.adaptive.history import History
-from spdhg_jax.solvers.adaptive.progress import Progress, Solver
-from spdhg_jax.solvers.adaptive.residuals import optimality
-from spdhg_jax.solvers.adaptive.termination import Status, distance_at_most
+from spdhg_jax.operators import Operator
+from spdhg_jax.problem.preprocessing.equilibration import unscaled
+from spdhg_jax.problem.problem import (
+    in_precision,
+)
+from spdhg_jax.problem.walks import has_value, sum_blocks, warm_objective
+from spdhg_jax.solvers.adaptive.history import (
+    LAST_EPOCH,
+    History,
+    trimmed,
+)
+from spdhg_jax.solvers.adaptive.state import Progress, Solver
+from spdhg_jax.solvers.adaptive.termination import (
+    Status,
+    distance_at_most,
+)
 from spdhg_jax.solvers.duality.bound import gap_of
 
 _ROUNDINGS = 100  # by which two sums of the objective may differ
 _REACH = 3.0  # times the estimated distance, as `solve` promises
-_SPENT = "out of epochs"
+
+
+@exportable
+@jax.tree_util.register_pytree_node_class
+class Deferred:
+    """A costly value. It is computed when it is first read, or when JAX flattens its pytree.
+
+    So a `Solution` that leaves `jit` holds the value, and not the problem that it came from.
+    """
+
+    def __init__(self, compute: Callable[[], Any] | None, value: Any = None) -> None:
+        self._compute, self._value = compute, value
+
+    def get(self) -> Any:
+        if self._compute is None:
+            return self._value
+        value = self._compute()
+        if checks.is_concrete(value):  # a tracer must not outlive its trace
+            self._compute, self._value = None, value
+        return value
+
+    def tree_flatten(self) -> tuple[tuple[Any], None]:
+        return (self.get(),), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> "Deferred":
+        return cls(None, *children)
+
+    def __reduce__(self) -> tuple:
+        return Deferred, (None, self.get())
 
 
 class Solution(Pytree):
@@ -58,15 +108,30 @@ class Solution(Pytree):
     epochs: Array
     converged: Array
     distance: Array
-    primal_residual: Array
-    dual_residual: Array
-    gap: Array
     fell_back: Array
     state: Progress
-    _otherwise: str = static(default=_SPENT)
-    """The `reason`, if termination gives none."""
-    y: tuple[Vector, ...] = dataclasses.field(default_factory=tuple)
-    history: History | None = None
+    history: History | None
+    _y: Deferred
+    _optimality: Deferred
+    _gap: Deferred
+    _has_ended: Array
+    _was_stopped: bool = static(default=False)
+
+    @property
+    def y(self) -> tuple[Vector, ...]:
+        return self._y.get()
+
+    @property
+    def primal_residual(self) -> Array:
+        return self._optimality.get()["primal_residual"]
+
+    @property
+    def dual_residual(self) -> Array:
+        return self._optimality.get()["dual_residual"]
+
+    @property
+    def gap(self) -> Array:
+        return self._gap.get()
 
     @property
     def finite(self) -> Array:
@@ -78,17 +143,19 @@ class Solution(Pytree):
         """Why it ended. A batch gives a list. Not for use under `jit`.
 
         One of "converged", "out of epochs", "stopped" by the callback, "infeasible", "unbounded",
-        "at the limit of precision" and "not finite". In a callback it may also be "running".
+        "at the limit of precision" and "not finite". Before the end it is "running".
         """
-        status, has_ended = np.asarray(self.state.termination.status), self._otherwise == _SPENT
+        status = np.asarray(self.state.termination.status)
         reasons = {
             "converged": np.asarray(self.converged),
             "not finite": np.isnan(self.distance),
             "infeasible": status == Status.INFEASIBLE,
             "unbounded": status == Status.UNBOUNDED,
-            "at the limit of precision": (status == Status.PRECISION) & has_ended,
+            "stopped": np.asarray(self._was_stopped),
+            "at the limit of precision": (status == Status.PRECISION) & np.asarray(self._has_ended),
+            "out of epochs": np.asarray(self._has_ended),
         }
-        return np.select(list(reasons.values()), list(reasons), self._otherwise).tolist()
+        return np.select(list(reasons.values()), list(reasons), "running").tolist()
 
     def __repr__(self) -> str:
         if not isinstance(self.epochs, Array | np.ndarray) or not checks.is_concrete(self.epochs):
@@ -100,51 +167,93 @@ class Solution(Pytree):
         )
         return f"Solution({reason}, epochs={epochs}, distance={distance}, x={x})"
 
-    def __getattr__(self, name: str) -> Any:
-        # Python comes here only for what it has not found, such as a field left for later.
-        if name not in (later := vars(self).get("_later", {})):
-            raise AttributeError(f"Solution has no attribute {name!r}")
-        if checks.is_concrete(found := later[name]()):
-            rest = {key: read for key, read in later.items() if key not in found}
-            self._set(**found | vars(self) | {"_later": rest})
-        return found[name]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+@standard_numerics
+def postprocess(solver: Solver, state: Progress) -> Solution:
+    """The `Solution` at this state, in the terms of the problem as it was given.
 
+    Args:
+        solver: From `init`.
+        state: From `init` or `step`. The result holds it, so step on only from a copy.
 
-def solution(
-    solver: Solver, now: Progress, otherwise: str = _SPENT, stacks: int | None = None
-) -> Solution:
-    """The first so many `stacks` of blocks are the user's; by default all."""
-    last, tol = (now.iterate.x, now.termination.distance), on_host(solver.termination.tol)
-    chosen = when(on_host(last[1]) > tol, lambda _: _best_or_last(solver, now), last)
-    (x, converged, distance), result = finish(solver, *chosen), object.__new__(Solution)
-    result._set(x=now.preprocessing.outward(x), converged=converged, distance=distance, state=now)
-    result._set(epochs=now.iterate.epoch, fell_back=now.fell_back, _otherwise=otherwise)
-
-    def residuals() -> dict[str, Array]:
-        return {name: value for name, value in optimality(solver, now).items() if name != "gap"}
-
-    later = {
-        "primal_residual": residuals,
-        "dual_residual": residuals,
-        "gap": lambda: {"gap": certified_gap(solver, now, x, None)},
-        "y": lambda: {"y": users_duals(solver, now, now.iterate.y)[:stacks]},
-    }
-    result._set(history=None, _later=later)
-    return result
-
-
-@program(static_argnames="passes")
-def certified_gap(solver: Solver, now: Progress, x: Array, passes: int | None) -> Array:
-    problem, steps, state = solver.at(now)
-    return gap_of(problem, steps, state.replace(x=x), passes)
+    Examples:
+        >>> problem = sj.Problem(sj.split_rows(2 * jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2))
+        >>> solver, state = sj.adaptive.init(problem, jax.random.key(0))
+        >>> sj.adaptive.postprocess(solver, sj.adaptive.run(solver, state)).reason
+        'converged'
+    """
+    is_short = on_host(state.distance) > on_host(solver.termination.tol)
+    last = state.iterate.x, state.distance
+    x, distance = when(is_short, lambda _: _best_or_last(solver, state), last)
+    x, distance, converged, has_ended = _finish(solver, state, x, distance)
+    return Solution(
+        x=state.preprocessing.outward(x),
+        epochs=state.epoch,
+        converged=converged,
+        distance=distance,
+        fell_back=state.fell_back,
+        state=state,
+        history=state.history and trimmed(state.history, LAST_EPOCH),
+        _y=Deferred(lambda: users_duals(solver, state, state.iterate.y)),
+        _optimality=Deferred(lambda: optimality(solver, state)),
+        _gap=Deferred(lambda: certified_gap(solver, state, x, None)),
+        _has_ended=has_ended,
+    )
 
 
 @program
-def users_duals(solver: Solver, now: Progress, y: tuple[Vector, ...]) -> tuple[Vector, ...]:
-    return now.preprocessing.outward_duals(solver.problem, y)
+def _finish(solver: Solver, state: Progress, x: Array, distance: Array) -> tuple[Array, ...]:
+    distance = jnp.where(jnp.isfinite(x).all(), distance, jnp.nan)
+    has_ended = solver.termination.has_ended(state.termination.status, distance)
+    has_ended |= state.epoch >= solver.max_epochs
+    return feasible_x(solver, x), distance, distance <= solver.termination.tol, has_ended
+
+
+@program
+def optimality(solver: Solver, state: Progress) -> dict[str, Array]:
+    """The `primal_residual` and `dual_residual` of a `Solution`, and a `gap`, in one pass.
+
+    The gap is that of the iterate as it is, so under a norm it is often infinite.
+
+    Args:
+        solver: From `init`.
+        state: From `init` or `step`.
+
+    Examples:
+        >>> problem = sj.Problem(sj.split_rows(2 * jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2))
+        >>> solver, state = sj.adaptive.init(problem, jax.random.key(0))
+        >>> sorted(sj.adaptive.optimality(solver, state))
+        ['dual_residual', 'gap', 'primal_residual']
+    """
+    problem, steps, iterate = solver.at(state)
+    x, g, tau, is_known = iterate.x, problem.g, steps.tau, has_value(problem)
+
+    def of_block(i: Array, A: Operator, f: Functional, y: Vector) -> tuple:
+        Ax, sigma = A(x), steps.sigma[i]
+        y_new = f.conjugate_prox(add(y, scale(sigma, Ax)), sigma)
+        residual = unscaled(f, scale(1 / sigma, subtract(y_new, y)))
+        return norm_squared(residual), f(Ax) + f.conjugate(y) if is_known else jnp.inf
+
+    dual_squared, values = sum_blocks(problem, of_block, iterate.y)
+    x_next, _ = g.warm_prox(x - scale(tau, iterate.z), tau, iterate.prox_state)
+    if is_known:
+        values += problem.prox_method.value(x, iterate.prox_state) + g.conjugate(-iterate.z)
+    return {
+        "primal_residual": norm(scale(1 / tau, x_next - x)),
+        "dual_residual": jnp.sqrt(dual_squared),
+        "gap": values,
+    }
+
+
+@program(static_argnames="passes")
+def certified_gap(solver: Solver, state: Progress, x: Array, passes: int | None) -> Array:
+    problem, steps, iterate = solver.at(state)
+    return gap_of(problem, steps, iterate.replace(x=x), passes)
+
+
+@program
+def users_duals(solver: Solver, state: Progress, y: tuple[Vector, ...]) -> tuple[Vector, ...]:
+    return state.preprocessing.outward_duals(solver.problem, y)[: solver.stacks]
 
 
 @program
@@ -154,22 +263,17 @@ def feasible_x(solver: Solver, x: Array) -> Array:
 
 
 @program
-def finish(solver: Solver, x: Array, distance: Array) -> tuple[Array, Array, Array]:
-    distance = jnp.where(jnp.isfinite(x).all(), distance, jnp.nan)
-    return feasible_x(solver, x), distance <= solver.termination.tol, distance
-
-
-@program
-def _best_or_last(solver: Solver, now: Progress) -> tuple[Array, Array]:
+def _best_or_last(solver: Solver, state: Progress) -> tuple[Array, Array]:
     """The best point, if it has a clearly lower objective and lies where the minimiser may.
 
     A steep term can give a far point a lower objective than a near one, so that is not enough.
     """
-    (problem, _, state), best, distance = solver.at(now), now.best, now.termination.distance
-    x, objective = state.x, partial(warm_objective, problem, prox_state=state.prox_state)
+    problem, _, iterate = solver.at(state)
+    best, distance = state.best, state.distance
+    x, objective = iterate.x, partial(warm_objective, problem, prox_state=iterate.prox_state)
     value, lowest = lax.map(objective, jnp.stack([x, best.x]))
     slack = _ROUNDINGS * jnp.finfo(value.dtype).eps * jnp.abs(value)
     is_lower = (jnp.minimum(best.value, lowest) < value - slack) & jnp.isfinite(value)
-    reach = _REACH * jnp.minimum(distance, distance_at_most(now.termination)) * norm(x)
+    reach = _REACH * jnp.minimum(distance, distance_at_most(state.termination)) * norm(x)
     its_distance = jnp.where(best.distance > solver.termination.tol, best.distance, distance)
     return where(is_lower & (norm(best.x - x) <= reach), (best.x, its_distance), (x, distance))

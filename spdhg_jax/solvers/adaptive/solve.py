@@ -1,33 +1,24 @@
 """`solve`: SPDHG with no step size to tune and no epoch count to guess."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
-from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.control import either
-from spdhg_jax._core.hashing import Digest, digest
+from spdhg_jax._core.control import on_host
 from spdhg_jax._core.numerics import standard_numerics
+from spdhg_jax._core.progress_bar import progress_bar
 from spdhg_jax._core.vectors import Vector, add
 from spdhg_jax.errors import InputError
-from spdhg_jax.problem.dualizing import partly_dualized
-from spdhg_jax.problem.problem import Problem, check_problem, checked_start
-from spdhg_jax.problem.walks import has_value
-from spdhg_jax.solvers.adaptive.history import LAST_EPOCH, empty_history, trimmed
+from spdhg_jax.problem.problem import Problem
+from spdhg_jax.solvers.adaptive.history import trimmed
 from spdhg_jax.solvers.adaptive.implicit_diff import with_derivative
-from spdhg_jax.solvers.adaptive.loop import run, run_watched
-from spdhg_jax.solvers.adaptive.progress import Progress, Solver, begin, copied, reopened, solver_of
-from spdhg_jax.solvers.adaptive.progress_bar import with_bar
-from spdhg_jax.solvers.adaptive.restarts import Restarts
-from spdhg_jax.solvers.adaptive.solution import Solution, solution, users_duals
-from spdhg_jax.solvers.sampling import Sampling, Uniform, as_sampling
-from spdhg_jax.solvers.step import check_fit
+from spdhg_jax.solvers.adaptive.loop import run, terminate
+from spdhg_jax.solvers.adaptive.solution import Deferred, Solution, postprocess, users_duals
+from spdhg_jax.solvers.adaptive.start import copied, init, proven_setting
+from spdhg_jax.solvers.adaptive.state import Progress, Solver
+from spdhg_jax.solvers.sampling import Sampling
 
 
 @standard_numerics
@@ -74,117 +65,45 @@ def solve(
         >>> solution.reason, solution.x.round(2).tolist()
         ('converged', [0.0, 1.0, 2.0, 3.0])
     """
-    if not isinstance(history, bool):
-        raise InputError("history must be True or False; to record more, pass a callback")
-    check_problem(problem)
-    stacks = len(problem.blocks)
-    if proven:
-        problem, sampling = _proven_setting(problem, sampling)
-    sampling, key = as_sampling(sampling, problem), checks.prng_key(key)
-    tol = checks.nonnegative("tol", tol)
-    if checks.is_concrete(max_epochs):
-        max_epochs = min(checks.whole_number("max_epochs", max_epochs, least=0), LAST_EPOCH)
-    x0 = None if x0 is None else checked_start(problem, x0)
-    differentiable = problem
-    problem, sampling, x0, state = jax.tree.map(_constant, (problem, sampling, x0, state))
-    owner = digest((problem, sampling), problem.dtype)
-    solver, now = _start(problem, sampling, tol, x0, state, owner, history)
-    if proven:
-        solver = solver.replace(restarts=Restarts(from_mean=False))
-
-    def result(now: Progress, otherwise: str) -> Solution:
-        found = solution(solver, now.replace(owner=owner), otherwise, stacks)
-        return found.replace(history=now.history and trimmed(now.history, max_epochs))
-
-    def watch(now: Progress) -> object:
-        otherwise = "running" if int(now.iterate.epoch) < max_epochs else "out of epochs"
-        return callback and callback(result(copied(now), otherwise))
-
+    options: dict = {"sampling": sampling, "x0": x0, "history": history, "proven": proven}
+    solver, state = init(problem, key, tol, max_epochs, state=state, **options)
     if callback is None and not progress:
-        now, is_stopped = run(solver, key, max_epochs, now), False
-    elif checks.is_concrete((now, key, tol, max_epochs)):
-        every, limit = checks.whole_number("callback_every", callback_every), int(max_epochs)
-        with with_bar(watch, tol, limit) if progress else nullcontext(watch) as watcher:
-            now, is_stopped = run_watched(solver, key, limit, now, watcher, every)
+        solution = postprocess(solver, run(solver, state))
     else:
+        solution = _run_in_chunks(solver, state, callback, callback_every, progress)
+    if solution.history is not None:  # under `jit`, to the checks that `max_epochs` allows
+        solution = solution.replace(history=trimmed(solution.history, max_epochs))
+    if checks.is_concrete(problem):
+        return solution
+    if proven:
+        problem, _ = proven_setting(problem, sampling)
+    return _with_derivative(problem, solver, solution)
+
+
+def _run_in_chunks(
+    solver: Solver, state: Progress, callback: Callable | None, every: int, shows_bar: bool
+) -> Solution:
+    if not checks.is_concrete((solver, state)):
         name = "progress" if callback is None else "callback"
         raise InputError(f"{name} runs in Python; call solve outside jit and vmap, or without it")
-    found = result(now, "stopped" if is_stopped else "out of epochs")
-    if checks.is_concrete(differentiable):
-        return found
-    differentiable_solver = solver_of(differentiable, sampling, tol, now.preprocessing)
-    x, y = with_derivative(differentiable_solver, now, key, max_epochs)
-    x = add(found.x, now.preprocessing.outward(x - lax.stop_gradient(x)))
-    return found.replace(x=x, y=users_duals(solver, now, y)[:stacks])
+    every, max_epochs = checks.whole_number("callback_every", every), int(solver.max_epochs)
+    with progress_bar(float(on_host(solver.termination.tol)), max_epochs, shows_bar) as show:
+        while True:
+            next_call = (int(on_host(state.epoch)) // every + 1) * every
+            state = run(solver, state, until=min(next_call, max_epochs))
+            show(int(on_host(state.epoch)), float(on_host(state.distance)))
+            # A copy, since the next chunk takes over the state's memory.
+            is_stopped = callback is not None and callback(postprocess(solver, copied(state)))
+            if is_stopped:
+                return postprocess(solver, state).replace(_was_stopped=True)
+            if terminate(solver, state):
+                return postprocess(solver, state)
 
 
-def _constant(leaf: Any) -> Any:
-    """The derivative comes from the minimiser alone. A NumPy array might change later."""
-    if isinstance(leaf, np.ndarray):
-        return jax.device_put(leaf.copy())
-    return leaf if checks.is_concrete(leaf) else lax.stop_gradient(leaf)
-
-
-def _start(
-    problem: Problem,
-    sampling: Sampling,
-    tol: ArrayLike,
-    x0: Vector | None,
-    state: Progress | None,
-    owner: Digest,
-    history: bool,
-) -> tuple[Solver, Progress]:
-    if state is None:
-        solver, now = begin(problem, sampling, tol, x0)
-    else:
-        bare = state.replace(history=None, owner=None) if isinstance(state, Progress) else state
-        check_fit(bare, jax.eval_shape(begin, problem, sampling)[1], x0)
-        state = state if history else state.replace(history=None)
-        solver, now = _resume(problem, sampling, tol, state, owner)
-    if history and now.history is None:
-        now = now.replace(history=empty_history(jnp.finfo(problem.dtype).dtype))
-    return solver, now
-
-
-def _resume(
-    problem: Problem, sampling: Sampling, tol: ArrayLike, state: Progress, owner: Digest
-) -> tuple[Solver, Progress]:
-    """The duals, steps and distance of another problem would give a wrong x for converged.
-
-    A problem that a GPU has built again may differ by rounding. Its run goes on, but has to show
-    again that it has converged.
-    """
-    earlier = state.owner
-    assert earlier is not None
-
-    def onward() -> tuple[Solver, Progress]:
-        solver = solver_of(problem, sampling, tol, state.preprocessing)
-        now = state.replace(owner=None)
-        now = either(owner.is_same(earlier), lambda: now, lambda: reopened(solver, now))
-        return solver, copied(now)
-
-    def afresh() -> tuple[Solver, Progress]:
-        x0 = jnp.where(jnp.isfinite(state.iterate.x).all(), state.iterate.x, 0)
-        solver, now = begin(problem, sampling, tol, state.preprocessing.outward(x0))
-        return solver, now.replace(history=state.history and empty_history(x0.real.dtype))
-
-    return either(owner.is_near(earlier), onward, afresh)
-
-
-def _proven_setting(problem: Problem, sampling: Sampling | str) -> tuple[Problem, Sampling]:
-    """Independent draws and exact proxes. "shuffled" is only `solve`'s default.
-
-    The convergence theorem of Chambolle, Delplancke, Ehrhardt, Schönlieb and Tang (2024) then
-    covers the run: the step rule keeps τ σ_i within the bound, and its changes have a finite sum.
-    """
-    if sampling != "shuffled" and not isinstance(as_sampling(sampling), Uniform):
-        raise InputError("proven=True draws the blocks uniformly; leave out sampling")
-    if not has_value(problem):
-        raise InputError("proven=True needs convex functionals, not a denoiser; leave it out")
-    exact = partly_dualized(problem)[0]
-    if not exact.prox_method.is_exact:
-        raise InputError(
-            f"proven=True needs exact proxes, and g, a {type(problem.g).__name__}, has only an "
-            "inner solver; write it as blocks with unknowns of their own, or leave proven out"
-        )
-    return exact, as_sampling("uniform", exact)
+def _with_derivative(problem: Problem, solver: Solver, solution: Solution) -> Solution:
+    """The same values, with the saddle point's derivative with respect to the problem."""
+    state, preprocessing = solution.state, solution.state.preprocessing
+    differentiable, _ = preprocessing.apply(problem, solver.sampling)
+    x, y = with_derivative(solver.replace(problem=differentiable), state)
+    x = add(solution.x, preprocessing.outward(x - lax.stop_gradient(x)))
+    return solution.replace(x=x, _y=Deferred(lambda: users_duals(solver, state, y)))

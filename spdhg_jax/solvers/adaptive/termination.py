@@ -106,11 +106,11 @@ class Termination(Pytree):
             is_confirmed=jnp.asarray(False),
         )
 
-    def has_ended(self, state: Convergence) -> Array:
+    def has_ended(self, status: Array, distance: Array) -> Array:
         # A tol of 0 asks for every epoch, though they can gain nothing more.
-        is_at_limit = (state.status == Status.PRECISION) & (self.tol != 0)
-        no_minimiser = (state.status == Status.INFEASIBLE) | (state.status == Status.UNBOUNDED)
-        return (state.distance <= self.tol) | is_at_limit | no_minimiser
+        is_at_limit = (status == Status.PRECISION) & (self.tol != 0)
+        no_minimiser = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
+        return (distance <= self.tol) | is_at_limit | no_minimiser
 
     def update(self, state: Convergence, moved: Movement) -> Convergence:
         tau = moved.steps.tau.mean()

@@ -19,9 +19,9 @@ from spdhg_jax.problem.preprocessing.flattening import flat
 from spdhg_jax.problem.preprocessing.mixing import Mixing
 from spdhg_jax.problem.problem import Problem, check_problem, in_precision
 from spdhg_jax.problem.walks import zero_duals
-from spdhg_jax.solvers.adaptive.preprocess import Preprocessing
-from spdhg_jax.solvers.adaptive.progress import Progress, solver_of
 from spdhg_jax.solvers.adaptive.solution import Solution, certified_gap, feasible_x
+from spdhg_jax.solvers.adaptive.state import Preprocessing, Progress, Solver
+from spdhg_jax.solvers.adaptive.termination import Termination
 from spdhg_jax.solvers.duality.bound import gap_of
 from spdhg_jax.solvers.paper import Run
 from spdhg_jax.solvers.rules.first_steps import first_steps
@@ -91,7 +91,8 @@ def _x_and_gap(problem: Problem, state: Any, passes: int | None) -> tuple[Vector
     if len(state.iterate.y) > len(problem.blocks):  # as in a proven run
         problem = partly_dualized(problem)[0]
     _check_shapes(problem, preprocessing.shape, state.iterate.y)
-    solver = solver_of(problem, Uniform(), 0.0, preprocessing)
+    unused_key = jax.random.key(0)
+    solver = Solver(*preprocessing.apply(problem, Uniform()), unused_key, 0, Termination(0.0))
     x = feasible_x(solver, state.iterate.x) if x is None else preprocessing.inward(x)
     gap = certified_gap(solver, state, x, passes)
     return x, jnp.where(preprocessing.mixing.fits(problem), gap, jnp.inf)

@@ -110,8 +110,6 @@ def _geometry(file: "h5py.File", stored: tuple[int, ...], options: Options) -> G
             matrix = shape
     rows = max(stated[0], matrix[0])
     rows += rows % 2 > stored[0] % 2  # or the centred grid would begin a row after the crop
-    if rows != stated[0] and not options.is_recent:  # its checkpoint's grid cannot hold the crop
-        return Geometry((stated[0], stored[1]), stated, voxels)
     grid = rows, stored[1]
     corner = tuple(
         (full - n) // 2 - (full // 2 - side // 2)

@@ -63,7 +63,7 @@ def read(source: Source, options: Options) -> Scan:
         headers = _headers(blocks)
         is_noise = headers["kind"] == Kind.NOISE
         headers["dwell"] = np.where(
-            is_noise & options.is_recent,
+            is_noise,
             of_noise.noise_dwell(headers["samples"], chosen.layout is VB),
             protocol.setting("sRXSPEC.alDwellTime[0]") / 1000,
         )

@@ -3,22 +3,22 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 LAYOUT = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 
 
 @contextlib.contextmanager
-def with_bar(watch: Callable, tol: Any, max_epochs: int) -> Iterator[Callable]:
-    """Gives a function of the progress, which moves the bar and then calls `watch`."""
+def progress_bar(tol: float, max_epochs: int, is_shown: bool) -> Iterator[Callable]:
+    """Gives a function of the epochs and the distance, which moves the bar."""
+    if not is_shown:
+        yield lambda epochs, distance: None
+        return
     from tqdm.auto import tqdm  # only here, since it takes a while to find out about notebooks
 
-    def show(now: Any) -> object:
-        epochs, distance = int(now.iterate.epoch), float(now.termination.distance)
-        bar.n = max(bar.n, share_done(epochs, distance, float(tol), max_epochs))
+    def show(epochs: int, distance: float) -> None:
+        bar.n = max(bar.n, share_done(epochs, distance, tol, max_epochs))
         bar.set_postfix_str(f"epoch {epochs}, distance {distance:.1e}", refresh=False)
         bar.update(0)  # which redraws only so often
-        return watch(now)
 
     with tqdm(total=1.0, bar_format=LAYOUT, miniters=0) as bar:
         yield show

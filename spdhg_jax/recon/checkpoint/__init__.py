@@ -1,1 +1,0 @@
-"""What `--checkpoint` stores, and when."""

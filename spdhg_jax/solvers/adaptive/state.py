@@ -1,0 +1,182 @@
+"""What a run of `solve` holds constant, and what it carries from step to step."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from spdhg_jax._core.control import on_host
+from spdhg_jax._core.exporting import exportable
+from spdhg_jax._core.hashing import Digest
+from spdhg_jax._core.pytree import Pytree, static
+from spdhg_jax._core.shapes import Shape, flattened, is_shape, unflattened
+from spdhg_jax._core.vectors import Vector
+from spdhg_jax.problem.preprocessing.equilibration import with_rows
+from spdhg_jax.problem.preprocessing.flattening import flat
+from spdhg_jax.problem.preprocessing.mixing import Mixing
+from spdhg_jax.problem.problem import (
+    Problem,
+    in_precision,
+    laid_out_like_x,
+)
+from spdhg_jax.problem.prox import ProxPolicy
+from spdhg_jax.solvers.adaptive.history import (
+    History,
+    check_interval,
+)
+from spdhg_jax.solvers.adaptive.restarts import Restarts, RestartState
+from spdhg_jax.solvers.adaptive.termination import Convergence, Termination
+from spdhg_jax.solvers.movement import Snapshot, snapshot
+from spdhg_jax.solvers.rules.balanced import Balanced
+from spdhg_jax.solvers.rules.base import Rule
+from spdhg_jax.solvers.sampling import Sampling, Spaced, draws_of
+from spdhg_jax.solvers.slabs import Slabs
+from spdhg_jax.solvers.step import State, Steps
+
+# More inner steps than this saved no epochs, and a longer gap between proxes began to cost some.
+_MOST_INNER_STEPS = _LONGEST_GAP = 4
+
+
+class Preprocessing(Pytree):
+    """What `preprocess` found. It goes with a run's state, so that the run resumes exactly."""
+
+    mixing: Mixing
+    rows: tuple[Array | None, ...]
+    shape: Shape = static()
+
+    def apply(
+        self, problem: Problem, sampling: Sampling, donate: bool = False
+    ) -> tuple[Problem, Sampling]:
+        if self.mixing.is_concentrated is not None and self.mixing.strong is not None:
+            sampling = Spaced(self.mixing.is_concentrated, self.mixing.strong)
+        problem = with_rows(flat(self.mixing.apply(problem, donate)), self.rows)
+        return _with_prox_policy(problem, sampling), sampling
+
+    def inward(self, x: Vector) -> Array:
+        return x if is_shape(self.shape) else flattened(x)
+
+    def outward(self, x: Array) -> Vector:
+        return x if is_shape(self.shape) else unflattened(x, self.shape)
+
+    def outward_duals(self, problem: Problem, y: tuple[Vector, ...]) -> tuple[Vector, ...]:
+        """Those of the user's own blocks, from those of `problem`, which `apply` made."""
+        pairs = zip(y, self.rows, strict=True)
+        return self.mixing.unmixed(problem, tuple(y if r is None else y * r for y, r in pairs))
+
+
+def _with_prox_policy(problem: Problem, sampling: Sampling) -> Problem:
+    """An inner solver takes a step for each block of a minibatch. A costly prox is skipped."""
+    if (draws := draws_of(sampling, problem)) is None or problem.prox_policy.exact:
+        return problem
+    steps, minibatch = (*draws.shape, 1)[:2]
+    policy = ProxPolicy(False, min(minibatch, _MOST_INNER_STEPS), min(steps, _LONGEST_GAP))
+    return problem.replace(prox_policy=policy)
+
+
+class Solver(Pytree):
+    """What stays the same throughout a run. `init` makes it, and its other fields are internal.
+
+    Attributes:
+        problem: The problem after preprocessing. Its minimiser is the same, but its coils may be
+            mixed, its rows scaled, and several unknowns flattened into one.
+        sampling: The sampling that it runs with.
+        key: Decides the selections.
+        max_epochs: The epoch at which to give up.
+
+    Examples:
+        >>> problem = sj.Problem(sj.split_rows(2 * jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2))
+        >>> solver, state = sj.adaptive.init(problem, jax.random.key(0))
+        >>> solver.problem.count, int(solver.max_epochs)
+        (2, 2000)
+    """
+
+    problem: Problem
+    sampling: Sampling
+    key: Array
+    max_epochs: int | Array
+    termination: Termination
+    rule: Rule = dataclasses.field(default_factory=Balanced)
+    restarts: Restarts = dataclasses.field(default_factory=Restarts)
+    slabs: Slabs | None = None
+    stacks: int | None = static(default=None)
+    """How many stacks of blocks are the user's, if a proven run has added others."""
+
+    def at(self, state: "Progress") -> tuple[Problem, Steps, State]:
+        return in_precision(self.problem), self.rule.steps(state.rule), state.iterate
+
+    def next_stop(self, state: "Progress", until: ArrayLike) -> Array:
+        """The epoch at which a step ends."""
+        return state.next_check.clip(max=on_host(self.max_epochs)).clip(max=on_host(until))
+
+
+@exportable
+class Best(NamedTuple):
+    """The point with the lowest objective, of the start and those at which the run restarted."""
+
+    x: Array
+    value: Array
+    distance: Array
+
+
+class Progress(Pytree):
+    """All that a run needs to go on exactly where it stopped. Its other fields are internal.
+
+    Attributes:
+        epoch: How many epochs have run.
+        distance: The estimate of ‖x − x*‖ / ‖x*‖ at the last convergence check.
+        iterate: The `State` of the solver's problem.
+        seen: The entries of x that some operator sees. Only they count in the distance.
+
+    Examples:
+        >>> problem = sj.Problem(sj.split_rows(2 * jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2))
+        >>> solver, state = sj.adaptive.init(problem, jax.random.key(0))
+        >>> int(state.epoch), float(state.distance)
+        (0, inf)
+    """
+
+    iterate: State
+    checked: Snapshot
+    """The iterate at the last convergence check, or the mean that it is to restart from."""
+    rule: Any
+    termination: Convergence
+    restarts: RestartState
+    best: Best
+    seen: Array
+    fell_back: Array
+    preprocessing: Preprocessing = None  # type: ignore[assignment]
+    owner: Digest | None = None
+    """The digest of the problem and sampling, if the state is to be resumed."""
+    history: History | None = None
+
+    @property
+    def epoch(self) -> Array:
+        return self.iterate.epoch
+
+    @property
+    def distance(self) -> Array:
+        return self.termination.distance
+
+    @property
+    def interval(self) -> Array:
+        return check_interval(on_host(self.checked.epoch))
+
+    @property
+    def next_check(self) -> Array:
+        return on_host(self.checked.epoch) + self.interval
+
+
+def progress_at(solver: Solver, iterate: State, rule: Any, seen: Array) -> Progress:
+    """That of a run which begins at this iterate."""
+    unknown = jnp.asarray(jnp.inf, iterate.x.real.dtype)
+    return Progress(
+        iterate=iterate,
+        checked=snapshot(iterate),
+        rule=rule,
+        termination=solver.termination.init(unknown.dtype),
+        restarts=laid_out_like_x(solver.problem, solver.restarts.init(iterate.x)),
+        best=Best(iterate.x, unknown, unknown),
+        seen=seen,
+        fell_back=jnp.asarray(False),
+    )
