@@ -1,8 +1,9 @@
-"""Work on the parts of a state: on every core where Python runs it, and in turn under `jit`."""
+"""Work on several threads, all from one executor."""
 
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,7 +14,10 @@ from spdhg_jax._core import checks
 from spdhg_jax._core.cores import usable_cores
 from spdhg_jax._core.numerics import standard_numerics
 
-BETWEEN_LOOKS = 0.2
+# A task may wait for those that it starts, so each caller sets its own limit on the threads.
+_EXECUTOR = ThreadPoolExecutor(max_workers=2**16)
+
+POLL_SECONDS = 0.2
 """The longest wait on a lock, in seconds. On Windows, Ctrl-C is heard only between two."""
 
 
@@ -53,32 +57,27 @@ def update_parts(take: Callable, work: Callable, put: Callable, state: Any, coun
 def result_of(future: Future) -> Any:
     """`future.result()`, which Ctrl-C can end on every system."""
     while not future.done():
-        wait([future], BETWEEN_LOOKS)
+        wait([future], POLL_SECONDS)
     return future.result()
 
 
 def map_on_cores(function: Callable[[Any], Any], items: Sequence) -> list:
     """function(item) for each. The first goes alone, so that its programs are compiled once."""
-    first = function(items[0])
-    with ThreadPoolExecutor(usable_cores()) as pool:
-        return [first, *pool.map(_with_settings(function), items[1:])]
+    results = [function(items[0])]
+    cores = usable_cores()
+    for start in range(1, len(items), cores):
+        futures = [in_background(partial(function, item)) for item in items[start : start + cores]]
+        results += map(result_of, futures)
+    return results
 
 
 def in_background(function: Callable[[], Any]) -> Future:
-    """On a new thread."""
-    pool = ThreadPoolExecutor(1)
-    future = pool.submit(_with_settings(function))
-    pool.shutdown(wait=False)
-    return future
-
-
-def _with_settings(function: Callable) -> Callable:
-    """For another thread, which does not inherit the settings of JAX that belong to this one."""
+    """On another thread, with the settings of JAX that belong to this one."""
     is_double, device = jax.enable_x64.value, jax.default_device.value
 
     @standard_numerics
-    def call(*args: Any) -> Any:
+    def call() -> Any:
         with jax.enable_x64(is_double), jax.default_device(device):
-            return function(*args)
+            return function()
 
-    return call
+    return _EXECUTOR.submit(call)

@@ -1,6 +1,5 @@
 """Finds the two files of a BART array, and reads the entries of its header."""
 
-import codecs
 import os
 import re
 from contextlib import suppress
@@ -44,11 +43,9 @@ def bart_input(path: Path) -> list[Path]:
 
 def bart_entry(header: Path, key: str) -> str:
     """The line after `# KEY`. It is empty if there is none, or no header that can be read."""
-    raw = b""
-    if os.path.isfile(header):
-        with suppress(OSError), header.open("rb") as file:
-            raw = file.read(MAX_HEADER_BYTES)
-    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = raw.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace")
+    text = ""
+    with suppress(OSError):
+        if header.is_file() and header.stat().st_size <= MAX_HEADER_BYTES:
+            text = header.read_text("utf-8-sig", errors="replace")
     lines = pairwise(filter(None, map(str.strip, text.splitlines())))
     return next((line for title, line in lines if re.fullmatch(rf"#\s*{key}", title, re.I)), "")

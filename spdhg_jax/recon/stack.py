@@ -5,7 +5,8 @@ import itertools
 import math
 import threading
 from collections.abc import Callable, Hashable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import wait
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +15,8 @@ import numpy as np
 
 from spdhg_jax import Problem, adaptive, shard_slabs
 from spdhg_jax._core.devices import usable_devices
-from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.programs import program
-from spdhg_jax._core.threads import map_on_cores, result_of
+from spdhg_jax._core.threads import in_background, map_on_cores, result_of
 from spdhg_jax.errors import InputError
 from spdhg_jax.recon.misfit import NEAR_ENOUGH, misfit
 from spdhg_jax.recon.monitor import Monitor, Results, SliceResult
@@ -94,12 +94,14 @@ def solve_stack(
             raise
 
     turn = _ALL_DEVICES if schedule.shared_by else contextlib.nullcontext()
-    with turn, ThreadPoolExecutor(len(schedule.devices)) as pool:
+    with turn:
+        workers = [in_background(partial(work, device)) for device in schedule.devices]
         try:
-            for worker in [pool.submit(standard_numerics(work), d) for d in schedule.devices]:
+            for worker in workers:
                 result_of(worker)
-        except KeyboardInterrupt:
+        except BaseException:
             monitor.stop.set()
+            wait(workers)
             raise
     return images, results
 

@@ -14,18 +14,16 @@ from spdhg_jax._core import checks
 from spdhg_jax._core.fusion import unfused_on_gpu
 from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.pytree import Pytree
-from spdhg_jax._core.vectors import Vector, absolute_sum, scale, subtract, with_precision
+from spdhg_jax._core.vectors import subtract, with_precision
 from spdhg_jax.errors import InputError
-from spdhg_jax.operators import Operator
 from spdhg_jax.problem.problem import Problem, check_problem
 from spdhg_jax.problem.selection import Selection
 from spdhg_jax.problem.walks import has_value, objective
-from spdhg_jax.solvers.faces import epoch_on_devices, exchanges_faces
 from spdhg_jax.solvers.rules import Constant, Rule
 from spdhg_jax.solvers.rules.base import Change
 from spdhg_jax.solvers.rules.resuming import changes_steps, with_rule_state, without_rule
 from spdhg_jax.solvers.sampling import Sampling, as_sampling
-from spdhg_jax.solvers.step import State, Steps, check_fit, init, observed_step, run_epoch
+from spdhg_jax.solvers.step import State, Steps, check_fit, init, run_epoch, step_with_residual
 
 Record = Callable[[Problem, State], Any]
 
@@ -202,22 +200,16 @@ def _run(
 ) -> Run:
     def take_step(before: State, selection: Selection) -> State:
         steps = rule.steps(before.rule_state)
-        after, residual = observed_step(problem, steps, before, selection, dual_residual)
+        after, residual = step_with_residual(
+            problem, steps, before, selection, rule.reads_dual_residual
+        )
         dx = unfused_on_gpu(subtract(after.x, before.x)) if changes_steps(rule) else None
         rule_state = rule.update(before.rule_state, Change(before, after, residual, dx))
         return after.replace(rule_state=precise(rule_state))
 
-    def dual_residual(A: Operator, dx: Vector, dy: Vector, sigma: Array, p: Array) -> Array | None:
-        if not rule.reads_dual_residual:
-            return None
-        return lax.stop_gradient(absolute_sum(subtract(scale(1 / sigma, dy), A(dx))) / p)
-
     def epoch(state: State, _: None) -> tuple[State, Any]:
         steps = rule.steps(state.rule_state)
-        if not changes_steps(rule) and exchanges_faces(problem, steps, sampling):
-            state = epoch_on_devices(problem, steps, sampling, key, state)
-        else:
-            state = run_epoch(take_step, sampling, steps.probabilities, key, state)
+        state = run_epoch(take_step, sampling, steps.probabilities, key, state)
         return state, record and record(problem, state)
 
     precise = functools.partial(with_precision, dtype=problem.dtype)

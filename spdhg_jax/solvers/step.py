@@ -14,7 +14,7 @@ from spdhg_jax._core.hashing import Digest
 from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.pytree import Pytree
 from spdhg_jax._core.shapes import zeros
-from spdhg_jax._core.vectors import Vector, add, scale, subtract, where
+from spdhg_jax._core.vectors import Vector, absolute_sum, add, scale, subtract, where
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
 from spdhg_jax.functionals.base import check_step
@@ -99,32 +99,41 @@ def step(problem: Problem, steps: Steps, state: State, selection: Selection) -> 
         >>> sj.step(problem, sj.step_sizes(problem), sj.init(problem), 0).y[0].any(1).tolist()
         [True, False]
     """
-    return observed_step(problem, steps, state, selection, lambda *_: None)[0]
+    return step_with_residual(problem, steps, state, selection, wants_residual=False)[0]
 
 
 @jax.named_scope("spdhg_step")  # for a profiler
-def observed_step(
-    problem: Problem, steps: Steps, state: State, selection: Selection, observe: Callable[..., Any]
-) -> tuple[State, Any]:
-    """Also the sum of `observe(A_i, Δx, Δy_i, σ_i, p_i)` over the selected blocks, for a rule."""
+def step_with_residual(
+    problem: Problem, steps: Steps, state: State, selection: Selection, wants_residual: bool
+) -> tuple[State, Array | None]:
+    """The paper's five lines. Also the dual residual, if an adaptive step rule wants it."""
     check_selection(selection, problem.count)
     check_step(problem.g, steps.tau)
     problem = in_precision(problem)
     prox_g, tau, p = problem.prox_method, steps.tau, jnp.asarray(steps.probabilities)
     theta = jnp.broadcast_to(1 if steps.theta is None else steps.theta, p.shape)
 
+    # x ← prox_τg(x − τ z̄)
     x, prox_state = prox_g(subtract(state.x, scale(tau, state.z_bar)), tau, state.prox_state)
 
     def update_block(i: Array, A: Operator, f: Functional, y: Vector, sigma: Array) -> tuple:
+        # y_i ← prox_σf_i*(y_i + σ_i A_i x)
         y_new = f.conjugate_prox(add(y, scale(sigma, A(x))), sigma)
+        # δ_i = A_iᴴ (the change in y_i)
         delta = as_primal(problem, A.adjoint(subtract(y_new, y)))
-        seen = observe(A, subtract(x, state.x), subtract(y_new, y), sigma, p[i])
-        return y_new, (delta, scale(theta[i] / p[i], delta), seen)
+        residual = None
+        if wants_residual:
+            mismatch = subtract(scale(1 / sigma, subtract(y_new, y)), A(subtract(x, state.x)))
+            residual = lax.stop_gradient(absolute_sum(mismatch) / p[i])
+        return y_new, (delta, scale(theta[i] / p[i], delta), residual)
 
-    y, (delta, leap, seen) = update_selected(problem, update_block, state.y, steps.sigma, selection)
+    # This runs `update_block` on each selected block, stores its y_i, and adds up the rest.
+    y, sums = update_selected(problem, update_block, state.y, steps.sigma, selection)
+    delta, extrapolation, residual = sums
+    # z ← z + δ, and z̄ ← z + θ δ / p
     z = add(state.z, delta)
-    z_bar = add(z, leap)
-    return state.replace(x=x, y=y, z=z, z_bar=z_bar, prox_state=prox_state), seen
+    z_bar = add(z, extrapolation)
+    return state.replace(x=x, y=y, z=z, z_bar=z_bar, prox_state=prox_state), residual
 
 
 def run_epoch(

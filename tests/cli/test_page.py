@@ -71,9 +71,10 @@ def test_the_pictures_and_the_residual_are_those_of_the_run(spdhg):
         )
         assert np.corrcoef(picture.sum(2).ravel(), np.abs(maps[i]).ravel())[0, 1] > 0.999
     assert "inferred as coil,y,x--axes" in page.text
-    # The curve ends under the line of --tol.
-    (goal,) = (float(a["y1"]) for _, a in page.tags if a.get("class") == "goal")
-    assert [float(a["cy"]) for name, a in page.tags if name == "circle"][-1] >= goal
+    # The blue curve ends under the green line of --tol.
+    (plot,) = page.pictures("Distance against epoch")
+    curve, goal = ((plot == (*rgb, 255)).all(-1) for rgb in [(47, 126, 216), (35, 145, 74)])
+    assert np.flatnonzero(curve.any(1)).max() > goal.sum(1).argmax()
 
 
 def test_names_stay_text_and_the_command_repeats_the_run(spdhg, monkeypatch):

@@ -24,7 +24,6 @@ from spdhg_jax.problem.parallel import cutting
 from spdhg_jax.problem.parallel.division import Padded
 from spdhg_jax.problem.preprocessing.equilibration import ScaledFunctional
 from spdhg_jax.problem.preprocessing.flattening import FlatFunctional
-from spdhg_jax.solvers import faces
 from spdhg_jax.solvers.adaptive.implicit_diff import LinearisedBlock, LinearisedG
 from tests.support import accelerator_faults, difference_matrices, normal, shipped_subclasses
 
@@ -205,7 +204,6 @@ def test_no_functional_is_left_out():
         cutting._FunctionalOnSlab,
         cutting._TermsOnSlab,
         Padded,
-        faces._BorrowingFunctional,
     }
     # A term of TGV, also shifted; the g of several unknowns, in test_unknowns.py; one for complex
     # x alone, in test_partial_fourier.py; and two base classes.

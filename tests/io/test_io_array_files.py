@@ -96,7 +96,6 @@ def test_bart_pair_by_any_name(tmp_path, noise, save_cfl):
     [
         b"# Dimensions\r\n6 5 1 2\r\n",
         b"\xef\xbb\xbf# Dimensions\n6\t5 1 2 1 1 ",
-        "# Dimensions\r\n6 5 1 2".encode("utf-16"),
         b"# Command\nfft 3 caf\xe9 k\n\n# Dimensions\n\n6 5 1 2\n# Creator\nBART\n",
     ],
 )

@@ -23,7 +23,6 @@ from spdhg_jax.problem.parallel import cutting
 from spdhg_jax.problem.parallel.division import Divided
 from spdhg_jax.problem.preprocessing.equilibration import ScaledOperator
 from spdhg_jax.problem.preprocessing.flattening import FlatOperator
-from spdhg_jax.solvers import faces
 from tests.support import accelerator_faults, flat, normal, shipped_subclasses
 
 pytestmark = [pytest.mark.accelerator, pytest.mark.quick]
@@ -105,7 +104,7 @@ def test_no_operator_is_left_out():
     covered = {type(make(np.complex64)) for make in CASES.values()}
     # One is inside "flat", and the other is a base class.
     in_slabs = {SlabGradient, cutting._OperatorOnSlab}  # as test_slabs.py has them
-    in_slabs |= {Divided, faces._BorrowingOperator}  # and slabs_on_four_devices.py
+    in_slabs |= {Divided}  # and slabs_on_four_devices.py
     assert shipped_subclasses(sj.Operator) == covered | {Pick, Fourier} | in_slabs
 
 

@@ -37,7 +37,7 @@ def test_solve_reaches_the_minimiser_in_about_as_many_epochs(length, coils, lams
         problem = sj.mri.sense(*lines(length, coils), TV(lam))
         many, one = sj.solve(sj.shard_slabs(problem), KEY), sj.solve(problem, KEY)
         assert many.converged and distance(many.x, minimiser(problem)) < 2e-3
-        assert many.epochs <= 1.5 * one.epochs
+        assert many.epochs <= 1.2 * one.epochs
         assert not np.asarray(many.state.iterate.y[0])[:, length:].any()
 
 
@@ -57,13 +57,14 @@ def test_spdhg_has_the_same_fixed_point(length):
 @pytest.mark.parametrize(
     "run",
     [
+        lambda p: sj.spdhg(p, KEY, 4),
         lambda p: sj.spdhg(p.replace(g=sj.WaveletL1(0.05, levels=1)), KEY, 4),
         lambda p: sj.spdhg(p, KEY, 4, rule=sj.rules.Adaptive()),
         lambda p: sj.pdhg(sj.dualize(p), 4),
     ],
-    ids=["wavelets", "a rule that changes the steps", "pdhg"],
+    ids=["total variation", "wavelets", "a rule that changes the steps", "pdhg"],
 )
-def test_what_cannot_hold_its_faces_takes_the_steps_of_one_device(run):
+def test_the_steps_are_those_of_one_device(run):
     problem = sj.mri.sense(*lines(10), TV(0.1))
     assert distance(run(sj.shard_slabs(problem)).x, run(problem).x) < 1e-5
 

@@ -5,7 +5,7 @@ import threading
 
 from spdhg_jax._core.cores import usable_cores
 from spdhg_jax._core.devices import default_platform
-from spdhg_jax._core.threads import BETWEEN_LOOKS
+from spdhg_jax._core.threads import POLL_SECONDS
 from spdhg_jax.io import Scan
 
 # Of dense k-space. A scan that takes the room of all the cores is large enough to keep them busy.
@@ -25,7 +25,7 @@ class Room:
         """Returns once a scan of this size fits."""
         with self._change:
             while self._sizes and not self._fits(size):
-                self._change.wait(BETWEEN_LOOKS)
+                self._change.wait(POLL_SECONDS)
 
     def wait_until_empty(self) -> None:
         self.wait(self.places * _BYTES_PER_PLACE + 1)

@@ -7,10 +7,10 @@ import math
 import sys
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 
 from spdhg_jax._core.text import counted, printable
+from spdhg_jax._core.threads import in_background
 from spdhg_jax.cli.batch.room import Room, size_of
 from spdhg_jax.cli.batch.stamps import Stamps
 from spdhg_jax.cli.messages import BAD_INPUT, INTERRUPTED, complain, explained, say, warn
@@ -51,13 +51,13 @@ class _Batch:
         self._is_stopped = False
 
     def run(self) -> Counter[str]:
-        with on_interrupt(self._stop), ThreadPoolExecutor(self._room.places) as pool:
+        with on_interrupt(self._stop):
             for job in self._jobs:
                 self._room.wait()  # before reading, so that no scan waits beside a large one
                 if not self._is_stopped:
                     with self._costing_only(job):
-                        self._start(job, pool)
-            self._room.wait_until_empty()  # the pool's own wait is deaf to Ctrl-C on Windows
+                        self._start(job)
+            self._room.wait_until_empty()
         return self._tally
 
     def _stop(self) -> None:
@@ -65,7 +65,7 @@ class _Batch:
         for follower in self._followers.copy():
             follower.monitor.stop.set()
 
-    def _start(self, job: Job, pool: ThreadPoolExecutor) -> None:
+    def _start(self, job: Job) -> None:
         """Only this thread reads, since the readers change Python's filters of warnings."""
         stamps = Stamps(job)
         if (warnings := stamps.warnings_if_done()) is not None:
@@ -78,7 +78,7 @@ class _Batch:
         scan = job.read()
         set_up_memory(math.prod(scan.image_shape))
         self._room.enter(size := size_of(scan))
-        done = pool.submit(self._solve, job, scan, stamps)
+        done = in_background(lambda: self._solve(job, scan, stamps))
         done.add_done_callback(lambda _: self._room.leave(size))
 
     def _solve(self, job: Job, scan: Scan, stamps: Stamps) -> None:

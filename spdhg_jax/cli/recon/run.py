@@ -9,7 +9,7 @@ from concurrent.futures import wait
 from contextlib import closing
 from typing import TypeVar
 
-from spdhg_jax._core.threads import BETWEEN_LOOKS, in_background
+from spdhg_jax._core.threads import POLL_SECONDS, in_background
 from spdhg_jax.cli.messages import INTERRUPTED, complain, say, warn
 from spdhg_jax.cli.process import on_interrupt
 from spdhg_jax.cli.recon.job import Job
@@ -68,7 +68,7 @@ def _attended(work: Callable[[], Result], follower: Follower, bar: ProgressBar) 
     with on_interrupt(interrupt):
         future = in_background(work)
         while not future.done():
-            wait([future], BETWEEN_LOOKS)
+            wait([future], POLL_SECONDS)
             bar.advance(0)
             looks += interrupted.is_set()
             if looks > _PATIENCE and not follower.has_begun:

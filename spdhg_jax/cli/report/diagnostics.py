@@ -10,16 +10,13 @@ from jax import Array
 
 from spdhg_jax import Blocks
 from spdhg_jax._core.scan import Scan, kspace_of, sampling_mask, trajectory_of
-from spdhg_jax.cli.report.pictures import middle, planes
+from spdhg_jax.cli.report.pictures import Curve, middle, planes
 from spdhg_jax.recon.monitor import SliceResult
 from spdhg_jax.recon.plan import Plan
 from spdhg_jax.recon.slices.samples import Index
 
 _MOST_IN_OVERVIEW = 16
 _MOST_POINTS = 400  # of a curve; about one for each pixel of its plot
-
-Curve = list[tuple[int, float]]
-"""Epochs, and the estimated distance after them."""
 
 
 class Diagnostics(NamedTuple):

@@ -1,7 +1,7 @@
 """The sections of a page that have pictures."""
 
 import math
-from xml.etree.ElementTree import Element
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -9,19 +9,26 @@ from PIL import Image
 from spdhg_jax._core.text import counted
 from spdhg_jax.cli.report import pictures
 from spdhg_jax.cli.report.diagnostics import Diagnostics
-from spdhg_jax.cli.report.markup import tag
-from spdhg_jax.cli.report.plot import convergence_plot, round_up
 from spdhg_jax.io import Scan
 
 _LARGE, _SMALL = 1024, 128  # pixels along the longer side, at most
 _MOST_CURVES = 64
 
 
-def section(title: str, remark: str | None, *body: Element | None) -> Element:
-    return tag("section", tag("h2", title), remark and tag("p", remark, class_="remark"), *body)
+class Figure(NamedTuple):
+    source: str
+    caption: str
+    aspect: float
 
 
-def images(scan: Scan, diagnostics: Diagnostics) -> Element:
+class Section(NamedTuple):
+    title: str
+    remark: str
+    rows: list[list[Figure]]
+    columns: int | None = None
+
+
+def images(scan: Scan, diagnostics: Diagnostics) -> Section:
     white = pictures.white_of(diagnostics.zero_filled)
     zero_filled = "Zero-filled" if scan.trajectory is None else "Gridded"
     columns = {
@@ -31,7 +38,7 @@ def images(scan: Scan, diagnostics: Diagnostics) -> Element:
     if diagnostics.residual is None or diagnostics.misfits is None:
         remark = "There is no residual, since the run kept no image for each set of maps."
     else:
-        gain = round_up(max(1, white / pictures.white_of(diagnostics.residual) / 2.5))
+        gain = _round_up(max(1, white / pictures.white_of(diagnostics.residual) / 2.5))
         columns[f"Residual × {gain}"] = diagnostics.residual, white / gain
         misfit, data = diagnostics.misfits.sum(axis=1)
         remark = (
@@ -44,12 +51,11 @@ def images(scan: Scan, diagnostics: Diagnostics) -> Element:
         for i, (where, aspect) in enumerate(_views(scan))
         for title, (planes, white) in columns.items()
     ]
-    grid = tag("div", *figures, class_="large", style=f"--columns:{len(columns)}")
     place = f" of {_place(scan, diagnostics.place)}" if diagnostics.place else ""
-    return section(f"Image{place}", remark, grid)
+    return Section(f"Image{place}", remark, [figures], len(columns))
 
 
-def overview(scan: Scan, diagnostics: Diagnostics) -> Element | None:
+def overview(scan: Scan, diagnostics: Diagnostics) -> Section | None:
     if len(diagnostics.overview) < 2:
         return None
     white, aspect = pictures.white_of(list(diagnostics.overview.values())), _views(scan)[0][1]
@@ -60,10 +66,10 @@ def overview(scan: Scan, diagnostics: Diagnostics) -> Element | None:
     remark = (
         f"{len(figures)} of {counted(math.prod(scan.stack_shape), 'image')}, on one grey scale."
     )
-    return section("Stack", remark, tag("div", *figures, class_="small"))
+    return Section("Stack", remark, [figures])
 
 
-def sampling(scan: Scan, diagnostics: Diagnostics) -> Element:
+def sampling(scan: Scan, diagnostics: Diagnostics) -> Section:
     rank, samples, shape = len(scan.image_shape), diagnostics.sampling, scan.image_shape
     if scan.trajectory is None:
         share = samples.mean()
@@ -81,21 +87,22 @@ def sampling(scan: Scan, diagnostics: Diagnostics) -> Element:
         _figure(picture, f"k-space{where}", picture.width / picture.height)
         for picture, (where, _) in zip(shown, _views(scan), strict=True)
     ]
-    grid = tag("div", *figures, class_="large sampling", style=f"--columns:{len(figures)}")
-    return section("Sampling", remark, grid)
+    return Section("Sampling", remark, [figures], len(figures))
 
 
-def convergence(diagnostics: Diagnostics, tol: float) -> Element:
+def convergence(diagnostics: Diagnostics, tol: float) -> Section:
     # Of a long stack, the slices that took longest.
     others = sorted(filter(None, diagnostics.other_curves), key=lambda c: c[-1])[-_MOST_CURVES:]
     if not (diagnostics.curve or others):
-        return section("Convergence", "The run ended with no estimate of the distance to plot.")
+        return Section("Convergence", "The run ended with no estimate of the distance to plot.", [])
     remark = "The estimated relative distance from the minimiser."
     remark += " The rest of the stack is grey." if others else ""
-    return section("Convergence", remark, convergence_plot(diagnostics.curve, others, tol))
+    plot = pictures.convergence_plot(diagnostics.curve, others, tol)
+    figure = _figure(plot, "Distance against epoch", plot.width / plot.height)
+    return Section("Convergence", remark, [[figure]])
 
 
-def coil_maps(scan: Scan, diagnostics: Diagnostics) -> Element:
+def coil_maps(scan: Scan, diagnostics: Diagnostics) -> Section:
     white, aspect = pictures.white_of([diagnostics.maps]), _views(scan)[0][1]
     captions = [f"coil {i}" for i in range(diagnostics.maps.shape[1])]
     remark = "Brightness is magnitude, and hue is phase. They should cover the whole object."
@@ -107,21 +114,24 @@ def coil_maps(scan: Scan, diagnostics: Diagnostics) -> Element:
         ]
         remark += " Each coil has its residual, as a share of its data."
     remark += " Coils that were whitened or compressed are mixtures of the scanner's."
-    parts = []
-    for number, maps in enumerate(diagnostics.maps, 1):
-        figures = [
+    rows = [
+        [
             _figure(pictures.coloured(coil, white), caption, aspect, _SMALL)
             for coil, caption in zip(maps, captions, strict=True)
         ]
-        heading = tag("h3", f"Set {number}") if len(diagnostics.maps) > 1 else None
-        parts += [heading, tag("div", *figures, class_="small")]
-    return section("Coil maps", remark, *parts)
+        for maps in diagnostics.maps
+    ]
+    return Section("Coil maps", remark, rows)
 
 
-def _figure(picture: Image.Image, caption: str, aspect: float, longest: int = _LARGE) -> Element:
-    source = pictures.data_url(picture, longest)
-    image = tag("img", src=source, alt=caption)
-    return tag("figure", image, tag("figcaption", caption), style=f"--aspect:{aspect:.4f}")
+def _figure(picture: Image.Image, caption: str, aspect: float, longest: int = _LARGE) -> Figure:
+    return Figure(pictures.data_url(picture, longest), caption, aspect)
+
+
+def _round_up(number: float) -> int:
+    """The first of 1, 2, 5, 10, 20, … that is no less than a number of at least 1."""
+    power = 10 ** math.floor(math.log10(number))
+    return next(digit * power for digit in (1, 2, 5, 10) if digit * power >= number)
 
 
 def _views(scan: Scan) -> list[tuple[str, float]]:

@@ -10,51 +10,45 @@ import re
 import shlex
 from importlib import resources
 from pathlib import Path
-from xml.etree.ElementTree import Element
+
+import jinja2
 
 from spdhg_jax._core.text import counted, printable
 from spdhg_jax.cli.flags import INPUT_FILES, as_typed
 from spdhg_jax.cli.recon.outcome import Outcome
 from spdhg_jax.cli.report import figures
 from spdhg_jax.cli.report.diagnostics import Diagnostics
-from spdhg_jax.cli.report.markup import document, tag
 from spdhg_jax.cli.report.record import SOFTWARE
 from spdhg_jax.io.atomic import atomic_write
 from spdhg_jax.io.paths import locate
 
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-
 
 def write_page(path: Path, outcome: Outcome, diagnostics: Diagnostics) -> None:
-    scan, name = diagnostics.scan, _without_folder(outcome.job.source)
-    head = tag(
-        "head",
-        tag("meta", charset="utf-8"),
-        tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
-        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        tag("title", name),
-        tag("style", resources.files(__package__).joinpath("page.css").read_text()),
+    source = resources.files(__package__).joinpath("page.html").read_text("utf-8")
+    template = jinja2.Template(
+        source, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
-    sampling = figures.sampling(scan, diagnostics)
-    convergence = figures.convergence(diagnostics, outcome.settings.goal)
-    body = tag(
-        "body",
-        tag("h1", name),
-        _ending(outcome),
-        *(tag("p", _sentence(warning), class_="warning") for warning in outcome.warnings),
-        figures.images(scan, diagnostics),
-        figures.overview(scan, diagnostics),
-        tag("div", sampling, convergence, class_="pair"),
-        figures.coil_maps(scan, diagnostics),
-        _choices(outcome, diagnostics),
-        _command(outcome),
-        tag("footer", ", ".join(f"{name} {version}" for name, version in SOFTWARE.items())),
+    scan = diagnostics.scan
+    page = template.render(
+        name=_without_folder(outcome.job.source),
+        ending=_sentence(outcome.ending),
+        is_sound=outcome.is_sound,
+        facts=_facts(outcome),
+        warnings=map(_sentence, outcome.warnings),
+        images=figures.images(scan, diagnostics),
+        stack=figures.overview(scan, diagnostics),
+        sampling=figures.sampling(scan, diagnostics),
+        convergence=figures.convergence(diagnostics, outcome.settings.goal),
+        maps=figures.coil_maps(scan, diagnostics),
+        choices=_choices(outcome, diagnostics),
+        command=_command(outcome),
+        software=", ".join(f"{name} {version}" for name, version in SOFTWARE.items()),
     )
     with atomic_write(path) as file:
-        file.write(document(tag("html", head, body, lang="en")))
+        file.write(page.encode())
 
 
-def _ending(outcome: Outcome) -> Element:
+def _facts(outcome: Outcome) -> list[str]:
     result = outcome.result
     facts = [outcome.size, f"{outcome.seconds:.1f} s on {result.device}"]
     if math.isfinite(result.distance):
@@ -63,11 +57,10 @@ def _ending(outcome: Outcome) -> Element:
         facts.insert(0, f"misfit {result.misfit:.1f}")
     if result.fell_back:
         facts.append("fell back to the proven setting")
-    ending = tag("strong", _sentence(outcome.ending), class_="good" if outcome.is_sound else "bad")
-    return tag("p", ending, *(f" · {fact}" for fact in facts))
+    return facts
 
 
-def _choices(outcome: Outcome, diagnostics: Diagnostics) -> Element:
+def _choices(outcome: Outcome, diagnostics: Diagnostics) -> list[tuple[str, str]]:
     """The run's own sentences, and one for each main flag of which they say nothing."""
     scan, options = outcome.scan, outcome.options
     origin = "given" if scan.maps is not None else "estimated" if scan.coils > 1 else "flat"
@@ -83,18 +76,10 @@ def _choices(outcome: Outcome, diagnostics: Diagnostics) -> Element:
     rows = [(match[1], match[2] or "") for match in parts if match]
     named = {flag for _, flags in rows for flag in re.findall(r"--[\w-]+", flags)}
     rows += [(text, flag) for flag, text in usual.items() if flag not in named]
-    table = tag(
-        "table",
-        tag("tr", tag("th", "Choice"), tag("th", "To change it")),
-        *(
-            tag("tr", tag("td", _sentence(text)), tag("td", tag("code", flag)))
-            for text, flag in rows
-        ),
-    )
-    return figures.section("Choices", None, table)
+    return [(_sentence(text), flag) for text, flag in rows]
 
 
-def _command(outcome: Outcome) -> Element:
+def _command(outcome: Outcome) -> list[str]:
     flags = [
         as_typed(name, _without_folder(value) if name in INPUT_FILES else value)
         for name, value in outcome.options.items()
@@ -102,9 +87,7 @@ def _command(outcome: Outcome) -> Element:
     ]
     names = [_without_folder(outcome.job.source), printable(outcome.job.outputs.image.name)]
     files = [f"./{name}" if name.startswith("-") else name for name in names]
-    words = (tag("span", shlex.quote(word)) for word in ("spdhg", "recon", *files, *flags))
-    line = tag("pre", *(part for word in words for part in (word, " ")))
-    return figures.section("To repeat the run", "The files' folders are left out.", line)
+    return [shlex.quote(word) for word in ("spdhg", "recon", *files, *flags)]
 
 
 def _without_folder(spec: str) -> str:

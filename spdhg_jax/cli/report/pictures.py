@@ -11,6 +11,10 @@ from spdhg_jax.io.formats.pictures.png import WHITE_PERCENTILE
 
 _MOST_SAMPLES = 100_000  # of a trajectory; more would only blacken the picture
 _TRAJECTORY_SIDE = 640
+_QUIET = "#767c85"
+
+Curve = list[tuple[int, float]]
+"""Epochs, and the estimated distance after them."""
 
 
 def middle(array: np.ndarray, rank: int) -> np.ndarray:
@@ -58,6 +62,29 @@ def scattered(points: np.ndarray, matrix: tuple[int, int]) -> Image.Image:
     if len(points) > 1:
         draw.line(pixels(points[0]), "orange", width=3)
     return picture
+
+
+def convergence_plot(curve: Curve, others: list[Curve], tol: float) -> Image.Image:
+    """The distance against the epoch. Its colours suit a light page and a dark one."""
+    from matplotlib.figure import Figure  # only here, since it takes a while to import
+    from matplotlib.ticker import MaxNLocator
+
+    figure = Figure(figsize=(5.2, 3.2), layout="constrained")
+    axes = figure.add_subplot(yscale="log", frameon=False)
+    for other in others:
+        axes.plot(*np.transpose(other), color="#999999", alpha=0.5, marker=".", markevery=[-1])
+    if curve:
+        axes.plot(*np.transpose(curve), color="#2f7ed8", marker=".")
+    if tol > 0:
+        axes.axhline(tol, color="#23914a", linestyle="--", label=f"--tol {tol:g}")
+        axes.legend(frameon=False, labelcolor=_QUIET)
+    axes.set_xlim(left=0)
+    axes.set_xlabel("Epoch", color=_QUIET)
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    axes.tick_params(which="both", colors=_QUIET, length=0)
+    axes.grid(color=_QUIET, alpha=0.25)
+    figure.savefig(file := io.BytesIO(), format="png", dpi=180, transparent=True)
+    return Image.open(file)
 
 
 def data_url(picture: Image.Image, longest: int) -> str:

@@ -47,11 +47,6 @@ class Division:
         return math.ceil(self.length / self.mesh.size)
 
     @property
-    def slabs(self) -> int:
-        """How many devices hold more than padding."""
-        return math.ceil(self.length / self.thickness)
-
-    @property
     def is_even(self) -> bool:
         return self.length % self.mesh.size == 0
 
@@ -258,13 +253,3 @@ class Padded(Composite):
 
     def _cropped(self, tree: Any) -> Any:
         return self.division.cropped(tree, self.division.axes_in(tree, self.axis))
-
-
-def is_divided(stack: Blocks) -> bool:
-    """Whether it is still as `shard_slabs` made it."""
-    return type(stack.operator) is Divided
-
-
-def unmasked(f: Functional) -> Functional:
-    """f of all the places, the padding too."""
-    return f.f if isinstance(f, Padded) else f

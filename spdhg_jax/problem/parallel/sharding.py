@@ -27,7 +27,8 @@ def shard_slabs(problem: Problem, devices: Devices = None) -> Problem:
 
     Each device keeps one slab of x, with that part of the operators, data and dual variables.
     The operators must leave an axis separate, as `mri.sense` does for whole readouts along the
-    first axis of the image, and for a stack of stars. Neighbours exchange only their faces.
+    first axis of the image, and for a stack of stars. The steps are those of one device, and
+    neighbours exchange only the planes at their boundaries.
 
     Args:
         problem: One that is not sharded yet.

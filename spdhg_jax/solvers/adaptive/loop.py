@@ -30,7 +30,6 @@ from spdhg_jax.solvers.adaptive.restarts import RestartState, onward
 from spdhg_jax.solvers.adaptive.solution import optimality
 from spdhg_jax.solvers.adaptive.state import Best, Progress, Solver
 from spdhg_jax.solvers.adaptive.termination import Convergence, Status
-from spdhg_jax.solvers.faces import epoch_on_devices, exchanges_faces
 from spdhg_jax.solvers.movement import Movement, snapshot
 from spdhg_jax.solvers.slabs import slab_epoch, sweep
 from spdhg_jax.solvers.step import State, run_until
@@ -170,10 +169,7 @@ def _epochs(solver: Solver, state: Progress, end: Array) -> State:
 
 def _whole_epochs(solver: Solver, state: Progress, end: Array) -> State:
     problem, steps, iterate = solver.at(state)
-    if not exchanges_faces(problem, steps, solver.sampling):
-        return run_until(problem, steps, solver.sampling, solver.key, iterate, end)
-    epoch = partial(epoch_on_devices, problem, steps, solver.sampling, solver.key)
-    return repeat(lambda iterate: iterate.epoch < end, epoch, iterate)
+    return run_until(problem, steps, solver.sampling, solver.key, iterate, end)
 
 
 @program(donate_argnames="part", runs_long=True, on_one_core=True)

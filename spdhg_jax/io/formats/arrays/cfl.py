@@ -88,7 +88,7 @@ def _dimensions(header: Path) -> list[int]:
         return [int(side) for side in sides]
     raise InputError(
         f"{printable(header.name)} is not a BART header; it needs a line '# Dimensions' and then "
-        "a line of positive whole numbers"
+        "a line of positive whole numbers, in ASCII or UTF-8"
     )
 
 

@@ -1,4 +1,7 @@
-"""ISMRMRD (MRD) as a stream: messages one after another, each behind a number for its type."""
+"""ISMRMRD (MRD) as a stream: messages one after another, each behind a number for its type.
+
+The deserializer of `ismrmrd` refuses the incomplete headers that converters write.
+"""
 
 import math
 import os
