@@ -46,8 +46,8 @@ from .solvers import sampling as sampling
 from .solvers import theory as theory
 from .solvers.adaptive.solve import Solution as Solution
 from .solvers.adaptive.solve import solve as solve
-from .solvers.duality.gap import distance_bound as distance_bound
-from .solvers.duality.gap import duality_gap as duality_gap
+from .solvers.gap import distance_bound as distance_bound
+from .solvers.gap import duality_gap as duality_gap
 from .solvers.learning import Learned as Learned
 from .solvers.learning import learn as learn
 from .solvers.paper import Run as Run

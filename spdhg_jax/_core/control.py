@@ -1,17 +1,22 @@
-"""Control flow that Python takes where it knows the values, and XLA where they are traced.
+"""Control flow, for values that may be known or traced."""
 
-Python compiles a branch only when a run comes to it, and most runs never do.
-"""
-
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from spdhg_jax._core import checks
+from spdhg_jax.errors import InputError
+
+# Control flow that Python takes where it knows the values, and XLA where they are traced.
+#
+# Python compiles a branch only when a run comes to it, and most runs never do.
 
 
 def repeat(condition: Callable[[Any], Any], body: Callable[[Any], Any], state: Any) -> Any:
@@ -48,3 +53,34 @@ def on_host(tree: Any) -> Any:
         if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):
             leaf.copy_to_host_async()
     return jax.tree.map(lambda a: a if isinstance(a, jax.core.Tracer) else np.array(a), tree)
+
+
+# JAX cannot take a reverse derivative through a `while_loop`. This says so in the user's terms.
+
+
+class NoReverseDerivative(InputError):
+    pass
+
+
+def forward_only(x: Any) -> Any:
+    """x itself. `jax.jvp` passes through it, and `jax.grad` raises NoReverseDerivative."""
+    return jax.tree.map(_identity().bind, x)
+
+
+def _refuse(*_: Any) -> NoReturn:
+    raise NoReverseDerivative(
+        "jax.grad cannot pass a prox that iterates until it settles, such as that of a data term "
+        "which sums two non-quadratic functionals; give each a block of its own, or use jax.jacfwd"
+    )
+
+
+@functools.cache
+def _identity() -> Primitive:
+    """Reverse mode is forward mode transposed, and only a primitive has a rule for transposing."""
+    identity = Primitive("forward_only")
+    identity.def_impl(lambda x: x)
+    identity.def_abstract_eval(lambda x: x)
+    mlir.register_lowering(identity, lambda _, x: [x])
+    batching.defvectorized(identity)
+    ad.deflinear2(identity, _refuse)
+    return identity

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from spdhg_jax._core.exporting import exportable
 from spdhg_jax._core.indexing import flat_indices
 from spdhg_jax._core.programs import program
+from spdhg_jax._core.pytree import exportable
 from spdhg_jax._core.vectors import Vector
 
 _ODD = 2654435761  # multiplying by it spreads the bits, and loses none
@@ -114,7 +114,7 @@ def _checksum(array: Array) -> Array:
         array = jax.random.key_data(array)
     wide = array if array.dtype.itemsize >= 4 else array.astype(jnp.float32)
     words = [lax.bitcast_convert_type(part, jnp.uint32) for part in _parts(wide)]
-    # Each word is mixed with its place, so that moving one changes the sum too.
+    # Each word is mixed with its position, so that moving one changes the sum too.
     mixed = flat_indices(words[0].shape) * jnp.uint32(_ODD)
     for part in words:
         mixed = _scrambled(_scrambled(mixed + part))

@@ -1,14 +1,127 @@
 """Frozen dataclasses that JAX can pass through `jit`, `vmap` and `grad`."""
 
+import contextlib
 import dataclasses
 import functools
-from typing import Any, ClassVar, Self, dataclass_transform
+import json
+import sys
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 
-from spdhg_jax._core.exporting import exportable
-from spdhg_jax._core.networks import Network, find_network
 from spdhg_jax._core.numerics import standard_numerics
+from spdhg_jax.errors import InputError
+
+# Lets `jax.export` store the structure of our pytrees. Nothing is pickled or imported.
+
+
+Kind = TypeVar("Kind", bound=type)
+_NAMES: set[str] = set()
+
+
+def exportable(kind: Kind) -> Kind:
+    """Register a NamedTuple, or a class that is a pytree already."""
+    # Our own classes keep their stored name if they move to another module.
+    package = kind.__module__.partition(".")[0]
+    name = f"{package if package == 'spdhg_jax' else kind.__module__}.{kind.__qualname__}"
+    if name in _NAMES and package == "spdhg_jax":  # the operator `Diagonal`, and then the rule
+        name = f"{kind.__module__}.{kind.__qualname__}"
+    _NAMES.add(name)
+    with contextlib.suppress(ValueError):  # a class that is defined again, as in a notebook
+        if issubclass(kind, tuple):
+            jax.export.register_namedtuple_serialization(kind, serialized_name=name)
+        else:
+            jax.export.register_pytree_node_serialization(
+                kind,
+                serialized_name=name,
+                serialize_auxdata=lambda statics: json.dumps(plain(statics)).encode(),
+                deserialize_auxdata=lambda text: _restored(json.loads(bytes(text))),
+            )
+    return kind
+
+
+def plain(value: Any) -> Any:
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if type(value) in (tuple, list):
+        return [type(value).__name__, [plain(entry) for entry in value]]
+    if type(value) is dict:
+        return ["dict", [plain(item) for item in value.items()]]
+    if isinstance(value, np.dtype):
+        return ["dtype", value.name]
+    position = [getattr(value, "__module__", ""), getattr(value, "__qualname__", "")]
+    if _found(*position) is not value:
+        raise InputError(
+            f"{value!r:.60} cannot be serialised as part of an argument or a result; define a "
+            "function at the top level of a module, or build the problem inside the function "
+            "that you export"
+        )
+    return ["name", position]
+
+
+def _restored(value: Any) -> Any:
+    if not isinstance(value, list):
+        return value
+    kind, content = value
+    if kind == "dtype":
+        return np.dtype(content)
+    if kind != "name":
+        return {"tuple": tuple, "list": list, "dict": dict}[kind](map(_restored, content))
+    if (found := _found(*content)) is None:
+        raise InputError(f"the exported function needs {'.'.join(content)}; import that first")
+    return found
+
+
+def _found(module: str, name: str) -> Any:
+    return functools.reduce(
+        lambda at, part: getattr(at, part, None), name.split("."), sys.modules.get(module)
+    )
+
+
+# A neural network as a field: its arrays are leaves, and its activations and options are not.
+
+
+class Network(NamedTuple):
+    field: str
+    structure: Any
+    constants: tuple[Any, ...]
+    """For each leaf of the structure, its value; or None where that is traced."""
+
+    def arrays(self, value: Any) -> list[Any]:
+        leaves = zip(self.structure.flatten_up_to(value), self.constants, strict=True)
+        return [leaf for leaf, constant in leaves if constant is None]
+
+    def rebuilt(self, arrays: list[Any]) -> Any:
+        remaining = iter(arrays)
+        return self.structure.unflatten(next(remaining) if c is None else c for c in self.constants)
+
+
+def find_network(field: str, value: Any, ours: type) -> Network | None:
+    """None if JAX can trace all of the value. Pytrees of the type `ours` see to their own fields.
+
+    JAX cannot trace functions and text. Code that holds those, as a network does, also branches on
+    its integers and flags.
+    """
+
+    def is_network(node: Any) -> bool:
+        return callable(node) and not isinstance(node, ours)
+
+    def constants_in(node: Any) -> list[Any]:
+        leaves = jax.tree.leaves(node)
+        kinds: tuple[type, ...] = (str, bool) if is_network(node) else (str,)
+        if any(map(callable, leaves)):
+            kinds = (str, int)
+        return [leaf if callable(leaf) or isinstance(leaf, kinds) else None for leaf in leaves]
+
+    constants = tuple(c for node in jax.tree.leaves(value, is_network) for c in constants_in(node))
+    if all(constant is None for constant in constants):
+        return None
+    return Network(field, jax.tree.structure(value), constants)
+
+
+# Frozen dataclasses that JAX can pass through `jit`, `vmap` and `grad`.
+
 
 _PUBLIC_METHODS = {
     *("__init__", "__call__", "__add__", "__mul__", "__rmul__", "__matmul__"),

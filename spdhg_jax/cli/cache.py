@@ -33,8 +33,8 @@ from jax.tree_util import PyTreeDef
 import spdhg_jax
 from spdhg_jax._core.cores import usable_cores
 from spdhg_jax._core.devices import default_platform
-from spdhg_jax._core.exporting import plain
 from spdhg_jax._core.programs import LEVEL, SIMPLER_CODE, Compiler, Options, use_compiler
+from spdhg_jax._core.pytree import plain
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.atomic import atomic_write
 

@@ -10,10 +10,10 @@ import click
 from spdhg_jax import __version__, io
 from spdhg_jax._core.cores import usable_cores
 from spdhg_jax.cli import flags
-from spdhg_jax.cli.batch.naming import jobs_for
+from spdhg_jax.cli.job import Job, Outputs
 from spdhg_jax.cli.messages import warn
+from spdhg_jax.cli.naming import jobs_for
 from spdhg_jax.cli.process import set_up_jax
-from spdhg_jax.cli.recon.job import Job, Outputs
 from spdhg_jax.io.outputs import phase_path
 
 _BRIEF_SCAN = 2**21  # entries of k-space; a larger slice runs long enough to be worth optimising
@@ -46,7 +46,7 @@ def recon(source: str, output: Path, device: str | None, **options: Any) -> None
         device = "cpu"  # it has the image before an accelerator has started
     # Gridding is too slow without the compiler's optimisations.
     set_up_jax(device, images, pixels, is_brief=is_one_slice and scan.trajectory is None)
-    from spdhg_jax.cli.recon.run import run_recon
+    from spdhg_jax.cli.recon import run_recon
 
     run_recon(job, scan, settings)
 
@@ -75,7 +75,7 @@ def batch(
     jobs, absent = jobs_for(sources, out, template, save_phase)
     settings = template.settings()
     set_up_jax(device, images=usable_cores())
-    from spdhg_jax.cli.batch.run import run_batch
+    from spdhg_jax.cli.batch import run_batch
 
     return run_batch(jobs, absent, settings)
 
@@ -116,9 +116,9 @@ def info(source: str, **reading: Any) -> None:
 def demo(out: Path, dynamic: bool) -> None:
     """Simulate a scan, reconstruct it, and save a picture."""
     set_up_jax(None)
-    from spdhg_jax.cli.demos import cine, still
+    from spdhg_jax.cli.demo import run_cine_demo, run_demo
 
-    (cine if dynamic else still).run_demo(out)
+    (run_cine_demo if dynamic else run_demo)(out)
 
 
 @spdhg.command()
@@ -127,6 +127,6 @@ def demo(out: Path, dynamic: bool) -> None:
 def check(full: bool, device: str | None) -> int:
     """Test the solver's correctness and speed on this machine."""
     set_up_jax(device, images=usable_cores())
-    from spdhg_jax.cli.check.run import run_check
+    from spdhg_jax.cli.check import run_check
 
     return 0 if run_check(full) else 1

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import Field, fields
 from pathlib import Path
 
 import click
@@ -9,6 +10,7 @@ import click
 from spdhg_jax.cli.messages import warn
 from spdhg_jax.io.arrays.domain import DOMAINS
 from spdhg_jax.io.arrays.trajectory import UNITS
+from spdhg_jax.recon.settings import ReconSettings
 
 INPUT_FILES = ("maps", "mask", "trajectory", "basis")
 """No output may replace these, a batch notices their changes, and a page hides their folders."""
@@ -124,111 +126,18 @@ reading = _together(
     ),
 )
 
-solving = _together(
-    click.option(
-        "--reg",
-        metavar="NAME",
-        help="The regulariser: tv, tgv, wavelet, l2 or none; across frames, time-tv or lowrank. "
-        "Join several with +. Default: tv, or a joint model for frames that are sampled "
-        "differently.",
-    ),
-    click.option(
-        "--lam",
-        type=_weights,
-        metavar="L",
-        help="Its weight on the scaled data, or one for each, with commas between. Default: from "
-        "the noise and the sampling. With it, nothing else is added to the model unasked.",
-    ),
-    click.option(
-        "--strength",
-        type=float,
-        metavar="S",
-        help="A factor on the automatic weight: 2 is smoother, and 0.5 sharper.",
-    ),
-    click.option(
-        "--noise-level",
-        type=float,
-        metavar="SIGMA",
-        help="The deviation of a sample's noise. Default: from the noise scan or the data.",
-    ),
-    click.option(
-        "--whiten/--no-whiten",
-        default=None,
-        help="Weight the coils by their noise. Default: by a noise scan, or if they are unequal.",
-    ),
-    click.option(
-        "--despike/--no-despike",
-        default=None,
-        help="Leave out the samples that hold spikes. Default: if any are found.",
-    ),
-    click.option(
-        "--phase-weight",
-        type=float,
-        metavar="W",
-        help="Holds a partial Fourier image to its smooth phase; 0 does not. Default: follows λ.",
-    ),
-    click.option(
-        "--density-cap",
-        type=float,
-        metavar="C",
-        help="Limits the weight of a trajectory's dense centre to about C times the median; 0 does "
-        "not. Default: 2, and 0 with --lam.",
-    ),
-    click.option(
-        "--normalise-basis/--no-normalise-basis",
-        default=None,
-        help="Regularise the coefficients of columns of length 1. Default: unless --lam is given.",
-    ),
-    click.option(
-        "--refine-maps/--no-refine-maps",
-        default=None,
-        help="Estimate the maps together with the image. Default: if the calibration region is "
-        "small, or the image does not explain the data.",
-    ),
-    click.option(
-        "--delays",
-        type=_delays,
-        metavar="auto|none|X,Y,XY",
-        help="Gradient delays to undo, in samples. Default: auto for spokes, and none with --lam.",
-    ),
-    click.option(
-        "--fov-factor",
-        type=float,
-        metavar="F",
-        help="Solve a non-Cartesian scan on F times its field of view, and crop. Default: as much "
-        "as holds the object.",
-    ),
-    click.option(
-        "--scale",
-        type=_scale,
-        metavar="auto|S",
-        help="Divides the data for the solve. Default: auto, the zero-filled image's brightness.",
-    ),
-    click.option(
-        "--tol",
-        type=float,
-        metavar="T",
-        help="Stop at this relative distance from the minimiser. Default: follows the noise, and "
-        "1e-3 with --lam.",
-    ),
-    click.option(
-        "--epochs",
-        "max_epochs",
-        type=int,
-        metavar="N",
-        help="Give up after this many. Default: 2000.",
-    ),
-    click.option(
-        "--seed", type=int, metavar="K", help="Decides the order of the coils. Default: 0."
-    ),
-    click.option(
-        "--map-sets",
-        type=int,
-        metavar="1|2",
-        help="2 for an object wider than the field of view. Default: detected.",
-    ),
-    click.option("--virtual-coils", type=int, metavar="N", help="Compress the coils to this many."),
-)
+
+def _option_of(setting: Field) -> Callable:
+    flag, _, metavar = setting.metadata["usage"].partition(" ")
+    parse = _PARSERS.get(setting.name, float) if metavar else None  # a switch has no value
+    details = {"type": parse, "metavar": metavar or None, "help": setting.metadata["help"]}
+    return click.option(flag, setting.name, default=None, **details)
+
+
+_PARSERS: dict[str, Callable] = {"reg": str, "lam": _weights, "delays": _delays, "scale": _scale}
+_PARSERS |= dict.fromkeys(["max_epochs", "seed", "map_sets", "virtual_coils"], int)
+
+solving = _together(*map(_option_of, fields(ReconSettings)))
 
 writing = _together(
     click.option("--save-maps", type=Path, metavar="FILE", help="Also write the coil maps."),

@@ -14,16 +14,18 @@ from jax.typing import ArrayLike, DTypeLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.pytree import Pytree
-from spdhg_jax._core.shapes import Shape, flattened, shape_of
 from spdhg_jax._core.vectors import (
+    Shape,
     Vector,
     absolute_sum,
     add,
     conjugated,
+    flattened,
     inner,
     norm_squared,
     ratio,
     scale,
+    shape_of,
     subtract,
     where,
     zeros_like,
@@ -221,7 +223,7 @@ class Functional(Pytree):
         if (name := self.weight_field) is not None:
             return self.replace(**{name: factor * getattr(self, name)})
         # Its proxes divide by the factor.
-        return Weighted(self, jnp.maximum(factor, _LEAST_FACTOR))
+        return WeightedFunctional(self, jnp.maximum(factor, _LEAST_FACTOR))
 
 
 class Composite(Functional):
@@ -335,7 +337,7 @@ class Wrapper(Composite):
         return self._second_derivative(self.f.smoothness())
 
 
-class Weighted(Wrapper):
+class WeightedFunctional(Wrapper):
     """What `c * f` gives, for an f with no weight of its own."""
 
     factor: ArrayLike

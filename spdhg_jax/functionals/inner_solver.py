@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from spdhg_jax._core.exporting import exportable
-from spdhg_jax._core.fista import extrapolated, restarted_fista
-from spdhg_jax._core.forward_only import forward_only
-from spdhg_jax._core.fusion import unfused_on_gpu
+from spdhg_jax._core.control import forward_only
+from spdhg_jax._core.kernels import unfused_on_gpu
+from spdhg_jax._core.pytree import exportable
 from spdhg_jax._core.vectors import (
     Vector,
     add,
     dtype_of,
+    inner,
     largest,
     norm_squared,
     scale,
@@ -28,6 +28,40 @@ from spdhg_jax._core.vectors import (
     zeros_like,
 )
 from spdhg_jax.operators import Identity, Operator
+
+# FISTA (Beck and Teboulle, 2009), with the restarts of O'Donoghue and Candès (2015).
+
+
+def extrapolated(before: Vector, now: Vector, k: Array) -> Vector:
+    """Where FISTA takes its next gradient, k steps after it started."""
+    return add(now, scale(k / (k + 3), subtract(now, before)))
+
+
+def restarted_fista(
+    descend: Callable[[Vector, Vector, Any], tuple[Vector, Array, Any]],
+    start: Vector,
+    result: Any,
+    most_steps: int | Array,
+) -> Any:
+    """The last `result` of a descent from `start`.
+
+    `descend(ahead, now, result)` takes a proximal gradient step from `ahead`. It gives the point
+    that follows `now`, whether to stop, and the next result.
+    """
+
+    def step(carry: tuple) -> tuple:
+        count, k, before, now, _, result = carry
+        ahead = extrapolated(before, now, k)
+        new, is_done, result = descend(ahead, now, result)
+        is_uphill = inner(subtract(ahead, new), subtract(new, now)) > 0
+        return count + 1, jnp.where(is_uphill, 0, k + 1), now, new, is_done, result
+
+    first = 0, jnp.zeros((), jnp.finfo(dtype_of(start)).dtype), start, start, False, result
+    return lax.while_loop(lambda carry: (carry[0] < most_steps) & ~carry[-2], step, first)[-1]
+
+
+# The prox of Σ h_k(K_k x), by fast gradient projection (Beck and Teboulle, 2009).
+
 
 Terms = tuple[tuple[Operator, Any], ...]
 """Pairs (K, h) of an operator and a functional."""
@@ -44,21 +78,21 @@ class InnerState(NamedTuple):
     headroom: Array
     """With a step for each entry: the longest among an entry's neighbours, over its own."""
     hidden: tuple[Any, ...]
-    """For each term, the unknowns that its h hides, if any."""
+    """For each term, the auxiliary variables of its h, if any."""
 
 
 class InfimalConvolution:
-    """The h of a term, if it is a minimum over hidden unknowns, which the inner solver carries."""
+    """An h that is a minimum over auxiliary variables, which the inner solver carries."""
 
-    def first_hidden(self, y: Vector) -> Any:
+    def first_auxiliary(self, y: Vector) -> Any:
         raise NotImplementedError
 
-    def hidden_step(self, v: Vector, step: ArrayLike, hidden: Any) -> tuple[Vector, Any]:
-        """One step towards the prox of h*, and the hidden unknowns after it."""
+    def auxiliary_step(self, v: Vector, step: ArrayLike, hidden: Any) -> tuple[Vector, Any]:
+        """One step towards the prox of h*, and the auxiliary variables after it."""
         raise NotImplementedError
 
     def value_at(self, y: Vector, hidden: Any) -> Array:
-        """An upper bound on h(y), which the best hidden unknowns attain."""
+        """An upper bound on h(y), which the best auxiliary variables attain."""
         raise NotImplementedError
 
 
@@ -69,7 +103,7 @@ def first_state(terms: Terms, x: Vector, step: ArrayLike) -> InnerState:
     around = [jnp.roll(step, 1, axis) for axis in axes]
     headroom = functools.reduce(jnp.maximum, around, step) / step
     hidden = tuple(
-        h.first_hidden(p) if isinstance(h, InfimalConvolution) else ()
+        h.first_auxiliary(p) if isinstance(h, InfimalConvolution) else ()
         for (_, h), p in zip(terms, duals, strict=True)
     )
     return InnerState(duals, zeros_like(x), headroom, hidden)
@@ -84,7 +118,7 @@ def value(terms: Terms, x: Vector, state: InnerState) -> Array:
     return add(*values)
 
 
-def hides_unknowns(terms: Terms) -> bool:
+def has_auxiliary_variables(terms: Terms) -> bool:
     return any(isinstance(h, InfimalConvolution) for _, h in terms)
 
 
@@ -99,15 +133,15 @@ def improve(
         before, (_, now) = carry
         return (now, ascend(extrapolated(before, now, k))), None
 
-    if count == 1 or hides_unknowns(terms):
+    if count == 1 or has_auxiliary_variables(terms):
         return ascend(state)
     return lax.scan(accelerate, (state, (v, state)), jnp.arange(count, dtype=step.dtype))[0][1]
 
 
 def solve(terms: Terms, v: Vector, step: ArrayLike) -> Array:
-    """The prox from a cold start, run until the duals rest. x alone can rest while they move."""
+    """The prox from a cold start, run until the duals stop changing. x may stop sooner."""
     step = _real(step, v)
-    if hides_unknowns(terms):  # they make a saddle point of it, on which momentum diverges
+    if has_auxiliary_variables(terms):  # they make a saddle point of it, on which momentum diverges
         ascend = functools.partial(_ascend, terms, v, step)
         return within_constraints(terms, settle(ascend, v, first_state(terms, v, step))[0])
 
@@ -122,7 +156,7 @@ def solve(terms: Terms, v: Vector, step: ArrayLike) -> Array:
 def settle(
     warm_prox: Callable[[Any], tuple[Vector, Any]], v: Vector, state: Any, most: int = _MOST_STEPS
 ) -> tuple[Vector, Any]:
-    """Call an inner solver on its own state, until that and x both rest."""
+    """Call an inner solver on its own state, until that and x both stop changing."""
 
     def again(carry: tuple) -> tuple:
         count, before, _ = carry
@@ -157,23 +191,23 @@ def _ascend(terms: Terms, v: Vector, step: Array, state: InnerState) -> tuple[Ar
     direct, duals, hidden = direct_term(terms), list(state.duals), list(state.hidden)
     others = [k for k in range(len(terms)) if k != direct]
 
-    def primal(pull: Array) -> Array:
-        u = subtract(v, scale(step, pull))
+    def primal(adjoint_sum: Array) -> Array:
+        u = subtract(v, scale(step, adjoint_sum))
         return u if direct is None else terms[direct][1].prox(u, step)
 
     x = primal(state.subgradient if direct is None else subtract(state.subgradient, duals[direct]))
-    x, pull = unfused_on_gpu(x), []
+    x, adjoint_sum = unfused_on_gpu(x), []
     for k in others:
         K, h = terms[k]
         longest = step * state.headroom if state.headroom.ndim and K.is_local else jnp.max(step)
         rate = 1 / (len(others) * longest * _squared_norm(K, v))
         ahead = add(duals[k], scale(rate, K(x)))
         if isinstance(h, InfimalConvolution):
-            duals[k], hidden[k] = h.hidden_step(ahead, rate, hidden[k])
+            duals[k], hidden[k] = h.auxiliary_step(ahead, rate, hidden[k])
         else:
             duals[k] = unfused_on_gpu(h.conjugate_prox(ahead, rate))
-        pull.append(K.adjoint(duals[k]))
-    subgradient = unfused_on_gpu(add(*pull))
+        adjoint_sum.append(K.adjoint(duals[k]))
+    subgradient = unfused_on_gpu(add(*adjoint_sum))
     x = primal(subgradient)
     if direct is not None:
         rest = subtract(scale(1 / step, v), subgradient)

@@ -9,9 +9,8 @@ from spdhg_jax._core.scan import Scan
 from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.labelling import labelled
-from spdhg_jax.io.arrays.layout import Stored
+from spdhg_jax.io.arrays.layout import Stored, as_numbers
 from spdhg_jax.io.arrays.options import Options, completed, with_companions, with_voxel_size
-from spdhg_jax.io.arrays.values import as_numbers
 from spdhg_jax.io.arrays.variables import choose, listing
 from spdhg_jax.io.formats.contract import Format, Source
 from spdhg_jax.io.formats.table import FORMATS

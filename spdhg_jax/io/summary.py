@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from spdhg_jax._core.calibration_region import region_shape
-from spdhg_jax._core.scan import Frames, Scan, calibration_mask, sampling_mask
+from spdhg_jax._core.scan import Frames, Scan, calibration_mask, region_shape, sampling_mask
 from spdhg_jax._core.text import axis_list, counted, dimensions
 
 

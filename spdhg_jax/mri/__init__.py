@@ -1,9 +1,8 @@
 """Parallel MRI: the problem, coil maps and simulation."""
 
 from spdhg_jax.mri.calibration.espirit import espirit
-from spdhg_jax.mri.coils import coil_operator
 from spdhg_jax.mri.inspection.noise import estimate_noise
-from spdhg_jax.mri.sense import sense
+from spdhg_jax.mri.sense import coil_operator, sense
 from spdhg_jax.mri.simulation import birdcage_maps, brain, line_mask, random_mask, simulate
 
 __all__ = [

@@ -10,15 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.batching import map_over
+from spdhg_jax._core.kernels import map_over
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import EXACT, AnyArray
 from spdhg_jax.mri.fourier import Fourier, Layout, PackedFourier
 from spdhg_jax.mri.frames import Each, Subspace
 from spdhg_jax.mri.nonuniform.interpolation import width_for
 from spdhg_jax.mri.nonuniform.stacked import Planes, StackedFourier, find_planes, plane_waves
-from spdhg_jax.mri.nonuniform.support import Support
-from spdhg_jax.mri.nonuniform.weights import norm_squared, preconditioned
+from spdhg_jax.mri.nonuniform.transform import Support, norm_squared, preconditioned
 
 Shape = tuple[int, ...]
 
@@ -134,7 +133,7 @@ def _stacked(
 
 @program
 def _largest_gram(mask: AnyArray, basis: AnyArray) -> Array:
-    """A bound on the largest eigenvalue of Σ_t mask_t φ_tᴴ φ_t, over all places in k-space."""
+    """A bound on the largest eigenvalue of Σ_t mask_t φ_tᴴ φ_t, over all positions in k-space."""
     basis = lax.stop_gradient(basis)
     products = basis.conj()[:, :, None] * basis[:, None]
     grams = jnp.tensordot(mask.astype(basis.real.dtype), products, (0, 0), precision=EXACT)

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from spdhg_jax._core.batching import map_over
 from spdhg_jax._core.indexing import by_parts, resized
+from spdhg_jax._core.kernels import map_over
 from spdhg_jax._core.pytree import static
 from spdhg_jax._core.vectors import AnyArray, scale
 from spdhg_jax.operators import Operator
@@ -67,7 +67,7 @@ class Layout(NamedTuple):
     whole_axes: int = 0
     """The mask is constant along this many leading axes, so their transform leaves the loop."""
     capacity: int | None = None
-    """The length of the list of samples at each place along those, or None to keep the grid."""
+    """The length of the list of samples at each position along those, or None to keep the grid."""
 
 
 def choose_layout(masks: Iterable[np.ndarray]) -> Layout:
@@ -84,7 +84,7 @@ def choose_layout(masks: Iterable[np.ndarray]) -> Layout:
 
 
 def listed(flat: np.ndarray, capacity: int) -> np.ndarray:
-    """The places of a flat mask's samples. Padding with unsampled places keeps them distinct."""
+    """The indices of a flat mask's samples. Padding with unsampled ones keeps them distinct."""
     spare = capacity - np.count_nonzero(flat)
     return np.flatnonzero(flat | (np.cumsum(~flat, dtype=np.int32) <= spare)).astype(np.int32)
 
@@ -150,7 +150,7 @@ class PackedFourier(Fourier):
         return float(len(self.sampled)) if self._has_several else 1.0
 
     def on_slab(self, axis: int, places: Array) -> Fourier:
-        """All the places are sampled alike, so the first few stand for any."""
+        """All the positions are sampled alike, so the first few stand for any."""
         first = partial(lax.slice_in_dim, start_index=0, limit_index=len(places))
         part = self.replace(shape=resized(self.shape, axis, places))
         if self.index is None:
@@ -161,7 +161,7 @@ class PackedFourier(Fourier):
         if self._has_several:
             return map_over(lambda pair: pair[0].pack(pair[1]), (self, kspace), kspace[0].size)
         grid = self.shape[self.whole_axes :]
-        # For each entry of the FFT's result, its place in centred k-space. Moving the image's
+        # For each entry of the FFT's result, its position in centred k-space. Moving the image's
         # centre to index 0 is a phase ramp there.
         size, real = math.prod(grid), np.finfo(kspace.dtype).dtype
         entries = (

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from spdhg_jax._core.batching import map_over
+from spdhg_jax._core.kernels import map_over
 from spdhg_jax._core.pytree import static
 from spdhg_jax._core.vectors import EXACT
 from spdhg_jax.mri.fourier import Fourier

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from spdhg_jax._core.calibration_region import calibration_region
+from spdhg_jax._core.scan import calibration_region
 from spdhg_jax.functionals import Functional
 
 _SHORT_SIDE = 0.8  # of the long one; scanners offer 7/8 at most, which leaves 0.75

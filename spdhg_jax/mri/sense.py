@@ -10,22 +10,49 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.batching import map_over
-from spdhg_jax._core.calibration_region import sampled_anywhere
 from spdhg_jax._core.devices import reduced
+from spdhg_jax._core.kernels import map_over
 from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.programs import program
-from spdhg_jax._core.scan import furthest_reach
+from spdhg_jax._core.scan import furthest_reach, sampled_anywhere
 from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional, SquaredError
 from spdhg_jax.mri.encoding import off_grid, on_grid
-from spdhg_jax.mri.fourier import Fourier, Layout, choose_layout
+from spdhg_jax.mri.fourier import CentredFourier, Fourier, Layout, choose_layout
 from spdhg_jax.mri.frames import with_leading_axis
-from spdhg_jax.mri.nonuniform.weights import capped
+from spdhg_jax.mri.nonuniform.transform import capped
+from spdhg_jax.operators import Operator
 from spdhg_jax.operators.windowed import Windowed
 from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.problem.problem import Problem
+
+# The coil operator A_i = S F C_i.
+
+
+@standard_numerics
+def coil_operator(coil_map: AnyArray, mask: AnyArray) -> Operator:
+    """S F C for one coil: an image to its centred k-space, zero where `mask` is.
+
+    Args:
+        coil_map: The coil's sensitivity, shaped like the image.
+        mask: Where k-space was sampled, of the same shape.
+
+    Examples:
+        >>> A = sj.mri.coil_operator(jnp.ones((2, 2)), jnp.ones((2, 2)))
+        >>> abs(A(jnp.ones((2, 2)))).tolist()
+        [[0.0, 0.0], [0.0, 2.0]]
+    """
+    coil_map = checks.finite("coil_map", coil_map)
+    if jnp.shape(mask) != coil_map.shape:
+        raise InputError(
+            f"mask has shape {jnp.shape(mask)} and coil_map {coil_map.shape}; they must agree"
+        )
+    return Windowed(coil_map, CentredFourier(jnp.not_equal(mask, 0), coil_map.shape))
+
+
+# The parallel MRI problem Σ ‖S F C_i x − b_i‖² + g(x), with one block a coil.
+
 
 _MOST_COILS = 128  # more than any scanner has
 
@@ -62,7 +89,7 @@ def sense(
         accuracy: The relative error that the transform may have off the grid, from 3e-3 to
             1e-5. Half of the solver's `tol` is enough.
         density_cap: Off the grid, samples that crowd together then count as at most about so many
-            times the median place in k-space. 2 saves most of a spiral's epochs. By default all
+            times the median position in k-space. 2 saves most of a spiral's epochs. By default all
             samples count alike.
 
     Examples:

@@ -11,17 +11,22 @@ from jax.typing import ArrayLike, DTypeLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.pytree import Pytree
-from spdhg_jax._core.shapes import Shape, checked_shape, is_shape, placeholders, shape_of, zeros
 from spdhg_jax._core.vectors import (
+    Shape,
     Vector,
     abs_squared,
     add,
+    checked_shape,
     conjugated,
     dtype_of,
+    is_shape,
     largest,
+    placeholders,
     ratio,
     safe_sqrt,
     scale,
+    shape_of,
+    zeros,
 )
 from spdhg_jax.errors import InputError
 from spdhg_jax.operators.spectrum import measured_norm
@@ -40,8 +45,8 @@ class Operator(Pytree):
             shapes.
         window_field: The name of the field w, if A x = T(w · x) for a linear T. `solve` may then
             mix the blocks that share T.
-        separate_axes: An axis of x and one of the result, if T treats each place along them
-            alone. `solve` may then mix the blocks in another way at each place.
+        separate_axes: An axis of x and one of the result, if T treats each position along them
+            alone. `solve` may then mix the blocks in another way at each position.
 
     Examples:
         >>> class Reverse(sj.Operator):
@@ -112,7 +117,7 @@ class Operator(Pytree):
     def on_slab(self, axis: int, places: Array) -> "Operator | None":
         """The operator for an x that has only these `places` along its separate `axis`.
 
-        With it, `solve` runs a large problem in slabs. The axis counts from the end. A place past
+        With it, `solve` runs a large problem in slabs. The axis counts from the end. An index past
         the end is padding, whose values do not count.
         """
         return None

@@ -11,8 +11,7 @@ from jax.typing import DTypeLike
 from spdhg_jax._core import checks
 from spdhg_jax._core.indexing import resized
 from spdhg_jax._core.pytree import static
-from spdhg_jax._core.shapes import Shape, checked_shape
-from spdhg_jax._core.vectors import EXACT, AnyArray, Vector, safe_sqrt
+from spdhg_jax._core.vectors import EXACT, AnyArray, Shape, Vector, checked_shape, safe_sqrt
 from spdhg_jax.errors import InputError
 from spdhg_jax.operators.base import Operator, derived_adjoint, float_type
 from spdhg_jax.operators.sparse import Entries, as_entries

@@ -8,8 +8,7 @@ from jax import Array, lax
 from spdhg_jax._core import checks
 from spdhg_jax._core.indexing import along, follow_on, resized
 from spdhg_jax._core.pytree import static
-from spdhg_jax._core.shapes import checked_shape, chosen_axes
-from spdhg_jax._core.vectors import add
+from spdhg_jax._core.vectors import add, checked_shape, chosen_axes
 from spdhg_jax.operators.base import Operator
 
 BOUNDARIES = ("periodic", "neumann")
@@ -91,7 +90,7 @@ class Gradient(Operator):
 
 class SlabGradient(Gradient):
     linked: Array
-    """Along its first axis: whether a place has a difference with the one before it."""
+    """Along its first axis: whether a position has a difference with the one before it."""
 
     def _trim(self, difference: Array, axis: int) -> Array:
         if axis == len(self.shape) - self.linked.ndim:

@@ -18,7 +18,7 @@ _MOST_LANES = 1021  # more would outgrow a CPU's cache
 
 
 class Entries(Pytree):
-    """Entries that share a place add up."""
+    """Entries that share a position add up."""
 
     values: AnyArray
     rows: AnyArray
@@ -55,7 +55,7 @@ class Entries(Pytree):
         """The matrices of the rows between each edge and the next."""
         if not checks.is_concrete(self.rows):
             raise InputError(
-                "the places of a sparse matrix's entries decide the shapes of its blocks, so they "
+                "the indices of a sparse matrix's entries decide the shapes of its blocks, so they "
                 "cannot be traced; call split_rows outside jit, or close over the indices"
             )
         rows, columns = np.asarray(self.rows), np.asarray(self.columns)
@@ -99,7 +99,7 @@ def as_entries(matrix: Any) -> Entries | None:
     if is_jax:
         listed = matrix.to_bcoo() if isinstance(matrix, jax_sparse.BCSR) else matrix  # type: ignore[union-attr]
         xp = np if checks.is_concrete(listed.indices) else jnp
-        # JAX pads a BCOO with places outside the matrix.
+        # JAX pads a BCOO with positions outside the matrix.
         inside = xp.all(xp.asarray(listed.indices) < np.array(matrix.shape), axis=1)
         rows, columns = xp.where(inside, xp.asarray(listed.indices).T, 0)
         values = (
@@ -110,6 +110,6 @@ def as_entries(matrix: Any) -> Entries | None:
     else:
         listed = matrix.tocoo()
         values, rows, columns = listed.data, listed.row, listed.col
-    places = rows.astype(np.int32), columns.astype(np.int32)
-    entries = Entries(checks.finite("matrix", values), *places, tuple(map(int, matrix.shape)))  # type: ignore[arg-type]
+    positions = rows.astype(np.int32), columns.astype(np.int32)
+    entries = Entries(checks.finite("matrix", values), *positions, tuple(map(int, matrix.shape)))  # type: ignore[arg-type]
     return entries.padded(max(len(values), 1))

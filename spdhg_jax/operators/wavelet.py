@@ -8,10 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.fusion import unfused
+from spdhg_jax._core.kernels import unfused
 from spdhg_jax._core.pytree import static
-from spdhg_jax._core.shapes import chosen_axes
-from spdhg_jax._core.vectors import add, scale
+from spdhg_jax._core.vectors import add, chosen_axes, scale
 from spdhg_jax.errors import InputError
 from spdhg_jax.operators.base import Operator
 

@@ -7,8 +7,7 @@ from jax.typing import ArrayLike
 from spdhg_jax._core import checks
 from spdhg_jax._core.indexing import taken
 from spdhg_jax._core.pytree import static
-from spdhg_jax._core.shapes import checked_shape
-from spdhg_jax._core.vectors import AnyArray, abs_squared
+from spdhg_jax._core.vectors import AnyArray, abs_squared, checked_shape
 from spdhg_jax.errors import InputError
 from spdhg_jax.operators.base import Operator
 

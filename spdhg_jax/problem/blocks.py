@@ -140,10 +140,11 @@ def _equalised(entries: Iterable[Any]) -> Iterator[Any]:
                 is_leaf=is_sparse,
             )
 
-    for structure, group in itertools.groupby(
-        entries, lambda e: (jax.tree.structure(e),) * bool(lengths(e))
-    ):
-        if not structure:
+    def structure_if_sparse(entry: Any) -> Any:
+        return jax.tree.structure(entry) if lengths(entry) else None
+
+    for structure, group in itertools.groupby(entries, structure_if_sparse):
+        if structure is None:
             yield from group
             continue
         run: list[Any] = []

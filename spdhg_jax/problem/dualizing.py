@@ -5,7 +5,12 @@ import operator
 
 from spdhg_jax.functionals import Functional, Zero
 from spdhg_jax.functionals.base import Sum
-from spdhg_jax.functionals.inner_solver import Terms, acts_on_x, direct_term, hides_unknowns
+from spdhg_jax.functionals.inner_solver import (
+    Terms,
+    acts_on_x,
+    direct_term,
+    has_auxiliary_variables,
+)
 from spdhg_jax.operators import Operator
 from spdhg_jax.problem.blocks import stack_alike
 from spdhg_jax.problem.problem import Problem, check_problem
@@ -58,4 +63,4 @@ def _with_blocks(problem: Problem, terms: Terms, g: Functional) -> Problem:
 def block_terms(problem: Problem) -> Terms | None:
     """The terms of g that `dualize` makes blocks of."""
     terms = problem.g.linear_terms(problem.shape)
-    return None if not terms or hides_unknowns(terms) else terms
+    return None if not terms or has_auxiliary_variables(terms) else terms

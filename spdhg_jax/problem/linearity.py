@@ -11,8 +11,20 @@ from jax.typing import DTypeLike
 from spdhg_jax._core import checks
 from spdhg_jax._core.hashing import noise_like
 from spdhg_jax._core.programs import program
-from spdhg_jax._core.shapes import Shape, placeholders, shape_of, size_of
-from spdhg_jax._core.vectors import Vector, add, dtype_of, inner, norm, ratio, scale, subtract
+from spdhg_jax._core.vectors import (
+    Shape,
+    Vector,
+    add,
+    dtype_of,
+    inner,
+    norm,
+    placeholders,
+    ratio,
+    scale,
+    shape_of,
+    size_of,
+    subtract,
+)
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import LinearFunction, Operator
@@ -36,7 +48,7 @@ def with_checked_operators(
 ) -> tuple[tuple[Blocks, ...], Functional]:
     """Refuse a faulty operator. Under `jit` nothing can be refused, so its term becomes NaN."""
 
-    def checked(term: Any, stack: Blocks, place: str) -> Any:
+    def checked(term: Any, stack: Blocks, position: str) -> Any:
         if not (own := list(filter(_is_own, jax.tree.leaves(stack.operator, _is_own)))):
             return term
         faults = _faults(stack.replace(f=None), jnp.dtype(dtype))
@@ -45,7 +57,7 @@ def with_checked_operators(
         if np.any(faults):
             function = getattr(own[0], "function", type(own[0]))
             name = getattr(function, "__name__", "of a LinearFunction")
-            raise InputError(f"the operator {name} in {place} {_FAULTS[np.argmax(faults)]}")
+            raise InputError(f"the operator {name} in {position} {_FAULTS[np.argmax(faults)]}")
         return term
 
     for K, h in g.linear_terms(shape) or ():

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spdhg_jax._core.shapes import placeholders
-from spdhg_jax._core.vectors import safe_sqrt, scale
+from spdhg_jax._core.vectors import placeholders, safe_sqrt, scale
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
 from spdhg_jax.operators.spectrum import SAFETY, largest_eigenvalue

@@ -12,11 +12,19 @@ from jax.typing import DTypeLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.pytree import Pytree, static
-from spdhg_jax._core.shapes import Shape, checked_shape, is_shape, shape_of, zeros
-from spdhg_jax._core.vectors import Vector, dtype_of, with_precision
+from spdhg_jax._core.vectors import (
+    Shape,
+    Vector,
+    checked_shape,
+    dtype_of,
+    is_shape,
+    shape_of,
+    with_precision,
+    zeros,
+)
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional, Zero
-from spdhg_jax.functionals.separate import Separate
+from spdhg_jax.functionals.composites import Separate
 from spdhg_jax.operators.base import applied, declared_dtype, float_type
 from spdhg_jax.problem.blocks import Blocks, stack_alike
 from spdhg_jax.problem.linearity import with_checked_operators

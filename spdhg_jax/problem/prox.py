@@ -7,10 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from spdhg_jax._core.exporting import exportable
-from spdhg_jax._core.pytree import Pytree, static
-from spdhg_jax._core.shapes import Shape, is_shape
-from spdhg_jax._core.vectors import Vector, add, scale, subtract
+from spdhg_jax._core.pytree import Pytree, exportable, static
+from spdhg_jax._core.vectors import Shape, Vector, add, is_shape, scale, subtract
 from spdhg_jax.functionals import Functional, Zero, inner_solver
 from spdhg_jax.functionals.base import Composite, Sum, gradient, overrides
 from spdhg_jax.functionals.inner_solver import InnerState, Terms, acts_on_x
@@ -101,8 +99,8 @@ class ExactSum(DualAscent):
         x, (quadratics, rest) = self.g.prox(v, step), self.g.split()
         slopes = {id(part): gradient(part, x) for part in quadratics}
         for part in rest:  # (v − x) / step would lose its digits when the step is short
-            pull = subtract(scale(1 / step, v), add(*(slopes[id(q)] for q in quadratics)))
-            slopes[id(part)] = part.conjugate_prox(pull, 1 / step)
+            inner_adjoint = subtract(scale(1 / step, v), add(*(slopes[id(q)] for q in quadratics)))
+            slopes[id(part)] = part.conjugate_prox(inner_adjoint, 1 / step)
         duals = tuple(slopes[id(part)] for part in self.g.parts)
         return x, state._replace(duals=duals, subgradient=add(*duals))
 

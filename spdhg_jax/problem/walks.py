@@ -12,10 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spdhg_jax._core.batching import map_over, sum_over
+from spdhg_jax._core.kernels import map_over, sum_over
 from spdhg_jax._core.programs import program
-from spdhg_jax._core.shapes import shape_of, size_of, zeros
-from spdhg_jax._core.vectors import Vector, add
+from spdhg_jax._core.vectors import Vector, add, shape_of, size_of, zeros
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator

@@ -31,11 +31,8 @@ from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.atomic import atomic_write
 from spdhg_jax.io.guards import check_size
-from spdhg_jax.recon import migration
-from spdhg_jax.recon.choosing import effort
-from spdhg_jax.recon.choosing.calibration import Margins
-from spdhg_jax.recon.choosing.decisions import Decisions
-from spdhg_jax.recon.choosing.frames import joined_frames
+from spdhg_jax.recon import choices, migration
+from spdhg_jax.recon.choices import Decisions, Margins, joined_frames
 from spdhg_jax.recon.monitor import Results, SliceResult
 from spdhg_jax.recon.plan import Plan, make_plan
 from spdhg_jax.recon.settings import ReconSettings
@@ -211,10 +208,10 @@ def _restored_plan(scan: Scan, given: ReconSettings, run: dict[str, Any], arrays
     resolved = {name: _as_tuples(value) for name, value in run["settings"].items()}
     decisions = Decisions(dataclasses.replace(given, **resolved))
     if given.is_open:
-        effort.follow_the_noise(scan, run["noise"] / run["brightness"], decisions)
+        choices.follow_the_noise(scan, run["noise"] / run["brightness"], decisions)
     settings = decisions.settings
     spikes = {index: tuple(found) for index, found in _by_slice(arrays, "spikes").items()}
-    samples = Samples(scan, effort.basis_lengths(scan, settings), spikes)
+    samples = Samples(scan, choices.basis_lengths(scan, settings), spikes)
     coils = Coils(scan, samples, arrays.get("plan/mix"), arrays.get("plan/gains"))
     kept = _by_slice(arrays, "maps")
     return Plan(

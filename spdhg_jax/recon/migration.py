@@ -16,8 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spdhg_jax import Blocks, adaptive
-from spdhg_jax._core.calibration_region import central_box
-from spdhg_jax._core.scan import Scan, release_pages
+from spdhg_jax._core.scan import Scan, central_box, release_pages
 from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.atomic import atomic_write

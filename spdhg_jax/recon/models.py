@@ -37,7 +37,7 @@ class Model(NamedTuple):
     functional: Callable[[float, Axes], Functional]
     """g, from λ and the axes of x that it may join."""
     relative_weight: float
-    """Its best λ over the one that `choosing/weights.py` reads from a scan."""
+    """Its best λ over the one that `weights.py` reads from a scan."""
     degree: int = 1
     """g(c x) = c^degree g(x), by which the default follows the size of given maps."""
     steepness: float = 0.4

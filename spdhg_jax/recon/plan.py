@@ -6,24 +6,28 @@ from dataclasses import dataclass
 import numpy as np
 
 from spdhg_jax import Problem
-from spdhg_jax._core.calibration_region import sampled_anywhere
-from spdhg_jax._core.scan import Frames, Scan
+from spdhg_jax._core.scan import Frames, Scan, sampled_anywhere
 from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.functionals import Functional
 from spdhg_jax.mri.sense import coil_problem
-from spdhg_jax.recon.choosing import effort, survey
-from spdhg_jax.recon.choosing.calibration import Margins, choose_refining
-from spdhg_jax.recon.choosing.decisions import Decisions
-from spdhg_jax.recon.choosing.frames import choose_model, joined_frames, starts_from_average
-from spdhg_jax.recon.choosing.phase import choose_phase_weight, phase_penalty
-from spdhg_jax.recon.choosing.trajectory import as_acquired
-from spdhg_jax.recon.choosing.weights import chosen_weights, traits
+from spdhg_jax.recon import choices
+from spdhg_jax.recon.choices import (
+    Decisions,
+    Margins,
+    choose_model,
+    choose_phase_weight,
+    choose_refining,
+    joined_frames,
+    phase_penalty,
+    starts_from_average,
+)
 from spdhg_jax.recon.models import Axes, regulariser
 from spdhg_jax.recon.settings import ReconSettings
-from spdhg_jax.recon.slices.coils import Coils
+from spdhg_jax.recon.slices.coils import Coils, brightness, time_average
 from spdhg_jax.recon.slices.maps import Maps, count_sets
 from spdhg_jax.recon.slices.samples import Index, Samples
-from spdhg_jax.recon.slices.zero_filled import brightness, time_average
+from spdhg_jax.recon.trajectory import as_acquired
+from spdhg_jax.recon.weights import chosen_weights, traits
 
 
 @dataclass(frozen=True)
@@ -129,15 +133,15 @@ class Plan:
 def make_plan(scan: Scan, settings: ReconSettings, keep_maps: bool = False) -> Plan:
     decisions = Decisions(settings)
     scan = as_acquired(scan, decisions)
-    effort.cap_density(scan, decisions)
-    effort.choose_basis_scale(scan, decisions)
-    samples = Samples(scan, effort.basis_lengths(scan, decisions.settings))
+    choices.cap_density(scan, decisions)
+    choices.choose_basis_scale(scan, decisions)
+    samples = Samples(scan, choices.basis_lengths(scan, decisions.settings))
     choose_model(scan, samples, decisions)
     frames = joined_frames(scan, decisions.settings)
-    samples = survey.without_spikes(scan, samples, decisions)
-    coils = survey.virtual_coils(scan, samples, decisions)
-    noise = survey.noise_level(scan, samples, decisions)
-    survey.map_sets(scan, samples, coils, noise, decisions)
+    samples = choices.without_spikes(scan, samples, decisions)
+    coils = choices.virtual_coils(scan, samples, decisions)
+    noise = choices.noise_level(scan, samples, decisions)
+    choices.map_sets(scan, samples, coils, noise, decisions)
     sets = count_sets(scan, samples, coils, decisions.settings.map_sets or 1)
     margins = choose_refining(scan, samples, decisions)
     maps = Maps(scan, samples, coils, sets, decisions.settings, {} if keep_maps else None)
@@ -150,7 +154,7 @@ def make_plan(scan: Scan, settings: ReconSettings, keep_maps: bool = False) -> P
             decisions.choose(
                 f"noise is {noise / bright:.1%} of the brightness, which sets λ (--strength)"
             )
-        effort.follow_the_noise(scan, noise / bright, decisions)
+        choices.follow_the_noise(scan, noise / bright, decisions)
     else:
         lams = (
             np.broadcast_to(settings.lam, len(decisions.settings.regularisers))
@@ -159,19 +163,18 @@ def make_plan(scan: Scan, settings: ReconSettings, keep_maps: bool = False) -> P
         )
     in_a_pixel = math.hypot(noise, margins.error * bright) / scale
     choose_phase_weight(scan, samples, in_a_pixel if any(lams) else 0, decisions)
-    choices, warnings = tuple(decisions.choices), margins.warnings + tuple(decisions.warnings)
     return Plan(
-        scan,
-        decisions.settings,
-        samples,
-        coils,
-        maps,
-        margins,
-        scale,
-        noise,
-        bright,
-        lams,
-        frames,
-        choices,
-        warnings,
+        scan=scan,
+        settings=decisions.settings,
+        samples=samples,
+        coils=coils,
+        maps=maps,
+        margins=margins,
+        scale=scale,
+        noise=noise,
+        brightness=bright,
+        lams=lams,
+        frames=frames,
+        choices=tuple(decisions.choices),
+        warnings=margins.warnings + tuple(decisions.warnings),
     )

@@ -9,7 +9,7 @@ import numpy as np
 from spdhg_jax._core.devices import usable_devices
 from spdhg_jax._core.scan import Scan
 from spdhg_jax.errors import InputError
-from spdhg_jax.mri.inspection import folding
+from spdhg_jax.mri.inspection import image
 from spdhg_jax.recon.checkpoint import Checkpoint
 from spdhg_jax.recon.misfit import TOO_HIGH, worst_misfit
 from spdhg_jax.recon.monitor import Monitor, Results, SliceResult, Update
@@ -100,7 +100,7 @@ def _solve(plan: Plan, monitor: Monitor, stage: str, checkpoint: Checkpoint | No
 def _two_sets(best: Solved, given: ReconSettings) -> Remedy | None:
     plan = best.plan
     is_open = given.map_sets is None and plan.maps.sets == 1 and plan.coils.count > 1
-    if not (is_open and plan.margins.may_hide_overlap(best.images, folding.SMALLEST_SIDE)):
+    if not (is_open and plan.margins.may_hide_overlap(best.images, image.SMALLEST_SIDE)):
         return None
     sentence = "the object fills the field of view, so it gets two sets of maps (--map-sets 1)"
     return Remedy({"map_sets": 2}, sentence, max(TOO_HIGH, worst_misfit(best.results)[1]))

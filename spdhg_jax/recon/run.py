@@ -16,12 +16,12 @@ from spdhg_jax.errors import InputError
 from spdhg_jax.io.outputs import check_outputs, phase_path
 from spdhg_jax.io.paths import PathLike
 from spdhg_jax.io.write import arrange_image, write_image, write_maps, write_phase
-from spdhg_jax.recon.choosing.trajectory import cropped
 from spdhg_jax.recon.misfit import doubts, worst_misfit
 from spdhg_jax.recon.monitor import Monitor
 from spdhg_jax.recon.remedies import with_remedies
 from spdhg_jax.recon.settings import PLAIN_TOL, ReconSettings
 from spdhg_jax.recon.slices.samples import slice_name
+from spdhg_jax.recon.trajectory import cropped
 
 
 @dataclass(frozen=True)

@@ -2,49 +2,108 @@
 
 import contextlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
-from spdhg_jax._core import checks
 from spdhg_jax.errors import InputError
-from spdhg_jax.recon.models import MODELS
 
 PLAIN_TOL = 1e-3
 _WIDEST = 4  # no readout is oversampled more
 _LONGEST_DELAY = 10  # samples; more is likely in another unit
 
 
+def _setting(usage: str, help: str, default: Any = None) -> Any:
+    """`usage` is the command's flag, and then what stands for its value."""
+    return field(default=default, metadata={"usage": usage, "help": help})
+
+
 @dataclass(frozen=True)
 class ReconSettings:
-    """The arguments of `reconstruct`, which describes them."""
+    """The table from which the command's flags, the reports and the checkpoints are made."""
 
-    reg: str | None = None
-    lam: float | Sequence[float] | None = None
-    scale: float | str = "auto"
-    tol: float | None = None
-    max_epochs: int = 2000
-    seed: int = 0
-    map_sets: int | None = None
-    virtual_coils: int | None = None
-    strength: float | None = None
-    noise_level: float | None = None
-    whiten: bool | None = None
-    despike: bool | None = None
-    phase_weight: float | None = None
-    density_cap: float | None = None
-    normalise_basis: bool | None = None
-    refine_maps: bool | None = None
-    delays: str | Sequence[float] | None = None
-    fov_factor: float | None = None
+    reg: str | None = _setting(
+        "--reg NAME",
+        "The regulariser: tv, tgv, wavelet, l2 or none; across frames, time-tv or lowrank. Join "
+        "several with +. Default: tv, or a joint model for frames that are sampled differently.",
+    )
+    lam: float | Sequence[float] | None = _setting(
+        "--lam L",
+        "Its weight on the scaled data, or one for each, with commas between. Default: from the "
+        "noise and the sampling. With it, nothing else is added to the model unasked.",
+    )
+    strength: float | None = _setting(
+        "--strength S", "A factor on the automatic weight: 2 is smoother, and 0.5 sharper."
+    )
+    noise_level: float | None = _setting(
+        "--noise-level SIGMA",
+        "The deviation of a sample's noise. Default: from the noise scan or the data.",
+    )
+    whiten: bool | None = _setting(
+        "--whiten/--no-whiten",
+        "Weight the coils by their noise. Default: by a noise scan, or if they are unequal.",
+    )
+    despike: bool | None = _setting(
+        "--despike/--no-despike",
+        "Leave out the samples that hold spikes. Default: if any are found.",
+    )
+    phase_weight: float | None = _setting(
+        "--phase-weight W",
+        "Holds a partial Fourier image to its smooth phase; 0 does not. Default: follows λ.",
+    )
+    density_cap: float | None = _setting(
+        "--density-cap C",
+        "Limits the weight of a trajectory's dense centre to about C times the median; 0 does "
+        "not. Default: 2, and 0 with --lam.",
+    )
+    normalise_basis: bool | None = _setting(
+        "--normalise-basis/--no-normalise-basis",
+        "Regularise the coefficients of columns of length 1. Default: unless --lam is given.",
+    )
+    refine_maps: bool | None = _setting(
+        "--refine-maps/--no-refine-maps",
+        "Estimate the maps together with the image. Default: if the calibration region is "
+        "small, or the image does not explain the data.",
+    )
+    delays: str | Sequence[float] | None = _setting(
+        "--delays auto|none|X,Y,XY",
+        "Gradient delays to undo, in samples. Default: auto for spokes, and none with --lam.",
+    )
+    fov_factor: float | None = _setting(
+        "--fov-factor F",
+        "Solve a non-Cartesian scan on F times its field of view, and crop. Default: as much as "
+        "holds the object.",
+    )
+    scale: float | str = _setting(
+        "--scale auto|S",
+        "Divides the data for the solve. Default: auto, the zero-filled image's brightness.",
+        default="auto",
+    )
+    tol: float | None = _setting(
+        "--tol T",
+        "Stop at this relative distance from the minimiser. Default: follows the noise, and "
+        "1e-3 with --lam.",
+    )
+    max_epochs: int = _setting(
+        "--epochs N", "Give up after this many. Default: 2000.", default=2000
+    )
+    seed: int = _setting("--seed K", "Decides the order of the coils. Default: 0.", default=0)
+    map_sets: int | None = _setting(
+        "--map-sets 1|2", "2 for an object wider than the field of view. Default: detected."
+    )
+    virtual_coils: int | None = _setting("--virtual-coils N", "Compress the coils to this many.")
 
     @classmethod
     def from_arguments(cls, arguments: Mapping[str, Any]) -> "ReconSettings":
         """From those of `reconstruct`, which has others too."""
-        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+        return cls(**{each.name: arguments[each.name] for each in fields(cls)})
 
     def __post_init__(self) -> None:
+        # Only here, since these load JAX, and `spdhg --help` reads the table.
+        from spdhg_jax._core import checks
+        from spdhg_jax.recon.models import MODELS
+
         if self.reg is not None:
             object.__setattr__(self, "reg", "".join(str(self.reg).lower().split()))
         for name in self.regularisers:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from spdhg_jax._core.exporting import exportable
+from spdhg_jax._core.pytree import exportable
 from spdhg_jax._core.vectors import (
     Vector,
     abs_squared,
@@ -109,7 +109,7 @@ class Movement:
         def share(part: Array, whole: Array) -> Array:
             return jnp.where(jnp.isfinite(whole), ratio(part, whole, jnp.sign(part)), jnp.nan)
 
-        # x can rest, at 0 under an L1 norm say, while z is still on its way to moving it.
+        # x can stand still, at 0 under an L1 norm say, while z is still on its way to moving it.
         sums = self._over_x
         of_z = jnp.minimum(share(sums["τ Δz"], sums["τ z"]), share(sums["τ Δz"], self.x_size))
         return jnp.sqrt(jnp.maximum(share(sums["change"], sums["x"]), of_z)) / self.duration
@@ -120,11 +120,11 @@ class Movement:
         return 2 * jnp.finfo(self.epoch.dtype).eps * jnp.sqrt(self.epoch - self.duration / 2)
 
     @cached_property
-    def x_rests(self) -> Array:
+    def x_is_stationary(self) -> Array:
         return self.speed * self.duration <= self.resolution
 
     @cached_property
-    def y_rests(self) -> Array:
+    def y_is_stationary(self) -> Array:
         return self.is_rounding(self.dual, self.x_size + self.y_size)
 
     def is_rounding(self, change: Array, size: Array) -> Array:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.fusion import unfused_on_gpu
+from spdhg_jax._core.kernels import unfused_on_gpu
 from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.pytree import Pytree
 from spdhg_jax._core.vectors import subtract, with_precision
@@ -20,8 +20,7 @@ from spdhg_jax.problem.problem import Problem, check_problem
 from spdhg_jax.problem.selection import Selection
 from spdhg_jax.problem.walks import has_value, objective
 from spdhg_jax.solvers.rules import Constant, Rule
-from spdhg_jax.solvers.rules.base import Change
-from spdhg_jax.solvers.rules.resuming import changes_steps, with_rule_state, without_rule
+from spdhg_jax.solvers.rules.base import Change, changes_steps, with_rule_state, without_rule
 from spdhg_jax.solvers.sampling import Sampling, as_sampling
 from spdhg_jax.solvers.step import State, Steps, check_fit, init, run_epoch, step_with_residual
 

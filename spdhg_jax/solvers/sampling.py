@@ -14,10 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.batching import map_over
+from spdhg_jax._core.kernels import map_over
 from spdhg_jax._core.pytree import Pytree, static
-from spdhg_jax._core.shapes import size_of
-from spdhg_jax._core.vectors import ratio, safe_sqrt
+from spdhg_jax._core.vectors import ratio, safe_sqrt, size_of
 from spdhg_jax.errors import InputError
 from spdhg_jax.problem.norms import block_norms, joint_norm
 from spdhg_jax.problem.parallel.shares import shares_of
@@ -326,7 +325,7 @@ class PerDevice(Sampling):
     """One block on every device a step: what "uniform" and "shuffled" mean on sharded blocks.
 
     `held` lists each device's blocks. With m blocks on the fullest device, every p_i is 1 / m, and
-    a device that holds fewer rests on some steps.
+    a device that holds fewer is idle on some steps.
     """
 
     held: tuple[tuple[int, ...], ...] = static()

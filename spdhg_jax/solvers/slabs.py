@@ -1,8 +1,9 @@
 """An epoch over parts of x.
 
 A step on a large x waits for memory. So each slab of x takes a whole epoch while it is in the
-cache, with the dual variables across its faces held. The faces move between epochs, so the fixed
-point is the minimiser. The slabs of an epoch are independent, and so they fill every core.
+cache, with the dual variables across its boundaries (its halo) fixed. The boundaries move between
+epochs, so the fixed point is the minimiser. The slabs of an epoch are independent, and so they fill
+every core.
 """
 
 import math
@@ -34,7 +35,7 @@ from spdhg_jax.solvers.sampling import Sampling
 from spdhg_jax.solvers.step import State, Steps, run_epoch, step
 
 _SLAB_ENTRIES = 2**16  # of x. Its arrays then fit a shared cache, and outweigh the cost of a call
-_THINNEST = 4  # places; a thinner slab is no faster, and holds more of its duals
+_THINNEST = 4  # positions; a thinner slab is no faster, and holds more of its duals
 _FEWEST_SLABS = 5  # a smaller x is in the cache as it is, and slabs took a quarter longer
 _FEWEST_BLOCKS = 4  # with fewer, an epoch does not pay for copying a slab in and out
 
@@ -63,11 +64,11 @@ class Slabs(Pytree):
     def count(self) -> int:
         return math.ceil(self.length / self.thickness)
 
-    def places(self, k: ArrayLike, epoch: Array) -> Array:
+    def positions(self, k: ArrayLike, epoch: Array) -> Array:
         """Those of slab k. They wrap around, and the last slab's end in padding."""
         numbers = k * self.thickness + jnp.arange(self.thickness, dtype=jnp.int32)
         half = self.thickness // 2
-        # Or the last face would wrap around to place 0, whose dual would then be held for good.
+        # Or the last boundary would wrap around to position 0, whose dual would never change.
         shift = epoch % 2 * (half + (half == self.length % self.thickness))
         return jnp.where(numbers < self.length, (numbers + shift) % self.length, self.length)
 
@@ -92,53 +93,59 @@ def slab_epoch(
     k: Array,
 ) -> State:
     """`run_epoch` on slab k, of which this is the `state`."""
-    places, axis = slabs.places(k, state.epoch), slabs.axes[0]
-    problem = problem.replace(blocks=blocks_on_slab(problem, slabs.axes, places))
-    steps = steps.replace(tau=taken(steps.tau, axis, places))
-    return epoch_with_held_faces(problem, axis, places, steps, sampling, key, state)
+    positions, axis = slabs.positions(k, state.epoch), slabs.axes[0]
+    problem = problem.replace(blocks=blocks_on_slab(problem, slabs.axes, positions))
+    steps = steps.replace(tau=taken(steps.tau, axis, positions))
+    return epoch_with_fixed_halo(problem, axis, positions, steps, sampling, key, state)
 
 
-def epoch_with_held_faces(
+def epoch_with_fixed_halo(
     problem: Problem,
     axis: int,
-    places: Array,
+    positions: Array,
     steps: Steps,
     sampling: Sampling,
     key: Array,
     state: State,
 ) -> State:
-    """The blocks, `steps` and `state` are those of the `places`. g and the shape are whole."""
+    """The blocks, `steps` and `state` are those of the `positions`. g and the shape are whole."""
     inner = state.prox_state
     duals = inner.duals if isinstance(inner, InnerState) else ()
-    part, held = with_g_on_slab(problem, axis, places, duals)
+    part, halo = with_g_on_slab(problem, axis, positions, duals)
     run = partial(run_epoch, partial(step, part, steps), sampling, steps.probabilities, key)
-    if not held:
+    if not halo:
         return run(state)
 
-    # What the slab's own duals leave of g's subgradient is the pull of the held ones.
-    free, terms = subtract(duals, held), part.g.linear_terms(part.shape) or ()
+    # What the slab's own duals leave of g's subgradient is the halo's contribution.
+    free, terms = subtract(duals, halo), part.g.linear_terms(part.shape) or ()
     own = add(*(K.adjoint(p) for (K, _), p in zip(terms, free, strict=True)))
-    follows = follow_on(places, problem.shape[axis])
+    follows = follow_on(positions, problem.shape[axis])
     is_outer = ~(follows & jnp.roll(follows, -1))
-    pull = jnp.where(along(axis, is_outer), inner.subgradient - own, 0)
+    inner_adjoint = jnp.where(along(axis, is_outer), inner.subgradient - own, 0)
     inner = inner._replace(duals=free, subgradient=own)
-    new = run(state.replace(z=state.z + pull, z_bar=state.z_bar + pull, prox_state=inner))
+    new = run(
+        state.replace(
+            z=state.z + inner_adjoint, z_bar=state.z_bar + inner_adjoint, prox_state=inner
+        )
+    )
     inner = new.prox_state
     # A shifted term moves even the duals that no difference feeds.
     moved = tuple(own_duals(K, p) for (K, _), p in zip(terms, inner.duals, strict=True))
-    inner = inner._replace(duals=add(moved, held), subgradient=inner.subgradient + pull)
-    return new.replace(z=new.z - pull, z_bar=new.z_bar - pull, prox_state=inner)
+    inner = inner._replace(duals=add(moved, halo), subgradient=inner.subgradient + inner_adjoint)
+    return new.replace(z=new.z - inner_adjoint, z_bar=new.z_bar - inner_adjoint, prox_state=inner)
 
 
 @program(on_one_core=True)
 def _take(slabs: Slabs, state: State, k: Array) -> State:
-    places = slabs.places(k, state.epoch)
-    y = tuple(taken(rows, axis, places) for rows, axis in zip(state.y, slabs.axes[1:], strict=True))
-    return taken(state.replace(y=()), slabs.axes[0], places).replace(y=y)
+    positions = slabs.positions(k, state.epoch)
+    y = tuple(
+        taken(rows, axis, positions) for rows, axis in zip(state.y, slabs.axes[1:], strict=True)
+    )
+    return taken(state.replace(y=()), slabs.axes[0], positions).replace(y=y)
 
 
 @program(on_one_core=True, donate_argnames="state")
 def _put(slabs: Slabs, state: State, part: State, k: Array) -> State:
-    places = slabs.places(k, state.epoch)
-    y = tuple(map(replaced, state.y, slabs.axes[1:], [places] * len(state.y), part.y))
-    return replaced(state.replace(y=()), slabs.axes[0], places, part.replace(y=())).replace(y=y)
+    positions = slabs.positions(k, state.epoch)
+    y = tuple(map(replaced, state.y, slabs.axes[1:], [positions] * len(state.y), part.y))
+    return replaced(state.replace(y=()), slabs.axes[0], positions, part.replace(y=())).replace(y=y)

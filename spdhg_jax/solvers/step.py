@@ -13,8 +13,7 @@ from jax.typing import ArrayLike
 from spdhg_jax._core.hashing import Digest
 from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.pytree import Pytree
-from spdhg_jax._core.shapes import zeros
-from spdhg_jax._core.vectors import Vector, absolute_sum, add, scale, subtract, where
+from spdhg_jax._core.vectors import Vector, absolute_sum, add, scale, subtract, where, zeros
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
 from spdhg_jax.functionals.base import check_step

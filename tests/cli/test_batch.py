@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
-from spdhg_jax.cli.batch import room, run
-from spdhg_jax.cli.recon.monitor import Follower
+from spdhg_jax.cli import batch
+from spdhg_jax.cli.progress import Follower
 from tests.support import coil_matrices, distance, small_scan
 
 MODEL = "--maps maps.npy --reg l2 --lam 0.5 --scale 1"
@@ -124,9 +124,9 @@ def test_a_bad_file_costs_only_itself(spdhg, monkeypatch):
     np.save("odd.npy", np.load("a.npy"))
     os.mkdir("out")
     np.save("out/c.npy", raw := np.load("a.npy"))
-    carry_out = run.carry_out
+    carry_out = batch.carry_out
     monkeypatch.setattr(
-        run, "carry_out", lambda job, *rest: carry_out(job, *rest[: 3 - ("odd" in job.source)])
+        batch, "carry_out", lambda job, *rest: carry_out(job, *rest[: 3 - ("odd" in job.source)])
     )
     status, out, err = spdhg(f"batch huge.npy a.npy no.npy cut.npy odd.npy c.npy b.npy {FLAGS}")
     *lines, last = err.splitlines()
@@ -175,7 +175,7 @@ def test_an_interrupted_batch_goes_on_where_it_stopped(spdhg, monkeypatch, numbe
             assert self.monitor.stop.wait(60)
 
     with monkeypatch.context() as patch:
-        patch.setattr(room, "usable_cores", lambda: 1)
+        patch.setattr(batch, "usable_cores", lambda: 1)
         patch.setattr(Follower, "update", interrupt_the_second)
         status, out, err = spdhg(line)
     assert (status, made(out)) == (130, {"a", "b"})
@@ -186,10 +186,10 @@ def test_an_interrupted_batch_goes_on_where_it_stopped(spdhg, monkeypatch, numbe
 
 @pytest.mark.parametrize(("allowance", "together"), [(2**20, 2), (1000, 1)])
 def test_small_scans_run_side_by_side_and_large_ones_alone(spdhg, monkeypatch, allowance, together):
-    monkeypatch.setattr(room, "usable_cores", lambda: 2)
-    monkeypatch.setattr(room, "_BYTES_PER_PLACE", allowance)
+    monkeypatch.setattr(batch, "usable_cores", lambda: 2)
+    monkeypatch.setattr(batch, "_BYTES_PER_PLACE", allowance)
     meeting, held, counts = threading.Barrier(together, timeout=60), [], []
-    carry_out, read_scan = run.carry_out, sj.io.read_scan
+    carry_out, read_scan = batch.carry_out, sj.io.read_scan
 
     def read(*arguments, **options):
         held.append(None)
@@ -204,7 +204,7 @@ def test_small_scans_run_side_by_side_and_large_ones_alone(spdhg, monkeypatch, a
         return outcome
 
     monkeypatch.setattr(sj.io, "read_scan", read)
-    monkeypatch.setattr(run, "carry_out", solve)
+    monkeypatch.setattr(batch, "carry_out", solve)
     assert spdhg(f"batch a.npy b.npy c.npy k.npy {FLAGS}")[0] == 0
     assert max(counts) == together
 

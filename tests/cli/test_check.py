@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
-from spdhg_jax.cli.check import comparison, parts, run, solutions
+from spdhg_jax.cli import check as checking
 from tests.support import as_on_a_gpu, with_a_gpus_batches
 
 
@@ -17,10 +17,10 @@ def public(module, base):
 
 @pytest.mark.quick
 def test_no_public_part_is_left_out():
-    names = {check.name for check in run.all_checks()}
+    names = {check.name for check in checking.all_checks()}
     assert public(sj, sj.Operator) | public(sj, sj.Functional) <= names
     assert {f"The rule {name}" for name in public(sj.rules, sj.rules.Rule)} <= names
-    assert public(sj.sampling, sj.sampling.Sampling) == solutions.SAMPLINGS.keys()
+    assert public(sj.sampling, sj.sampling.Sampling) == checking.SAMPLINGS.keys()
 
 
 def test_a_wrong_result_or_an_exception_fails_and_the_rest_still_run(spdhg, monkeypatch):
@@ -28,8 +28,8 @@ def test_a_wrong_result_or_an_exception_fails_and_the_rest_still_run(spdhg, monk
         raise RuntimeError("no kernel | image\nis available")
 
     errors = {"Wrong": lambda: 0.01, "NaN": lambda: np.nan, "Crash": crash, "Right": lambda: 1e-6}
-    checks = [comparison.Check(name, "NumPy", error, 1e-3, True) for name, error in errors.items()]
-    monkeypatch.setattr(run, "all_checks", lambda: checks)
+    checks = [checking.Check(name, "NumPy", error, 1e-3, True) for name, error in errors.items()]
+    monkeypatch.setattr(checking, "all_checks", lambda: checks)
     status, out, _ = spdhg("check")
     assert (status, out.count("| FAILED |")) == (1, 3) and "1 of 4 checks passed" in out
     assert "| RuntimeError: no kernel \\| image |" in out
@@ -37,7 +37,7 @@ def test_a_wrong_result_or_an_exception_fails_and_the_rest_still_run(spdhg, monk
 
 
 def test_products_in_tf32_would_fail(monkeypatch):
-    (check,) = (check for check in parts.part_checks() if check.name == "Matrix")
+    (check,) = (check for check in checking.part_checks() if check.name == "Matrix")
     assert 0 < check.error() < check.limit
     exact = jax.numpy.matmul
 
@@ -51,11 +51,11 @@ def test_products_in_tf32_would_fail(monkeypatch):
 
 
 def test_one_nan_among_the_results_is_an_error():
-    assert np.isnan(comparison.relative_error([np.ones(2), np.array([np.nan])], [np.ones(2)] * 2))
+    assert np.isnan(checking.relative_error([np.ones(2), np.array([np.nan])], [np.ones(2)] * 2))
 
 
 @pytest.mark.slow
 def test_every_check_passes_on_the_branches_of_a_gpu(spdhg):
     with as_on_a_gpu(), with_a_gpus_batches():
-        errors = {check.name: (check.error(), check.limit) for check in run.all_checks()}
+        errors = {check.name: (check.error(), check.limit) for check in checking.all_checks()}
     assert {name: error for name, (error, limit) in errors.items() if not error <= limit} == {}

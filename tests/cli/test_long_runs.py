@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from spdhg_jax.cli.recon import monitor
+from spdhg_jax.cli import progress
 from tests.support import distance, small_scan
 
 RECON = "recon k.npy out.npy --maps maps.npy"
@@ -100,7 +100,7 @@ def test_a_checkpoint_of_another_problem_is_refused(spdhg, change):
 def test_a_stack_resumes_its_finished_and_unfinished_slices(spdhg, monkeypatch):
     kspace, _ = small_scan()
     np.save("k.npy", np.stack([np.roll(kspace, i, 1) for i in range(5)]))
-    line, update = f"{RECON} --axes slice,coil,y,x", monitor.Follower.update
+    line, update = f"{RECON} --axes slice,coil,y,x", progress.Follower.update
 
     def stop_after_one(self, news):
         update(self, news)
@@ -108,7 +108,7 @@ def test_a_stack_resumes_its_finished_and_unfinished_slices(spdhg, monkeypatch):
             self.monitor.stop.set()
 
     with monkeypatch.context() as patch:
-        patch.setattr(monitor.Follower, "update", stop_after_one)
+        patch.setattr(progress.Follower, "update", stop_after_one)
         assert "interrupted" in spdhg(f"{line} --checkpoint state")[2]
     assert "resumed" in spdhg(f"{line} --checkpoint state")[1]
     resumed = np.load("out.npy")
@@ -199,7 +199,7 @@ def test_a_checkpoint_from_a_later_version_asks_for_an_upgrade(spdhg):
 def test_an_interruption_before_the_first_epoch_loses_nothing(spdhg, monkeypatch):
     spdhg(f"{RECON} --epochs 9 --checkpoint state")
     before = np.load("out.npy")
-    monkeypatch.setattr(monitor.Follower, "update", lambda self, _: self.monitor.stop.set())
+    monkeypatch.setattr(progress.Follower, "update", lambda self, _: self.monitor.stop.set())
     for flags, status in (("", 130), ("--checkpoint state", 0)):
         assert spdhg(f"{RECON} {flags}")[0] == status
         np.testing.assert_array_equal(np.load("out.npy"), before)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from spdhg_jax.cli.recon.monitor import Follower
+from spdhg_jax.cli.progress import Follower
 from spdhg_jax.cli.report import pictures
 from tests.support import centred_fft, small_scan
 

@@ -5,15 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 
 import spdhg_jax as sj
-from spdhg_jax.functionals.base import Composite, Fact, Weighted
-from spdhg_jax.functionals.separate import Separate
-from spdhg_jax.problem.preprocessing.equilibration import ScaledFunctional
-from spdhg_jax.problem.preprocessing.flattening import FlatFunctional
+from spdhg_jax.functionals.base import Composite, Fact, WeightedFunctional
+from spdhg_jax.functionals.composites import Separate
+from spdhg_jax.problem.equilibration import ScaledFunctional
+from spdhg_jax.problem.flattening import FlatFunctional
 from tests.support import distance, normal, shipped_subclasses
 
 FACTS = [name for name, value in vars(sj.Functional).items() if isinstance(value, Fact)]
 WRAPPERS = [
-    lambda f: Weighted(f, 2.0),
+    lambda f: WeightedFunctional(f, 2.0),
     lambda f: sj.Shifted(f, 1.0),
     lambda f: Separate({"a": f}),
     lambda f: FlatFunctional(Separate([f]), [(8,)]),

@@ -15,15 +15,14 @@ import pywt
 
 import spdhg_jax as sj
 from spdhg_jax.functionals.base import Composite, Wrapper
-from spdhg_jax.functionals.generalized_variation import BeyondSlope
-from spdhg_jax.functionals.separate import Separate
-from spdhg_jax.functionals.shifted import ShiftedConvolution
+from spdhg_jax.functionals.composites import Separate, ShiftedConvolution
+from spdhg_jax.functionals.variation import BeyondSlope
 from spdhg_jax.mri.partial_fourier import OffPhase
 from spdhg_jax.mri.time_variation import TimeVariation
+from spdhg_jax.problem.equilibration import ScaledFunctional
+from spdhg_jax.problem.flattening import FlatFunctional
 from spdhg_jax.problem.parallel import cutting
 from spdhg_jax.problem.parallel.division import Padded
-from spdhg_jax.problem.preprocessing.equilibration import ScaledFunctional
-from spdhg_jax.problem.preprocessing.flattening import FlatFunctional
 from spdhg_jax.solvers.adaptive.implicit_diff import LinearisedBlock, LinearisedG
 from tests.support import accelerator_faults, difference_matrices, normal, shipped_subclasses
 

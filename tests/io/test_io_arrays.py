@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from spdhg_jax._core.calibration_region import calibration_region
+from spdhg_jax._core.scan import calibration_region
 from spdhg_jax.io import as_scan, describe
 from spdhg_jax.io.write import arrange_image
 

@@ -40,7 +40,7 @@ def stack(request, tmp_path, noise, mrd_header, save_mrd, save_mrd_stream, save_
 def test_a_long_stack_is_an_array_that_is_not_in_memory(stack, monkeypatch, tmp_path):
     path, kspace = stack
     monkeypatch.setattr(spool, "LARGEST_IN_MEMORY", 2**20)
-    monkeypatch.setattr("spdhg_jax.io.formats.raw.mrd.BLOCK", 8)
+    monkeypatch.setattr("spdhg_jax.io.formats.mrd.BLOCK", 8)
     np.save(tmp_path / "mask.npy", mask := np.arange(8)[:, None] % 2 * np.ones(256))
     read_scan(path)  # so that the imports are not counted
     scan, peak = allocated(read_scan, path, mask=tmp_path / "mask.npy")
@@ -112,5 +112,5 @@ def test_a_file_that_changes_while_it_is_read_is_refused(tmp_path, noise, monkey
         np.save(path, noise(8, 8))
         return array
 
-    monkeypatch.setattr("spdhg_jax.io.formats.arrays.npy.snapshot", interrupted)
+    monkeypatch.setattr("spdhg_jax.io.formats.npy.snapshot", interrupted)
     refused("changed while it was read", read_scan, path)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
-from spdhg_jax.mri.calibration.grids import resample, without_holes
+from spdhg_jax.mri.calibration.espirit import resample, without_holes
 from tests.support import centred_fft
 
 

@@ -8,7 +8,7 @@ import pytest
 import scipy.linalg
 
 import spdhg_jax as sj
-from spdhg_jax.cli.demos.heart import beating_heart, changing_lines
+from spdhg_jax.cli.demo import beating_heart, changing_lines
 from tests.mri.test_nonuniform import direct_dft
 from tests.support import centred_fft, coil_matrices, distance, normal
 

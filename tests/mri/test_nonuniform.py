@@ -7,8 +7,7 @@ import pytest
 
 import spdhg_jax as sj
 from spdhg_jax.mri.nonuniform import interpolation
-from spdhg_jax.mri.nonuniform.transform import NonUniformFourier
-from spdhg_jax.mri.nonuniform.weights import density
+from spdhg_jax.mri.nonuniform.transform import NonUniformFourier, density
 from tests.support import distance, normal
 
 pytestmark = [pytest.mark.accelerator, pytest.mark.usefixtures("quick_compilation")]

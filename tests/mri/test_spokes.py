@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
-from spdhg_jax.mri.inspection.delays import estimate_delays
-from spdhg_jax.mri.inspection.spokes import Spokes, needed_factor
+from spdhg_jax.mri.inspection.spokes import Spokes, estimate_delays, needed_factor
 from tests.support import direct_dft, golden_spokes, normal, with_arms
 
 IMAGES = np.asarray(sj.mri.birdcage_maps(4, (32, 32)) * sj.mri.brain((32, 32)))

@@ -12,17 +12,17 @@ from jax.flatten_util import ravel_pytree
 
 import spdhg_jax as sj
 from experiments.projector import projector
-from spdhg_jax.functionals.generalized_variation import SharedGradient
-from spdhg_jax.functionals.separate import Pick
+from spdhg_jax.functionals.composites import Pick
+from spdhg_jax.functionals.variation import SharedGradient
 from spdhg_jax.mri.encoding import off_grid, on_grid
 from spdhg_jax.mri.fourier import CentredFourier, Fourier, Layout, PackedFourier
 from spdhg_jax.mri.time_variation import FrameDifference
 from spdhg_jax.operators.gradient import SlabGradient
 from spdhg_jax.operators.windowed import Windowed
+from spdhg_jax.problem.equilibration import ScaledOperator
+from spdhg_jax.problem.flattening import FlatOperator
 from spdhg_jax.problem.parallel import cutting
 from spdhg_jax.problem.parallel.division import Divided
-from spdhg_jax.problem.preprocessing.equilibration import ScaledOperator
-from spdhg_jax.problem.preprocessing.flattening import FlatOperator
 from tests.support import accelerator_faults, flat, normal, shipped_subclasses
 
 pytestmark = [pytest.mark.accelerator, pytest.mark.quick]

@@ -9,7 +9,7 @@ import pytest
 import spdhg_jax as sj
 from experiments.scans import radial_slice
 from spdhg_jax.mri.calibration import gridding
-from spdhg_jax.mri.nonuniform.weights import capped, density
+from spdhg_jax.mri.nonuniform.transform import capped, density
 from tests.support import centred_fft, distance, normal
 
 SHAPE, KEY = (28, 24), jax.random.key(0)

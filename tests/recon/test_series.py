@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 import spdhg_jax as sj
-from spdhg_jax.cli.demos.heart import beating_heart, changing_lines
+from spdhg_jax.cli.demo import beating_heart, changing_lines
 from tests.support import centred_fft, distance, normal
 
 FRAMES, SHAPE = 12, (40, 40)

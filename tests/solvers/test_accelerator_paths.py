@@ -11,7 +11,7 @@ import spdhg_jax as sj
 from spdhg_jax._core import devices
 from spdhg_jax._core.matrices import svd_by_eigh
 from spdhg_jax.cli.messages import explained
-from spdhg_jax.mri.nonuniform import weights
+from spdhg_jax.mri.nonuniform import transform
 from spdhg_jax.mri.nonuniform.transform import NonUniformFourier
 from spdhg_jax.mri.sense import coil_problem
 from spdhg_jax.solvers import slabs
@@ -91,13 +91,13 @@ def test_committed_arrays_decide_the_platform_and_else_the_default_device(monkey
 def radial(order=slice(None)):
     """The density's sums are taken in this order of the samples, as on a GPU they are in any."""
     points = golden_spokes(20, 12).reshape(-1, 2).astype("f4")
-    density = weights.density
+    density = transform.density
 
     def in_order(points, *rest):
         return jnp.zeros(len(points)).at[order].set(density(points[order], *rest))
 
-    with mock.patch.object(weights, "density", in_order):
-        plan = jax.jit(lambda points: weights.preconditioned.function(points, (14, 12), 5))
+    with mock.patch.object(transform, "density", in_order):
+        plan = jax.jit(lambda points: transform.preconditioned.function(points, (14, 12), 5))
         fourier = plan(points)
     data = jax.vmap(fourier.pack)(
         direct_dft(MAPS * sj.mri.brain((14, 12)), points, 12).astype("c8")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
-from spdhg_jax.problem.preprocessing import mixing
+from spdhg_jax.problem import mixing
 from tests.support import centred_fft, coil_matrices, distance, normal
 
 SHAPE, KEY = (12, 10), jax.random.key(0)

@@ -12,7 +12,7 @@ import pytest
 
 import spdhg_jax as sj
 from experiments.scans import loop_maps
-from spdhg_jax.problem.preprocessing.mixing import find_mixing
+from spdhg_jax.problem.mixing import find_mixing
 from spdhg_jax.solvers.sampling import Spaced
 from spdhg_jax.solvers.step import run_epoch
 from tests.support import centred_fft, coil_matrices, distance, for_cuda, normal

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
-from spdhg_jax.problem.preprocessing.mixing import Mixing, find_mixing
+from spdhg_jax.problem.mixing import Mixing, find_mixing
 from tests.support import coil_matrices, distance, normal
 
 SHAPE = (15, 12)

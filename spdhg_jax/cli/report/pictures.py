@@ -7,7 +7,7 @@ import math
 import numpy as np
 from PIL import Image, ImageDraw
 
-from spdhg_jax.io.formats.pictures.png import WHITE_PERCENTILE
+from spdhg_jax.io.formats.png import WHITE_PERCENTILE
 
 _MOST_SAMPLES = 100_000  # of a trajectory; more would only blacken the picture
 _TRAJECTORY_SIDE = 640

@@ -7,8 +7,7 @@ import numpy as np
 from spdhg_jax._core.scan import READOUT, SPACE, STACK, UNNAMED, Scan
 from spdhg_jax._core.text import axis_list, dimensions, printable
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.arrays.layout import bart_axes, long_sides, spread
-from spdhg_jax.io.arrays.values import PIECE
+from spdhg_jax.io.arrays.layout import PIECE, bart_axes, long_sides, spread
 
 AXIS_NAMES = ("coil", *STACK, *SPACE, *READOUT)
 MAX_INFERRED_COILS = 128

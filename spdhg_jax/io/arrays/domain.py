@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spdhg_jax._core.calibration_region import sampled_anywhere
-from spdhg_jax._core.scan import Scan, kspace_of
+from spdhg_jax._core.scan import Scan, kspace_of, sampled_anywhere
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.axes import energy_profiles
 from spdhg_jax.io.fourier import resize, to_image, to_kspace

@@ -12,13 +12,13 @@ from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.layout import (
     Stored,
     bart_axes,
+    check_values,
     first_fit,
     long_sides,
     namings,
     rearrange,
     spread,
 )
-from spdhg_jax.io.arrays.values import check_values
 from spdhg_jax.io.guards import MAX_SIDE
 
 EDGES = {"normalized": 0.5, "radians": math.pi}  # the edge of k-space in the matrix-free units

@@ -8,8 +8,7 @@ import numpy as np
 
 from spdhg_jax._core.text import dimensions, printable
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.arrays.layout import long_sides
-from spdhg_jax.io.arrays.values import has_parts_axis, is_mask
+from spdhg_jax.io.arrays.layout import has_parts_axis, is_mask, long_sides
 
 MAX_LISTED = 20
 

@@ -4,9 +4,9 @@ A format is one module that defines a `Format`, and its name in `table.py`. It f
 it can do:
 
 - A file of bare arrays gives `read_arrays`, which lists them without loading them. Choosing one,
-  naming its axes and checking its values are done for it. See `arrays/npy.py`.
-- A file that describes its own scan gives `read_scan`. See `raw/twix.py`.
-- An output gives `write`. See `pictures/png.py`.
+  naming its axes and checking its values are done for it. See `npy.py`.
+- A file that describes its own scan gives `read_scan`. See `twix.py`.
+- An output gives `write`. See `png.py`.
 - A format that is known but not read gives `conversion`, which tells the user what to do. See
   `foreign.py`.
 

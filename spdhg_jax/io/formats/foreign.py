@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 
-from spdhg_jax.io.formats.arrays import hdf5
+from spdhg_jax.io.formats import hdf5
 from spdhg_jax.io.formats.contract import Format, Source
 from spdhg_jax.io.paths import suffix_of
 

@@ -1,9 +1,20 @@
 """Every format, in the order in which a file is tried against them."""
 
-from spdhg_jax.io.formats import foreign
-from spdhg_jax.io.formats.arrays import cfl, hdf5, mat, npy
-from spdhg_jax.io.formats.pictures import dicom, gif, nifti, png
-from spdhg_jax.io.formats.raw import fastmri, mrd, mrd_stream, twix
+from spdhg_jax.io.formats import (
+    cfl,
+    dicom,
+    fastmri,
+    foreign,
+    gif,
+    hdf5,
+    mat,
+    mrd,
+    mrd_stream,
+    nifti,
+    npy,
+    png,
+    twix,
+)
 
 # A format comes before any that it is built on, as those inside HDF5 files do.
 FORMATS = (

@@ -8,14 +8,13 @@ from spdhg_jax._core.scan import STACK, Geometry, Scan
 from spdhg_jax._core.text import counted
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.domain import shot_doubts
-from spdhg_jax.io.arrays.frames import cut_into_frames
-from spdhg_jax.io.arrays.options import Options, check_cartesian, check_own_layout
-from spdhg_jax.io.arrays.values import check_values
+from spdhg_jax.io.arrays.layout import check_values
+from spdhg_jax.io.arrays.options import Options, check_cartesian, check_own_layout, cut_into_frames
 from spdhg_jax.io.guards import COPY_AGAIN
 from spdhg_jax.io.scanner import counters, unlabelled
 from spdhg_jax.io.scanner.cartesian import cartesian_scan
+from spdhg_jax.io.scanner.counters import frames_of
 from spdhg_jax.io.scanner.encoding import Encoding, affine, slice_order
-from spdhg_jax.io.scanner.frames import frames_of
 from spdhg_jax.io.scanner.matrix import reconciled
 from spdhg_jax.io.scanner.non_cartesian import leaves_the_grid, non_cartesian_scan
 from spdhg_jax.io.scanner.readouts import (

@@ -9,7 +9,7 @@ import numpy as np
 
 from spdhg_jax._core.text import counted, dimensions
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.scanner import signals
+from spdhg_jax.io.scanner import unlabelled
 from spdhg_jax.io.scanner.encoding import Encoding, Space
 from spdhg_jax.io.scanner.readouts import (
     UNSET,
@@ -64,7 +64,7 @@ def reconciled(
         _fold_to(readouts, headers, shape, remarks)
         headers["centre_line"] = UNSET
         headers["centre_sample"][headers["centre_sample"] >= headers["samples"]] = UNSET
-    elif (echoes := signals.unlabelled_echoes(readouts, headers)) > 1:
+    elif (echoes := unlabelled.unlabelled_echoes(readouts, headers)) > 1:
         _fold(readouts, headers, int(span[1]) // echoes, "frame")
         remarks.guess(f"the {span[1]} lines read as {echoes} frames, which are alike (--shape)")
     centre(readouts, headers, _span(headers), Remarks())
@@ -91,7 +91,7 @@ def centre(
     headers["centre_sample"][whole] = headers["samples"][whole] // 2
     is_unset[2] = whole.any()
 
-    found = signals.profiles(readouts, headers)
+    found = unlabelled.profiles(readouts, headers)
     for axis, profile in enumerate(found[:axes]):
         centres = headers["centre_sample"] if axis == 2 else headers["centre_line"][:, axis]
         name = f"centre {COUNTERS[axis]}"
@@ -114,7 +114,7 @@ def centre_reference(readouts: Readouts, headers: np.ndarray, imaging: np.ndarra
     sample = np.where(as_imaging, imaging["centre_sample"][0], headers["samples"] // 2)
     headers["centre_sample"][no_centre] = sample[no_centre]
     lowest, highest = extent(headers)
-    for axis, profile in enumerate(signals.profiles(readouts, headers)[:2]):
+    for axis, profile in enumerate(unlabelled.profiles(readouts, headers)[:2]):
         middle, peak = (lowest[axis] + highest[axis] + 1) // 2, profile.peak
         peaks_there = peak is not None and abs(peak) > max(1, abs(peak - middle) + 1)
         if peaks_there or not lowest[axis] <= 0 <= highest[axis]:
@@ -131,7 +131,7 @@ def _span(headers: np.ndarray) -> np.ndarray:
     return np.array([*np.ptp(offsets(headers)[:, :2], axis=0) + 1, kept_lengths(headers).max()])
 
 
-def _shift(profile: signals.Profile, is_unset: bool, side: int) -> int:
+def _shift(profile: unlabelled.Profile, is_unset: bool, side: int) -> int:
     """How far the data move the centre. A place that a scanner would choose beats the very peak."""
     peak, lowest, highest = profile.peak, profile.offsets[0], profile.offsets[-1]
     span = highest - lowest + 1
@@ -168,7 +168,7 @@ def _fold_to(
 def _fold(readouts: Readouts, headers: np.ndarray, lines: int, into: str) -> None:
     """Splits the line counter in two, in the way that leaves the energy nearest the centre."""
     count = int(_span(headers)[1]) // lines
-    profile = signals.profiles(readouts, headers)[1]
+    profile = unlabelled.profiles(readouts, headers)[1]
 
     def split(number: np.ndarray, interleaved: bool) -> tuple[np.ndarray, ...]:
         return np.divmod(number, count)[::-1] if interleaved else np.divmod(number, lines)

@@ -11,6 +11,7 @@ import numpy as np
 from spdhg_jax._core.scan import READOUT, STACK, Scan, furthest_reach
 from spdhg_jax._core.text import counted, dimensions
 from spdhg_jax.errors import InputError
+from spdhg_jax.io.arrays.layout import check_values
 from spdhg_jax.io.arrays.options import Options
 from spdhg_jax.io.arrays.trajectory import (
     EDGES,
@@ -22,7 +23,6 @@ from spdhg_jax.io.arrays.trajectory import (
     reach,
     settled_units,
 )
-from spdhg_jax.io.arrays.values import check_values
 from spdhg_jax.io.guards import check_size
 from spdhg_jax.io.scanner.encoding import Encoding
 from spdhg_jax.io.scanner.matrix import centre, needed_matrix

@@ -4,7 +4,10 @@ The patches of a fully sampled centre span a subspace. In image space the projec
 small matrix at each pixel, and the maps are its eigenvectors with an eigenvalue near 1.
 """
 
+import functools
+import itertools
 import math
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +16,158 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.batching import map_over
-from spdhg_jax._core.calibration_region import calibration_region, sampled_anywhere
 from spdhg_jax._core.devices import reduced
+from spdhg_jax._core.kernels import map_over
 from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.programs import program
+from spdhg_jax._core.scan import calibration_region, sampled_anywhere
 from spdhg_jax._core.vectors import EXACT, AnyArray, abs_squared, ratio, scale
 from spdhg_jax.errors import InputError
-from spdhg_jax.mri.calibration import subspace
-from spdhg_jax.mri.calibration.grids import resample, without_holes
-from spdhg_jax.mri.calibration.subspace import Sizes
+
+# Two operations on periodic image grids: resampling, and filling holes.
+
+
+def resample(image: Array, shape: tuple[int, ...]) -> Array:
+    """Cubic interpolation of the last axes to `shape`, keeping the centre at index N // 2."""
+    if jnp.iscomplexobj(image):
+        # The weights are real, and two real products cost much less than a complex one.
+        return lax.complex(*resample(jnp.stack([image.real, image.imag]), shape))
+    first = image.ndim - len(shape)
+    for old, new in zip(image.shape[first:], shape, strict=True):
+        weights = _cubic_weights(old, new).astype(image.dtype)
+        image = jnp.tensordot(image, weights, (first, 1), precision=EXACT)
+    return image
+
+
+def _cubic_weights(old: int, new: int) -> np.ndarray:
+    """Keys' kernel, as a `(new, old)` matrix."""
+    offsets = np.subtract.outer((np.arange(new) - new // 2) * old / new, np.arange(old) - old // 2)
+    d = np.abs((offsets + old / 2) % old - old / 2)
+    return np.select([d < 1, d < 2], [(1.5 * d - 2.5) * d**2 + 1, -0.5 * (d - 1) * (d - 2) ** 2])
+
+
+def without_holes(inside: Array) -> Array:
+    """Add the pixels that the object encloses, such as dark tissue."""
+    calibration_images = itertools.product(range(inside.ndim), (False, True))
+    in_sight_of_edge = (
+        lax.cummax(inside.astype(jnp.int8), *look) == 0 for look in calibration_images
+    )
+
+    def flood(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        outside = carry[0]
+        around = (jnp.roll(outside, shift, a) for a in range(inside.ndim) for shift in (-1, 1))
+        grown = functools.reduce(jnp.logical_or, around, outside) & ~inside
+        return grown, jnp.any(grown != outside)
+
+    start = functools.reduce(jnp.logical_or, in_sight_of_edge), jnp.asarray(True)
+    return ~lax.while_loop(lambda carry: carry[1], flood, start)[0]
+
+
+# ESPIRiT's steps from the calibration region to its matrix at each pixel.
+#
+# They take NumPy or JAX arrays, and return the same kind. The maps are compiled; the check for a
+# folded object is small, and runs in NumPy in less time than it would take to compile.
+
+
+_SIGNAL_POWER = 1e-3  # of the strongest patch direction; weaker ones are noise
+_STRONG_COIL = 0.6  # of the strongest; the coils of a ring are nearly equal, and must not tie
+
+Sizes = tuple[int, ...]
+Values = TypeVar("Values", np.ndarray, Array)
+
+
+def principal_coils(centre: Values) -> Values:
+    """The principal components `(coil, component)` of `(image, coil, *box)`, strongest first."""
+    flat = centre.swapaxes(0, 1).reshape(centre.shape[1], -1)
+    return _library(flat).linalg.eigh(_contract(flat, flat.conj().T))[1][:, ::-1]
+
+
+def reference_coil(mixtures: Values) -> Any:
+    """The first coil that is strong in all of `(mixture, coil)`."""
+    weakest = abs(mixtures).min(0)
+    return (weakest >= _STRONG_COIL * weakest.max()).argmax()
+
+
+def patches_of(centre: Values, kernel: Sizes) -> Values:
+    """The calibration matrix `(image, *position, coil, *kernel)` of `(image, coil, *box)`."""
+    xp = _library(centre)
+    windows: Any = centre
+    for axis, width in enumerate(kernel, 2):
+        before: list[slice] = [slice(None)] * axis
+        count = centre.shape[axis] - width + 1
+        windows = xp.stack([windows[*before, s : s + count] for s in range(width)], -1)
+    return xp.moveaxis(windows, 1, 1 + len(kernel))
+
+
+def signal_subspace(rows: Values, count: Any, noise: Any) -> Values:
+    """An orthonormal basis of the patches `(patch, coil, *kernel)`, padded with zero vectors.
+
+    Only `count` of the patches are data, with `noise` as its deviation. The rest are zero.
+    """
+    xp, patch = _library(rows), rows.shape[1:]
+    rows = rows.reshape(len(rows), -1)
+    # The smaller of the two Gram matrices has the same spectrum, and decomposes much sooner.
+    if rows.shape[0] >= rows.shape[1]:
+        return principal_patches(_contract(rows.T, rows.conj()), count, noise).reshape(-1, *patch)
+    power, vectors = xp.linalg.eigh(_contract(rows, rows.conj().T))
+    is_signal = _is_signal(power, count, rows.shape[1], noise)
+    gains = xp.where(is_signal, 1 / xp.sqrt(xp.where(is_signal, power, 1)), 0)
+    return (_contract(vectors.conj().T, rows) * gains[:, None]).reshape(-1, *patch)
+
+
+def principal_patches(gram: Values, count: Any, noise: Any) -> Values:
+    """`signal_subspace` as rows, from the sum of the products of each patch with itself."""
+    power, vectors = _library(gram).linalg.eigh(gram)
+    return vectors.T * _is_signal(power, count, len(gram), noise)[:, None]
+
+
+def _is_signal(power: Values, count: Any, entries: int, noise: Any) -> Values:
+    # Noise alone reaches σ² (√rows + √columns)², the edge of Marchenko and Pastur's law.
+    noise_edge = (noise * (count**0.5 + entries**0.5)) ** 2
+    return power > _library(power).maximum(_SIGNAL_POWER * power[-1], noise_edge)
+
+
+def projection_spectrum(basis: Values) -> Values:
+    """The Fourier coefficients `(coil, coil, *(2 · kernel − 1))` of the matrix at each pixel."""
+    coils, *kernel = basis.shape[1:]
+    flat = basis.reshape(len(basis), -1)
+    projection = _contract(flat.T, flat.conj()) / math.prod(kernel)
+    spectrum = projection.reshape(coils, *kernel, coils, *kernel)
+    for done, width in enumerate(kernel):
+        # Sum the pairs of positions (p, q) along this axis that share the difference p − q.
+        difference = np.subtract.outer(np.arange(width), np.arange(width))
+        pairs = (difference[..., None] == np.arange(1 - width, width)).astype(basis.dtype)
+        spectrum = _contract(spectrum, pairs, ((1, len(kernel) - done + 2), (0, 1)))
+    return spectrum
+
+
+def at_pixels(spectrum: Values, grid: Sizes) -> Values:
+    """The centred inverse DFT of the last axes, from a few frequencies to the pixels of `grid`."""
+    first = spectrum.ndim - len(grid)
+    for pixels in grid:
+        matrix = _waves(pixels, spectrum.shape[first], spectrum.dtype)
+        spectrum = _contract(spectrum, matrix, (first, 1))
+    return spectrum
+
+
+def _waves(pixels: int, frequencies: int, dtype: np.dtype) -> np.ndarray:
+    """`at_pixels` along one axis, as a matrix."""
+    turns = np.outer(np.arange(pixels) - pixels // 2, np.arange(frequencies) - frequencies // 2)
+    return np.exp(2j * np.pi * turns / pixels).astype(dtype)
+
+
+def _library(array: Values) -> Any:
+    return np if isinstance(array, np.ndarray) else jnp
+
+
+def _contract(a: Values, b: Any, axes: Any = 1) -> Values:
+    if isinstance(a, np.ndarray):
+        return np.tensordot(a, b, axes)
+    return jnp.tensordot(a, b, axes, precision=EXACT)
+
+
+# Coil maps by ESPIRiT (Uecker et al., Magnetic Resonance in Medicine 71, 2014).
+
 
 LARGEST_REGION = 24
 SMALLEST_REGION = 6
@@ -80,7 +225,7 @@ def espirit(
 
 
 def common_maps(
-    looks: AnyArray,
+    calibration_images: AnyArray,
     sampled: np.ndarray,
     shape: Sizes,
     sets: int,
@@ -88,17 +233,17 @@ def common_maps(
     reference: int = -1,
     threshold: float = INSIDE_EIGENVALUE,
 ) -> Array:
-    """The maps that several images `(look, coil, *grid)` share, such as the echoes of a scan.
+    """The maps that several images `(image, coil, *grid)` share, such as the echoes of a scan.
 
     Their phase is that of the principal mixture of the coils, in which the `reference` coil has a
     real weight. −1 chooses one.
     They are zero where their eigenvalue is under the `threshold`.
     """
     grid, box = sampled.shape, calibration_box(sampled)
-    centre = checks.finite("kspace", looks[:, :, *box])
+    centre = checks.finite("kspace", calibration_images[:, :, *box])
     region = centre.shape[2:]
     # A third of the region leaves enough patches to tell the signal's subspace from the rest. And
-    # the centre of k-space, with most of the signal, must appear at every place in the kernel.
+    # the centre of k-space, with most of the signal, must appear at every position in the kernel.
     kernel = tuple(
         min(_LARGEST_KERNEL[len(grid)], n // 3 + 1, max(2, margin + 1))
         for n, margin in zip(region, map(min, margins(box, grid)), strict=True)
@@ -164,14 +309,14 @@ def _espirit(
     centre = scale(gain, centre.astype(jnp.result_type(centre, 1j)))
     coils = centre.shape[1]
     basis = _signal_subspace(centre, region, kernel, gain * noise)
-    spectrum, principal = subspace.projection_spectrum(basis), subspace.principal_coils(centre)
+    spectrum, principal = projection_spectrum(basis), principal_coils(centre)
     start = _turned(principal[:, :sets].T, reference)
 
     def maps_of_slab(wave: Array) -> tuple[Array, Array]:
         slab = jnp.tensordot(wave, spectrum, (0, 2), precision=EXACT)
-        return _top_eigenvectors(subspace.at_pixels(slab, grid[1:]), start)
+        return _top_eigenvectors(at_pixels(slab, grid[1:]), start)
 
-    waves = subspace.waves(grid[0], spectrum.shape[2], centre.dtype)
+    waves = _waves(grid[0], spectrum.shape[2], centre.dtype)
     coarse, eigenvalues = map_over(maps_of_slab, waves, coils**2 * math.prod(grid[1:]))
 
     inside = resample(jnp.moveaxis(eigenvalues, 0, 1), shape) > threshold
@@ -188,7 +333,7 @@ _long_espirit = program(_espirit, static_argnames=_STATIC, runs_long=True)
 
 def _turned(mixtures: Array, reference: Array) -> Array:
     """An eigenvector's phase is arbitrary. That of each of `(set, coil)` is fixed by one coil."""
-    own = jax.vmap(subspace.reference_coil)(mixtures[:, None])
+    own = jax.vmap(reference_coil)(mixtures[:, None])
     coils = own.at[0].set(jnp.where(reference < 0, own[0], reference))
     weights = jnp.take_along_axis(mixtures, coils[:, None], 1)
     return mixtures * ratio(weights.conj(), jnp.abs(weights), 1)
@@ -208,21 +353,21 @@ def _unit_maps(coarse: Array, inside: Array) -> Array:
 
 def _signal_subspace(centre: Array, region: Sizes, kernel: Sizes, noise: Array) -> Array:
     """Of the patches that lie within `region`."""
-    coils, places = (
+    coils, positions = (
         centre.shape[1],
         [n - width + 1 for n, width in zip(region, kernel, strict=True)],
     )
-    count, is_volume = len(centre) * math.prod(places), len(kernel) == 3
+    count, is_volume = len(centre) * math.prod(positions), len(kernel) == 3
     # A volume's patches are stacks of plane ones, whose products they share.
-    patches = subspace.patches(centre, (1, *kernel[1:]) if is_volume else kernel)
+    patches = patches_of(centre, (1, *kernel[1:]) if is_volume else kernel)
     for axis in range(1 + is_volume, 1 + len(kernel)):
-        fits = lax.broadcasted_iota(jnp.int32, patches.shape, axis) < places[axis - 1]
+        fits = lax.broadcasted_iota(jnp.int32, patches.shape, axis) < positions[axis - 1]
         patches = jnp.where(fits, patches, 0)
     if not is_volume:
-        return subspace.signal_subspace(patches.reshape(-1, coils, *kernel), count, noise)
+        return signal_subspace(patches.reshape(-1, coils, *kernel), count, noise)
     planes = patches.swapaxes(0, 1).reshape(patches.shape[1], -1, coils * math.prod(kernel[1:]))
-    gram = _stacked_gram(planes, kernel[0], places[0])
-    basis = subspace.principal_patches(gram, count, noise)
+    gram = _stacked_gram(planes, kernel[0], positions[0])
+    basis = principal_patches(gram, count, noise)
     return basis.reshape(-1, kernel[0], coils, *kernel[1:]).swapaxes(1, 2)
 
 

@@ -4,10 +4,53 @@ Every function takes the middle of each frame's k-space, `(frame, coil, *samples
 is sampled, `(frame, *samples)`.
 """
 
-import numpy as np
+import math
 
-from spdhg_jax._core.calibration_region import region_shape
-from spdhg_jax.mri.calibration.filling import filled
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from spdhg_jax._core.scan import region_shape
+
+# Predicts the few samples that a calibration region lacks, as GRAPPA does.
+
+
+_WIDTHS = {2: (5, 3), 3: (3,)}  # of a patch; the first of which enough are complete
+_FEWEST_PATCHES = 48
+_LEAST_KNOWN = 0.6  # of a patch, for its middle to be predicted
+_RIDGE = 1e-5  # of the patches' mean power
+
+
+def filled(centre: np.ndarray, sampled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`(coil, *grid)` with its small holes filled, and where it is now known."""
+    rank, axes = sampled.ndim, tuple(range(-sampled.ndim, 0))
+    for width in _WIDTHS[rank]:
+        patch, margin = (width,) * rank, [(width // 2, width // 2)] * rank
+        known = sliding_window_view(np.pad(sampled, margin), patch).reshape(*sampled.shape, -1)
+        if np.count_nonzero(known.all(-1)) >= _FEWEST_PATCHES:
+            break
+    else:
+        return centre, sampled
+    holes = ~sampled & (known.mean(-1) >= _LEAST_KNOWN)
+    if not holes.any():
+        return centre, sampled
+    windows = sliding_window_view(np.pad(centre.astype(complex), [(0, 0), *margin]), patch, axes)
+
+    def rows(positions: np.ndarray) -> np.ndarray:
+        return np.moveaxis(windows[:, positions], 0, 1).reshape(np.count_nonzero(positions), -1)
+
+    examples, size = rows(np.asarray(known.all(-1))), math.prod(patch)
+    gram = examples.conj().T @ examples
+    gram += _RIDGE * np.trace(gram).real / len(gram) * np.eye(len(gram))
+    middles, result = size // 2 + size * np.arange(len(centre)), centre.copy()
+    for pattern in np.unique(known[holes], axis=0):
+        positions, sources = holes & (known == pattern).all(-1), np.tile(pattern, len(centre))
+        kernel = np.linalg.solve(gram[np.ix_(sources, sources)], gram[np.ix_(sources, middles)])
+        result[:, positions] = (rows(positions)[:, sources] @ kernel).T
+    return result, sampled | holes
+
+
+# One calibration from all the frames of a slice.
+
 
 _LOOKS = 3  # of the frames' principal components; later ones are too faint to change the maps
 _AMPLE_SIDE = 16  # a larger region gives little better maps
@@ -17,7 +60,7 @@ _LARGEST_CHANGE = 0.25
 
 
 def are_alike(centres: np.ndarray, sampled: np.ndarray) -> bool:
-    """Whether each sample is close to the one before it at the same place in k-space."""
+    """Whether each sample is close to the one before it at the same position in k-space."""
     latest, is_known = np.zeros_like(centres[0]), np.zeros_like(sampled[0])
     change = size = 0.0
     for frame, mask in zip(centres / (np.abs(centres).max() or 1), sampled, strict=True):
@@ -31,7 +74,7 @@ def are_alike(centres: np.ndarray, sampled: np.ndarray) -> bool:
 def shared_centre(
     centres: np.ndarray, sampled: np.ndarray, weights: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Calibration data `(look, coil, *grid)`, and where there are any.
+    """Calibration data `(image, coil, *grid)`, and where there are any.
 
     An average has the most samples, but frames whose phase turns cancel in it. `weights` say how
     much of the averaged image each frame holds, as the first column of a basis does.
@@ -40,7 +83,7 @@ def shared_centre(
     side = min(region_shape(common))
     suffices = side >= _AMPLE_SIDE or region_shape(common) == region_shape(union)
     if side >= _LEAST_SIDE and (suffices or not are_alike(centres, sampled)):
-        return principal_looks(centres * common), common
+        return principal_images(centres * common), common
     average, known = filled(*averaged(centres, sampled, weights))
     return average[None], known
 
@@ -48,14 +91,14 @@ def shared_centre(
 def averaged(
     centres: np.ndarray, sampled: np.ndarray, weights: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of each place's samples, and where there are any."""
+    """The mean of each position's samples, and where there are any."""
     weights = np.ones(len(centres)) if weights is None else weights
     visits = np.tensordot(np.abs(weights) ** 2, sampled, 1)
     total = np.tensordot(weights.conj(), centres * sampled[:, None], 1)
     return total / np.where(visits > 0, visits, 1), visits > 0
 
 
-def principal_looks(centres: np.ndarray) -> np.ndarray:
+def principal_images(centres: np.ndarray) -> np.ndarray:
     """The few mixtures of the frames that hold the most of them."""
     rows = centres.reshape(len(centres), -1).astype(complex)
     mixtures = np.linalg.svd(rows, full_matrices=False)[0][:, :_LOOKS]

@@ -49,15 +49,17 @@ def mixed_maps(matrix: np.ndarray | None, maps: np.ndarray) -> np.ndarray:
 
 
 def intensity_correction(
-    maps: np.ndarray, mix: np.ndarray, gains: np.ndarray, looks: np.ndarray
+    maps: np.ndarray, mix: np.ndarray, gains: np.ndarray, calibration_images: np.ndarray
 ) -> np.ndarray:
     """The factor on maps `([set,] virtual coil, …)` that leaves the image as bright as unweighted.
 
     Turning a coil down would darken the image near it. Its own map makes up for that, unless its
-    noise drowns even the middle of the centred calibration data `(look, coil, …)`.
+    noise drowns even the middle of the centred calibration data `(image, coil, …)`.
     """
-    rank = looks.ndim - 2
-    middle = looks[0][:, *(slice(max(n // 2 - _PEAK, 0), n // 2 + _PEAK) for n in looks.shape[2:])]
+    rank = calibration_images.ndim - 2
+    middle = calibration_images[0][
+        :, *(slice(max(n // 2 - _PEAK, 0), n // 2 + _PEAK) for n in calibration_images.shape[2:])
+    ]
     energy = np.sum(np.abs(middle.reshape(len(middle), -1)) ** 2, axis=1)
     trust = energy[gains == 1].max() / np.maximum(energy, energy[gains == 1].max())
     unmix = (trust[:, None] * np.linalg.pinv(mix)).astype(maps.dtype)

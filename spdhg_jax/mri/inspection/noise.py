@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from spdhg_jax._core.calibration_region import calibration_region
 from spdhg_jax._core.numerics import standard_numerics
+from spdhg_jax._core.scan import calibration_region
 from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.errors import InputError
-from spdhg_jax.mri.inspection.samples import Samples, box_places
+from spdhg_jax.mri.inspection.samples import ImageSamples, box_places
 
 _PLACES = 4096  # looked at, whatever the size of the scan
 _PATCH_ENTRIES = 64  # over all coils; the cost grows with its square
@@ -52,7 +52,7 @@ def estimate_noise(
         >>> round(sj.mri.estimate_noise(kspace), 2)
         0.03
     """
-    samples = Samples.of(kspace, mask, trajectory)
+    samples = ImageSamples.of(kspace, mask, trajectory)
     places = _outwards(samples)
     edge, centre = _patches(samples, _shell(places, _EDGE)), _centre(samples)
     level = _noise_level(edge)
@@ -75,7 +75,7 @@ def coil_weights(
 
     The rest keep a gain of 1, so a dead coil is not raised.
     """
-    samples = Samples.of(kspace, mask, trajectory)
+    samples = ImageSamples.of(kspace, mask, trajectory)
     places = _outwards(samples)
     if len(places) < 4 * _PATCHES_PER_ENTRY * max(_PATCH_ENTRIES, len(samples.kspace)):
         return None
@@ -97,13 +97,13 @@ def coil_weights(
     )
 
 
-def _is_flat(samples: Samples, places: np.ndarray, at_edge: np.ndarray) -> np.ndarray:
+def _is_flat(samples: ImageSamples, places: np.ndarray, at_edge: np.ndarray) -> np.ndarray:
     """Tells noise from signal that cannot be predicted, as in a first compressed coil."""
     return _unpredictable(_patches(samples, _shell(places, _MIDDLE))) < _FLAT * at_edge
 
 
-def _outwards(samples: Samples) -> np.ndarray:
-    """Some measured places, from the centre of k-space to its edge."""
+def _outwards(samples: ImageSamples) -> np.ndarray:
+    """Some measured positions, from the centre of k-space to its edge."""
     places = samples.some(_PLACES)
     power = np.sum(np.abs(samples.values(places)) ** 2, axis=0)
     if not power.any():
@@ -118,8 +118,8 @@ def _shell(places: np.ndarray, quantiles: tuple[float, float]) -> np.ndarray:
     return places[int(quantiles[0] * len(places)) : math.ceil(quantiles[1] * len(places))]
 
 
-def _centre(samples: Samples) -> np.ndarray:
-    """The places of the calibration region, if it is large enough to tell anything."""
+def _centre(samples: ImageSamples) -> np.ndarray:
+    """The positions of the calibration region, if it is large enough to tell anything."""
     if samples.trajectory is not None:
         return np.empty(0)
     box = calibration_region(samples.mask, _CENTRE_SIDE)
@@ -128,7 +128,7 @@ def _centre(samples: Samples) -> np.ndarray:
     return np.random.default_rng(0).permutation(places)[: _PLACES // 4] if enough else np.empty(0)
 
 
-def _patches(samples: Samples, corners: np.ndarray) -> np.ndarray:
+def _patches(samples: ImageSamples, corners: np.ndarray) -> np.ndarray:
     """`(coil, entry, patch)`. The patches grow along each axis in turn while the mask allows."""
     coils, offsets = len(samples.kspace), np.zeros((1, samples.mask.ndim), int)
     wanted, axes = len(corners) / 3, list(samples.run_axes)

@@ -6,13 +6,13 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.calibration_region import sampled_anywhere
+from spdhg_jax._core.scan import sampled_anywhere
 from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.errors import InputError
 
 
-class Samples(NamedTuple):
-    """A "place" is a row of indices into `mask`, and `places` are `(…, mask.ndim)`."""
+class ImageSamples(NamedTuple):
+    """A "position" is a row of indices into `mask`, and `places` are `(…, mask.ndim)`."""
 
     kspace: np.ndarray
     mask: np.ndarray
@@ -50,7 +50,7 @@ class Samples(NamedTuple):
         return range(0 if self.trajectory is None else self.mask.ndim - 1, self.mask.ndim)
 
     def has(self, places: np.ndarray) -> np.ndarray:
-        """Whether each place exists and is sampled."""
+        """Whether each position exists and is sampled."""
         within = np.clip(places, 0, np.array(self.mask.shape) - 1)
         return self.mask[as_index(within)] & np.all(within == places, axis=-1)
 
@@ -67,7 +67,7 @@ class Samples(NamedTuple):
         return self.trajectory[as_index(places)]
 
     def some(self, count: int) -> np.ndarray:
-        """About `count` sampled places or all of them, in a shuffled order that is always alike."""
+        """About `count` sampled positions or all of them, always shuffled in the same way."""
         size, sampled = self.mask.size, int(np.count_nonzero(self.mask)) or 1
         draws = min(size, math.ceil(count * size / sampled))
         flat = np.random.default_rng(0).choice(size, draws, replace=False)
@@ -80,5 +80,5 @@ def as_index(places: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def box_places(sides: tuple[int, ...]) -> np.ndarray:
-    """Every place in a box that starts at 0."""
+    """Every position in a box that starts at 0."""
     return np.indices(sides).reshape(len(sides), -1).T

@@ -1,7 +1,7 @@
 """Spikes: samples that a spark or a loose contact has raised far above all those around them.
 
 An object has peaks in k-space too, from straight edges and from grids. But those spread to their
-neighbours, come again at the mirrored place, and are seldom alone.
+neighbours, come again at the mirrored position, and are seldom alone.
 """
 
 import functools
@@ -9,7 +9,7 @@ import functools
 import numpy as np
 
 from spdhg_jax._core.vectors import AnyArray
-from spdhg_jax.mri.inspection.samples import Samples, as_index, box_places
+from spdhg_jax.mri.inspection.samples import ImageSamples, as_index, box_places
 
 _PLACES = 2048  # from which the coils' covariance is taken
 _CHUNK = 2**14  # samples whitened at a time
@@ -19,7 +19,9 @@ _MOST_CANDIDATES = 1000
 _NEIGHBOURS, _MIRRORED = 48, 9
 _LONGEST_BURST = 16
 _CLEAR = 10.0  # a spike's power over that of every sample that could vouch for it
-_BEYOND_DOUBT = 300.0  # the same, where other spikes are near or the mirrored place is not sampled
+_BEYOND_DOUBT = (
+    300.0  # the same, where other spikes are near or the mirrored position is not sampled
+)
 _PEER = 30.0  # peaks within this factor of a spike's power have a vote on it
 _INWARDS = 0.6  # unless they are nearer to the centre than this share of its distance
 _MAJORITY = 0.6
@@ -31,7 +33,7 @@ def find_spikes(
     kspace: AnyArray, mask: AnyArray | None = None, trajectory: AnyArray | None = None
 ) -> np.ndarray:
     """Which samples hold a spike in any coil, as booleans of one coil's shape."""
-    samples = Samples.of(kspace, mask, trajectory)
+    samples = ImageSamples.of(kspace, mask, trajectory)
     spikes = np.zeros(samples.mask.shape, bool)
     if np.count_nonzero(samples.mask) < 4 * _NEIGHBOURS:
         return spikes
@@ -55,7 +57,7 @@ def find_spikes(
     return spikes
 
 
-def _echo_centre(samples: Samples) -> np.ndarray:
+def _echo_centre(samples: ImageSamples) -> np.ndarray:
     """Where k-space peaks. A ramp in the image's phase moves that off the middle of the grid."""
     if samples.trajectory is not None:
         return np.zeros(samples.trajectory.shape[-1])
@@ -65,7 +67,7 @@ def _echo_centre(samples: Samples) -> np.ndarray:
     return power @ samples.positions(places) / (power.sum() or 1)
 
 
-def _whitened_power(samples: Samples) -> np.ndarray:
+def _whitened_power(samples: ImageSamples) -> np.ndarray:
     """Power in units of the coils' covariance, in which a spike stands out from strong signal."""
     some = samples.values(samples.some(_PLACES))
     lengths = np.linalg.norm(some, axis=0)
@@ -101,9 +103,9 @@ def _prominence(power: np.ndarray) -> np.ndarray:
 
 
 def _burst(
-    samples: Samples, power: np.ndarray, place: np.ndarray, centre: np.ndarray
+    samples: ImageSamples, power: np.ndarray, place: np.ndarray, centre: np.ndarray
 ) -> np.ndarray:
-    """The places of the spike or burst that holds `place`. None if its peak is the object's."""
+    """The positions of the spike or burst that holds `place`. None if its peak is the object's."""
     none, own, position = place[None][:0], power[*place], samples.positions(place)
     mirror = 2 * centre - position
     mirrored = _nearest(samples, mirror, _MIRRORED)
@@ -130,7 +132,7 @@ def _burst(
     return burst if is_beyond_doubt or np.any(gaps < 0.75) else none
 
 
-def _run(samples: Samples, power: np.ndarray, place: np.ndarray, axis: int) -> np.ndarray:
+def _run(samples: ImageSamples, power: np.ndarray, place: np.ndarray, axis: int) -> np.ndarray:
     """The stretch along an axis that holds the strong samples near `place`."""
     steps = np.arange(-_LONGEST_BURST, _LONGEST_BURST + 1)
     line = place + np.outer(steps, np.arange(len(place)) == axis)
@@ -142,8 +144,8 @@ def _run(samples: Samples, power: np.ndarray, place: np.ndarray, axis: int) -> n
     return line[(ends[0] <= line[:, axis]) & (line[:, axis] <= ends[-1])]
 
 
-def _nearest(samples: Samples, position: np.ndarray, count: int) -> np.ndarray:
-    """Up to `count` sampled places near a position, about a cycle apart or more."""
+def _nearest(samples: ImageSamples, position: np.ndarray, count: int) -> np.ndarray:
+    """Up to `count` sampled positions near a position, about a cycle apart or more."""
     if samples.trajectory is None:
         grid = np.array(samples.mask.shape)
         places = (np.rint(position).astype(int) + grid // 2 + _offsets(len(grid))) % grid

@@ -15,9 +15,9 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from spdhg_jax._core.exporting import exportable
-from spdhg_jax._core.fusion import unfused
 from spdhg_jax._core.indexing import by_parts
+from spdhg_jax._core.kernels import unfused
+from spdhg_jax._core.pytree import exportable
 from spdhg_jax._core.vectors import add, scale
 
 OVERSAMPLING = 1.5  # a finer grid costs more in its FFT than it saves in the kernel's width
@@ -51,11 +51,11 @@ def fine_length(pixels: int, width: int) -> int:
 def taps(cycles: Array, shape: tuple[int, ...], width: int) -> Taps:
     """For points `(point, axis)`, in cycles per pixel of an image of this shape."""
     lengths = np.array([fine_length(n, width) for n in shape], np.int32)
-    places = cycles * lengths.astype(cycles.dtype)
+    positions = cycles * lengths.astype(cycles.dtype)
     # Computed twice, a point on a node could round one way for its corner and the other way for
     # its weights.
-    first = unfused(lambda u: jnp.ceil(u - width / 2), lax.stop_gradient(places))
-    offsets = (first - places).T[..., None] + np.arange(width, dtype=cycles.dtype)
+    first = unfused(lambda u: jnp.ceil(u - width / 2), lax.stop_gradient(positions))
+    offsets = (first - positions).T[..., None] + np.arange(width, dtype=cycles.dtype)
     weights = tuple(_kernel(offsets[a], _beta(n, width), width) for a, n in enumerate(shape))
     return Taps(first.astype(jnp.int32) % lengths, weights)
 

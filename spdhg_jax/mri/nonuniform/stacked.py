@@ -17,7 +17,7 @@ _FEWEST_A_PLANE = 16  # samples; with fewer, the points only happen to lie on a 
 class Planes(NamedTuple):
     axis: int
     order: np.ndarray
-    """`(plane, sample)`: each sample's place in the trajectory."""
+    """`(plane, sample)`: each sample's position in the trajectory."""
     heights: np.ndarray
     """Each plane's frequency along the axis."""
     points: np.ndarray

@@ -1,14 +1,18 @@
-"""The non-uniform FFT (NUFFT), planned once: deapodisation, an FFT, and interpolation."""
+"""The non-uniform FFT (NUFFT), its support, and its density weights."""
 
 import functools
 import math
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from spdhg_jax._core.programs import program
 from spdhg_jax._core.pytree import static
-from spdhg_jax._core.vectors import abs_squared, ratio, scale
+from spdhg_jax._core.vectors import AnyArray, abs_squared, ratio, scale
 from spdhg_jax.mri.fourier import Fourier
 from spdhg_jax.mri.nonuniform.interpolation import (
     Taps,
@@ -18,7 +22,44 @@ from spdhg_jax.mri.nonuniform.interpolation import (
     spread,
     taps,
 )
-from spdhg_jax.mri.nonuniform.support import Support
+from spdhg_jax.operators import Operator
+from spdhg_jax.operators.spectrum import largest_eigenvalue
+
+# The part of an image that the coils see, and so all that a transform has to work on.
+
+
+_BOX_SIZES = 8  # along each axis, so that a new object seldom compiles anything
+
+
+class Support(NamedTuple):
+    start: AnyArray
+    """The first pixel of a box that holds it."""
+    inside: AnyArray
+    """Boolean, over that box."""
+
+    @classmethod
+    def whole(cls, shape: tuple[int, ...]) -> "Support":
+        return cls(np.zeros(len(shape), np.int32), np.ones(shape, bool))
+
+    @classmethod
+    def of(cls, seen: np.ndarray, crop: bool = True) -> "Support":
+        """Without `crop` the box is the image, so that all supports have one shape."""
+        box = [_span(seen, axis) if crop else slice(0, None) for axis in range(seen.ndim)]
+        return cls(np.array([side.start for side in box], np.int32), seen[*box])
+
+
+def _span(seen: np.ndarray, axis: int) -> slice:
+    pixels = seen.shape[axis]
+    used = np.flatnonzero(np.moveaxis(seen, axis, 0).reshape(pixels, -1).any(1))
+    if not len(used):
+        return slice(0, pixels)
+    unit = math.ceil(pixels / _BOX_SIZES)
+    length = min(math.ceil((used[-1] + 1 - used[0]) / unit) * unit, pixels)
+    start = min(used[0], pixels - length)
+    return slice(start, start + length)
+
+
+# The non-uniform FFT (NUFFT), planned once: deapodisation, an FFT, and interpolation.
 
 
 class NonUniformFourier(Fourier):
@@ -107,3 +148,69 @@ def _coarser_image(rows: Array, pixels: int, width: int) -> Array:
     return jnp.concatenate(
         [image[..., length - pixels // 2 :], image[..., : (pixels + 1) // 2]], -1
     )
+
+
+# Weights that undo the uneven density of a trajectory's samples.
+
+
+_ROUGH_WIDTH = 5
+# The weights flatten the top of the spectrum, so a few of Lanczos's steps come within 3% of it.
+_NORM_STEPS, _NORM_MARGIN = 14, 1.08
+
+
+@program(static_argnames=("shape", "width", "is_measured"))
+def preconditioned(
+    points: Array,
+    shape: tuple[int, ...],
+    width: int,
+    support: Support | None = None,
+    kept: AnyArray | None = None,
+    is_measured: bool = True,
+) -> NonUniformFourier:
+    """The transform with weights of density^−½, which bring its singular values close together.
+
+    Samples that are not `kept` get a weight of 0.
+    """
+    points = points.reshape(-1, len(shape))
+    weights = lax.rsqrt(density(points, shape, support, kept))
+    fourier = NonUniformFourier.of(points, shape, width, support)
+    fourier = fourier.replace(weights=weights if kept is None else weights * kept.ravel())
+    return fourier.replace(norm_squared=norm_squared(fourier, points)) if is_measured else fourier
+
+
+def norm_squared(fourier: Operator, like: Array) -> Array:
+    x = jax.ShapeDtypeStruct(fourier.shape, jnp.result_type(like, 1j))
+    return _NORM_MARGIN * largest_eigenvalue(lambda v: fourier.adjoint(fourier(v)), x, _NORM_STEPS)
+
+
+def capped(densities: Array, cap: ArrayLike) -> Array:
+    """Densities that level off at about `cap` times their median, which stays as it is.
+
+    At the dense centre of k-space, the errors of maps and trajectory outweigh the noise.
+    """
+    # A sample that is left out has a stand-in of exactly 1.
+    median = jnp.nan_to_num(jnp.nanmedian(jnp.where(densities == 1, jnp.nan, densities)), nan=1)
+    return densities * (1 + cap) / (densities / median + cap)
+
+
+def density(
+    points: Array,
+    shape: tuple[int, ...],
+    support: Support | None = None,
+    kept: AnyArray | None = None,
+) -> Array:
+    """Σ_j |⟨a_i, a_j⟩|² / ‖a_i‖² for each row a_i of the transform on this support.
+
+    This is the single-channel preconditioner of Ong, Uecker and Lustig (2020). The sum over pairs
+    is a filter by the autocorrelation of the support, which is twice as wide.
+    """
+    inside = jnp.asarray((support or Support.whole(shape)).inside, points.dtype)
+    doubled = tuple(2 * n for n in inside.shape)
+    rescaled = lax.stop_gradient(points) * jnp.array(doubled, points.dtype) / jnp.array(shape)
+    fourier = NonUniformFourier.of(rescaled, doubled, _ROUGH_WIDTH)
+    overlaps = jnp.fft.irfftn(abs_squared(jnp.fft.rfftn(inside, doubled)), doubled)
+    factor = math.prod(doubled) / math.prod(shape) / jnp.maximum(inside.sum(), 1)
+    ones = jnp.ones_like(fourier.phases)
+    spread = fourier.adjoint(ones if kept is None else ones * kept.ravel())
+    crowding = fourier(scale(factor * jnp.fft.fftshift(overlaps), spread)).real
+    return jnp.maximum(crowding, jnp.maximum(inside.sum(), 1) / math.prod(shape))

@@ -1,7 +1,7 @@
-"""The problem on a slab: some neighbouring places along an axis that the operators leave separate.
+"""The problem on a slab: neighbouring positions along an axis that the operators leave separate.
 
-Only g joins a slab to the rest of x, through the differences across its two faces. Their dual
-variables are held, which makes them a constant pull. Axes here count from the end.
+Only g joins a slab to the rest of x, through the differences across its two boundaries. Their
+dual variables, the halo, are fixed, so they add a constant to z. Axes here count from the end.
 """
 
 import jax
@@ -11,8 +11,15 @@ from jax.typing import ArrayLike
 
 from spdhg_jax._core.indexing import resized, taken
 from spdhg_jax._core.pytree import Pytree, static
-from spdhg_jax._core.shapes import is_shape, placeholders
-from spdhg_jax._core.vectors import Vector, abs_squared, add, safe_sqrt, subtract
+from spdhg_jax._core.vectors import (
+    Vector,
+    abs_squared,
+    add,
+    is_shape,
+    placeholders,
+    safe_sqrt,
+    subtract,
+)
 from spdhg_jax.functionals import Functional, GroupL1
 from spdhg_jax.functionals.base import Composite
 from spdhg_jax.functionals.inner_solver import Terms
@@ -27,7 +34,7 @@ class _OperatorOnSlab(Operator):
     """It cuts its arrays when it is called, so that a block that is not drawn costs nothing."""
 
     whole: Operator
-    places: Array
+    positions: Array
     axis: int = static()
 
     def __call__(self, x: Array) -> Vector:
@@ -38,16 +45,16 @@ class _OperatorOnSlab(Operator):
 
     @property
     def _part(self) -> Operator:
-        return _cut(self.whole, self.axis, self.places)
+        return _cut(self.whole, self.axis, self.positions)
 
 
 class _FunctionalOnSlab(Functional):
     whole: Functional
-    places: Array
+    positions: Array
     axis: int = static()
 
     def conjugate_prox(self, v: Vector, step: ArrayLike) -> Vector:
-        return taken(self.whole, self.axis, self.places).conjugate_prox(v, step)
+        return taken(self.whole, self.axis, self.positions).conjugate_prox(v, step)
 
 
 class _TermsOnSlab(Functional):
@@ -67,7 +74,7 @@ class Cut(Pytree):
     obstacle: str | None = static(default=None)
     """Why the blocks cannot be cut."""
     has_local_g: bool = static(default=False)
-    """Whether g joins each place to its neighbours at most."""
+    """Whether g joins each position to its neighbours at most."""
 
 
 def cutting_axes(problem: Problem) -> tuple[int, ...] | None:
@@ -91,7 +98,9 @@ def _traced_cut(problem: Problem) -> Cut:
     blocks = [stack[0] for stack in problem.blocks]
     for A, f in blocks:
         if (pair := A.separate_axes) is None:
-            return Cut(obstacle="an operator has no separate_axes, so it joins all the places of x")
+            return Cut(
+                obstacle="an operator has no separate_axes, so it joins all the positions of x"
+            )
         axis, y = pair[0] - x.ndim, jax.eval_shape(A, x)
         if A.on_slab(axis, jnp.arange(1)) is None:
             return Cut(obstacle=f"the operator {type(A).__name__} has no on_slab")
@@ -118,7 +127,7 @@ def has_local_g(problem: Problem, axis: int) -> bool:
 
 
 def _is_sum(f: Functional, like: Vector) -> bool:
-    """Whether it is a sum over the places of its argument, with which its arrays broadcast."""
+    """Whether it is a sum over the positions of its argument, with which its arrays broadcast."""
 
     def broadcasts(array: Array, leaf: Array) -> bool:
         lengths = zip(jnp.shape(array)[::-1], leaf.shape[::-1], strict=False)
@@ -130,49 +139,49 @@ def _is_sum(f: Functional, like: Vector) -> bool:
 
 
 def _is_built_in(f: Functional) -> bool:
-    """A user's may hold arrays that are not its fields, or count the places of its argument."""
+    """A user's may hold arrays that are not its fields, or count the positions of its argument."""
     parts = f.children if isinstance(f, Composite) else []
     return type(f).__module__.startswith("spdhg_jax.") and all(map(_is_built_in, parts))
 
 
-def blocks_on_slab(problem: Problem, axes: tuple[int, ...], places: Array) -> tuple[Blocks, ...]:
+def blocks_on_slab(problem: Problem, axes: tuple[int, ...], positions: Array) -> tuple[Blocks, ...]:
     def stack_on_slab(stack: Blocks, result_axis: int) -> Blocks:
         return stack.replace(
-            operator=_OperatorOnSlab(stack.operator, places[None], axes[0]),
-            f=_FunctionalOnSlab(stack.f, places[None], result_axis),
+            operator=_OperatorOnSlab(stack.operator, positions[None], axes[0]),
+            f=_FunctionalOnSlab(stack.f, positions[None], result_axis),
         )
 
     return tuple(map(stack_on_slab, problem.blocks, axes[1:]))
 
 
 def with_g_on_slab(
-    problem: Problem, axis: int, places: Array, duals: tuple[Vector, ...]
+    problem: Problem, axis: int, positions: Array, duals: tuple[Vector, ...]
 ) -> tuple[Problem, tuple[Vector, ...]]:
-    """Also the part to hold of the `duals`, those of g's inner solver on this slab."""
+    """Also the halo part of the `duals`, those of g's inner solver on this slab."""
     method = problem.prox_method
 
     def term_on_slab(term: tuple[Operator, Functional], p: Vector) -> tuple[tuple, Vector]:
-        K, h = _cut(term[0], axis, places), taken(term[1], axis, places)
-        held = subtract(p, own_duals(K, p))
+        K, h = _cut(term[0], axis, positions), taken(term[1], axis, positions)
+        halo = subtract(p, own_duals(K, p))
         if isinstance(h, GroupL1) and isinstance(K, SlabGradient):
-            # The rest of a group has what its held part leaves of the ball.
-            room = jnp.square(h.weight) - add(*map(abs_squared, held))
+            # The rest of a group has what its halo part leaves of the ball.
+            room = jnp.square(h.weight) - add(*map(abs_squared, halo))
             h = h.replace(weight=safe_sqrt(jnp.maximum(room, 0)))
-        return (K, h), held
+        return (K, h), halo
 
-    part = problem.replace(shape=resized(problem.shape, axis, places), division=None)
+    part = problem.replace(shape=resized(problem.shape, axis, positions), division=None)
     if type(method) is not DualAscent:
-        return part.replace(g=taken(problem.g, axis, places)), ()
-    terms, held = zip(*map(term_on_slab, method.terms, duals), strict=True)
-    return part.replace(g=_TermsOnSlab(terms=terms, least_inner_steps=method.steps)), held
+        return part.replace(g=taken(problem.g, axis, positions)), ()
+    terms, halo = zip(*map(term_on_slab, method.terms, duals), strict=True)
+    return part.replace(g=_TermsOnSlab(terms=terms, least_inner_steps=method.steps)), halo
 
 
 def own_duals(K: Operator, p: Vector) -> Vector:
-    """Those of a term on a slab, with 0 for the ones across its faces."""
+    """Those of a term on a slab, with 0 for the ones across its boundaries."""
     return K.inside(p) if isinstance(K, SlabGradient) else p
 
 
-def _cut(A: Operator, axis: int, places: Array) -> Operator:
-    part = A.on_slab(axis, places)
+def _cut(A: Operator, axis: int, positions: Array) -> Operator:
+    part = A.on_slab(axis, positions)
     assert part is not None  # as `find_cut` has seen
     return part

@@ -145,8 +145,8 @@ class Divided(Operator):
 
     def on_device(self) -> Operator:
         """Where its arrays are a device's parts. `on_slab` gives the shapes and the shared ones."""
-        places = jnp.arange(self.division.thickness, dtype=jnp.int32)
-        part = self.whole.on_slab(self.division.axes[0], places)
+        positions = jnp.arange(self.division.thickness, dtype=jnp.int32)
+        part = self.whole.on_slab(self.division.axes[0], positions)
         return map_divided(lambda _, own, __: own, self.axes, part, self.whole)
 
     def _on_devices(self, apply: Any, v: Vector, axis: int, result_axis: int) -> Vector:
@@ -173,7 +173,7 @@ class Divided(Operator):
         )(self, v)
 
 
-def axes_of_places(stack: Blocks, division: Division) -> Axes:
+def axes_of_positions(stack: Blocks, division: Division) -> Axes:
     """Those of the operator's arrays that differ from slab to slab."""
     axis, found = division.axes[0], []
 
@@ -186,11 +186,11 @@ def axes_of_places(stack: Blocks, division: Division) -> Axes:
         found.extend(jax.tree.leaves(varies))
         return part, varies[0]
 
-    def cut(stack: Blocks, places: Array) -> Any:
-        return probe((places, jax.tree.leaves(stack[0][0].on_slab(axis, places))))[1]
+    def cut(stack: Blocks, positions: Array) -> Any:
+        return probe((positions, jax.tree.leaves(stack[0][0].on_slab(axis, positions))))[1]
 
-    places = jax.ShapeDtypeStruct((2, 1), jnp.int32)
-    parts = jax.eval_shape(jax.vmap(cut, (None, 0)), stack, places)
+    positions = jax.ShapeDtypeStruct((2, 1), jnp.int32)
+    parts = jax.eval_shape(jax.vmap(cut, (None, 0)), stack, positions)
     wholes = jax.eval_shape(lambda stack: jax.tree.leaves(stack[0][0]), stack)
 
     def axis_of(whole: Array, part: Array, varies: bool) -> int | None:
@@ -210,12 +210,12 @@ def axes_of_places(stack: Blocks, division: Division) -> Axes:
 def _not_taken(stack: Blocks) -> InputError:
     return InputError(
         f"problem cannot be cut into slabs: the on_slab of {type(stack.operator).__name__} makes "
-        "new arrays from the places; let it only take those places of the arrays that it has"
+        "new arrays from the positions; let it only take those positions of the arrays that it has"
     )
 
 
 class Padded(Composite):
-    """f of the places that are not padding."""
+    """f of the positions that are not padding."""
 
     f: Functional
     division: Division = static()
@@ -248,8 +248,8 @@ class Padded(Composite):
 
     @property
     def _is_real(self) -> Array:
-        places = jnp.arange(self.division.thickness * self.division.mesh.size)
-        return along(self.axis, places < self.division.length)
+        positions = jnp.arange(self.division.thickness * self.division.mesh.size)
+        return along(self.axis, positions < self.division.length)
 
     def _cropped(self, tree: Any) -> Any:
         return self.division.cropped(tree, self.division.axes_in(tree, self.axis))

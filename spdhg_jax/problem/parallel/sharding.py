@@ -14,7 +14,7 @@ from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax.errors import InputError
 from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.problem.parallel.cutting import find_cut
-from spdhg_jax.problem.parallel.division import Axes, Divided, Division, Padded, axes_of_places
+from spdhg_jax.problem.parallel.division import Axes, Divided, Division, Padded, axes_of_positions
 from spdhg_jax.problem.parallel.shares import AXIS, SPLIT, WHOLE, padded_count, stacked_spec
 from spdhg_jax.problem.problem import Problem, check_problem
 
@@ -55,7 +55,7 @@ def shard_slabs(problem: Problem, devices: Devices = None) -> Problem:
         return jax.tree.map(lambda leaf, spec: _place(leaf, division.mesh, spec), tree, specs)
 
     def divided(stack: Blocks, result_axis: int) -> Blocks:
-        axes = axes_of_places(stack, division)
+        axes = axes_of_positions(stack, division)
         A = Divided(placed(stack.operator, axes), problem.shape, division, axes, result_axis)
         f = placed(stack.f, division.axes_in_stack(stack.f, result_axis))
         return stack.replace(
@@ -154,7 +154,7 @@ def _mesh(devices: Devices) -> Mesh:
 
 
 def _place(leaf: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
-    """`leaf` on the mesh. An axis that is split is padded with copies of its last place."""
+    """`leaf` on the mesh. An axis that is split is padded with copies of its last position."""
     if not isinstance(leaf, Array | np.ndarray):
         return leaf
     sharding = NamedSharding(mesh, spec)
@@ -164,8 +164,8 @@ def _place(leaf: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
     def cut(index: tuple[slice, ...] | None) -> Array | np.ndarray:
         if axis is None or shape == leaf.shape:
             return leaf[index] if index else leaf
-        places = np.arange(shape[axis], dtype=np.int32)[index[axis] if index else ...]
-        return leaf.take(np.minimum(places, leaf.shape[axis] - 1), axis)
+        positions = np.arange(shape[axis], dtype=np.int32)[index[axis] if index else ...]
+        return leaf.take(np.minimum(positions, leaf.shape[axis] - 1), axis)
 
     if not checks.is_concrete(leaf):
         # `device_put` cannot send a traced array to another process.

@@ -5,8 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spdhg_jax._core.calibration_region import central_box
-from spdhg_jax._core.scan import Scan, calibration_mask, kspace_of, of_slice, trajectory_of
+from spdhg_jax._core.scan import (
+    Scan,
+    calibration_mask,
+    central_box,
+    kspace_of,
+    of_slice,
+    trajectory_of,
+)
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.calibration.espirit import (
     LARGEST_REGION,
@@ -14,8 +20,13 @@ from spdhg_jax.mri.calibration.espirit import (
     calibration_box,
     margins,
 )
-from spdhg_jax.mri.calibration.filling import filled
-from spdhg_jax.mri.calibration.frames import are_alike, averaged, principal_looks, shared_centre
+from spdhg_jax.mri.calibration.frames import (
+    are_alike,
+    averaged,
+    filled,
+    principal_images,
+    shared_centre,
+)
 from spdhg_jax.mri.calibration.gridding import gridded_centre
 from spdhg_jax.mri.calibration.refining import Middle, coarse_grid
 from spdhg_jax.recon.slices.samples import Index, Samples, slice_name
@@ -27,8 +38,8 @@ _AT_THE_CENTRE = 0.25  # cycles; samples this near agree, whichever way their sp
 
 
 class Centre(NamedTuple):
-    looks: np.ndarray
-    """`(look, coil, *grid)`, centred: one image, or a few mixtures of the frames."""
+    calibration_images: np.ndarray
+    """`(image, coil, *grid)`, centred: one image, or a few mixtures of the frames."""
     sampled: np.ndarray
 
     @property
@@ -62,8 +73,8 @@ def centre_of(scan: Scan, samples: Samples, index: Index) -> Centre:
 def _centre(scan: Scan, samples: Samples, index: Index) -> Centre:
     images = samples.images_with_data(index)
     if scan.trajectory is not None:
-        looks = _gridded(scan, samples, images)
-        return Centre(looks, np.ones(looks.shape[2:], bool))
+        calibration_images = _gridded(scan, samples, images)
+        return Centre(calibration_images, np.ones(calibration_images.shape[2:], bool))
     source = scan.kspace if scan.calibration is None else scan.calibration
     box, rank = _middle(scan), len(scan.image_shape)
     masks = np.stack([calibration_mask(scan, i, samples.masks[i])[box] for i in images])
@@ -91,7 +102,7 @@ def first_column(scan: Scan, samples: Samples, images: list[Index]) -> np.ndarra
 
 
 def middles(scan: Scan, samples: Samples, series: Index) -> tuple[np.ndarray, np.ndarray]:
-    """Samples `(frame, coil, …)` at places that the frames have in common, and which are there."""
+    """Samples `(frame, coil, …)` where the frames overlap, and which of them were acquired."""
     images = samples.images_with_data(series)
     if scan.trajectory is None:
         box = _middle(scan)
@@ -110,13 +121,13 @@ def _middle(scan: Scan) -> tuple[slice, ...]:
     return tuple(slice(max(n // 2 - _REACH, 0), n // 2 + _REACH + 1) for n in scan.image_shape)
 
 
-def _trimmed(looks: np.ndarray, sampled: np.ndarray) -> Centre:
+def _trimmed(calibration_images: np.ndarray, sampled: np.ndarray) -> Centre:
     """The calibration region, with as much padding as keeps it centred."""
     box = calibration_box(sampled, _FEWEST_LINES)
     sides = margins(box, sampled.shape)
     padding = [(max(0, after - before), max(0, before - after - 1)) for before, after in sides]
     mask = np.pad(sampled[box], padding)
-    return Centre(np.pad(looks[:, :, *box], [(0, 0), (0, 0), *padding]), mask)
+    return Centre(np.pad(calibration_images[:, :, *box], [(0, 0), (0, 0), *padding]), mask)
 
 
 def samples_near(
@@ -136,14 +147,18 @@ def samples_near(
 def _gridded(scan: Scan, samples: Samples, images: list[Index]) -> np.ndarray:
     parts, points = samples_near(scan, samples, images, _REACH)
     if all(np.array_equal(other, points[0]) for other in points[1:]):
-        looks, pooled = np.stack(parts), points[0]
-        looks = principal_looks(looks) if len(looks) > 1 else looks
+        calibration_images, pooled = np.stack(parts), points[0]
+        calibration_images = (
+            principal_images(calibration_images)
+            if len(calibration_images) > 1
+            else calibration_images
+        )
     else:
-        looks, pooled = np.concatenate(parts, 1)[None], np.concatenate(points)
+        calibration_images, pooled = np.concatenate(parts, 1)[None], np.concatenate(points)
     # Fitted as so many coils, the looks keep their sizes.
-    coils = looks.reshape(-1, len(pooled)) if len(pooled) else np.zeros((1, 0))
+    coils = calibration_images.reshape(-1, len(pooled)) if len(pooled) else np.zeros((1, 0))
     centre = gridded_centre(coils / (np.abs(coils).max(initial=0) or 1), pooled, scan.image_shape)
-    return centre.reshape(len(looks), scan.coils, *centre.shape[1:])
+    return centre.reshape(len(calibration_images), scan.coils, *centre.shape[1:])
 
 
 def coarse_samples(scan: Scan, samples: Samples, index: Index) -> Middle:

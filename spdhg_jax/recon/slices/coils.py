@@ -1,4 +1,4 @@
-"""The virtual coils that a scan is solved with: its own, whitened and perhaps compressed."""
+"""The virtual coils of a scan, and their zero-filled images."""
 
 import itertools
 
@@ -7,10 +7,17 @@ import numpy as np
 from jax import Array
 
 from spdhg_jax._core.scan import Scan, kspace_of, release_pages
+from spdhg_jax.io.fourier import to_image
 from spdhg_jax.mri.calibration import mixing
+from spdhg_jax.mri.calibration.mixing import mixed
+from spdhg_jax.mri.encoding import off_grid
 from spdhg_jax.mri.fourier import Fourier
+from spdhg_jax.mri.inspection.image import mean_brightness, zero_filled_power
 from spdhg_jax.mri.sense import pack
-from spdhg_jax.recon.slices.samples import Index, Samples
+from spdhg_jax.recon.slices.samples import Index, Samples, is_shared
+
+# The virtual coils that a scan is solved with: its own, whitened and perhaps compressed.
+
 
 _MOST_AT_ONCE = 2**22  # entries of k-space to copy; more go a coil at a time
 _COMPRESSION_SAMPLES = 2**16  # of each slice; the strongest hold nearly all of the covariance
@@ -72,5 +79,67 @@ class Coils:
         kspace = kspace_of(self._scan, index)
         strengths = sum(map(np.abs, kspace)) * self._samples.kept(index)
         ranked = np.argsort(strengths, axis=None)[-_COMPRESSION_SAMPLES:]
-        places = np.unravel_index(ranked, kspace.shape[1:])
-        return np.stack([coil[places] for coil in kspace]) * (strengths[places] > 0)
+        positions = np.unravel_index(ranked, kspace.shape[1:])
+        return np.stack([coil[positions] for coil in kspace]) * (strengths[positions] > 0)
+
+
+# What zero-filled images give: the scale of the data, and the first x of a series in time.
+
+
+_ACCURACY = 3e-3  # of the NUFFT; a mean hardly feels the error
+_FAINTEST = 0.1  # of the maps' largest power; dividing by less would amplify the noise
+
+
+def brightness(scan: Scan, samples: Samples, coils: Coils) -> float:
+    """That of the brightest slice's zero-filled root-sum-of-squares."""
+
+    def transform(index: Index) -> Fourier:
+        points, kept = samples.points(index), samples.kept(index) if has_gaps else None
+        return off_grid(points, scan.image_shape, _ACCURACY, kept=kept, is_measured=False)
+
+    has_gaps = bool(samples.spikes or samples.padding)
+    is_fixed = scan.trajectory is not None and is_shared(scan.trajectory, 3) and not has_gaps
+    shared = transform(samples.slices[0]) if is_fixed else None
+
+    def of_slice(index: Index) -> float:
+        kspace = kspace_of(scan, index)
+        # The squares of data as small or large as a scanner's may not fit float32.
+        unit = _size(kspace, samples.masks[index])
+        scaled = (coil * (1 / unit) for coil in mixed(coils.mix, kspace))
+        virtual = (coil.astype(np.complex64, copy=False) for coil in scaled)
+        if scan.trajectory is not None:
+            fourier = shared or transform(index)
+            power = np.asarray(zero_filled_power(fourier, np.stack(list(virtual))))
+        else:
+            power = np.asarray(sum(_power(coil, samples.masks[index]) for coil in virtual))
+            release_pages(kspace)
+        return unit * mean_brightness(power)
+
+    return max(map(of_slice, samples.slices))
+
+
+def _size(kspace: np.ndarray, mask: np.ndarray) -> float:
+    """The peak of a few rows through the centre, or else of all."""
+    middle = np.abs(kspace[:, len(mask) // 2] * mask[len(mask) // 2]).max()
+    return float(middle or max(np.abs(coil).max() for coil in kspace))
+
+
+def _power(coil: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """In NumPy, which has nothing to compile. It overwrites the coil."""
+    coil *= mask
+    image = np.fft.ifftn(coil, norm="ortho", out=coil)
+    return image.real**2 + image.imag**2
+
+
+def time_average(
+    scan: Scan, samples: Samples, coils: Coils, series: Index, maps: np.ndarray
+) -> np.ndarray:
+    """`(set, *image_shape)` in the solver's order, for such `(set, coil, …)` maps on the grid."""
+    frames = samples.images_with_data(series)
+    total = sum(kspace_of(scan, index) * samples.masks[index] for index in frames)
+    visits = sum(samples.masks[index].astype(np.float32) for index in frames)
+
+    virtual = mixed(coils.mix, total / np.maximum(visits, 1))
+    images = np.stack([samples.ordered(to_image(coil, range(coil.ndim))) for coil in virtual])
+    power = np.sum(np.abs(maps) ** 2, 1)
+    return np.sum(maps.conj() * images, 1) / np.maximum(power, _FAINTEST * power.max() or 1)

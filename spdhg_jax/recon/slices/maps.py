@@ -10,7 +10,7 @@ from jax import Array
 
 from spdhg_jax._core.scan import Scan, of_slice
 from spdhg_jax.errors import InputError
-from spdhg_jax.mri.calibration import mixing, subspace
+from spdhg_jax.mri.calibration import espirit, mixing
 from spdhg_jax.mri.calibration.espirit import common_maps
 from spdhg_jax.mri.calibration.refining import Calibration, refined
 from spdhg_jax.recon.settings import ReconSettings
@@ -114,18 +114,20 @@ class Maps:
 
     def _estimate(self, owner: Index) -> Array:
         centre, ordered = centre_of(self._scan, self._samples, owner), self._samples.ordered
-        (looks, sampled), mix, gains = centre, self._coils.mix, self._coils.gains
-        unit = float(np.abs(looks).max()) or 1
-        virtual = mixing.mixed_maps(mix, looks / unit).astype(np.complex64)
+        (calibration_images, sampled), mix, gains = centre, self._coils.mix, self._coils.gains
+        unit = float(np.abs(calibration_images).max()) or 1
+        virtual = mixing.mixed_maps(mix, calibration_images / unit).astype(np.complex64)
         calibration = Calibration(virtual, sampled)
         if self._refines:
             suits = centre.suits_espirit(self._scan.image_shape)
             calibration = self._refine(owner, calibration if suits else None, unit)
-        region = ordered(calibration.looks), ordered(calibration.sampled)
+        region = ordered(calibration.calibration_images), ordered(calibration.sampled)
         shape, noise = self._samples.shape, self._noise / unit
         maps = common_maps(*region, shape, self.sets, noise, self.reference, calibration.threshold)
         if mix is not None and gains is not None:
-            maps = maps * mixing.intensity_correction(np.asarray(maps), mix, gains, looks / unit)
+            maps = maps * mixing.intensity_correction(
+                np.asarray(maps), mix, gains, calibration_images / unit
+            )
         if self.kept is not None:
             self.kept[owner] = np.array(maps)
         return maps
@@ -141,7 +143,11 @@ class Maps:
 
     def _reference_coil(self, owners: list[Index]) -> int:
         """One for the whole stack, so that the phase runs on from slice to slice."""
-        looks = (centre_of(self._scan, self._samples, owner).looks for owner in owners)
-        virtual = (mixing.mixed_maps(self._coils.mix, each.astype(complex)) for each in looks)
-        mixtures = np.stack([subspace.principal_coils(each)[:, 0] for each in virtual])
-        return int(subspace.reference_coil(mixtures))
+        calibration_images = (
+            centre_of(self._scan, self._samples, owner).calibration_images for owner in owners
+        )
+        virtual = (
+            mixing.mixed_maps(self._coils.mix, each.astype(complex)) for each in calibration_images
+        )
+        mixtures = np.stack([espirit.principal_coils(each)[:, 0] for each in virtual])
+        return int(espirit.reference_coil(mixtures))

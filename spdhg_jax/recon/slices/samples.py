@@ -5,21 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from spdhg_jax._core.scan import (
-    Scan,
-    kspace_of,
-    sampling_mask,
-    trajectory_of,
-    without_repeats,
-)
+from spdhg_jax._core.scan import Scan, kspace_of, sampling_mask, trajectory_of, without_repeats
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.encoding import off_grid, on_grid
 from spdhg_jax.mri.fourier import Fourier, choose_layout, is_constant
 
 Index = tuple[int, ...]
-"""A slice's place in the stack. A volume counts as one slice.
+"""A slice's position in the stack. A volume counts as one slice.
 
-Without the frames' place, which is the first, it names a series: all the frames of that slice.
+Without the frames' position, which is the first, it names a series: all the frames of that slice.
 """
 
 Places = tuple[np.ndarray, ...]
@@ -34,7 +28,7 @@ class Samples:
         masks: Those of the slices that have data.
         order: The image's axes as the solver has them: whole readouts first, where they leave
             the loop.
-        spikes: For each slice that has any, the places that its mask leaves out for them.
+        spikes: For each slice that has any, the positions that its mask leaves out for them.
         padding: For each slice whose shots end in zeros, their lengths without those.
         basis_lengths: What the columns of the basis are divided by, if they are.
         centres: The first few that `centre_of` has found, since several choices look at each.
@@ -52,8 +46,8 @@ class Samples:
         self.centres: dict[Index, Any] = {}
         self.lock = threading.Lock()
         # A slice's frames follow each other, since they share its maps.
-        places = sorted(np.ndindex(scan.stack_shape), key=lambda index: index[::-1])
-        masks = {index: sampling_mask(scan, index) for index in places}
+        positions = sorted(np.ndindex(scan.stack_shape), key=lambda index: index[::-1])
+        masks = {index: sampling_mask(scan, index) for index in positions}
         self.padding: dict[Index, np.ndarray] = {}
         if scan.trajectory is not None:
             self.padding = {i: _lengths(m) for i, m in masks.items() if not m[:, -2:].any(1).all()}
@@ -143,8 +137,8 @@ class Samples:
 
 def spread_over(indices: list[Index]) -> list[Index]:
     """A few, away from the ends of the stack, where there is often no object."""
-    places = np.linspace(0, len(indices), _LOOKS + 2)[1:-1].astype(int)
-    return [indices[i] for i in np.unique(places)]
+    positions = np.linspace(0, len(indices), _LOOKS + 2)[1:-1].astype(int)
+    return [indices[i] for i in np.unique(positions)]
 
 
 def slice_name(index: Index) -> str:

@@ -27,8 +27,8 @@ _NUDGE = 3e-3  # of a prox's argument: far above rounding, and small enough to c
 
 
 @program
-def measure_curvature(solver: Solver, now: Progress) -> Convergence:
-    (problem, steps, state), epochs = solver.at(now), now.interval
+def measure_curvature(solver: Solver, progress: Progress) -> Convergence:
+    (problem, steps, state), epochs = solver.at(progress), progress.interval
     x, g, tau = state.x, problem.g, steps.tau
     count = solver.sampling._steps_an_epoch(steps.probabilities)
 
@@ -59,7 +59,7 @@ def measure_curvature(solver: Solver, now: Progress) -> Convergence:
     pushes = (sum_blocks(problem, excited, weights), _subgradient(problem, steps, state))
     start = add(*(_unit(scale(root, push)) for push in pushes))
     rate = jnp.stack([state.epoch.astype(tau.dtype), least_eigenvalue(hessian, start), tau.mean()])
-    return solver.termination.with_curvature(now.termination, rate)
+    return solver.termination.with_curvature(progress.termination, rate)
 
 
 def _slopes(prox: Callable[[Vector], Vector], v: Vector) -> Vector:

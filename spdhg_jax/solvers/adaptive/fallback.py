@@ -22,19 +22,21 @@ from spdhg_jax.solvers.step_sizes import MARGIN, nonzero
 _RUNAWAY = 0.1  # the share of x that still moves between two checks, after a stall
 
 
-@program(donate_argnames="now")
-def fall_back(solver: Solver, until: Array, now: Progress) -> Progress:
+@program(donate_argnames="progress")
+def fall_back(solver: Solver, until: Array, progress: Progress) -> Progress:
     """The epochs up to the next check. Iterates that have diverged are a worse start than 0."""
-    problem, steps, state = solver.at(now)
-    is_sound = now.fell_back | (now.termination.speeds[-1, 1] * now.interval < _RUNAWAY)
+    problem, steps, state = solver.at(progress)
+    is_sound = progress.fell_back | (
+        progress.termination.speeds[-1, 1] * progress.interval < _RUNAWAY
+    )
     zero = init(problem).replace(
         epoch=state.epoch, prox_state=problem.prox_method.init(state.x, steps.tau)
     )
-    state, checked = where(is_sound, (state, now.checked), (zero, snapshot(zero)))
-    state = _proven_epochs(problem, steps, solver.key, state, solver.next_stop(now, until))
-    distance = jnp.where(is_sound, now.termination.distance, jnp.inf)
-    found = now.termination.replace(status=jnp.int32(Status.RUNNING), distance=distance)
-    return now.replace(
+    state, checked = where(is_sound, (state, progress.checked), (zero, snapshot(zero)))
+    state = _proven_epochs(problem, steps, solver.key, state, solver.next_stop(progress, until))
+    distance = jnp.where(is_sound, progress.termination.distance, jnp.inf)
+    found = progress.termination.replace(status=jnp.int32(Status.RUNNING), distance=distance)
+    return progress.replace(
         iterate=state, checked=checked, termination=found, fell_back=jnp.asarray(True)
     )
 
@@ -46,9 +48,11 @@ def _proven_epochs(problem: Problem, steps: Steps, key: Array, state: State, end
         is_used = isinstance(exact.prox_method, Repeated)
         return new if is_used else new.replace(prox_state=state.prox_state)
     y, duals = new.y[: len(state.y)], jax.tree.map(lambda leaf: leaf[0], new.y[len(state.y) :])
-    pull = add(*(K.adjoint(p) for (K, _), p in zip(terms, duals, strict=True)))
-    inner = state.prox_state._replace(duals=duals, subgradient=pull)
-    return new.replace(y=y, z=new.z - pull, z_bar=new.z_bar - pull, prox_state=inner)
+    inner_adjoint = add(*(K.adjoint(p) for (K, _), p in zip(terms, duals, strict=True)))
+    inner = state.prox_state._replace(duals=duals, subgradient=inner_adjoint)
+    return new.replace(
+        y=y, z=new.z - inner_adjoint, z_bar=new.z_bar - inner_adjoint, prox_state=inner
+    )
 
 
 def dualized(problem: Problem, steps: Steps, state: State) -> tuple[Problem, Steps, State]:
@@ -58,9 +62,9 @@ def dualized(problem: Problem, steps: Steps, state: State) -> tuple[Problem, Ste
     if terms := block_terms(problem):
         norms = nonzero(jnp.array([K.norm(problem.dtype) for K, _ in terms], steps.sigma.dtype))
         sigma_over_p = jnp.append(sigma_over_p, MARGIN / (steps.tau.max() * norms**2))
-        duals, pull = state.prox_state.duals, state.prox_state.subgradient
+        duals, inner_adjoint = state.prox_state.duals, state.prox_state.subgradient
         y = state.y + jax.tree.map(lambda leaf: leaf[None], duals)
-        state = state.replace(y=y, z=state.z + pull, z_bar=state.z_bar + pull)
+        state = state.replace(y=y, z=state.z + inner_adjoint, z_bar=state.z_bar + inner_adjoint)
     if not isinstance(exact.prox_method, Repeated):
         state = state.replace(prox_state=())
     p = Uniform().probabilities(sigma_over_p)

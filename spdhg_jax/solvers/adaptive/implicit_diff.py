@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.forward_only import NoReverseDerivative, forward_only
+from spdhg_jax._core.control import NoReverseDerivative, forward_only
 from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.vectors import (
@@ -71,10 +71,10 @@ class Ended(Pytree):
     is_near: Array
 
 
-def with_derivative(solver: Solver, now: Progress) -> tuple[Array, tuple[Vector, ...]]:
+def with_derivative(solver: Solver, progress: Progress) -> tuple[Array, tuple[Vector, ...]]:
     """The run's x and y, with the saddle point's derivative with respect to the problem."""
-    problem, iterate = solver.problem, now.iterate
-    found, tol = now.termination, solver.termination.tol
+    problem, iterate = solver.problem, progress.iterate
+    found, tol = progress.termination, solver.termination.tol
     if isinstance(iterate.prox_state, SkipState):
         problem = problem.replace(prox_policy=ProxPolicy())
         iterate = iterate.replace(prox_state=())
@@ -82,9 +82,9 @@ def with_derivative(solver: Solver, now: Progress) -> tuple[Array, tuple[Vector,
     steady = found.replace(extrapolated=jnp.fmin(found.extrapolated, 2 * distance_at_most(found)))
     distance = jnp.where(found.is_confirmed, found.distance, solver.termination.distance(steady))
     is_near = distance <= jnp.maximum(tol, _NEAR_ENOUGH)
-    steps = solver.rule.steps(now.rule)
+    steps = solver.rule.steps(progress.rule)
     run = Ended(
-        iterate, steps, solver.sampling, now.seen, solver.key, tol, solver.max_epochs, is_near
+        iterate, steps, solver.sampling, progress.seen, solver.key, tol, solver.max_epochs, is_near
     )
     return _saddle_point(problem, run)[:2]
 
@@ -150,8 +150,8 @@ def _tangent(problem: Problem, run: Ended, point: Point, change: Problem) -> Poi
             residual,
             push,
             solve=lambda _, push: _solve(exact, run, point, push),
-            transpose_solve=lambda _, pull: conjugated(
-                _solve_transposed(exact, run, point, conjugated(pull))
+            transpose_solve=lambda _, inner_adjoint: conjugated(
+                _solve_transposed(exact, run, point, conjugated(inner_adjoint))
             ),
         )
     except NoReverseDerivative:  # JAX traces the transpose even for forward mode
@@ -163,7 +163,7 @@ def _solve(problem: Problem, run: Ended, point: Point, push: Point) -> Point:
     return _unless_lost(has_settled | ~run.is_near, Point(end.x, end.y, end.prox_state[0]))
 
 
-def _solve_transposed(problem: Problem, run: Ended, point: Point, pull: Point) -> Point:
+def _solve_transposed(problem: Problem, run: Ended, point: Point, inner_adjoint: Point) -> Point:
     """In the unknowns τ T′ᵀ(x̄) and −σ T′ᵀ(ȳ), the transposed system is the plain one."""
     steps = run.steps
 
@@ -171,12 +171,14 @@ def _solve_transposed(problem: Problem, run: Ended, point: Point, pull: Point) -
         at, sigma = row[0], steps.sigma[i]
         return LinearisedBlock(f, at, zeros_like(at)).conjugate_prox(scale(-sigma, row[1]), sigma)
 
-    rows = tuple(zip(_arguments(problem, steps, point)[1], pull.y, strict=True))
-    force = pull._replace(y=map_rows(problem, through_prox, rows))
+    rows = tuple(zip(_arguments(problem, steps, point)[1], inner_adjoint.y, strict=True))
+    force = inner_adjoint._replace(y=map_rows(problem, through_prox, rows))
     end, has_settled = _run(problem, run, point, force, transposed=True)
     v, y = _arguments(problem, steps, Point(end.x, end.y, []))
     y = map_rows(problem, lambda i, A, f, row: scale(-1 / steps.sigma[i], row), y)
-    found = Point(scale(1 / steps.tau, v) + pull.x, add(y, pull.y), end.prox_state[0])
+    found = Point(
+        scale(1 / steps.tau, v) + inner_adjoint.x, add(y, inner_adjoint.y), end.prox_state[0]
+    )
     return _unless_lost(run.is_near & has_settled, found)
 
 
@@ -256,8 +258,8 @@ class LinearisedG(Functional):
         method, at = choose_prox(self.g, v.shape, self.policy), (self.at, _floats(self.state))
         prox = functools.partial(_warm_prox, method, step, self.state)
         if self.transposed:
-            pull = scale(1 / step, v) + self.force.x, state[0]
-            x, inner = conjugated(jax.vjp(prox, *at)[1](conjugated(pull)))
+            inner_adjoint = scale(1 / step, v) + self.force.x, state[0]
+            x, inner = conjugated(jax.vjp(prox, *at)[1](conjugated(inner_adjoint)))
             return scale(step, x), (inner,)
         x, inner = jax.jvp(prox, at, (v, state[0]))[1]
         return x + self.force.x, (add(inner, self.force.inner),)
@@ -276,7 +278,7 @@ def _arguments(problem: Problem, steps: Steps, point: Point) -> tuple[Array, tup
 def _warm_prox(
     method: ProxMethod, step: ArrayLike, state: Any, v: Array, floats: list[Array]
 ) -> tuple[Array, list[Array]]:
-    """g's, on the `state` with these floats in the place of its own."""
+    """g's, on the `state` with these floats in the position of its own."""
     remaining = iter(floats)
     state = jax.tree.map(lambda leaf: next(remaining) if _is_float(leaf) else leaf, state)
     x, state = method(v, step, state)

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spdhg_jax._core.fista import restarted_fista
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import Vector, dtype_of, norm, scale, subtract, vanishing
 from spdhg_jax.functionals import Functional
+from spdhg_jax.functionals.inner_solver import restarted_fista
 from spdhg_jax.operators import Operator
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.problem.walks import adjoint_of, map_rows
@@ -39,9 +39,9 @@ class Side(NamedTuple):
 
 
 @program
-def seek_certificate(solver: Solver, now: Progress) -> Convergence:
+def seek_certificate(solver: Solver, progress: Progress) -> Convergence:
     """Each search takes at most as many passes as the run has had."""
-    problem, steps, state = dualized(*solver.at(now))
+    problem, steps, state = dualized(*solver.at(progress))
     fs, status = [stack.f for stack in problem.blocks], jnp.int32(Status.RUNNING)
     if not all(f.is_bounded_below for f in [*fs, problem.g]):
         is_unbounded = _cannot_be_met(_dual(problem, steps, state), state.epoch)
@@ -49,8 +49,8 @@ def seek_certificate(solver: Solver, now: Progress) -> Convergence:
     if not all(f.is_finite for f in fs):
         is_infeasible = _cannot_be_met(_primal(problem, steps, state), state.epoch)
         status = jnp.where(is_infeasible, Status.INFEASIBLE, status)
-    distance = jnp.where(status == Status.RUNNING, now.termination.distance, jnp.inf)
-    return now.termination.replace(status=jnp.int32(status), distance=distance)
+    distance = jnp.where(status == Status.RUNNING, progress.termination.distance, jnp.inf)
+    return progress.termination.replace(status=jnp.int32(status), distance=distance)
 
 
 def _primal(problem: Problem, steps: Steps, state: State) -> Side:
@@ -76,9 +76,9 @@ def _dual(problem: Problem, steps: Steps, state: State) -> Side:
     root, roots, tiny = _root_tau(steps), steps.sigma**0.5, vanishing(state.x)
 
     def violation(v: Vector) -> Array:
-        pull = scale(-1, adjoint_of(problem, _by_block(problem, roots, v)))
+        inner_adjoint = scale(-1, adjoint_of(problem, _by_block(problem, roots, v)))
         steps = tiny * jnp.min(root) ** 2 / root**2
-        return scale(root, subtract(pull, problem.g.conjugate_prox(pull, steps)))
+        return scale(root, subtract(inner_adjoint, problem.g.conjugate_prox(inner_adjoint, steps)))
 
     def project(v: Vector) -> Vector:
         def of_block(i: Array, _: Operator, f: Functional, row: Vector) -> Vector:

@@ -24,11 +24,10 @@ from spdhg_jax.problem.problem import in_precision
 from spdhg_jax.problem.walks import adjoint_of, sum_blocks, warm_objective
 from spdhg_jax.solvers.adaptive.curvature import measure_curvature
 from spdhg_jax.solvers.adaptive.fallback import fall_back
-from spdhg_jax.solvers.adaptive.history import LAST_EPOCH, History, extended
 from spdhg_jax.solvers.adaptive.infeasibility import seek_certificate
 from spdhg_jax.solvers.adaptive.restarts import RestartState, onward
 from spdhg_jax.solvers.adaptive.solution import optimality
-from spdhg_jax.solvers.adaptive.state import Best, Progress, Solver
+from spdhg_jax.solvers.adaptive.state import LAST_EPOCH, Best, History, Progress, Solver, extended
 from spdhg_jax.solvers.adaptive.termination import Convergence, Status
 from spdhg_jax.solvers.movement import Movement, snapshot
 from spdhg_jax.solvers.slabs import slab_epoch, sweep

@@ -11,38 +11,24 @@ from jax import Array, lax
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.control import on_host, when
-from spdhg_jax._core.exporting import exportable
 from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.programs import program
-from spdhg_jax._core.pytree import Pytree, static
-from spdhg_jax._core.vectors import (
-    Vector,
-    add,
-    norm,
-    norm_squared,
-    scale,
-    subtract,
-    where,
-)
+from spdhg_jax._core.pytree import Pytree, exportable, static
+from spdhg_jax._core.vectors import Vector, add, norm, norm_squared, scale, subtract, where
 from spdhg_jax.functionals import Functional
 from spdhg_jax.functionals.inner_solver import within_constraints
 from spdhg_jax.operators import Operator
-from spdhg_jax.problem.preprocessing.equilibration import unscaled
+from spdhg_jax.problem.equilibration import unscaled
 from spdhg_jax.problem.problem import (
     in_precision,
 )
 from spdhg_jax.problem.walks import has_value, sum_blocks, warm_objective
-from spdhg_jax.solvers.adaptive.history import (
-    LAST_EPOCH,
-    History,
-    trimmed,
-)
-from spdhg_jax.solvers.adaptive.state import Progress, Solver
+from spdhg_jax.solvers.adaptive.state import LAST_EPOCH, History, Progress, Solver, trimmed
 from spdhg_jax.solvers.adaptive.termination import (
     Status,
     distance_at_most,
 )
-from spdhg_jax.solvers.duality.bound import gap_of
+from spdhg_jax.solvers.lower_bound import gap_of
 
 _ROUNDINGS = 100  # by which two sums of the objective may differ
 _REACH = 3.0  # times the estimated distance, as `solve` promises

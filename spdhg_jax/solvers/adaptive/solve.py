@@ -12,12 +12,11 @@ from spdhg_jax._core.progress_bar import progress_bar
 from spdhg_jax._core.vectors import Vector, add
 from spdhg_jax.errors import InputError
 from spdhg_jax.problem.problem import Problem
-from spdhg_jax.solvers.adaptive.history import trimmed
 from spdhg_jax.solvers.adaptive.implicit_diff import with_derivative
 from spdhg_jax.solvers.adaptive.loop import run, terminate
 from spdhg_jax.solvers.adaptive.solution import Deferred, Solution, postprocess, users_duals
 from spdhg_jax.solvers.adaptive.start import copied, init, proven_setting
-from spdhg_jax.solvers.adaptive.state import Progress, Solver
+from spdhg_jax.solvers.adaptive.state import Progress, Solver, trimmed
 from spdhg_jax.solvers.sampling import Sampling
 
 

@@ -16,16 +16,15 @@ from spdhg_jax._core.control import either
 from spdhg_jax._core.hashing import Digest, digest
 from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.programs import program
-from spdhg_jax._core.shapes import placeholders
-from spdhg_jax._core.vectors import Vector, ratio, scale, vanishing, zeros_like
+from spdhg_jax._core.vectors import Vector, placeholders, ratio, scale, vanishing, zeros_like
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
 from spdhg_jax.problem.dualizing import partly_dualized
+from spdhg_jax.problem.equilibration import equilibrate
+from spdhg_jax.problem.flattening import flat
+from spdhg_jax.problem.mixing import find_mixing
 from spdhg_jax.problem.norms import has_gram_bounds, observed
-from spdhg_jax.problem.preprocessing.equilibration import equilibrate
-from spdhg_jax.problem.preprocessing.flattening import flat
-from spdhg_jax.problem.preprocessing.mixing import find_mixing
 from spdhg_jax.problem.problem import (
     Problem,
     as_primal,
@@ -35,10 +34,16 @@ from spdhg_jax.problem.problem import (
     laid_out_like_x,
 )
 from spdhg_jax.problem.walks import has_value, sum_blocks
-from spdhg_jax.solvers.adaptive.history import LAST_EPOCH, empty_history
 from spdhg_jax.solvers.adaptive.loop import follow_up, restart
 from spdhg_jax.solvers.adaptive.restarts import Restarts
-from spdhg_jax.solvers.adaptive.state import Preprocessing, Progress, Solver, progress_at
+from spdhg_jax.solvers.adaptive.state import (
+    LAST_EPOCH,
+    Preprocessing,
+    Progress,
+    Solver,
+    empty_history,
+    progress_at,
+)
 from spdhg_jax.solvers.adaptive.termination import Termination
 from spdhg_jax.solvers.rules.balanced import Balanced
 from spdhg_jax.solvers.sampling import Sampling, Shuffled, Uniform, as_sampling

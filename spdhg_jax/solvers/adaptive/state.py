@@ -4,28 +4,24 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
+from spdhg_jax._core import checks
 from spdhg_jax._core.control import on_host
-from spdhg_jax._core.exporting import exportable
 from spdhg_jax._core.hashing import Digest
-from spdhg_jax._core.pytree import Pytree, static
-from spdhg_jax._core.shapes import Shape, flattened, is_shape, unflattened
-from spdhg_jax._core.vectors import Vector
-from spdhg_jax.problem.preprocessing.equilibration import with_rows
-from spdhg_jax.problem.preprocessing.flattening import flat
-from spdhg_jax.problem.preprocessing.mixing import Mixing
+from spdhg_jax._core.pytree import Pytree, exportable, static
+from spdhg_jax._core.vectors import Shape, Vector, flattened, is_shape, unflattened
+from spdhg_jax.problem.equilibration import with_rows
+from spdhg_jax.problem.flattening import flat
+from spdhg_jax.problem.mixing import Mixing
 from spdhg_jax.problem.problem import (
     Problem,
     in_precision,
     laid_out_like_x,
 )
 from spdhg_jax.problem.prox import ProxPolicy
-from spdhg_jax.solvers.adaptive.history import (
-    History,
-    check_interval,
-)
 from spdhg_jax.solvers.adaptive.restarts import Restarts, RestartState
 from spdhg_jax.solvers.adaptive.termination import Convergence, Termination
 from spdhg_jax.solvers.movement import Snapshot, snapshot
@@ -34,6 +30,62 @@ from spdhg_jax.solvers.rules.base import Rule
 from spdhg_jax.solvers.sampling import Sampling, Spaced, draws_of
 from spdhg_jax.solvers.slabs import Slabs
 from spdhg_jax.solvers.step import State, Steps
+
+# What a run of `solve` looked like at each of its convergence checks.
+
+
+LAST_EPOCH = 2**30
+
+
+@exportable
+class History(NamedTuple):
+    """One entry a check. Those beyond the last have 0 epochs, and are NaN."""
+
+    epochs: Array
+    primal_residual: Array
+    dual_residual: Array
+    distance: Array
+    gamma: Array
+
+
+def check_interval(epoch: ArrayLike) -> Array:
+    """It grows, so that slow movement stands out from the sampling's noise."""
+    return (jnp if isinstance(epoch, Array) else np).maximum(2, epoch // 8)  # type: ignore[operator]
+
+
+def empty_history(real: DTypeLike) -> History:
+    length = _checks_until(LAST_EPOCH)
+    return History(
+        jnp.zeros(length, jnp.int32), *(jnp.full(length, jnp.nan, real) for _ in range(4))
+    )
+
+
+def extended(history: History, entry: History) -> History:
+    position = jnp.sum(history.epochs > 0)
+    return History(
+        *(column.at[position].set(new) for column, new in zip(history, entry, strict=True))
+    )
+
+
+def trimmed(history: History, max_epochs: ArrayLike) -> History:
+    """To the checks that were made; or, where that is traced, to those that could have been."""
+    length = len(history.epochs)
+    if checks.is_concrete(history):
+        length = int(np.count_nonzero(history.epochs))
+    elif isinstance(max_epochs, int):
+        length = _checks_until(max_epochs)
+    return History(*(column[:length] for column in history))
+
+
+def _checks_until(last: int) -> int:
+    count = epoch = 0
+    while (epoch := epoch + int(check_interval(epoch))) <= last:
+        count += 1
+    return count
+
+
+# What a run of `solve` holds constant, and what it carries from step to step.
+
 
 # More inner steps than this saved no epochs, and a longer gap between proxes began to cost some.
 _MOST_INNER_STEPS = _LONGEST_GAP = 4

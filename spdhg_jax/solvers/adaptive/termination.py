@@ -23,7 +23,7 @@ from spdhg_jax.solvers.movement import Movement
 class Status(IntEnum):
     RUNNING = 0
     PRECISION = 1
-    """x and y rest within rounding."""
+    """x and y have stopped changing, within rounding."""
     INFEASIBLE = 2
     UNBOUNDED = 3
     NEEDS_CURVATURE = 4
@@ -65,25 +65,26 @@ class Termination(Pytree):
     least_checks_ahead: float = static(default=1.5)
     """The speed lasts so long at least. An interval as long as a swing of x ends where it began."""
     drift_epochs: float = static(default=6.0)
-    """Beyond so many, y's movement is drift and adds up. x may rest meanwhile, and then move on."""
+    """Over more epochs than these, y's movement accumulates, even while x stands still."""
     error_per_residual: float = static(default=3.0)
     """A few rows carry a dual residual, each with a part of the block's norm."""
     residual_per_movement: float = static(default=4.0)
     """Where the residual is more than this times y's movement, x has been as much too slow."""
     opening_epochs: float = static(default=32.0)
     least_discount: float = static(default=0.1)
-    """In these, the y of squared errors heads mostly for the data's noise, which x never feels."""
+    """Early on, y moves mostly in the null space of Aᴴ, which does not affect x."""
     inner_lead: float = static(default=8.0)
-    """If g's inner duals move this much more than x, a slow tail hides behind a fast fall."""
+    """If g's inner duals move this much more than x, fast early progress masks a slow tail."""
     tail_share: float = static(default=1 / 3)
     longest_tail: float = static(default=32.0)
-    """It lasts about as long again as the run, and a stop may be three times `tol` away."""
+    """That tail lasts about as long again as the run, and a stop may be three times `tol` away."""
     near: float = static(default=0.03)
     doubt: float = static(default=30.0)
-    """Curvature takes up to 80 passes: only if estimate 1 is `near`, and 2 this times as large."""
+    """The smallest eigenvalue costs up to 80 passes, so it is computed only if estimate 1 is below
+    `near`, and estimate 2 is larger by this factor."""
     measure_again: float = static(default=1.5)
     measurement_lasts: float = static(default=2.0)
-    """Both times its epoch, since the kinks that count change."""
+    """As multiples of a measurement's epoch. It ages, since the active constraints change."""
     stall_epochs: float = static(default=300.0)
     """A run has stalled if its speed set no new low in these, and two thirds of the rest."""
     suspect_growth: float = static(default=1.3)
@@ -155,24 +156,23 @@ class Termination(Pytree):
 
     def distance(self, state: Convergence) -> Array:
         """NaN once the iterates have diverged."""
-        (_, before, last), (*_, speed), _ = state.speeds.T
-        residual = (
-            state.discount * state.residual * jnp.maximum((last - before) / self.drift_epochs, 1)
-        )
+        epochs, speeds, _ = state.speeds.T
+        interval = epochs[-1] - epochs[-2]
+        residual = state.discount * state.residual * jnp.maximum(interval / self.drift_epochs, 1)
         distance = jnp.maximum(jnp.maximum(state.extrapolated, residual), self._by_curvature(state))
-        return jnp.where(jnp.isfinite(speed), distance, jnp.nan)
+        return jnp.where(jnp.isfinite(speeds[-1]), distance, jnp.nan)
 
-    def _extrapolated(self, speeds: Array, moved: Movement) -> Array:
-        (first, _, last), (earlier, _, speed), taus = speeds.T
+    def _extrapolated(self, rows: Array, moved: Movement) -> Array:
+        epochs, speeds, taus = rows.T
         # What a change in τ does to the speed says nothing of progress.
-        rate = jnp.log(earlier / speed * taus[-1] / taus[0]) / (last - first)
-        speed *= taus.max() / taus[-1]
+        rate = jnp.log(speeds[0] / speeds[-1] * taus[-1] / taus[0]) / (epochs[-1] - epochs[0])
+        speed = speeds[-1] * (taus.max() / taus[-1])
         least = self.least_checks_ahead / _spread(moved) * moved.duration
         tail = jnp.minimum(self.tail_share * moved.epoch, self.longest_tail)
         has_tail = moved.inner > self.inner_lead * moved.primal
         least = jnp.where(has_tail, jnp.maximum(tail, least), least)
         epochs_ahead = jnp.where(rate > 0, jnp.maximum(1 / rate, least), jnp.inf)
-        return jnp.where(moved.x_rests, moved.resolution, speed * epochs_ahead)
+        return jnp.where(moved.x_is_stationary, moved.resolution, speed * epochs_ahead)
 
     def _by_curvature(self, state: Convergence) -> Array:
         (epoch, _, tau), (then, rate, its_tau) = state.speeds[-1], state.measured_rate
@@ -196,7 +196,7 @@ class Termination(Pytree):
         has_grown = (new.sizes > old.sizes * (epoch / start) ** self.suspect_growth).any()
         # A certificate may take as many passes as the run has had: so it is sought at 128, 256, ….
         has_doubled = (start > 64) & (jnp.frexp(epoch)[1] > jnp.frexp(start)[1])
-        # While y rests, τ grows at every check, and x would overflow before then.
+        # While y is stationary, τ grows at every check, and x would overflow before then.
         may_overflow = new.sizes[0] > jnp.finfo(epoch.dtype).max ** 0.5
         has_stalled = new.speeds[-1, 0] > 3 * new.lowest_speed[0] + self.stall_epochs
         is_stale = epoch > self.measure_again * new.measured_rate[0]
@@ -204,8 +204,8 @@ class Termination(Pytree):
             Status.DIVERGED: ~jnp.isfinite(moved.speed),
             Status.NEEDS_CERTIFICATE: has_grown & (has_doubled | may_overflow),
             Status.NEEDS_CURVATURE: in_doubt & is_stale,
-            Status.STALLED: has_stalled & ~moved.x_rests,
-            Status.PRECISION: moved.x_rests & moved.y_rests & ~in_doubt,
+            Status.STALLED: has_stalled & ~moved.x_is_stationary,
+            Status.PRECISION: moved.x_is_stationary & moved.y_is_stationary & ~in_doubt,
         }
         return jnp.int32(jnp.select(list(findings.values()), list(findings), Status.RUNNING))
 
@@ -222,8 +222,8 @@ def _speed_and_rate(moved: Movement) -> tuple[Array, Array]:
     if not g.separable:
         # Its kinks couple the entries, so the curvature between them cannot be measured.
         rate = jnp.maximum(rate, moved.secant_rate)
-    # An x at rest may be losing up to a quarter of a rounding at every step.
-    unseen = jnp.where(moved.x_rests, count * jnp.finfo(tau.dtype).eps / 4, 0)
+    # A stationary x may be losing up to a quarter of a rounding at every step.
+    unseen = jnp.where(moved.x_is_stationary, count * jnp.finfo(tau.dtype).eps / 4, 0)
     return jnp.maximum(moved.speed, unseen) / _spread(moved), rate
 
 

@@ -1,12 +1,19 @@
-"""What a solver asks of a step rule."""
+"""What a solver asks of a step rule, and how the rule's state is resumed."""
 
 from typing import Any, ClassVar, NamedTuple
 
+import jax
+
+from spdhg_jax._core.hashing import digest
 from spdhg_jax._core.pytree import Pytree
+from spdhg_jax._core.vectors import shape_of, where
+from spdhg_jax.errors import InputError
 from spdhg_jax.problem.problem import Problem
 from spdhg_jax.solvers.movement import Movement
 from spdhg_jax.solvers.sampling import Sampling
 from spdhg_jax.solvers.step import State, Steps
+
+# What a solver asks of a step rule.
 
 
 class Change(NamedTuple):
@@ -17,7 +24,7 @@ class Change(NamedTuple):
     dual_residual: Any
     """Σ ‖Δy_i / σ_i − A_i Δx‖₁ / p_i over the selected blocks, for a rule that asks; or None."""
     dx: Any
-    """Δx. With it in the place of `before.x`, a GPU need not keep a copy of that."""
+    """Δx. With it in the position of `before.x`, a GPU need not keep a copy of that."""
 
 
 class Rule(Pytree):
@@ -62,3 +69,31 @@ class Rule(Pytree):
     def _at_check(self, state: Any, moved: Movement) -> Any:
         """In `solve`, which holds the steps between two convergence checks, in place of that."""
         return state
+
+
+# A rule's state goes with the iterate, so that a resumed run goes on with its schedule.
+
+
+def changes_steps(rule: Rule) -> bool:
+    return type(rule).update is not Rule.update
+
+
+def without_rule(state: State) -> State:
+    return state.replace(rule_state=None, _rule_owner=None)
+
+
+def with_rule_state(problem: Problem, rule: Rule, sampling: Sampling, state: State) -> State:
+    """Steps that were made for another problem might break this one's bound, so they start anew."""
+    first = rule.init(problem, sampling)
+    if not isinstance(rule.steps(first), Steps):
+        raise InputError(
+            f"{type(rule).__name__}.init must give Steps, as sj.step_sizes does; for a state of "
+            "another kind, add a steps method that makes Steps of it"
+        )
+    if not changes_steps(rule):
+        return state.replace(rule_state=first, _rule_owner=None)
+    owner = digest((rule, problem, sampling), problem.dtype)
+    layouts = [jax.tree.flatten(shape_of(tree)) for tree in (first, state.rule_state)]
+    if state._rule_owner is not None and layouts[0] == layouts[1]:
+        first = where(owner.is_near(state._rule_owner), state.rule_state, first)
+    return state.replace(rule_state=first, _rule_owner=owner)

@@ -10,10 +10,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core.programs import program
-from spdhg_jax._core.shapes import is_shape, placeholders
-from spdhg_jax._core.vectors import largest
+from spdhg_jax._core.vectors import is_shape, largest, placeholders
 from spdhg_jax.problem.blocks import Blocks
-from spdhg_jax.problem.preprocessing.absolute_sums import absolute_sums
+from spdhg_jax.problem.equilibration import absolute_sums
 from spdhg_jax.problem.problem import Problem, in_precision
 from spdhg_jax.solvers.rules.base import Rule
 from spdhg_jax.solvers.sampling import Sampling, draws_of
@@ -47,7 +46,7 @@ class Diagonal(Rule):
 def _diagonal_steps(problem: Problem, sampling: Sampling, gamma: Array) -> Steps:
     problem, draws = in_precision(problem), draws_of(sampling, problem)
     p = sampling.probabilities(sampling.norms(problem))
-    # The blocks of one step all pull on x at once.
+    # The blocks of one step all act on x at once.
     combine = jnp.maximum if draws is not None and draws.ndim == 1 else jnp.add
     by_entry = problem.g.takes_step_array and is_shape(problem.shape)
 

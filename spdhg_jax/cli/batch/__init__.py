@@ -1,1 +1,0 @@
-"""`spdhg batch`: many scans in one process. `naming` loads without JAX."""

@@ -1,1 +1,0 @@
-"""`spdhg check`: whether the package is right on this device."""

@@ -1,1 +1,0 @@
-"""One scan, from its flags to its summary. `job` loads without JAX."""

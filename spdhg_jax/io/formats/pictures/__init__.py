@@ -1,1 +1,0 @@
-"""Formats that hold the magnitude of an image, and are only written."""

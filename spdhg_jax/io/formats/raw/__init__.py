@@ -1,1 +1,0 @@
-"""Formats of raw scanner data, which describe their own layout."""

@@ -1,0 +1,236 @@
+"""Equilibration, which makes up for badly scaled rows and columns."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from spdhg_jax._core.hashing import noise_like
+from spdhg_jax._core.indexing import taken
+from spdhg_jax._core.programs import program
+from spdhg_jax._core.vectors import Vector, abs_squared, add, ratio, scale, where, zeros_like
+from spdhg_jax.functionals import Functional
+from spdhg_jax.functionals.base import Wrapper
+from spdhg_jax.operators import Operator
+from spdhg_jax.problem.blocks import Blocks
+from spdhg_jax.problem.norms import has_gram_bounds
+from spdhg_jax.problem.problem import Problem, as_primal, in_precision
+from spdhg_jax.problem.walks import map_rows, sum_blocks, zero_duals
+
+# Equilibration, which makes up for badly scaled rows and columns.
+#
+# Rows and columns are brought to equal length in turn (Sinkhorn and Knopp, 1967). A column's factor
+# becomes part of that entry's τ. A row's is a change of the dual variable, which the operator and
+# the functional undo between them. Operators with a closed-form bound say their own scales through
+# it.
+
+
+Rows = tuple[Array | None, ...]
+"""A factor for each entry of y, or None for a stack that takes none."""
+
+_SWEEPS = 2  # one is exact if only rows or only columns differ, and a second settles both
+_PROBES = 16  # for an operator whose entries are not known; a length is then known to about 20%
+_NOISE = 3.0  # probed lengths within this factor of the typical one are taken for equal
+
+
+class ScaledOperator(Operator):
+    """x ↦ rows · A(columns · x). Either may be None."""
+
+    operator: Operator
+    rows: Array | None
+    columns: Array | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.operator.shape
+
+    def __call__(self, x: Array) -> Vector:
+        return _times(self.rows, self.operator(_times(self.columns, x)))
+
+    def adjoint(self, y: Vector) -> Array:
+        return _times(self.columns, self.operator.adjoint(_times(self.rows, y)))
+
+    def magnitudes(self, power: int) -> Operator | None:
+        rows, columns = jax.tree.map(lambda factors: factors**power, (self.rows, self.columns))
+        inner = self.operator.magnitudes(power)
+        return inner and ScaledOperator(inner, rows, columns)
+
+    @property
+    def separate_axes(self) -> tuple[int, int] | None:
+        return self.operator.separate_axes
+
+    def on_slab(self, axis: int, places: Array) -> Operator | None:
+        inner, rows = self.operator.on_slab(axis, places), self.rows
+        if rows is not None and self.separate_axes is not None:
+            rows = taken(rows, self.separate_axes[1] - rows.ndim, places)
+        return inner and ScaledOperator(inner, rows, taken(self.columns, axis, places))
+
+
+class ScaledFunctional(Wrapper):
+    """y ↦ f(y / rows), for a separable f."""
+
+    rows: Array
+
+    def __call__(self, y: Array) -> Array:
+        return self.f(scale(1 / self.rows, y))
+
+    def conjugate_prox(self, v: Array, step: ArrayLike) -> Array:
+        return scale(1 / self.rows, self.f.conjugate_prox(scale(self.rows, v), step * self.rows**2))
+
+    def conjugate(self, y: Array) -> Array:
+        return self.f.conjugate(scale(self.rows, y))
+
+    def _inward(self, v: Array, step: ArrayLike) -> tuple[Array, ArrayLike]:
+        return scale(1 / self.rows, v), step / self.rows**2
+
+    def _outward(self, x: Array) -> Array:
+        return scale(self.rows, x)
+
+    def _second_derivative(self, of_f: ArrayLike) -> Array:
+        return jnp.asarray(of_f) / self.rows**2
+
+
+def with_rows(problem: Problem, rows: Rows) -> Problem:
+    def scaled(stack: Blocks, rows: Array | None) -> Blocks:
+        if rows is None:
+            return stack
+        operator, f = ScaledOperator(stack.operator, rows), ScaledFunctional(stack.f, rows)
+        return stack.replace(operator=operator, f=f)
+
+    return problem.replace(blocks=tuple(map(scaled, problem.blocks, rows)))
+
+
+def with_columns(problem: Problem, columns: Array) -> Problem:
+    """The problem whose operators have the norms that count when τ is multiplied by `columns`."""
+    roots = jnp.sqrt(columns)[None]
+    blocks = (s.replace(operator=ScaledOperator(s.operator, None, roots)) for s in problem.blocks)
+    return problem.replace(blocks=tuple(blocks))
+
+
+def unscaled(f: Functional, Ax: Vector) -> Vector:
+    """A block's Ax, in the units that the user gave it."""
+    return scale(1 / f.rows, Ax) if isinstance(f, ScaledFunctional) else Ax
+
+
+def equilibrate(problem: Problem) -> tuple[Rows, Array | None]:
+    """The factors on the rows, and those on τ."""
+    return ((None,) * len(problem.blocks), None) if has_gram_bounds(problem) else _sinkhorn(problem)
+
+
+@program
+def _sinkhorn(problem: Problem) -> tuple[Rows, Array | None]:
+    problem = in_precision(lax.stop_gradient(problem))
+    columns = jnp.ones(problem.shape, jnp.finfo(problem.dtype).dtype)
+    ones = jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), zero_duals(problem))
+    takes_rows = [
+        stack.f.separable and isinstance(y, Array) and stack[0][0].gram_bound() is None
+        for stack, y in zip(problem.blocks, ones, strict=True)
+    ]
+
+    def sweep(_: int, weights: tuple) -> tuple:
+        rows, columns = weights
+        powers = map_rows(problem, lambda i, A, *_: _row_powers(problem, i, A, columns), rows)
+        rows = tuple(map(_row_weights, powers, takes_rows))
+        if problem.g.takes_step_array:
+            columns = _inverse(
+                sum_blocks(problem, lambda i, A, _, w: _column_powers(problem, i, A, w), rows)
+            )
+        return rows, columns
+
+    rows, columns = lax.fori_loop(0, _SWEEPS, sweep, (ones, columns))
+    is_probed = any(stack[0][0].magnitudes(2) is None for stack in problem.blocks)
+
+    def relative(weights: Array) -> Array:
+        weights = weights / _typical(weights)
+        is_noise = is_probed and jnp.maximum(weights, 1 / weights).max() <= _NOISE**2
+        return jnp.where(is_noise, 1, weights)
+
+    pairs = zip(rows, takes_rows, strict=True)
+    factors = tuple(jnp.sqrt(relative(row)) if takes else None for row, takes in pairs)
+    return factors, relative(columns) if problem.g.takes_step_array else None
+
+
+def _row_powers(problem: Problem, i: Array, A: Operator, weights: Array) -> Vector:
+    """Σ_k |A_jk|² weights_k for each row j."""
+    if (squares := A.magnitudes(2)) is not None:
+        return squares(weights)
+    return _probed(A, weights, jnp.zeros(problem.shape, problem.dtype), i)
+
+
+def _column_powers(problem: Problem, i: Array, A: Operator, weights: Vector) -> Array:
+    if (squares := A.magnitudes(2)) is not None:
+        return squares.adjoint(weights)
+    y = jax.eval_shape(A, jnp.zeros(problem.shape, problem.dtype))
+    return _probed(lambda y: as_primal(problem, A.adjoint(y)), weights, y, i)
+
+
+def _probed(apply: Callable[[Vector], Vector], weights: Vector, like: Vector, i: Array) -> Vector:
+    """The mean of |apply(v)|² over random v whose entries have these variances."""
+
+    def power(seed: Array) -> Vector:
+        v = jax.tree.map(
+            lambda w, noise: scale(jnp.sqrt(w), noise), weights, noise_like(seed, like)
+        )
+        return jax.tree.map(lambda leaf: abs_squared(leaf) / _PROBES, apply(v))
+
+    seeds = i * _PROBES + jnp.arange(_PROBES)
+    zero = zeros_like(jax.eval_shape(power, seeds[0]))
+    return lax.scan(lambda total, seed: (add(total, power(seed)), None), zero, seeds)[0]
+
+
+def _row_weights(powers: Vector, one_each: bool) -> Vector:
+    if one_each:
+        return _inverse(powers)
+    peak = jnp.max(jnp.stack([leaf.max() for leaf in jax.tree.leaves(powers)]))
+    return jax.tree.map(lambda leaf: jnp.full_like(leaf, ratio(1, peak, 1)), powers)
+
+
+def _inverse(powers: Array) -> Array:
+    """1 / powers. A row or column that is zero, to rounding, counts as a typical one."""
+    is_real = powers > powers.max() * jnp.finfo(powers.dtype).eps ** 3
+    return ratio(1, jnp.where(is_real, powers, _typical(powers, is_real)), 1)
+
+
+def _typical(values: Array, where: Array | bool = True) -> Array:
+    logarithms = jnp.log(jnp.where(where, values, 1))
+    return jnp.exp(
+        ratio(logarithms.sum(), jnp.sum(where & jnp.ones(values.shape, bool), dtype=values.dtype))
+    )
+
+
+def _times(factors: Array | None, v: Vector) -> Vector:
+    return v if factors is None else scale(factors, v)
+
+
+# The sums of the rows and of the columns of |A|, or what can stand in for them.
+
+
+_ROUNDINGS = 100  # by which a sum of entries that are 0 may miss 0, as after an FFT
+
+
+def absolute_sums(A: Operator, x: Vector) -> tuple[Vector, Vector]:
+    """Some r and c for which r^-½ A c^-½ has a norm of at most 1."""
+    dtype, y = jax.tree.leaves(x)[0].dtype, jax.eval_shape(A, x)
+    ones = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, jnp.finfo(dtype).dtype), (x, y))
+    if (absolute := A.magnitudes(1)) is not None:
+        return absolute(ones[0]), absolute.adjoint(ones[1])
+    if (bound := A.gram_bound()) is not None:
+        return A.norm(dtype), jax.tree.map(lambda d: ratio(d, A.norm(dtype)), bound)
+    if not all(isinstance(one, Array) for one in ones):
+        return A.norm(dtype), A.norm(dtype)
+    # The entries are hidden. If none seems negative, A is |A|; a measurement makes that safe.
+    (rows, by_rows), (columns, by_columns) = _plain_sums(A, x), _plain_sums(A.H, y)
+    rows, columns = where(by_rows & by_columns, (rows, columns), ones[::-1])
+    size = ScaledOperator(A, lax.rsqrt(rows), lax.rsqrt(columns)).norm(dtype)
+    return size * rows, size * columns
+
+
+def _plain_sums(A: Operator, like: Array) -> tuple[Array, Array]:
+    """The sums of the rows, kept above their rounding; and whether |A v| ≤ A |v| for a random v."""
+    v = noise_like(0, like)
+    sums, above = A(jnp.ones_like(v)).real, A(jnp.abs(v).astype(v.dtype)).real
+    rounding = _ROUNDINGS * jnp.finfo(sums.dtype).eps * sums.max()
+    seems_nonnegative = jnp.all(jnp.abs(A(v)) <= above + rounding) & (rounding > 0)
+    return jnp.maximum(sums, rounding), seems_nonnegative

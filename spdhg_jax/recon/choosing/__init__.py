@@ -1,1 +1,0 @@
-"""What a user has left open, read from the scan."""

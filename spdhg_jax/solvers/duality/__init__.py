@@ -1,1 +1,0 @@
-"""Certificates: by weak duality, every feasible dual point bounds the minimum from below."""
