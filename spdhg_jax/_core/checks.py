@@ -5,21 +5,20 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
+from jax.ad_checkpoint import checkpoint_name
 
 from spdhg_jax._core.devices import reduced
 from spdhg_jax.errors import InputError
 
 
 def is_concrete(tree: Any) -> bool:
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    kinds = set(map(type, jax.tree.leaves(tree)))
+    return not any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 def is_tracing() -> bool:
-    """Whether this is inside a transformation or a loop of JAX, even if no argument is traced."""
-    current = get_opaque_trace_state()
-    with jax.ensure_compile_time_eval():
-        return current != get_opaque_trace_state()
+    """Whether this is inside `jit`, or a loop of JAX, where even a constant is traced."""
+    return not is_concrete(checkpoint_name(0, "probe"))  # an identity, which touches no device
 
 
 def _all_finite(array: Any) -> Any:

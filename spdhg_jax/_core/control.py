@@ -49,10 +49,15 @@ def on_host(tree: Any) -> Any:
 
     They are copies, since a view would keep an array from being donated.
     """
-    for leaf in jax.tree.leaves(tree):  # the transfers from an accelerator then overlap
-        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):
-            leaf.copy_to_host_async()
-    return jax.tree.map(lambda a: a if isinstance(a, jax.core.Tracer) else np.array(a), tree)
+    leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten(a if isinstance(a, jax.core.Tracer) else np.array(a) for a in leaves)
+
+
+def prefetch(*arrays: Any) -> None:
+    """Starts all their transfers from an accelerator, so that `on_host` waits only once."""
+    for array in arrays:
+        if not isinstance(array, jax.core.Tracer | np.ndarray | np.generic):
+            array.copy_to_host_async()
 
 
 # JAX cannot take a reverse derivative through a `while_loop`. This says so in the user's terms.

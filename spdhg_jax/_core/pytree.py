@@ -166,12 +166,18 @@ class Pytree:
         fixed = [field.name for field in fields if field.metadata.get("static")]
         traced = [field.name for field in fields if field.name not in fixed]
 
+        keys = [jax.tree_util.GetAttrKey(name) for name in traced]
+
         def flatten(self: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
-            children = {name: getattr(self, name) for name in traced}
+            children = [getattr(self, name) for name in traced]
             for network in self._networks:
-                children[network.field] = network.arrays(children[network.field])
-            keyed = [(jax.tree_util.GetAttrKey(name), child) for name, child in children.items()]
-            return keyed, (*(getattr(self, name) for name in fixed), *self._networks)
+                index = traced.index(network.field)
+                children[index] = network.arrays(children[index])
+            return children, (*[getattr(self, name) for name in fixed], *self._networks)
+
+        def flatten_with_keys(self: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
+            children, constants = flatten(self)
+            return list(zip(keys, children, strict=True)), constants
 
         def unflatten(constants: tuple[Any, ...], children: Any) -> Pytree:
             # Skips __init__: JAX rebuilds trees from placeholders, which would fail its checks.
@@ -196,7 +202,7 @@ class Pytree:
             for name in vars(cls).keys() & _PUBLIC_METHODS - set(fixed + traced):
                 setattr(cls, name, standard_numerics(vars(cls)[name]))
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
         exportable(cls)
 
     def replace(self, **changes: Any) -> Self:

@@ -1,5 +1,6 @@
 """The `Scan` record that every format becomes, and where it is sampled."""
 
+import hashlib
 import mmap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -181,6 +182,21 @@ def furthest_reach(shape: Sequence[int]) -> np.ndarray:
 
 def is_mapped(array: np.ndarray) -> bool:
     return _mapping(array) is not None
+
+
+def hash_arrays(scan: Scan, preamble: str) -> str:
+    """A digest of the text and the scan's arrays. Checkpoints store it, so it must not change."""
+    digest = hashlib.sha256(preamble.encode())
+    arrays = [scan.kspace, scan.mask, scan.maps, scan.calibration, scan.noise, scan.trajectory]
+    if scan.basis is not None:
+        arrays.append(scan.basis)
+    for array in arrays:
+        digest.update(repr(None if array is None else (array.shape, array.dtype.str)).encode())
+        if array is not None:
+            for plane in np.ndindex(array.shape[:-2]):
+                digest.update(np.ascontiguousarray(array[plane]).tobytes())
+                release_pages(array)
+    return digest.hexdigest()
 
 
 def release_pages(array: np.ndarray) -> None:

@@ -173,9 +173,10 @@ def _jit_through_folder(
             donated, rest = tree.unflatten(leaves)
             return function(**dict(static), **donated, **rest)
 
+        shapes = [jax.ShapeDtypeStruct(s, dtype, weak_type=weak) for s, dtype, weak in types]
         try:
             signature = plain(static), _structure(tree), types
-            traced = _stored(folder / _entry_name(source, function, signature), of_leaves, types)
+            traced = _stored(folder / _entry_name(source, function, signature), of_leaves, shapes)
         except (ValueError, NotImplementedError) as error:  # how `plain` and `jax.export` refuse
             _log.info("%s cannot be exported: %s", function.__name__, error)
             traced = of_leaves
@@ -184,7 +185,9 @@ def _jit_through_folder(
             return traced(*leaves)
 
         named.__name__ = function.__name__
-        return jax.jit(named, donate_argnums=range(donated_count), **options)
+        # `jit` alone would compile again for arrays that are committed to the device.
+        jitted = jax.jit(named, donate_argnums=range(donated_count), **options)
+        return jitted.lower(*shapes).compile()
 
     def call(*args: Any, **kwargs: Any) -> Any:
         given = dict(bind(*args, **kwargs).arguments)
@@ -193,19 +196,18 @@ def _jit_through_folder(
         leaves, tree = jax.tree.flatten((donated, given))
         types = tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves))
         with lock:
-            jitted = compiled(static, tree, types, len(jax.tree.leaves(donated)))
-        return jitted(*leaves)
+            executable = compiled(static, tree, types, len(jax.tree.leaves(donated)))
+        return executable(*leaves)
 
     return call
 
 
-def _stored(path: Path, function: Callable, types: tuple) -> Callable:
+def _stored(path: Path, function: Callable, shapes: list) -> Callable:
     """The function, from the text at this path. It is traced and written there if need be."""
     try:
         text = zlib.decompress(path.read_bytes())  # which checks its checksum
     except (OSError, zlib.error) as error:
         _log.info("%s is traced, since it cannot be read: %s", path.name, error)
-        shapes = [jax.ShapeDtypeStruct(s, dtype, weak_type=weak) for s, dtype, weak in types]
         text = bytes(jax.export.export(jax.jit(function))(*shapes).serialize())
         try:
             with atomic_write(path, durable=False) as file:

@@ -209,7 +209,11 @@ def _checked(name: str, array: AnyArray) -> Array:
 
 def _holds_signal(coils: AnyArray) -> bool:
     """The first coil nearly always settles it, which saves a pass over a volume."""
-    return bool(reduced(_any_in_first, coils) or reduced(np.any, coils))
+    return bool(reduced(_any_in_first, coils) or reduced(_any, coils))
+
+
+def _any(coils: AnyArray) -> AnyArray:
+    return coils.any()
 
 
 def _any_in_first(coils: AnyArray) -> AnyArray:

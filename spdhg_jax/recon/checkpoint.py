@@ -16,7 +16,6 @@ earlier versions.
 """
 
 import dataclasses
-import hashlib
 import json
 import math
 import threading
@@ -26,7 +25,7 @@ from typing import Any
 
 import numpy as np
 
-from spdhg_jax._core.scan import Scan, without_repeats
+from spdhg_jax._core.scan import Scan, hash_arrays, without_repeats
 from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.atomic import atomic_write
@@ -56,14 +55,16 @@ class Checkpoint:
     Attributes:
         plan: The stored one, or else a new one.
         results: For each slice that has begun.
-        remedies_tried: The names of the other models that the run has tried.
+        remedies: For each other model that the run has tried, the change to the settings and its
+            sentence; or None if it was rejected.
     """
 
     def __init__(self, path: Path, scan: Scan, settings: ReconSettings) -> None:
         self._path, self._scan, self._given = path, scan, _as_json(settings)
-        self._fingerprint = migration.scan_digest(hashlib.sha256(), scan)
+        layout = list(map(int, scan.image_shape)), list(scan.stack_axes), scan.frame_counters
+        self._fingerprint = hash_arrays(scan, json.dumps(layout, default=int))
         self._lock, self._next_save = threading.Lock(), 0.0
-        self.remedies_tried: list[str] = []
+        self.remedies: dict[str, Any] = {}
         self.results: Results = {}
         stored = _read(path) if path.exists() else None
         if stored is None or stored["version"] < VERSION:
@@ -78,13 +79,14 @@ class Checkpoint:
                 f"{_REMEDY}"
             )
         self.plan = _restored_plan(scan, settings, run, stored["arrays"])
-        self.results, self.remedies_tried = stored["results"], run["remedies_tried"]
+        self.results, self.remedies = stored["results"], run["remedies"]
 
     def update(self, index: Index, result: SliceResult) -> None:
         """Called from the solving threads. It saves if the time has come."""
         with self._lock:
             known = self.results.get(index)
             if result.image is None and known is not None:
+                # Any earlier image stays until this run ends, and must not count as done.
                 result = result._replace(image=known.image, distance=math.inf)
             # The states of a whole stack would be several times its k-space.
             is_done = result.image is not None and result.distance <= self.plan.settings.goal
@@ -98,8 +100,7 @@ class Checkpoint:
         if not self.results:
             return
         began = time.monotonic()
-        run = _plan_as_json(self.plan) | {"given": self._given}
-        run["remedies_tried"] = self.remedies_tried
+        run = _plan_as_json(self.plan) | {"given": self._given, "remedies": self.remedies}
         arrays: Arrays = {"version": VERSION, "fingerprint": self._fingerprint}
         arrays["run"] = json.dumps(run)
         arrays |= _plan_as_arrays(self.plan, self._scan) | _results_as_arrays(self.results)

@@ -2,21 +2,21 @@
 
 So the plan is made anew, and the run continues to the minimiser of today's model. A file of
 version 3 whose digest matches that plan keeps its whole state. Any other may be of another model,
-or even of another scan: its x is only a first guess, and a copy of the file is kept.
+or even of another scan. Its x is a first guess, its image and epochs count only if they fit the
+data, and a copy of the file is kept.
 """
 
 import dataclasses
 import hashlib
 import math
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from spdhg_jax import Blocks, adaptive
-from spdhg_jax._core.scan import Scan, central_box, release_pages
+from spdhg_jax._core.scan import central_box, hash_arrays
 from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.atomic import atomic_write
@@ -24,6 +24,10 @@ from spdhg_jax.recon.monitor import Results, SliceResult
 from spdhg_jax.recon.plan import Plan
 from spdhg_jax.recon.slices.samples import Index
 from spdhg_jax.recon.stack import as_arrays
+
+# An image of this scan leaves at most so many times the zero-filled image's residual, or else at
+# most this share of the data's norm.
+_OVER_ZERO_FILLED, _USUAL_RESIDUAL = 2.0, 0.15
 
 
 def migrated(
@@ -39,28 +43,16 @@ def migrated(
             f"{printable(path)} is a checkpoint of another problem (its arrays do not fit this "
             "scan); remove it, or name another file"
         )
-    original = path.with_name(f"{path.name}.version-{version}-{fingerprint.encode().hex()[:8]}")
+    content = path.read_bytes()
+    name = f"{path.name}.version-{version}-{hashlib.sha256(content).hexdigest()[:12]}"
+    original = path.with_name(name)
     with atomic_write(original) as file:
-        file.write(path.read_bytes())
+        file.write(content)
     warning = (
         f"{printable(path)} is from an earlier release and may be of another model, so its image "
         f"is the first guess for this one; the file as it was is now {printable(original)}"
     )
     return dataclasses.replace(plan, warnings=(*plan.warnings, warning)), results
-
-
-def scan_digest(digest: Any, scan: Scan) -> str:
-    """Feeds the scan's arrays to a hash. Versions 3 and 4 both store the result."""
-    arrays = [scan.kspace, scan.mask, scan.maps, scan.calibration, scan.noise, scan.trajectory]
-    if scan.basis is not None:
-        arrays.append(scan.basis)
-    for array in arrays:
-        digest.update(repr(None if array is None else (array.shape, array.dtype.str)).encode())
-        if array is not None:
-            for plane in np.ndindex(array.shape[:-2]):
-                digest.update(np.ascontiguousarray(array[plane]).tobytes())
-                release_pages(array)
-    return digest.hexdigest()
 
 
 def _fingerprint_of_version_3(plan: Plan) -> str:
@@ -73,15 +65,18 @@ def _fingerprint_of_version_3(plan: Plan) -> str:
     for name in ("density_cap", "normalise_basis", "refine_maps"):
         if getattr(settings, name):
             choices.append((name, float(getattr(settings, name))))
-    return scan_digest(hashlib.sha256(repr(choices).encode()), plan.scan)
+    return hash_arrays(plan.scan, repr(choices))
 
 
 def _with_digest(plan: Plan, index: Index, result: SliceResult) -> SliceResult:
-    """The maps are estimated anew, so the run restarts and has to converge again."""
+    """With the fields that version 3 lacks, such as the digest of the problem."""
     if result.state is None:
         return result
     fresh = as_arrays(adaptive.init(plan.problem(index), jax.random.key(0))[1])
-    state = result.state | {name: a for name, a in fresh.items() if name.startswith("owner.")}
+    state = fresh | result.state
+    if plan.scan.maps is not None and plan.scan.trajectory is None:
+        return result._replace(state=state)
+    # The maps or the NUFFT are made anew, so z is too, and the run has to converge again.
     for name in ("x", "y.0", "z", "epoch"):
         state[f"checked.{name}"] = state[f"iterate.{name}"]
     state["restarts.is_due"] = np.asarray(True)
@@ -105,10 +100,15 @@ def _as_first_guess(plan: Plan, index: Index, stored: Results) -> SliceResult | 
     if not (np.isfinite(x).all() and x.any()):
         return None
     # The scale of the data and the phase of the maps may both have changed.
-    x = x * complex(_best_factor(problem.blocks[0], x))
+    factor, residual = _best_fit(problem.blocks[0], x)
+    state = {"iterate.x": x * complex(factor)}
+    zero_filled = adaptive.init(problem, jax.random.key(0))[1].iterate.x
+    limit = _OVER_ZERO_FILLED * float(_best_fit(problem.blocks[0], zero_filled)[1])
+    if not residual <= max(limit, _USUAL_RESIDUAL):
+        return SliceResult(0, math.inf, state=state)
     latest = max(found, key=lambda result: result.epochs)
     image = latest.image if getattr(latest.image, "shape", None) == plan.image_shape else None
-    return latest._replace(distance=math.inf, image=image, state={"iterate.x": x})
+    return latest._replace(distance=math.inf, reason="out of epochs", image=image, state=state)
 
 
 def _stored_x(plan: Plan, result: SliceResult | None, shape: tuple[int, ...]) -> np.ndarray:
@@ -131,13 +131,15 @@ def _padded(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 @jax.jit
-def _best_factor(coils: Blocks, x: jax.Array) -> jax.Array:
-    """The complex c for which c x fits the data best."""
+def _best_fit(coils: Blocks, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The complex c for which c x fits the data best, and the relative residual that it leaves."""
 
-    def of_coil(i: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def of_coil(i: jax.Array) -> tuple[jax.Array, ...]:
         A, f = coils[i]
-        Ax = A(x)
-        return jnp.sum(Ax.conj() * f.data), jnp.sum(jnp.abs(Ax) ** 2)  # type: ignore[attr-defined]
+        Ax, b = A(x), f.data  # type: ignore[attr-defined]
+        return jnp.sum(Ax.conj() * b), jnp.sum(jnp.abs(Ax) ** 2), jnp.sum(jnp.abs(b) ** 2)
 
-    products, sizes = jax.lax.map(of_coil, jnp.arange(coils.count))
-    return jnp.nan_to_num(products.sum() / sizes.sum())
+    product, of_x, of_data = map(jnp.sum, jax.lax.map(of_coil, jnp.arange(coils.count)))
+    factor = jnp.nan_to_num(product / of_x)
+    explained = jnp.abs(factor) ** 2 * of_x / of_data
+    return factor, jnp.sqrt(jnp.maximum(1 - explained, 0))

@@ -30,8 +30,8 @@ class SliceResult(NamedTuple):
     """How many shared it."""
 
     @property
-    def is_finished(self) -> bool:
-        """Whether only the image is left, so that to go further is to start again."""
+    def has_only_image(self) -> bool:
+        """To go further is then to start again."""
         return self.image is not None and self.state is None
 
 

@@ -1,7 +1,6 @@
 """Solves a scan; and if its image does not explain the data, tries the models that might."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,42 +43,40 @@ class Remedy(NamedTuple):
 
 
 def with_remedies(
-    scan: Scan, settings: ReconSettings, keep_maps: bool, monitor: Monitor, path: Path | None
+    plan: Plan, scan: Scan, settings: ReconSettings, monitor: Monitor, checkpoint: Checkpoint | None
 ) -> Solved:
-    """`path` is that of the checkpoint, if there is one."""
-    keep_maps = keep_maps or path is not None
-    monitor.callback(Update("inspecting the scan"))
-    with in_host_memory(scan, usable_devices()):
-        checkpoint = None if path is None else Checkpoint(path, scan, settings)
-        plan = make_plan(scan, settings, keep_maps) if checkpoint is None else checkpoint.plan
-    monitor.callback(Update("calibrating and compiling"))
+    """The plan was made from this scan and these settings, or read from the checkpoint."""
     best = _solve(plan, monitor, "epoch", checkpoint)
     if not settings.is_open or scan.maps is not None:
         return best
 
-    tried = [] if checkpoint is None else checkpoint.remedies_tried
-    taken: list[str] = []
+    tried = {} if checkpoint is None else checkpoint.remedies
     for name, propose in _REMEDIES.items():
+        accepted = list(filter(None, tried.values()))
+        for change, _ in accepted:
+            settings = replace(settings, **change)
         remedy = propose(best, settings)
         if remedy is None or name in tried or monitor.stop.is_set():
             continue
+        if checkpoint is not None:
+            checkpoint.save()
         monitor.callback(Update("the image is in doubt; trying another model"))
-        changed = replace(settings, **remedy.change)
+        sentences = [sentence for _, sentence in accepted] + [remedy.sentence]
         try:
             with in_host_memory(scan, usable_devices()):
-                plan = make_plan(scan, changed, keep_maps)
-            plan = replace(plan, choices=(*plan.choices, *taken, remedy.sentence))
-            other = _solve(plan, monitor, "second try, epoch", None)
+                keep_maps = plan.maps.kept is not None
+                trial = make_plan(scan, replace(settings, **remedy.change), keep_maps)
+            trial = replace(trial, choices=(*trial.choices, *sentences))
+            other = _solve(trial, monitor, "second try, epoch", None)
         except (InputError, MemoryError):  # the image that there is must not be lost for it
             continue
+        if monitor.stop.is_set():
+            break
+        tried[name] = None
         if all(result.misfit < remedy.highest_misfit for result in other.results.values()):
-            best, settings = other, changed
-            taken.append(remedy.sentence)
-        if checkpoint is not None and not monitor.stop.is_set():
-            tried.append(name)
-            if best is other:
-                checkpoint.plan, checkpoint.results = plan, other.with_images()
-            checkpoint.save()
+            best, tried[name] = other, (remedy.change, remedy.sentence)
+            if checkpoint is not None:
+                checkpoint.plan, checkpoint.results = trial, other.with_images()
     return best
 
 
@@ -92,9 +89,7 @@ def _solve(plan: Plan, monitor: Monitor, stage: str, checkpoint: Checkpoint | No
     if checkpoint is None:
         return Solved(plan, *solve_stack(plan, monitor, report))
     resumed_at = max((result.epochs for result in checkpoint.results.values()), default=0)
-    images, results = solve_stack(plan, monitor, report, checkpoint.results)
-    checkpoint.save()
-    return Solved(plan, images, results, resumed_at)
+    return Solved(plan, *solve_stack(plan, monitor, report, checkpoint.results), resumed_at)
 
 
 def _two_sets(best: Solved, given: ReconSettings) -> Remedy | None:

@@ -16,9 +16,12 @@ from spdhg_jax.errors import InputError
 from spdhg_jax.io.outputs import check_outputs, phase_path
 from spdhg_jax.io.paths import PathLike
 from spdhg_jax.io.write import arrange_image, write_image, write_maps, write_phase
+from spdhg_jax.recon.checkpoint import Checkpoint
 from spdhg_jax.recon.misfit import doubts, worst_misfit
-from spdhg_jax.recon.monitor import Monitor
+from spdhg_jax.recon.monitor import Monitor, Update
+from spdhg_jax.recon.plan import make_plan
 from spdhg_jax.recon.remedies import with_remedies
+from spdhg_jax.recon.schedule import in_host_memory
 from spdhg_jax.recon.settings import PLAIN_TOL, ReconSettings
 from spdhg_jax.recon.slices.samples import slice_name
 from spdhg_jax.recon.trajectory import cropped
@@ -171,10 +174,12 @@ def run(
     checkpoint: Path | None = None,
 ) -> Reconstruction:
     """What `reconstruct` and the command share: from the scan that has been read to the files."""
-    keep_maps = save_maps is not None
-    plan, images, results, resumed_at = with_remedies(
-        scan, settings, keep_maps, monitor, checkpoint
-    )
+    monitor.callback(Update("inspecting the scan"))
+    with in_host_memory(scan, usable_devices()):
+        stored = None if checkpoint is None else Checkpoint(checkpoint, scan, settings)
+        plan = make_plan(scan, settings, save_maps is not None) if stored is None else stored.plan
+    monitor.callback(Update("calibrating and compiling"))
+    plan, images, results, resumed_at = with_remedies(plan, scan, settings, monitor, stored)
     if not any(result.epochs for result in results.values()):
         raise KeyboardInterrupt  # stopped before there was anything to write
     for index, result in results.items():
@@ -194,6 +199,15 @@ def run(
         write_phase(phase, images, scan)
     if save_maps is not None:
         write_maps(save_maps, cropped(plan.maps.physical(), scan.image_shape), scan)
+    if stored is not None:
+        stored.save()
+
+    if converged:
+        reason = "converged"
+    elif monitor.stop.is_set():
+        reason = "stopped"
+    else:  # a slice may have converged to an earlier, looser `tol`
+        reason = "out of epochs" if worst.reason == "converged" else worst.reason
 
     def largest(name: str) -> Any:
         return np.max([getattr(result, name) for result in results.values()]).item()
@@ -207,7 +221,7 @@ def run(
         lam=tuple(plan.lams),
         device=device_name(largest("devices")),
         warnings=scan.warnings + plan.warnings + doubts(plan, images, results),
-        reason="converged" if converged else "stopped" if monitor.stop.is_set() else worst.reason,
+        reason=reason,
         fell_back=largest("fell_back"),
         primal_residual=largest("primal_residual"),
         dual_residual=largest("dual_residual"),

@@ -59,7 +59,8 @@ def solve_stack(
     def collect(index: Index, result: SliceResult) -> None:
         before = known.get(index)
         # A finished slice that is solved again keeps its image until the new one is nearer.
-        if before and before.is_finished and not result.distance <= before.distance:
+        # A distance of NaN counts as further.
+        if before and before.has_only_image and not result.distance <= before.distance:
             return
         report(index, result)
         if result.image is not None:

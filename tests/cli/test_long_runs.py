@@ -97,6 +97,12 @@ def test_a_checkpoint_of_another_problem_is_refused(spdhg, change):
     assert Path("state").read_bytes() == before
 
 
+def test_a_checkpoint_of_the_same_array_with_other_axes_is_refused(spdhg):
+    np.save("k.npy", np.stack([np.load("k.npy")] * 2))
+    spdhg(f"{RECON} --axes slice,coil,y,x --epochs 2 --checkpoint state")
+    assert "another problem" in spdhg(f"{RECON} --axes frame,coil,y,x --checkpoint state")[2]
+
+
 def test_a_stack_resumes_its_finished_and_unfinished_slices(spdhg, monkeypatch):
     kspace, _ = small_scan()
     np.save("k.npy", np.stack([np.roll(kspace, i, 1) for i in range(5)]))
@@ -155,13 +161,16 @@ def test_resuming_estimates_nothing_and_gives_the_unbroken_image(spdhg, monkeypa
     summary = spdhg(f"recon {line} --epochs 9 --save-maps first.npy")[1]
     unbroken = np.load("out.npy")
     spdhg(f"recon {line} --epochs 3 --checkpoint state")
-    for name in ("checkpoint.make_plan", "remedies.make_plan", "slices.maps.Maps._estimate"):
+    for name in ("checkpoint.make_plan", "run.make_plan", "slices.maps.Maps._estimate"):
         monkeypatch.setattr(f"spdhg_jax.recon.{name}", None)
     status, out, _ = spdhg(f"recon {line} --epochs 9 --checkpoint state --save-maps second.npy")
     assert status == 0 and "resumed at 3" in out
     assert sorted(out.splitlines()[1:]) == sorted(summary.splitlines()[1:])
     np.testing.assert_array_equal(np.load("out.npy"), unbroken)
     np.testing.assert_array_equal(np.load("second.npy"), np.load("first.npy"))
+    if "--shape" in line:
+        smaller = line.replace("20,16", "20,20")
+        assert "another problem" in spdhg(f"recon {smaller} --checkpoint state")[2]
 
 
 def test_a_finished_slice_keeps_its_image_until_a_nearer_one_is_made(spdhg):
@@ -172,6 +181,7 @@ def test_a_finished_slice_keeps_its_image_until_a_nearer_one_is_made(spdhg):
     for flags in ("--tol 1e-4 --epochs 2", "--tol 1e-2"):
         spdhg(f"{line} {flags}")
         np.testing.assert_array_equal(np.load("out.npy"), finished)
+    assert "out of epochs" in spdhg(f"{line} --tol 1e-4 --epochs 2")[1]
     assert "not converged" not in spdhg(f"{line} --tol 1e-4")[2]
     assert 0 < distance(np.load("out.npy"), finished) < 3e-2
 

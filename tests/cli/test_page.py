@@ -91,7 +91,7 @@ def test_names_stay_text_and_the_command_repeats_the_run(spdhg, monkeypatch):
 
     monkeypatch.chdir("Jane Roe")
     os.rename("out.npy", "first.npy")
-    assert spdhg(shlex.split(re.search("spdhg (recon .*) spdhg_jax", page.text)[1]))[0] == 0
+    assert spdhg(shlex.split(re.search(r"spdhg (recon .*) \s*spdhg_jax", page.text)[1]))[0] == 0
     np.testing.assert_array_equal(np.load("out.npy"), np.load("first.npy"))
 
 

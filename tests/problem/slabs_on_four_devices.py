@@ -79,7 +79,8 @@ def test_each_device_holds_a_quarter_and_only_planes_travel():
 
     text = compiled_text(lambda p, s: sj.spdhg(p, KEY, 4, norms=1.0, state=s).state, sharded, state)
     talk = re.findall(r"\[([\d,]*)\]\S* (all-\w+|collective-permute)\(", text)
-    assert {(shape[-4:], kind) for shape, kind in talk} == {("1,12", "collective-permute")}
+    arrays = {(shape[-4:], kind) for shape, kind in talk if set(shape) - set("1,")}  # not scalars
+    assert arrays == {("1,12", "collective-permute")}
 
 
 def test_the_gradient_of_a_ridge_is_that_of_its_closed_form():

@@ -77,17 +77,17 @@ def test_a_batch_is_prepared_on_several_threads_and_compiles_few_programs(
         gains * centred_fft(maps * sj.mri.brain((14, 18)), 2) * sj.mri.line_mask((14, 18), 2, 0)
     )
     scan = sj.io.as_scan(kspace.astype("c8"), maps=maps, axes="slice,coil,y,x")
-    samplings, start, meeting = set(), stack.start_slice, threading.Barrier(2, timeout=60)
+    samplings, start, meeting = set(), stack._start, threading.Barrier(2, timeout=60)
 
-    def spy(plan, index, *rest):
+    def spy(plan, index, *rest, **options):
         if index in plan.slices[1:3]:
             meeting.wait()
-        solver, now = start(plan, index, *rest)
-        samplings.add(type(solver.sampling).__name__)
-        return solver, now
+        run = start(plan, index, *rest, **options)
+        samplings.add(type(run.solver.sampling).__name__)
+        return run
 
     monkeypatch.setattr(threads, "usable_cores", lambda: 2)
-    monkeypatch.setattr(stack, "start_slice", spy)
+    monkeypatch.setattr(stack, "_start", spy)
     with with_a_gpus_batches():
         images = sj.reconstruct(scan, reg="l2", lam=1e-4).image
     assert samplings == {"Spaced"}  # which skips the faint ones of many coils

@@ -148,4 +148,4 @@ def test_a_first_run_compiles_each_program_once_and_no_single_operation(compilat
     compilations.clear()
     sj.reconstruct(kspace.astype("c8"))
     names = [event["fun_name"] for event in compilations if "lambda" not in event["fun_name"]]
-    assert "jit(advance)" in names and len(names) == len(set(names)) <= 10
+    assert "jit(_advance)" in names and len(names) == len(set(names)) <= 10

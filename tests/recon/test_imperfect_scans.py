@@ -10,6 +10,9 @@ import spdhg_jax as sj
 from experiments.defaults import calibration
 from experiments.scans import coil_images
 from spdhg_jax.mri.calibration import refining
+from spdhg_jax.recon import run
+from spdhg_jax.recon.monitor import Monitor
+from spdhg_jax.recon.settings import ReconSettings
 from tests.support import centred_fft, direct_dft, distance, golden_spokes, normal, with_arms
 
 SIDE, SMALL = 48, 32
@@ -121,7 +124,7 @@ def test_a_refinement_that_predicts_worse_is_not_kept():
     assert refining.refined(middle, first, 1, 0.0) is first
 
 
-def test_a_high_misfit_has_the_maps_refined():
+def test_a_high_misfit_has_the_maps_refined(tmp_path, monkeypatch):
     """The calibration scan was made before the coils moved."""
     moved = centred_fft(np.roll(MAPS, 6, 2) * TRUTH, 2) * (abs(OFFSETS) < 12)
     scan = sj.io.as_scan(lines(16))
@@ -130,6 +133,15 @@ def test_a_high_misfit_has_the_maps_refined():
     assert plain.misfit > 2 and "unexplained" in plain.warnings[0]
     assert "the misfit was" in said(result) and not result.warnings
     assert error(result.image) < error(plain.image) / 2
+
+    # A checkpoint keeps the remedy, so the same run again tries nothing.
+    def with_a_checkpoint():
+        return run.run(scan, ReconSettings(), Monitor(), checkpoint=tmp_path / "state")
+
+    with_a_checkpoint()
+    monkeypatch.setattr("spdhg_jax.recon.remedies.make_plan", None)
+    again = with_a_checkpoint()
+    assert "the misfit was" in said(again) and np.array_equal(again.image, result.image)
 
 
 def test_wrong_maps_are_not_shown_as_a_success(spdhg):

@@ -39,11 +39,22 @@ RUNS = [
     for name, run in json.loads((release / "runs.json").read_text()).items()
 ]
 PAGES = sorted(LATEST.glob("manual/*.txt"))
+# These repeat a format that other runs of their release cover.
+SAME_FORMAT = [
+    "1e1d853-wavelet",
+    "1e1d853-sum",
+    "1e1d853-fallen",
+    "a591856-tgv",
+    "a591856-wavelet",
+    "a591856-coils",
+    "a591856-fallen",
+    "a591856-volume",
+]
 SETTLE = ["--tol=1e-4", "--epochs=9000"]
 # The entries of a report that depend on how far the run went, or on what ran it.
 OF_THE_RUN = {
     *("converged", "reason", "epochs", "distance", "primal_residual", "dual_residual", "gap"),
-    *("fell_back", "seconds", "device", "software", "notes", "warnings"),
+    *("fell_back", "seconds", "device", "software", "notes", "warnings", "misfit"),
     *("tol", "max_epochs", "flags"),
 }
 
@@ -151,6 +162,7 @@ def test_the_manuals_commands_for_frames_run(spdhg, save_cfl, program):
 
 
 @pytest.mark.parametrize(("release", "name", "run"), RUNS)
+@pytest.mark.slow_for(*SAME_FORMAT)
 def test_a_checkpoint_opens_whole_and_goes_on_to_todays_minimiser(release, name, run, spdhg):
     shutil.copytree(release, ".", dirs_exist_ok=True)
     path, epochs = Path(f"{name}-checkpoint.npz"), run["epochs"]
@@ -173,18 +185,26 @@ def test_a_checkpoint_opens_whole_and_goes_on_to_todays_minimiser(release, name,
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
-def test_a_checkpoint_gives_its_stored_image_and_starts_from_its_x(release, spdhg):
+def test_a_checkpoint_gives_its_stored_image_and_its_iterate(release, spdhg):
     shutil.copytree(release, ".", dirs_exist_ok=True)
     stored = dict(np.load("slice-checkpoint.npz"))
     line = "recon slice.npy out.npy --checkpoint slice-checkpoint.npz --epochs"
     spdhg(f"{line} {stored['slice/epochs']}")
     np.testing.assert_array_equal(np.load("out.npy"), stored["slice/image"])
 
-    # A mark in the stored x must still show an epoch later.
-    stored["slice/state/iterate.x"][10, 8] = 100 * np.abs(stored["slice/state/iterate.x"]).max()
+    image = stored.pop("slice/image")
     np.savez("slice-checkpoint.npz", **stored)
-    spdhg(f"{line} {stored['slice/epochs'] + 1}")
-    assert np.abs(np.load("out.npy")).argmax() == np.ravel_multi_index((10, 8), (20, 16))
+    spdhg(f"{line} {stored['slice/epochs']}")
+    found = np.load("out.npy")
+    assert distance(found * np.vdot(found, image) / np.vdot(found, found), image) < 0.02
+
+
+def test_an_old_checkpoints_image_of_another_scan_is_never_written(spdhg):
+    shutil.copytree(LATEST, ".", dirs_exist_ok=True)
+    np.save("slice.npy", np.load("slice.npy") * (-1.0) ** np.arange(20)[:, None])  # shifts the head
+    out = spdhg("recon slice.npy out.npy --checkpoint slice-checkpoint.npz --epochs 5")[1]
+    spdhg("recon slice.npy fresh.npy")
+    assert "resumed" not in out and distance(np.load("out.npy"), np.load("fresh.npy")) < 0.1
 
 
 @pytest.mark.parametrize("release", ["1e1d853", "a591856"])
@@ -199,6 +219,7 @@ def test_a_checkpoint_goes_on_though_its_scan_is_now_read_differently(release, s
 
 
 @pytest.mark.parametrize(("release", "name", "run"), RUNS)
+@pytest.mark.slow_for(*SAME_FORMAT)
 def test_a_reports_flags_solve_the_model_that_it_did(release, name, run, spdhg):
     shutil.copytree(release, ".", dirs_exist_ok=True)
     old = json.loads(Path(f"{name}-report.json").read_text())

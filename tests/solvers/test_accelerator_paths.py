@@ -1,5 +1,6 @@
 """What the package does otherwise on an accelerator, run on the CPU or lowered for CUDA."""
 
+import inspect
 from unittest import mock
 
 import jax
@@ -70,6 +71,8 @@ def test_the_non_uniform_adjoint_has_no_loop_over_a_batch_on_cuda():
 
 def test_a_large_problem_takes_slabs_on_a_cpu_alone(monkeypatch):
     monkeypatch.setattr(slabs, "_SLAB_ENTRIES", 32)
+    monkeypatch.setattr(slabs, "_FEWEST_SLABS", 5)
+    monkeypatch.setattr(slabs, "_THINNEST", 4)
     problem = sj.mri.sense(KSPACE, MAPS, sj.SquaredNorm(0.1))
 
     def lowered(platform):
@@ -97,7 +100,7 @@ def radial(order=slice(None)):
         return jnp.zeros(len(points)).at[order].set(density(points[order], *rest))
 
     with mock.patch.object(transform, "density", in_order):
-        plan = jax.jit(lambda points: transform.preconditioned.function(points, (14, 12), 5))
+        plan = jax.jit(lambda points: inspect.unwrap(transform.preconditioned)(points, (14, 12), 5))
         fourier = plan(points)
     data = jax.vmap(fourier.pack)(
         direct_dft(MAPS * sj.mri.brain((14, 12)), points, 12).astype("c8")

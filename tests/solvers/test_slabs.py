@@ -23,6 +23,8 @@ TV = sj.TotalVariation
 @pytest.fixture(autouse=True)
 def thin_slabs(monkeypatch):
     monkeypatch.setattr(slabs, "_SLAB_ENTRIES", 32)
+    monkeypatch.setattr(slabs, "_FEWEST_SLABS", 5)
+    monkeypatch.setattr(slabs, "_THINNEST", 4)
 
 
 def is_cut(problem):

@@ -9,7 +9,6 @@ solves it. So is its transpose. Nothing is stored but w, whatever the epochs.
 import functools
 import math
 import warnings
-from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
 import jax
@@ -36,7 +35,7 @@ from spdhg_jax.operators import Operator
 from spdhg_jax.problem.problem import Problem, in_precision
 from spdhg_jax.problem.prox import ProxMethod, ProxPolicy, SkipState, choose_prox
 from spdhg_jax.problem.walks import adjoint_of, map_rows
-from spdhg_jax.solvers.adaptive.loop import advance, terminate
+from spdhg_jax.solvers.adaptive.loop import advance
 from spdhg_jax.solvers.adaptive.restarts import Restarts
 from spdhg_jax.solvers.adaptive.state import Progress, Solver, progress_at
 from spdhg_jax.solvers.adaptive.termination import Convergence, Termination, distance_at_most
@@ -204,11 +203,7 @@ def _run(
     never = Restarts(math.inf, math.inf)
     solver = Solver(linear, run.sampling, run.key, run.max_epochs, settling, Rule(), never)
     zero = zeros_like(run.iterate).replace(prox_state=(zeros_like(point.inner),))
-    end = lax.while_loop(
-        lambda state: ~terminate(solver, state),
-        partial(advance, solver, run.max_epochs),
-        progress_at(solver, zero, steps, run.seen),
-    )
+    end = advance(solver, run.max_epochs, progress_at(solver, zero, steps, run.seen))
     distance = jnp.minimum(end.termination.distance, distance_at_most(end.termination))
     return end.iterate, distance <= jnp.maximum(settling.tol, _ROUGHER * _NEAR_ENOUGH)
 

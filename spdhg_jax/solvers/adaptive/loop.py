@@ -2,6 +2,9 @@
 
 Most steps only `advance`. The other stages are `when` clauses, and outside `jit` a stage is
 compiled only if the run comes to it.
+
+The way down to the paper's five lines is `step`, `advance` and `_epochs` here, and then
+`run_until`, `run_epoch` and `step_with_residual` in `solvers/step.py`.
 """
 
 from functools import partial
@@ -9,11 +12,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.control import either, on_host, repeat, when
+from spdhg_jax._core.control import either, on_host, prefetch, repeat, when
 from spdhg_jax._core.devices import by_platform
 from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.programs import program
@@ -53,10 +57,12 @@ def run(solver: Solver, state: Progress, until: ArrayLike = LAST_EPOCH) -> Progr
 
 
 def _run(solver: Solver, state: Progress, until: ArrayLike) -> Progress:
-    def goes_on(state: Progress) -> Array:
-        return ~terminate(solver, state) & (on_host(state.epoch) < on_host(until))
+    goes_on = partial(_goes_on, solver, until)
+    return repeat(goes_on, lambda state: _steps(solver, state, until), state)
 
-    return repeat(goes_on, lambda state: step(solver, state, until), state)
+
+def _goes_on(solver: Solver, until: ArrayLike, state: Progress) -> Array:
+    return ~terminate(solver, state) & (on_host(state.epoch) < on_host(until))
 
 
 _traced_run = jax.jit(_run)  # traced once for each kind of problem
@@ -79,7 +85,6 @@ def terminate(solver: Solver, state: Progress) -> Array:
     return _has_ended(solver, state) | is_spent | has_failed
 
 
-@standard_numerics
 def step(solver: Solver, state: Progress, until: ArrayLike = LAST_EPOCH) -> Progress:
     """The epochs up to the next convergence check, and that check. They are two or more.
 
@@ -94,17 +99,24 @@ def step(solver: Solver, state: Progress, until: ArrayLike = LAST_EPOCH) -> Prog
         >>> int(sj.adaptive.step(solver, state).epoch)
         2
     """
+    return _steps(solver, state, solver.next_stop(state, until))
+
+
+@standard_numerics
+def _steps(solver: Solver, state: Progress, until: ArrayLike) -> Progress:
+    """One step, and as many more before `until` as need nothing but their epochs and check."""
     status = _status(state)
     has_stalled = (status == Status.STALLED) | (status == Status.DIVERGED)
     state = when(has_stalled | on_host(state.fell_back), partial(fall_back, solver, until), state)
-    state = advance(solver, until, state)
+    state = advance(solver, until, state)  # after `fall_back` has run the epochs, this only checks
     return follow_up(solver, state)
 
 
 def follow_up(solver: Solver, state: Progress) -> Progress:
     """The stages that the last check asked for. Each costs a pass over the blocks, or several."""
-    # One transfer from an accelerator serves all the conditions below, and `terminate`.
-    on_host((_ending(state), state.restarts.is_due, state.fell_back, state.epoch))
+    found = state.termination
+    prefetch(found.status, found.distance, found.is_confirmed)
+    prefetch(state.restarts.is_due, state.fell_back, state.epoch)
 
     def refine(is_due: Array, stage: Any, state: Progress) -> Progress:
         found = when(is_due, lambda _: stage(solver, state), state.termination)
@@ -118,10 +130,6 @@ def follow_up(solver: Solver, state: Progress) -> Progress:
     if state.history is not None:
         state = when(_is_unrecorded(state), partial(record, solver), state)
     return state
-
-
-def _ending(state: Progress) -> tuple[Array, Array, Array]:
-    return state.termination.status, state.distance, state.termination.is_confirmed
 
 
 def _status(state: Progress) -> Array:
@@ -143,6 +151,18 @@ def advance(solver: Solver, until: ArrayLike, state: Progress) -> Progress:
 
 
 def _advance(solver: Solver, until: ArrayLike, state: Progress) -> Progress:
+    """Going back to Python after every check would add a tenth to a slice's time."""
+
+    def to_next_check(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:
+        state = _to_next_check(solver, until, carry[0])
+        is_routine = (_status(state) == Status.RUNNING) & (state.history is None)
+        is_routine &= ~on_host(state.restarts.is_due) & ~on_host(state.fell_back)
+        return state, is_routine & _goes_on(solver, until, state)
+
+    return repeat(lambda carry: carry[1], to_next_check, (state, np.True_))[0]
+
+
+def _to_next_check(solver: Solver, until: ArrayLike, state: Progress) -> Progress:
     """The epochs that remain before the next check, and then the check."""
     state = state.replace(iterate=_epochs(solver, state, solver.next_stop(state, until)))
     unchanged = state.rule, state.termination, state.restarts, state.checked

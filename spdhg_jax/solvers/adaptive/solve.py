@@ -72,7 +72,7 @@ def solve(
         solution = _run_in_chunks(solver, state, callback, callback_every, progress)
     if solution.history is not None:  # under `jit`, to the checks that `max_epochs` allows
         solution = solution.replace(history=trimmed(solution.history, max_epochs))
-    if checks.is_concrete(problem):
+    if checks.is_concrete(problem):  # only a traced problem can be differentiated
         return solution
     if proven:
         problem, _ = proven_setting(problem, sampling)

@@ -33,8 +33,8 @@ from spdhg_jax.problem.problem import (
     in_precision,
     laid_out_like_x,
 )
-from spdhg_jax.problem.walks import has_value, sum_blocks
-from spdhg_jax.solvers.adaptive.loop import follow_up, restart
+from spdhg_jax.problem.walks import has_value, sum_blocks, warm_objective
+from spdhg_jax.solvers.adaptive.loop import follow_up
 from spdhg_jax.solvers.adaptive.restarts import Restarts
 from spdhg_jax.solvers.adaptive.state import (
     LAST_EPOCH,
@@ -122,8 +122,6 @@ def init(
         first = first.replace(history=empty_history(jnp.finfo(problem.dtype).dtype))
     if state is not None:
         first = follow_up(solver, first)
-    elif x0 is not None:
-        first = restart(solver, first)  # x0 is the result if the run finds nothing better
     return solver, first.replace(owner=owner)
 
 
@@ -167,8 +165,10 @@ def _first_progress(
     inner = laid_out_like_x(problem, problem.prox_method.init(iterate.x, rule.first.tau))
     rule = rule.replace(gamma=jnp.asarray(gamma, rule.gamma.dtype))
     state = progress_at(solver, iterate.replace(prox_state=inner), rule, observed(problem))
-    restarts = state.restarts.replace(is_due=jnp.asarray(x0 is not None))
-    return state.replace(restarts=restarts, preprocessing=jax.tree.map(jnp.copy, preprocessing))
+    if x0 is not None:  # it is the result if the run finds nothing better
+        value = warm_objective(problem, iterate.x, inner).astype(state.best.value.dtype)
+        state = state.replace(best=state.best._replace(value=jnp.fmin(value, jnp.inf)))
+    return state.replace(preprocessing=jax.tree.map(jnp.copy, preprocessing))
 
 
 def _resume(given: Solver, state: Progress, owner: Digest | None) -> tuple[Solver, Progress]:

@@ -1,6 +1,7 @@
 """What a run of `solve` holds constant, and what it carries from step to step."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -30,9 +31,6 @@ from spdhg_jax.solvers.rules.base import Rule
 from spdhg_jax.solvers.sampling import Sampling, Spaced, draws_of
 from spdhg_jax.solvers.slabs import Slabs
 from spdhg_jax.solvers.step import State, Steps
-
-# What a run of `solve` looked like at each of its convergence checks.
-
 
 LAST_EPOCH = 2**30
 
@@ -92,7 +90,7 @@ _MOST_INNER_STEPS = _LONGEST_GAP = 4
 
 
 class Preprocessing(Pytree):
-    """What `preprocess` found. It goes with a run's state, so that the run resumes exactly."""
+    """What `init` found. It goes with a run's state, so that the run resumes exactly."""
 
     mixing: Mixing
     rows: tuple[Array | None, ...]
@@ -160,7 +158,9 @@ class Solver(Pytree):
 
     def next_stop(self, state: "Progress", until: ArrayLike) -> Array:
         """The epoch at which a step ends."""
-        return state.next_check.clip(max=on_host(self.max_epochs)).clip(max=on_host(until))
+        ends = state.next_check, on_host(self.max_epochs), on_host(until)
+        minimum = np.minimum if checks.is_concrete(ends) else jnp.minimum
+        return functools.reduce(minimum, ends)
 
 
 @exportable
