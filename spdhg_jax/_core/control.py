@@ -50,7 +50,8 @@ def on_host(tree: Any) -> Any:
     They are copies, since a view would keep an array from being donated.
     """
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten(a if isinstance(a, jax.core.Tracer) else np.array(a) for a in leaves)
+    copies = [a if isinstance(a, jax.core.Tracer) else np.array(a) for a in leaves]
+    return jax.tree.unflatten(structure, copies)
 
 
 def prefetch(*arrays: Any) -> None:

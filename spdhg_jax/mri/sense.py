@@ -212,7 +212,7 @@ def _holds_signal(coils: AnyArray) -> bool:
     return bool(reduced(_any_in_first, coils) or reduced(_any, coils))
 
 
-def _any(coils: AnyArray) -> AnyArray:
+def _any(coils: AnyArray) -> ArrayLike:
     return coils.any()
 
 
