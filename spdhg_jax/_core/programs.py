@@ -1,5 +1,6 @@
 """`jax.jit` with the compiler options that suit a call's device and size."""
 
+import contextvars
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -46,6 +47,12 @@ class Compiler:
 
 
 _compiler = Compiler()
+
+is_one_of_many = contextvars.ContextVar("is_one_of_many", default=False)
+"""Set by a thread that solves beside others, so that all its programs stay on one core.
+
+With JAX 0.11.2 an FFT waits for idle threads of XLA, and would wait for ever if each ran a solve.
+"""
 
 
 def use_compiler(compiler: Compiler) -> None:
@@ -103,6 +110,8 @@ def _options(leaves: list, runs_long: bool, on_one_core: bool) -> Options:
         return _ON_A_GPU if platform == "gpu" else {}
     entries = sum(getattr(leaf, "size", 1) for leaf in leaves)
     options = _compiler.cpu_options(entries, runs_long, on_one_core)
+    if is_one_of_many.get():
+        options = options | _ONE_CORE
     return {name: value for name, value in options.items() if name in _known_cpu_options()}
 
 

@@ -1,5 +1,6 @@
 """Work on several threads, all from one executor."""
 
+import contextvars
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -80,4 +81,4 @@ def in_background(function: Callable[[], Any]) -> Future:
         with jax.enable_x64(is_double), jax.default_device(device):
             return function()
 
-    return _EXECUTOR.submit(call)
+    return _EXECUTOR.submit(contextvars.copy_context().run, call)

@@ -32,7 +32,6 @@ from jax.tree_util import PyTreeDef
 
 import spdhg_jax
 from spdhg_jax._core.cores import usable_cores
-from spdhg_jax._core.devices import default_platform
 from spdhg_jax._core.programs import LEVEL, SIMPLER_CODE, Compiler, Options, use_compiler
 from spdhg_jax._core.pytree import plain
 from spdhg_jax.errors import InputError
@@ -149,8 +148,8 @@ class CommandCompiler(Compiler):
         return super().cpu_options(entries, runs_long and not self.is_brief, on_one_core)
 
     def jit(self, function: Callable, **arguments: Any) -> Callable:
-        # An exported program is for one platform, and for arrays on one device.
-        is_one_cpu = default_platform() == "cpu" and jax.device_count() == 1
+        # An exported program is for JAX's first platform, and for arrays on one device.
+        is_one_cpu = [device.platform for device in jax.devices()] == ["cpu"]
         if self.folder and self.source and is_one_cpu and not jax.config.values["jax_disable_jit"]:
             return _jit_through_folder(self.folder, self.source, function, **arguments)
         return jax.jit(function, **arguments)

@@ -1,7 +1,6 @@
 """The subcommands."""
 
 import math
-import os
 from pathlib import Path
 from typing import Any
 
@@ -42,10 +41,9 @@ def recon(source: str, output: Path, device: str | None, **options: Any) -> None
     scan = job.read()
     images, pixels = math.prod(scan.stack_shape), math.prod(scan.image_shape)
     is_one_slice = images == 1 and len(scan.image_shape) == 2 and scan.kspace.size <= _BRIEF_SCAN
-    if is_one_slice and device is None and "JAX_PLATFORMS" not in os.environ:
-        device = "cpu"  # it has the image before an accelerator has started
     # Gridding is too slow without the compiler's optimisations.
-    set_up_jax(device, images, pixels, is_brief=is_one_slice and scan.trajectory is None)
+    is_brief = is_one_slice and scan.trajectory is None
+    set_up_jax(device, images, pixels, is_brief, prefers_cpu=is_one_slice)
     from spdhg_jax.cli.recon import run_recon
 
     run_recon(job, scan, settings)

@@ -49,26 +49,37 @@ def import_jax() -> None:
 
 
 def set_up_jax(
-    device: str | None, images: int = 1, pixels: int = 0, is_brief: bool = False
+    device: str | None,
+    images: int = 1,
+    pixels: int = 0,
+    is_brief: bool = False,
+    prefers_cpu: bool = False,
 ) -> None:
     """Choose the device, XLA's threads and the compilation cache. The user's own settings win.
 
     The work ahead is so many `images`, of so many `pixels` each. If it `is_brief`, compiling
-    takes longer than running.
+    takes longer than running. If it `prefers_cpu`, it ends before an accelerator has started.
     """
     set_up_memory(pixels)
     # JAX would reserve three quarters of a GPU that others may be using.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    if pixels < _SHARED_IMAGE and images < usable_cores():
-        # A slice's operations are too short to share between threads. But a solve runs on one of
-        # XLA's threads whichever thread calls it, so slices that run side by side need one each.
-        os.environ.setdefault("PJRT_NPROC", str(images))
+    if images > 1:
+        # A solve runs on one of XLA's threads whichever thread calls it, and its FFTs may wait for
+        # others. So some must stay idle.
+        os.environ.setdefault("PJRT_NPROC", str(2 * usable_cores()))
+    elif pixels < _SHARED_IMAGE:  # its operations are too short to share between threads
+        os.environ.setdefault("PJRT_NPROC", "1")
     import_jax()
     from spdhg_jax.cli.cache import set_up_compiler
 
     set_up_compiler(is_brief)
     if device is not None:
         _require(device)
+    elif prefers_cpu:
+        import jax
+
+        if not jax.config.values["jax_platforms"]:
+            jax.config.update("jax_platforms", "cpu")
 
 
 def set_up_memory(pixels: int) -> None:

@@ -15,7 +15,7 @@ import numpy as np
 
 from spdhg_jax import Problem, adaptive, shard_slabs
 from spdhg_jax._core.devices import usable_devices
-from spdhg_jax._core.programs import program
+from spdhg_jax._core.programs import is_one_of_many, program
 from spdhg_jax._core.threads import in_background, map_on_cores, result_of
 from spdhg_jax.errors import InputError
 from spdhg_jax.recon.misfit import NEAR_ENOUGH, misfit
@@ -83,6 +83,7 @@ def solve_stack(
     batches = iter([waiting[i : i + size] for i in range(0, len(waiting), size)])
 
     def work(device: Any) -> None:
+        is_one_of_many.set(len(schedule.devices) > 1)
         try:
             with jax.default_device(None if device == jax.local_devices()[0] else device):
                 for batch in itertools.takewhile(lambda _: not monitor.stop.is_set(), batches):

@@ -170,23 +170,17 @@ def test_the_dynamic_demo_saves_a_picture_and_a_film(spdhg):
 
 
 @pytest.mark.parametrize(
-    ("slices", "flags", "platforms", "expected"),
-    [
-        (1, "", None, "cpu"),
-        (2, "", None, None),
-        (1, "--device gpu", None, "gpu"),
-        (1, "", "cpu", None),
-    ],
+    ("slices", "given", "expected"), [(1, "", "cpu"), (2, "", ""), (1, "cpu,cuda", "cpu,cuda")]
 )
 def test_a_single_slice_does_not_wait_for_an_accelerator(
-    spdhg, monkeypatch, slices, flags, platforms, expected
+    launch, starting_with, slices, given, expected
 ):
-    def refuse(device, *_, **__):
-        raise sj.InputError(f"chose {device}")
-
-    monkeypatch.setattr("spdhg_jax.cli.commands.set_up_jax", refuse)
-    monkeypatch.delenv("JAX_PLATFORMS", raising=False)
-    if platforms:
-        monkeypatch.setenv("JAX_PLATFORMS", platforms)
+    show_platforms = """
+import jax
+from spdhg_jax.cli import recon
+recon.run_recon = lambda *_: print(jax.config.jax_platforms or "")
+"""
     np.save("stack.npy", np.stack([np.load("k.npy")] * slices))
-    assert f"chose {expected}" in spdhg(f"recon stack.npy x.npy --axes slice,coil,y,x {flags}")[2]
+    env = starting_with(show_platforms, JAX_PLATFORMS=given)
+    out, _ = launch("recon stack.npy x.npy --axes slice,coil,y,x", env).communicate()
+    assert out == f"{expected}\n"

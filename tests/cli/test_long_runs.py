@@ -9,9 +9,11 @@ import termios
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
+import spdhg_jax as sj
 from spdhg_jax.cli import progress
 from tests.support import distance, small_scan
 
@@ -79,6 +81,18 @@ def test_two_runs_share_a_cache_and_survive_its_damage(launch, folder):
     assert not complaints(launch(f"{RECON} --reg l2", cache).communicate()[1])
     np.testing.assert_array_equal(np.load("out.npy"), np.load("a.npy"))
     assert all(entry.stat().st_size > 20 for entry in entries)
+
+
+def test_slices_on_every_thread_of_xla_do_not_wait_for_each_other(launch, starting_with):
+    """With JAX 0.11.2, FFTs of this size waited for ever for an idle thread."""
+    maps = sj.mri.birdcage_maps(4, (224, 192))
+    kspace = sj.mri.simulate(jax.random.key(0), sj.mri.brain((224, 192)), maps, np.ones((224, 192)))
+    np.save("k.npy", np.stack([kspace] * 6))
+    np.save("maps.npy", maps)
+    env = starting_with("import os; os.sched_getaffinity = lambda _: {0, 1}", PJRT_NPROC="2")
+    process = launch(f"{RECON} --axes slice,coil,y,x --lam 0.01 --epochs 20", env)
+    process.communicate(timeout=120)
+    assert process.returncode == 0
 
 
 def test_an_absent_device_is_a_clear_error(launch):
