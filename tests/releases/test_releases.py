@@ -120,7 +120,7 @@ def test_every_command_keeps_its_arguments_flags_and_choices():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-@pytest.mark.slow_for("devices-and-gradients", "readme", "your-own-problem")
+@pytest.mark.slow  # tests/test_docs.py runs today's pages
 def test_the_manuals_programs_run(page, request, spdhg, quick_compilation):
     if any(name in page.read_text() for name in ("scan.h5", "kspace.npy")):
         request.getfixturevalue("example_files")

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 
-from spdhg_jax.problem.preprocessing.unitaries import concentration
+from spdhg_jax.problem.mixing import concentration
 
 maps = jax.random.normal(jax.random.key(0), (32, 64, 64), "complex64")
 

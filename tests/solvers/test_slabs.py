@@ -65,7 +65,7 @@ def test_the_faces_leave_the_minimiser_as_it_is(g):
 def test_every_place_is_in_one_slab_and_no_face_stays():
     for length, thickness in itertools.product(range(8, 40), range(3, 8)):
         cut = Slabs((-1,), length, thickness)
-        even, odd = (np.asarray(cut.places(np.arange(cut.count)[:, None], e)) for e in (0, 1))
+        even, odd = (np.asarray(cut.positions(np.arange(cut.count)[:, None], e)) for e in (0, 1))
         for places in (even, odd):
             assert sorted(places[places < length]) == list(range(length))
         assert not set(even[:, 0]) & set(odd[:, 0])
