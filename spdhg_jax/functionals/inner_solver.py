@@ -196,7 +196,9 @@ def _ascend(terms: Terms, v: Vector, step: Array, state: InnerState) -> tuple[Ar
         return u if direct is None else terms[direct][1].prox(u, step)
 
     x = primal(state.subgradient if direct is None else subtract(state.subgradient, duals[direct]))
-    x, adjoint_sum = unfused_on_gpu(x), []
+    # With auxiliary variables, these two barriers would make a GPU copy arrays.
+    unfused = (lambda array: array) if has_auxiliary_variables(terms) else unfused_on_gpu
+    x, adjoint_sum = unfused(x), []
     for k in others:
         K, h = terms[k]
         longest = step * state.headroom if state.headroom.ndim and K.is_local else jnp.max(step)
@@ -207,7 +209,7 @@ def _ascend(terms: Terms, v: Vector, step: Array, state: InnerState) -> tuple[Ar
         else:
             duals[k] = unfused_on_gpu(h.conjugate_prox(ahead, rate))
         adjoint_sum.append(K.adjoint(duals[k]))
-    subgradient = unfused_on_gpu(add(*adjoint_sum))
+    subgradient = unfused(add(*adjoint_sum))
     x = primal(subgradient)
     if direct is not None:
         rest = subtract(scale(1 / step, v), subgradient)
