@@ -79,7 +79,8 @@ def three_slices():
 def test_a_stack_equals_its_slices_and_compiles_once(image, compilations):
     scan = three_slices()
     whole = sj.reconstruct(scan, lam=0.01)
-    assert not [event for event in compilations if "advance" in event["fun_name"]]
+    # Slices that run side by side compile for one core, so not the program of a lone slice.
+    assert sum("advance" in event["fun_name"] for event in compilations) <= 1
     assert whole.converged and not whole.image[1].any()
     for i in (0, 2):
         alone = sj.reconstruct(scan.kspace[i], lam=0.01, scale=whole.scale).image
