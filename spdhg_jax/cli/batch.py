@@ -28,15 +28,15 @@ from spdhg_jax.recon.settings import ReconSettings
 
 
 # Of dense k-space. A scan that takes the room of all the cores is large enough to keep them busy.
-_BYTES_PER_PLACE = 2**27
-_ACCELERATOR_PLACES = 2  # one scan is prepared while another is solved
+_BYTES_PER_SLOT = 2**27
+_ACCELERATOR_SLOTS = 2  # one scan is prepared while another is solved
 
 
 class Room:
-    """A place for each core, and a limit on the scans' sizes together. Any scan fits alone."""
+    """A slot for each core, and a limit on the scans' sizes together. Any scan fits alone."""
 
     def __init__(self) -> None:
-        self.places = usable_cores() if default_platform() == "cpu" else _ACCELERATOR_PLACES
+        self.slots = usable_cores() if default_platform() == "cpu" else _ACCELERATOR_SLOTS
         self._sizes: list[int] = []
         self._change = threading.Condition()
 
@@ -47,7 +47,7 @@ class Room:
                 self._change.wait(POLL_SECONDS)
 
     def wait_until_empty(self) -> None:
-        self.wait(self.places * _BYTES_PER_PLACE + 1)
+        self.wait(self.slots * _BYTES_PER_SLOT + 1)
 
     def enter(self, size: int) -> None:
         with self._change:
@@ -60,8 +60,8 @@ class Room:
             self._change.notify_all()
 
     def _fits(self, size: int) -> bool:
-        has_memory = sum(self._sizes) + size <= self.places * _BYTES_PER_PLACE
-        return has_memory and len(self._sizes) < self.places
+        has_memory = sum(self._sizes) + size <= self.slots * _BYTES_PER_SLOT
+        return has_memory and len(self._sizes) < self.slots
 
 
 def size_of(scan: Scan) -> int:

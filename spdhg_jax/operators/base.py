@@ -31,6 +31,9 @@ from spdhg_jax._core.vectors import (
 from spdhg_jax.errors import InputError
 from spdhg_jax.operators.spectrum import measured_norm
 
+FAINTEST_POWER = 0.1
+"""Of the windows' largest. Dividing a zero-filled image by less would amplify its noise."""
+
 
 class Operator(Pytree):
     """A linear map between arrays, or pytrees of arrays.

@@ -187,7 +187,7 @@ def test_an_interrupted_batch_goes_on_where_it_stopped(spdhg, monkeypatch, numbe
 @pytest.mark.parametrize(("allowance", "together"), [(2**20, 2), (1000, 1)])
 def test_small_scans_run_side_by_side_and_large_ones_alone(spdhg, monkeypatch, allowance, together):
     monkeypatch.setattr(batch, "usable_cores", lambda: 2)
-    monkeypatch.setattr(batch, "_BYTES_PER_PLACE", allowance)
+    monkeypatch.setattr(batch, "_BYTES_PER_SLOT", allowance)
     meeting, held, counts = threading.Barrier(together, timeout=60), [], []
     carry_out, read_scan = batch.carry_out, sj.io.read_scan
 

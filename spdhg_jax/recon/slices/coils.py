@@ -14,6 +14,7 @@ from spdhg_jax.mri.encoding import off_grid
 from spdhg_jax.mri.fourier import Fourier
 from spdhg_jax.mri.inspection.image import mean_brightness, zero_filled_power
 from spdhg_jax.mri.sense import pack
+from spdhg_jax.operators.base import FAINTEST_POWER
 from spdhg_jax.recon.slices.samples import Index, Samples, is_shared
 
 # The virtual coils that a scan is solved with: its own, whitened and perhaps compressed.
@@ -87,7 +88,6 @@ class Coils:
 
 
 _ACCURACY = 3e-3  # of the NUFFT; a mean hardly feels the error
-_FAINTEST = 0.1  # of the maps' largest power; dividing by less would amplify the noise
 
 
 def brightness(scan: Scan, samples: Samples, coils: Coils) -> float:
@@ -142,4 +142,4 @@ def time_average(
     virtual = mixed(coils.mix, total / np.maximum(visits, 1))
     images = np.stack([samples.ordered(to_image(coil, range(coil.ndim))) for coil in virtual])
     power = np.sum(np.abs(maps) ** 2, 1)
-    return np.sum(maps.conj() * images, 1) / np.maximum(power, _FAINTEST * power.max() or 1)
+    return np.sum(maps.conj() * images, 1) / np.maximum(power, FAINTEST_POWER * power.max() or 1)

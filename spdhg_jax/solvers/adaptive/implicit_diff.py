@@ -149,8 +149,8 @@ def _tangent(problem: Problem, run: Ended, point: Point, change: Problem) -> Poi
             residual,
             push,
             solve=lambda _, push: _solve(exact, run, point, push),
-            transpose_solve=lambda _, inner_adjoint: conjugated(
-                _solve_transposed(exact, run, point, conjugated(inner_adjoint))
+            transpose_solve=lambda _, cotangent: conjugated(
+                _solve_transposed(exact, run, point, conjugated(cotangent))
             ),
         )
     except NoReverseDerivative:  # JAX traces the transpose even for forward mode
@@ -162,7 +162,7 @@ def _solve(problem: Problem, run: Ended, point: Point, push: Point) -> Point:
     return _unless_lost(has_settled | ~run.is_near, Point(end.x, end.y, end.prox_state[0]))
 
 
-def _solve_transposed(problem: Problem, run: Ended, point: Point, inner_adjoint: Point) -> Point:
+def _solve_transposed(problem: Problem, run: Ended, point: Point, cotangent: Point) -> Point:
     """In the unknowns τ T′ᵀ(x̄) and −σ T′ᵀ(ȳ), the transposed system is the plain one."""
     steps = run.steps
 
@@ -170,14 +170,12 @@ def _solve_transposed(problem: Problem, run: Ended, point: Point, inner_adjoint:
         at, sigma = row[0], steps.sigma[i]
         return LinearisedBlock(f, at, zeros_like(at)).conjugate_prox(scale(-sigma, row[1]), sigma)
 
-    rows = tuple(zip(_arguments(problem, steps, point)[1], inner_adjoint.y, strict=True))
-    force = inner_adjoint._replace(y=map_rows(problem, through_prox, rows))
+    rows = tuple(zip(_arguments(problem, steps, point)[1], cotangent.y, strict=True))
+    force = cotangent._replace(y=map_rows(problem, through_prox, rows))
     end, has_settled = _run(problem, run, point, force, transposed=True)
     v, y = _arguments(problem, steps, Point(end.x, end.y, []))
     y = map_rows(problem, lambda i, A, f, row: scale(-1 / steps.sigma[i], row), y)
-    found = Point(
-        scale(1 / steps.tau, v) + inner_adjoint.x, add(y, inner_adjoint.y), end.prox_state[0]
-    )
+    found = Point(scale(1 / steps.tau, v) + cotangent.x, add(y, cotangent.y), end.prox_state[0])
     return _unless_lost(run.is_near & has_settled, found)
 
 
@@ -253,8 +251,8 @@ class LinearisedG(Functional):
         method, at = choose_prox(self.g, v.shape, self.policy), (self.at, _floats(self.state))
         prox = functools.partial(_warm_prox, method, step, self.state)
         if self.transposed:
-            inner_adjoint = scale(1 / step, v) + self.force.x, state[0]
-            x, inner = conjugated(jax.vjp(prox, *at)[1](conjugated(inner_adjoint)))
+            cotangent = scale(1 / step, v) + self.force.x, state[0]
+            x, inner = conjugated(jax.vjp(prox, *at)[1](conjugated(cotangent)))
             return scale(step, x), (inner,)
         x, inner = jax.jvp(prox, at, (v, state[0]))[1]
         return x + self.force.x, (add(inner, self.force.inner),)
@@ -273,7 +271,7 @@ def _arguments(problem: Problem, steps: Steps, point: Point) -> tuple[Array, tup
 def _warm_prox(
     method: ProxMethod, step: ArrayLike, state: Any, v: Array, floats: list[Array]
 ) -> tuple[Array, list[Array]]:
-    """g's, on the `state` with these floats in the position of its own."""
+    """g's, on the `state` with these floats in place of its own."""
     remaining = iter(floats)
     state = jax.tree.map(lambda leaf: next(remaining) if _is_float(leaf) else leaf, state)
     x, state = method(v, step, state)

@@ -20,6 +20,7 @@ from spdhg_jax._core.vectors import Vector, placeholders, ratio, scale, vanishin
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
+from spdhg_jax.operators.base import FAINTEST_POWER
 from spdhg_jax.problem.dualizing import partly_dualized
 from spdhg_jax.problem.equilibration import equilibrate
 from spdhg_jax.problem.flattening import flat
@@ -50,8 +51,6 @@ from spdhg_jax.solvers.sampling import Sampling, Shuffled, Uniform, as_sampling
 from spdhg_jax.solvers.slabs import Slabs
 from spdhg_jax.solvers.step import check_fit
 from spdhg_jax.solvers.step import init as first_iterate
-
-_FAINTEST = 0.1  # of the largest power of the coil sensitivities; less would amplify the noise
 
 
 @standard_numerics
@@ -228,7 +227,7 @@ def back_projection(problem: Problem) -> Array | None:
         return image, jnp.asarray(A.gram_bound(), image.real.dtype)
 
     image, power = sum_blocks(problem, of_block)
-    return scale(ratio(1, jnp.maximum(power, _FAINTEST * power.max())), image)
+    return scale(ratio(1, jnp.maximum(power, FAINTEST_POWER * power.max())), image)
 
 
 def proven_setting(problem: Problem, sampling: Sampling | str) -> tuple[Problem, Sampling]:

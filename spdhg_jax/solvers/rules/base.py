@@ -24,7 +24,7 @@ class Change(NamedTuple):
     dual_residual: Any
     """Σ ‖Δy_i / σ_i − A_i Δx‖₁ / p_i over the selected blocks, for a rule that asks; or None."""
     dx: Any
-    """Δx. With it in the position of `before.x`, a GPU need not keep a copy of that."""
+    """Δx. With it in place of `before.x`, a GPU need not keep a copy of that."""
 
 
 class Rule(Pytree):
