@@ -35,12 +35,11 @@ _FEW_ENTRIES = 2**16  # in all the arguments; a run then takes milliseconds, how
 class Compiler:
     """How an outermost call of a `program` is compiled. The command has a subclass."""
 
-    def cpu_options(self, entries: int, runs_long: bool, on_one_core: bool) -> Options:
+    def cpu_options(self, entries: int, runs_long: bool) -> Options:
         """Less optimisation, where compiling takes longer than running."""
         if entries < _FEW_ENTRIES:
             return SIMPLER_CODE | {LEVEL: 1}
-        options = {} if runs_long else SIMPLER_CODE
-        return options | _ONE_CORE if on_one_core else options
+        return {} if runs_long else SIMPLER_CODE
 
     def jit(self, function: Callable, **arguments: Any) -> Callable:
         return jax.jit(function, **arguments)
@@ -109,8 +108,10 @@ def _options(leaves: list, runs_long: bool, on_one_core: bool) -> Options:
     if platform != "cpu":
         return _ON_A_GPU if platform == "gpu" else {}
     entries = sum(getattr(leaf, "size", 1) for leaf in leaves)
-    options = _compiler.cpu_options(entries, runs_long, on_one_core)
-    if is_one_of_many.get():
+    options = _compiler.cpu_options(entries, runs_long)
+    if jax.config.values["jax_disable_most_optimizations"]:  # which our own level would override
+        options = options | {LEVEL: 0}
+    if on_one_core or is_one_of_many.get():
         options = options | _ONE_CORE
     return {name: value for name, value in options.items() if name in _known_cpu_options()}
 

@@ -142,10 +142,10 @@ class CommandCompiler(Compiler):
     source: str | None = None
     """The digest of the package's source. Without one, no traced program is kept."""
 
-    def cpu_options(self, entries: int, runs_long: bool, on_one_core: bool) -> Options:
+    def cpu_options(self, entries: int, runs_long: bool) -> Options:
         if self.is_brief and not runs_long:
             return SIMPLER_CODE | {LEVEL: 0}
-        return super().cpu_options(entries, runs_long and not self.is_brief, on_one_core)
+        return super().cpu_options(entries, runs_long and not self.is_brief)
 
     def jit(self, function: Callable, **arguments: Any) -> Callable:
         # An exported program is for JAX's first platform, and for arrays on one device.

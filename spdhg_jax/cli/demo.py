@@ -9,16 +9,13 @@ from jax import Array
 from matplotlib.figure import Figure
 
 import spdhg_jax as sj
+from spdhg_jax._core.centred import centred_ifft
 from spdhg_jax._core.devices import default_platform
 from spdhg_jax._core.text import printable
 from spdhg_jax.io.atomic import atomic_write
 from spdhg_jax.io.formats import gif
 from spdhg_jax.io.formats.contract import Output
 from spdhg_jax.io.outputs import writable
-from spdhg_jax.mri.fourier import centred_ifft
-
-# `spdhg demo`: a simulated scan, its reconstruction, and SPDHG beside PDHG.
-
 
 COILS, LAM, EPOCHS = 8, 0.004, 60
 GAMMAS = (0.0625, 0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
@@ -73,9 +70,6 @@ def _draw(images: dict[str, np.ndarray], curves: dict[str, tuple[float, np.ndarr
     plot.set_title("Each at its best γ", fontsize=11)
     plot.legend(frameon=False)
     return figure
-
-
-# A simulated cardiac cine.
 
 
 HEART = (0.02, 0.16)
@@ -145,9 +139,6 @@ def _contraction(beat: float) -> float:
     """From 0 to 1 in the quick systole, and slowly back."""
     half_turns = np.interp(beat % 1, (0, _SYSTOLE, 1), (0, 1, 2))
     return float(1 - np.cos(np.pi * half_turns)) / 2
-
-
-# `spdhg demo --dynamic`: a simulated cine, solved frame by frame and all at once.
 
 
 FRAMES, SHAPE, CINE_COILS, LINES = 20, (96, 96), 8, 12

@@ -18,9 +18,6 @@ from spdhg_jax.recon.misfit import Doubt
 from spdhg_jax.recon.run import Reconstruction
 from spdhg_jax.recon.settings import ReconSettings
 
-# How a run ended, and the words for it.
-
-
 _FLOAT32_FLOOR = 1e-5  # about the least distance that rounding allows
 
 
@@ -106,9 +103,6 @@ def _not_converged(result: Reconstruction, tol: float) -> str:
     elif tol < _FLOAT32_FLOOR:
         remedy = f"single precision cannot reach a --tol below about {_FLOAT32_FLOOR:g}"
     return f"not converged: {cause}; {remedy}"
-
-
-# The JSON report.
 
 
 VERSION = 1

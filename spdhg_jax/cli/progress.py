@@ -13,8 +13,6 @@ from spdhg_jax.recon.monitor import Monitor, Update
 from spdhg_jax.recon.settings import ReconSettings
 from spdhg_jax.recon.slices.samples import Index
 
-# The progress bar, which only a terminal gets.
-
 
 class ProgressBar:
     """One bar for `total` scans, which any thread may move."""
@@ -46,9 +44,6 @@ class ProgressBar:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
-
-
-# Passes the progress of the solving threads on to the bar and the page.
 
 
 if TYPE_CHECKING:

@@ -26,8 +26,6 @@ from spdhg_jax.functionals.constraints import Zero
 from spdhg_jax.functionals.inner_solver import InfimalConvolution, Terms, direct_term
 from spdhg_jax.operators import Identity, Operator
 
-# A functional about another centre.
-
 
 class Shifted(Wrapper):
     """f(x − centre).
@@ -93,9 +91,6 @@ class ShiftedConvolution(Shifted, InfimalConvolution):
 
     def value_at(self, y: Vector, hidden: Any) -> Array:
         return self.f.value_at(subtract(y, self.centre), hidden)
-
-
-# A functional of several unknowns, with one part for each.
 
 
 class Separate(Composite):

@@ -28,8 +28,6 @@ from spdhg_jax.errors import InputError
 from spdhg_jax.functionals.base import Functional, check_step, indicator
 from spdhg_jax.functionals.norms import into_ball
 
-# Indicators of convex sets: 0 inside, ∞ outside.
-
 
 class Zero(Functional):
     """0 everywhere: no constraint and no regulariser.
@@ -151,9 +149,6 @@ def _by_parts(function: Callable[[Array], Array], x: Array) -> Array:
 
 def _real_parts(x: Array) -> list[Array]:
     return [x.real, x.imag] if jnp.iscomplexobj(x) else [x]
-
-
-# Indicators of convex sets that join the entries of x: the simplex and the ball.
 
 
 class Simplex(Functional):

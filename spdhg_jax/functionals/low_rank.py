@@ -15,8 +15,6 @@ from spdhg_jax._core.vectors import ratio
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals.base import Functional, check_step, indicator
 
-# The norm that makes a matrix low-rank.
-
 
 class NuclearNorm(Functional):
     """weight · Σ of the singular values of x. Leading axes, if any, count several matrices.
@@ -87,9 +85,6 @@ def _shrunk_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     left, right = change @ V - U @ inside, Uh @ change - inside @ Vh
     turned = (U @ core + left * gain - more * U * is_kept[..., None, :]) @ Vh + U * gain @ right
     return U * kept[..., None, :] @ Vh, turned
-
-
-# The penalty under which a small patch of a series has few kinds of behaviour in time.
 
 
 class LocallyLowRank(Functional):

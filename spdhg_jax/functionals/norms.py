@@ -11,8 +11,6 @@ from spdhg_jax._core.vectors import Vector, abs_squared, add, safe_sqrt, scale, 
 from spdhg_jax.functionals.base import Functional, check_step, indicator
 from spdhg_jax.operators import Wavelet
 
-# Norms that make x, or groups of its entries, sparse.
-
 
 class L1(Functional):
     """Σ weight · |x|, with the modulus of complex entries.
@@ -98,9 +96,6 @@ def into_ball(square: Array, radius: ArrayLike) -> Array:
     # 0, where a norm has no derivative. With no `where` after the root, XLA reads `square` once.
     stand_in = lax.stop_gradient(jnp.where(limit > 0, jnp.minimum(limit / 4, 1), 1))
     return jnp.minimum(radius * lax.rsqrt(jnp.where(square > limit, square, stand_in)), 1)
-
-
-# Sparsity in an orthogonal wavelet basis.
 
 
 class WaveletL1(Functional):

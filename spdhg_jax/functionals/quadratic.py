@@ -1,4 +1,4 @@
-"""Quadratic and linear functionals."""
+"""Quadratic and linear functionals. None has a factor ½."""
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,6 @@ from spdhg_jax._core.vectors import (
     total,
 )
 from spdhg_jax.functionals.base import Functional, indicator
-
-# Squared norms. Neither has a factor ½.
 
 
 class SquaredNorm(Functional):
@@ -100,9 +98,6 @@ class SquaredError(Functional):
 def _conjugate_square(y: Array, weight: ArrayLike) -> Array:
     square = abs_squared(y)
     return ratio(square, 4 * weight, otherwise=jnp.where(y == 0, square, jnp.inf))
-
-
-# The cost of a linear program.
 
 
 class Linear(Functional):

@@ -26,8 +26,6 @@ from spdhg_jax.functionals.inner_solver import InfimalConvolution, Terms
 from spdhg_jax.functionals.norms import L1, GroupL1
 from spdhg_jax.operators.gradient import BOUNDARIES, Gradient
 
-# Total variation.
-
 
 class TotalVariation(Functional):
     """weight · Σ_pixels (Σ_axes |x − roll(x, 1, axis)|²)^½.

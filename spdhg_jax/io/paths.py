@@ -9,9 +9,6 @@ from pathlib import Path
 from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
 
-# Finds the two files of a BART array, and reads the entries of its header.
-
-
 BART_SUFFIXES = (".cfl", ".hdr")
 MAX_HEADER_BYTES = 2**20
 
@@ -52,9 +49,6 @@ def bart_entry(header: Path, key: str) -> str:
             text = header.read_text("utf-8-sig", errors="replace")
     lines = pairwise(filter(None, map(str.strip, text.splitlines())))
     return next((line for title, line in lines if re.fullmatch(rf"#\s*{key}", title, re.I)), "")
-
-
-# From what the user typed to real files.
 
 
 PathLike = str | os.PathLike[str]

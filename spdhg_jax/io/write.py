@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from spdhg_jax._core.centred import interpolate
 from spdhg_jax._core.scan import Scan
 from spdhg_jax.io.arrays.layout import image_order, maps_order
 from spdhg_jax.io.formats.contract import Output
 from spdhg_jax.io.formats.table import WRITERS
-from spdhg_jax.io.fourier import interpolate
 from spdhg_jax.io.outputs import ARRAY_SUFFIXES, IMAGE_SUFFIXES, known_suffix, mark_as_output
 from spdhg_jax.io.paths import PathLike
 

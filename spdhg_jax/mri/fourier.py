@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from spdhg_jax._core.centred import centred_fft, centred_ifft
 from spdhg_jax._core.indexing import by_parts, resized
 from spdhg_jax._core.kernels import map_over
 from spdhg_jax._core.pytree import static
@@ -22,15 +23,6 @@ _CAPACITIES = (0.075, 0.14, 0.28, 0.44, 0.6)
 # A volume has more of them, since its memory counts for more than a compilation.
 _VOLUME, _CAPACITIES_OF_A_VOLUME = 2**20, tuple(0.6 / 1.08**k for k in range(40, -1, -1))
 _LARGEST_DENSE_GRID = 128 * 128
-
-
-def centred_fft(x: Array, axes: tuple[int, ...]) -> Array:
-    """The unitary DFT, with the centres of the image and of k-space at index N // 2."""
-    return jnp.fft.fftshift(jnp.fft.fftn(jnp.fft.ifftshift(x, axes), axes=axes, norm="ortho"), axes)
-
-
-def centred_ifft(k: Array, axes: tuple[int, ...]) -> Array:
-    return centred_fft(k.conj(), axes).conj()
 
 
 class CentredFourier(Operator):

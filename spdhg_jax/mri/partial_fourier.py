@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from spdhg_jax._core.centred import centred_ifft
 from spdhg_jax._core.scan import calibration_region
 from spdhg_jax.functionals import Functional
 
@@ -70,7 +71,8 @@ def smooth_phase(
     box = np.zeros(mask.shape, bool)
     box[calibration_region(mask)] = True
     pairs = zip(maps, coils, strict=True)
-    image = sum(sensitivity.conj() * _image(box * kspace) for sensitivity, kspace in pairs)
+    axes = tuple(range(box.ndim))
+    image = sum(coil.conj() * centred_ifft(box * kspace, axes) for coil, kspace in pairs)
     narrow = _window(mask.shape, reaches, 0)
     band = _window(mask.shape, reaches, _FLAT_PART) - narrow
 
@@ -105,10 +107,6 @@ def _window(shape: tuple[int, ...], reaches: Iterable[float], flat: float) -> np
         profile = (1 + np.cos(np.pi * np.clip(fall, 0, 1))) / 2
         window = np.multiply.outer(window, profile.astype(np.float32))
     return window
-
-
-def _image(kspace: np.ndarray) -> np.ndarray:
-    return np.fft.fftshift(np.fft.ifftn(np.fft.ifftshift(kspace), norm="ortho"))
 
 
 def _filtered(window: np.ndarray, image: np.ndarray) -> np.ndarray:

@@ -27,8 +27,6 @@ from spdhg_jax.operators.windowed import Windowed
 from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.problem.problem import Problem
 
-# The coil operator A_i = S F C_i.
-
 
 @standard_numerics
 def coil_operator(coil_map: AnyArray, mask: AnyArray) -> Operator:
@@ -49,9 +47,6 @@ def coil_operator(coil_map: AnyArray, mask: AnyArray) -> Operator:
             f"mask has shape {jnp.shape(mask)} and coil_map {coil_map.shape}; they must agree"
         )
     return Windowed(coil_map, CentredFourier(jnp.not_equal(mask, 0), coil_map.shape))
-
-
-# The parallel MRI problem Σ ‖S F C_i x − b_i‖² + g(x), with one block a coil.
 
 
 _MOST_COILS = 128  # more than any scanner has

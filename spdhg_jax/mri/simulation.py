@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from spdhg_jax._core import checks
+from spdhg_jax._core.centred import centred_fft
 from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.errors import InputError
-from spdhg_jax.mri.fourier import centred_fft
 
 
 @standard_numerics

@@ -1,4 +1,9 @@
-"""Equilibration, which makes up for badly scaled rows and columns."""
+"""Equilibration, which makes up for badly scaled rows and columns.
+
+Rows and columns are brought to equal length in turn (Sinkhorn and Knopp, 1967). A column's factor
+becomes part of that entry's τ. A row's is a change of the dual variable, which the operator and the
+functional undo between them. Operators with a closed-form bound say their own scales through it.
+"""
 
 from collections.abc import Callable
 
@@ -18,14 +23,6 @@ from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.problem.norms import has_gram_bounds
 from spdhg_jax.problem.problem import Problem, as_primal, in_precision
 from spdhg_jax.problem.walks import map_rows, sum_blocks, zero_duals
-
-# Equilibration, which makes up for badly scaled rows and columns.
-#
-# Rows and columns are brought to equal length in turn (Sinkhorn and Knopp, 1967). A column's factor
-# becomes part of that entry's τ. A row's is a change of the dual variable, which the operator and
-# the functional undo between them. Operators with a closed-form bound say their own scales through
-# it.
-
 
 Rows = tuple[Array | None, ...]
 """A factor for each entry of y, or None for a stack that takes none."""

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spdhg_jax._core.centred import centred_fft, centred_ifft, resize
 from spdhg_jax._core.scan import Scan, kspace_of, sampled_anywhere
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.axes import energy_profiles
-from spdhg_jax.io.fourier import resize, to_image, to_kspace
 
 
 class Domain(NamedTuple):
@@ -74,7 +74,7 @@ def shot_doubts(scan: Scan) -> list[str]:
 
 def _converted(coil: np.ndarray, domain: str) -> np.ndarray:
     if domain == "image":
-        return to_kspace(coil, range(coil.ndim))
+        return centred_fft(coil, range(coil.ndim))
     if DOMAINS[domain].centre_in_corner:
         coil = np.fft.fftshift(coil)
     if DOMAINS[domain].origin_in_corner:
@@ -114,7 +114,7 @@ def _doubts(coils: np.ndarray) -> list[str]:
             is_plain = math.prod(_middle_over_edge(coils[:, *np.ix_(*near_zero)])) < 1
             advice = f"--domain {'fft' if is_plain else 'corner'}"
             return [f"the centre of k-space seems to be in the corner; if so, pass {advice}"]
-        spectrum = to_kspace(coil / np.abs(coil).max(), range(coil.ndim))
+        spectrum = centred_fft(coil / np.abs(coil).max(), range(coil.ndim))
         if _central_share(_energy(spectrum)) > 0.5 and support(spectrum) < support(coil) / 2:
             return ["the data look like images, not k-space; if they are, pass --domain image"]
     return [_wrapped("fftshift")] if is_centred and _is_wrapped(coils) else []
@@ -152,7 +152,7 @@ def _middle_over_edge(coils: np.ndarray) -> np.ndarray:
     axes = range(1, coils.ndim)
     for axis in axes:
         coils = resize(coils, min(coils.shape[axis], PREVIEW), axis)
-    profiles = energy_profiles(to_image(coils.astype(complex), axes))[1:]
+    profiles = energy_profiles(centred_ifft(coils.astype(complex), axes))[1:]
     return np.array([profile[len(profile) // 2] / profile[0] for profile in profiles])
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from spdhg_jax._core.centred import remove_oversampling
 from spdhg_jax._core.scan import Geometry, Scan, sampled_anywhere
 from spdhg_jax._core.text import dimensions
 from spdhg_jax.errors import InputError
@@ -14,7 +15,6 @@ from spdhg_jax.io.arrays.options import Options, check_own_grid
 from spdhg_jax.io.formats import hdf5
 from spdhg_jax.io.formats.contract import Format, Source
 from spdhg_jax.io.formats.mrd_contents import Header
-from spdhg_jax.io.fourier import remove_oversampling
 from spdhg_jax.io.spool import stacked
 
 if TYPE_CHECKING:

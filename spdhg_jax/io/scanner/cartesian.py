@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from spdhg_jax._core.centred import remove_oversampling
 from spdhg_jax._core.scan import SPACE, STACK, Scan, of_slice, region_shape
 from spdhg_jax._core.text import counted
 from spdhg_jax.io.arrays.layout import check_values
-from spdhg_jax.io.fourier import remove_oversampling
 from spdhg_jax.io.guards import check_size
 from spdhg_jax.io.scanner.encoding import Encoding
 from spdhg_jax.io.scanner.matrix import centre_reference, needed_matrix

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spdhg_jax._core.centred import centred_fft
 from spdhg_jax._core.kernels import map_over
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import scale
 from spdhg_jax.errors import InputError
-from spdhg_jax.mri.fourier import centred_fft
 from spdhg_jax.mri.nonuniform.transform import NonUniformFourier, density
 
 # Wider than the region that ESPIRiT takes, since the fit is poor at the edge.

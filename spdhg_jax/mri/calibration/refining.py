@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from spdhg_jax._core.centred import centred_fft, centred_ifft
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.scan import calibration_region, central_box
 from spdhg_jax._core.vectors import EXACT, abs_squared, ratio, scale
@@ -26,7 +27,7 @@ from spdhg_jax.mri.calibration.espirit import (
     margins,
 )
 from spdhg_jax.mri.encoding import off_grid
-from spdhg_jax.mri.fourier import Fourier, Layout, PackedFourier, centred_fft
+from spdhg_jax.mri.fourier import Fourier, Layout, PackedFourier
 from spdhg_jax.mri.inspection.image import mean_brightness, zero_filled_power
 from spdhg_jax.mri.sense import coil_problem, pack
 from spdhg_jax.solvers.adaptive.solve import solve
@@ -50,7 +51,7 @@ def blurred_maps(centre: np.ndarray, box: tuple[slice, ...]) -> np.ndarray:
     hann = (np.hanning(side.stop - side.start + 2)[1:-1] for side in box)
     windowed = np.zeros_like(centre)
     windowed[:, *box] = centre[:, *box] * functools.reduce(np.multiply.outer, hann)
-    images = np.fft.fftshift(np.fft.ifftn(np.fft.ifftshift(windowed, axes), axes=axes), axes)
+    images = centred_ifft(windowed, axes)
     return images / np.maximum(np.linalg.norm(images, axis=0), np.finfo(np.float32).tiny)
 
 

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from spdhg_jax._core.centred import centred_ifft
 from spdhg_jax._core.scan import Scan, kspace_of, release_pages
-from spdhg_jax.io.fourier import to_image
 from spdhg_jax.mri.calibration import mixing
 from spdhg_jax.mri.calibration.mixing import mixed
 from spdhg_jax.mri.encoding import off_grid
@@ -140,6 +140,6 @@ def time_average(
     visits = sum(samples.masks[index].astype(np.float32) for index in frames)
 
     virtual = mixed(coils.mix, total / np.maximum(visits, 1))
-    images = np.stack([samples.ordered(to_image(coil, range(coil.ndim))) for coil in virtual])
+    images = np.stack([samples.ordered(centred_ifft(coil, range(coil.ndim))) for coil in virtual])
     power = np.sum(np.abs(maps) ** 2, 1)
     return np.sum(maps.conj() * images, 1) / np.maximum(power, FAINTEST_POWER * power.max() or 1)

@@ -82,9 +82,6 @@ def _checks_until(last: int) -> int:
     return count
 
 
-# What a run of `solve` holds constant, and what it carries from step to step.
-
-
 # More inner steps than this saved no epochs, and a longer gap between proxes began to cost some.
 _MOST_INNER_STEPS = _LONGEST_GAP = 4
 

@@ -13,8 +13,6 @@ from spdhg_jax.solvers.movement import Movement
 from spdhg_jax.solvers.sampling import Sampling
 from spdhg_jax.solvers.step import State, Steps
 
-# What a solver asks of a step rule.
-
 
 class Change(NamedTuple):
     """What one step did."""
@@ -69,9 +67,6 @@ class Rule(Pytree):
     def _at_check(self, state: Any, moved: Movement) -> Any:
         """In `solve`, which holds the steps between two convergence checks, in place of that."""
         return state
-
-
-# A rule's state goes with the iterate, so that a resumed run goes on with its schedule.
 
 
 def changes_steps(rule: Rule) -> bool:

@@ -1,18 +1,20 @@
 """The centred unitary DFT, and changes of matrix that keep the centre at N // 2."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 
-def to_kspace(image: np.ndarray, axes: Sequence[int]) -> np.ndarray:
-    shifted = np.fft.ifftshift(image, axes)
-    return np.fft.fftshift(np.fft.fftn(shifted, axes=axes, norm="ortho"), axes)
+def centred_fft(image: Any, axes: Sequence[int]) -> Any:
+    """By NumPy for its arrays, and by JAX for its own."""
+    fft = image.__array_namespace__().fft
+    return fft.fftshift(fft.fftn(fft.ifftshift(image, axes), axes=axes, norm="ortho"), axes)
 
 
-def to_image(kspace: np.ndarray, axes: Sequence[int]) -> np.ndarray:
-    shifted = np.fft.ifftshift(kspace, axes)
-    return np.fft.fftshift(np.fft.ifftn(shifted, axes=axes, norm="ortho"), axes)
+def centred_ifft(kspace: Any, axes: Sequence[int]) -> Any:
+    fft = kspace.__array_namespace__().fft
+    return fft.fftshift(fft.ifftn(fft.ifftshift(kspace, axes), axes=axes, norm="ortho"), axes)
 
 
 def resize(array: np.ndarray, length: int, axis: int) -> np.ndarray:
@@ -30,7 +32,7 @@ def interpolate(image: np.ndarray, length: int, axis: int) -> np.ndarray:
     if length == image.shape[axis]:
         return image
     gain = (length / image.shape[axis]) ** 0.5
-    return gain * to_image(resize(to_kspace(image, [axis]), length, axis), [axis])
+    return gain * centred_ifft(resize(centred_fft(image, [axis]), length, axis), [axis])
 
 
 def remove_oversampling(
@@ -43,4 +45,6 @@ def remove_oversampling(
     position = (np.arange(length) - length // 2) * full / length + full // 2
     sampled = sampled.take(np.rint(position).astype(int), axis, mode="clip")
     # Cropping rings into the part of an asymmetric echo that was never measured.
-    return to_kspace(resize(to_image(kspace, [axis]), length, axis), [axis]) * sampled, sampled
+    return centred_fft(
+        resize(centred_ifft(kspace, [axis]), length, axis), [axis]
+    ) * sampled, sampled
