@@ -178,16 +178,28 @@ def print_gaps(seed: int, only: str) -> None:
     print("", *family.gap_summary(rows), sep="\n")
 
 
+def print_composed(seed: int, count: int, only: str) -> None:
+    from experiments.suite.composed import report
+
+    for line in report.table(range(seed, seed + count), only):
+        print(line, flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder of real scans")
-    parser.add_argument("--family", choices=["everyday", "hard", "gaps"], default="everyday")
-    parser.add_argument("--seed", type=int, default=0, help="draws the hard problems' numbers")
+    parser.add_argument(
+        "--family", choices=["everyday", "hard", "gaps", "composed"], default="everyday"
+    )
+    parser.add_argument("--seed", type=int, default=0, help="draws the generated problems")
+    parser.add_argument("--count", type=int, default=300, help="of composed problems")
     parser.add_argument("--samplings", choices=["default", "proven", "all"], default="default")
     parser.add_argument("--only", default="", help="run the problems whose names hold this text")
     arguments = parser.parse_args()
     if arguments.family == "hard":
         print_hard(arguments.seed, arguments.only, arguments.samplings)
+    elif arguments.family == "composed":
+        print_composed(arguments.seed, arguments.count, arguments.only)
     elif arguments.family == "gaps":
         print_gaps(arguments.seed, arguments.only)
     else:

@@ -1,9 +1,12 @@
-"""Checks of values. They run where the values are concrete, and pass over tracers."""
+"""Checks of values. Under `jit` nothing can be refused, so a value out of range becomes NaN."""
 
 import numbers
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
@@ -26,33 +29,54 @@ def _all_finite(array: Any) -> Any:
 
 
 def finite(name: str, value: Any) -> Any:
-    """`value` as an array or a Python float, free of NaN and infinity."""
+    """`value` as an array of floats or a Python float, free of NaN and infinity."""
     if not is_concrete(value):
-        return value
+        return as_floats(jnp.asarray(value))
     if isinstance(value, numbers.Real):
         # One type for 1, 1.0 and np.float32(1), so that none of them compiles again.
         value = float(value)
-    elif not isinstance(value, jax.Array):
-        value = np.asarray(value)
-        if value.dtype.kind not in "biufc":
-            raise InputError(f"{name} must hold numbers, not {value.dtype}; pass a numeric array")
-        value = value.astype(value.dtype.newbyteorder("="), copy=False)
+    else:
+        if not isinstance(value, jax.Array):
+            value = np.asarray(value)
+            if value.dtype.kind not in "biufc":
+                raise InputError(
+                    f"{name} must hold numbers, not {value.dtype}; pass a numeric array"
+                )
+            value = value.astype(value.dtype.newbyteorder("="), copy=False)
+        value = as_floats(value)
     if not reduced(_all_finite, value):
         raise InputError(f"{name} holds NaN or infinity; replace those values with finite ones")
     return value
 
 
+def as_floats(array: Any) -> Any:
+    """Integers and half precision overflow in silence. They are widened as NumPy widens them."""
+    if array.dtype.kind in "fc" and array.dtype.itemsize >= 4:
+        return array
+    return array.astype(jax.dtypes.canonicalize_dtype(np.result_type(array.dtype, np.float32)))
+
+
+def nan_unless(is_valid: Any, value: Any) -> Any:
+    """A product, so that the gradient is NaN too."""
+    return value * jnp.where(is_valid, 1, jnp.nan)
+
+
 def nonnegative(name: str, value: Any) -> Any:
-    value = finite(name, value)
-    if is_concrete(value) and (np.iscomplexobj(value) or np.asarray(value).min() < 0):
-        raise InputError(f"{name} must be 0 or more, but it is {np.asarray(value).min():g}")
-    return value
+    return _above_zero(name, value, operator.ge, "0 or more")
 
 
 def positive(name: str, value: Any) -> Any:
+    return _above_zero(name, value, operator.gt, "more than 0")
+
+
+def _above_zero(name: str, value: Any, compare: Callable, limit: str) -> Any:
     value = finite(name, value)
-    if is_concrete(value) and (np.iscomplexobj(value) or np.asarray(value).min() <= 0):
-        raise InputError(f"{name} must be more than 0, but it is {np.asarray(value).min():g}")
+    if np.iscomplexobj(value):
+        raise InputError(f"{name} must be {limit}, but it is complex")
+    if not is_concrete(value):
+        return nan_unless(compare(value, 0) & jnp.isfinite(value), value)
+    if not compare(least := np.asarray(value).min(), 0):
+        raise InputError(f"{name} must be {limit}, but it is {least:g}")
     return value
 
 

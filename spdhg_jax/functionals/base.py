@@ -1,5 +1,7 @@
 """What the solver asks of a convex functional, and the algebra of functionals."""
 
+import contextlib
+import functools
 import itertools
 import math
 import numbers
@@ -69,6 +71,40 @@ class Fact:
         return self.default(f)
 
 
+def _for_any_vector(method: Callable) -> Callable:
+    """A method that is written for one array then takes several, such as those of a gradient.
+
+    A field with one more axis than they have holds a row for each. Values are added up.
+    """
+    is_value = method.__name__ in ("__call__", "conjugate")
+
+    @functools.wraps(method)
+    def call(f: "Functional", *args: Any, **kwargs: Any) -> Any:
+        if not args or jax.tree_util.all_leaves(args[:1]):
+            return method(f, *args, **kwargs)
+        if not method.__module__.startswith("spdhg_jax."):
+            with contextlib.suppress(TypeError, AttributeError):  # a user's may take the whole
+                return method(f, *args, **kwargs)
+        arrays, structure = jax.tree.flatten(args[0])
+        steps = [jax.tree.leaves(jax.tree.broadcast(step, args[0])) for step in args[1:]]
+        if any(jnp.ndim(a) > arrays[0].ndim and len(a) != len(arrays) for a in jax.tree.leaves(f)):
+            raise InputError(
+                f"{type(f).__name__} has an array with one more axis than the {len(arrays)} that "
+                "it acts on; give that array a row for each of them"
+            )
+        results = [
+            method(_row(f, k, array.ndim), array, *step, **kwargs)
+            for k, (array, *step) in enumerate(zip(arrays, *steps, strict=True))
+        ]
+        return add(*results) if is_value else structure.unflatten(results)
+
+    return call
+
+
+def _row(f: "Functional", k: int, rank: int) -> "Functional":
+    return jax.tree.map(lambda field: field[k] if jnp.ndim(field) > rank else field, f)
+
+
 class Functional(Pytree):
     """A convex function f.
 
@@ -78,6 +114,7 @@ class Functional(Pytree):
 
     Attributes:
         separable: f is a sum over the entries of x, and its proxes take a step for each entry.
+            Its methods then need to handle only one array, and take the output of `Gradient` too.
         takes_step_array: The proxes take a step for each entry, though f may not be separable.
         data_field: The name of the field b, if f(y) = Σ weight · |y − b|². `solve` may then mix
             the blocks.
@@ -136,6 +173,9 @@ class Functional(Pytree):
             for name in stale - vars(cls).keys():
                 if getattr(cls, name).__module__.startswith("spdhg_jax."):
                     setattr(cls, name, vars(Functional)[name])
+        if cls.separable is True:
+            for name in vars(cls).keys() & {"__call__", "conjugate", "prox", "conjugate_prox"}:
+                setattr(cls, name, _for_any_vector(vars(cls)[name]))
         super().__init_subclass__()
 
     def __call__(self, x: Vector) -> Array:
@@ -216,6 +256,10 @@ class Functional(Pytree):
             "f @ A is no functional here; give the pair (A, f) as one more block of the Problem, "
             "or return it from linear_terms in a Functional of your own"
         )
+
+    def _projected(self, x: Vector) -> tuple[Vector, Array]:
+        """An inner solver's x, moved into all the constraints; and whether that succeeded."""
+        return inner_solver.within_constraints(self.linear_terms(shape_of(x)) or (), x)
 
     def _times(self, factor: ArrayLike) -> "Functional":
         if self.is_constraint:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -48,33 +49,33 @@ class Shifted(Wrapper):
         self._set(centre=jax.tree.map(lambda leaf: checks.finite("centre", leaf), self.centre))
 
     def __call__(self, x: Vector) -> Array:
-        return self.f(subtract(x, self.centre))
+        return self.f(subtract(x, self._centre(x)))
 
     def conjugate_prox(self, v: Vector, step: ArrayLike) -> Vector:
-        return self.f.conjugate_prox(subtract(v, scale(step, self.centre)), step)
+        return self.f.conjugate_prox(subtract(v, scale(step, self._centre(v))), step)
 
     def conjugate(self, y: Vector) -> Array:
-        return self.f.conjugate(y) + inner(y, self.centre)
+        return self.f.conjugate(y) + inner(y, self._centre(y))
 
     def linear_terms(self, shape: Shape) -> Terms | None:
         if (terms := self.f.linear_terms(shape)) is None:
             return None
         centre = add(zeros(shape, dtype_of(self.centre)), self.centre)
-        return tuple(
-            (
-                K,
-                (ShiftedConvolution if isinstance(h, InfimalConvolution) else Shifted)(
-                    h, K(centre)
-                ),
-            )
-            for K, h in terms
-        )
+
+        def shifted(K: Operator, h: Functional) -> Functional:
+            kind = ShiftedConvolution if isinstance(h, InfimalConvolution) else Shifted
+            return kind(h, K(centre))
+
+        return tuple((K, shifted(K, h)) for K, h in terms)
 
     def _inward(self, v: Vector, step: ArrayLike) -> tuple[Vector, Any]:
-        return subtract(v, self.centre), step
+        return subtract(v, self._centre(v)), step
 
     def _outward(self, x: Vector) -> Vector:
-        return add(x, self.centre)
+        return add(x, self._centre(x))
+
+    def _centre(self, like: Vector) -> Vector:
+        return jax.tree.broadcast(self.centre, like)
 
     def _times(self, factor: ArrayLike) -> Functional:
         return self.replace(f=self.f._times(factor))
@@ -86,11 +87,19 @@ class ShiftedConvolution(Shifted, InfimalConvolution):
     def first_auxiliary(self, y: Vector) -> Any:
         return self.f.first_auxiliary(y)
 
-    def auxiliary_step(self, v: Vector, step: ArrayLike, hidden: Any) -> tuple[Vector, Any]:
-        return self.f.auxiliary_step(subtract(v, scale(step, self.centre)), step, hidden)
+    def own_step(self, tau: ArrayLike) -> Array:
+        return self.f.own_step(tau)
+
+    def auxiliary_step(
+        self, v: Vector, step: ArrayLike, hidden: Any, own_step: ArrayLike | None = None
+    ) -> tuple[Vector, Any]:
+        return self.f.auxiliary_step(subtract(v, scale(step, self.centre)), step, hidden, own_step)
 
     def value_at(self, y: Vector, hidden: Any) -> Array:
         return self.f.value_at(subtract(y, self.centre), hidden)
+
+    def residuals(self, y: Vector, p: Vector, hidden: Any) -> tuple[Array, Array, Array]:
+        return self.f.residuals(subtract(y, self.centre), p, hidden)
 
 
 class Separate(Composite):
@@ -162,6 +171,10 @@ class Separate(Composite):
 
     def _times(self, factor: ArrayLike) -> Functional:
         return self.map_children(lambda part: part._times(factor))
+
+    def _projected(self, x: Vector) -> tuple[Vector, Array]:
+        parts, verdicts = zip(*self._each(lambda f, x: f._projected(x), x), strict=True)
+        return self._joined(parts), jnp.stack(verdicts).all()
 
     @property
     def _structure(self) -> Any:

@@ -13,7 +13,6 @@ from spdhg_jax._core.pytree import static
 from spdhg_jax._core.vectors import (
     AnyArray,
     Vector,
-    abs_squared,
     add,
     inner,
     norm,
@@ -50,7 +49,7 @@ class Zero(Functional):
         return zeros_like(v)
 
     def conjugate(self, y: Vector) -> Array:
-        return indicator(total(jax.tree.map(abs_squared, y)), 0)
+        return indicator(norm_squared(y), 0)
 
     def smoothness(self) -> float:
         return 0.0
@@ -76,7 +75,9 @@ class Box(Functional):
     def __post_init__(self) -> None:
         self._set(lower=_bound("lower", self.lower), upper=_bound("upper", self.upper))
         bounds = (self.lower, self.upper)
-        if checks.is_concrete(bounds) and not np.all(np.less_equal(*bounds)):
+        if not checks.is_concrete(bounds):
+            self._set(lower=checks.nan_unless(jnp.less_equal(*bounds).all(), self.lower))
+        elif not np.all(np.less_equal(*bounds)):
             raise InputError("lower must not exceed upper, and neither may be NaN")
 
     def __call__(self, x: Array) -> Array:
@@ -135,11 +136,11 @@ class HalfSpaces(Functional):
 def _bound(name: str, value: ArrayLike) -> ArrayLike:
     """A real number or array, which may be infinite."""
     if not checks.is_concrete(value):
-        return value
+        return checks.as_floats(jnp.asarray(value))
     array = np.asarray(value)
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} must hold real numbers; for no bound, leave it out")
-    return array if array.ndim else float(array)
+    return checks.as_floats(array) if array.ndim else float(array)
 
 
 def _by_parts(function: Callable[[Array], Array], x: Array) -> Array:
@@ -240,5 +241,4 @@ class Ball(Functional):
     def _centre(self, like: Vector) -> Vector:
         if jnp.ndim(self.radius):
             raise InputError("radius must be one number; for a bound on each entry, use Box")
-        is_one = jax.tree_util.all_leaves([self.centre])
-        return jax.tree.map(lambda _: self.centre, like) if is_one else self.centre
+        return jax.tree.broadcast(self.centre, like)

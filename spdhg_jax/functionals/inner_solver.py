@@ -67,6 +67,8 @@ Terms = tuple[tuple[Operator, Any], ...]
 """Pairs (K, h) of an operator and a functional."""
 
 _MOST_STEPS = 20_000  # of a prox from a cold start
+_MOST_SWEEPS = 200  # of projections in turn
+_ROUNDINGS = 16
 
 
 @exportable
@@ -87,12 +89,22 @@ class InfimalConvolution:
     def first_auxiliary(self, y: Vector) -> Any:
         raise NotImplementedError
 
-    def auxiliary_step(self, v: Vector, step: ArrayLike, hidden: Any) -> tuple[Vector, Any]:
+    def own_step(self, tau: ArrayLike) -> Array:
+        """That of the auxiliary variables, beside an x whose step is τ."""
+        raise NotImplementedError
+
+    def auxiliary_step(
+        self, v: Vector, step: ArrayLike, hidden: Any, own_step: ArrayLike | None = None
+    ) -> tuple[Vector, Any]:
         """One step towards the prox of h*, and the auxiliary variables after it."""
         raise NotImplementedError
 
     def value_at(self, y: Vector, hidden: Any) -> Array:
         """An upper bound on h(y), which the best auxiliary variables attain."""
+        raise NotImplementedError
+
+    def residuals(self, y: Vector, p: Vector, hidden: Any) -> tuple[Array, Array, Array]:
+        """That bound, its Fenchel–Young gap at (y, p), and the squared force on the variables."""
         raise NotImplementedError
 
 
@@ -143,14 +155,14 @@ def solve(terms: Terms, v: Vector, step: ArrayLike) -> Array:
     step = _real(step, v)
     if has_auxiliary_variables(terms):  # they make a saddle point of it, on which momentum diverges
         ascend = functools.partial(_ascend, terms, v, step)
-        return within_constraints(terms, settle(ascend, v, first_state(terms, v, step))[0])
+        return within_constraints(terms, settle(ascend, v, first_state(terms, v, step))[0])[0]
 
     def descend(ahead: InnerState, now: InnerState, _: Array) -> tuple[InnerState, Array, Array]:
         x, new = _ascend(terms, v, step, ahead)
         return new, ~_exceeds_rounding(subtract(new.duals, now.duals), new.duals), x
 
     x = restarted_fista(descend, first_state(terms, v, step), v, _MOST_STEPS)
-    return within_constraints(terms, forward_only(x))
+    return forward_only(within_constraints(terms, x)[0])
 
 
 def settle(
@@ -173,17 +185,38 @@ def settle(
     return forward_only(x), state
 
 
-def within_constraints(terms: Terms, x: Vector) -> Vector:
-    """x, moved into the domain of each term that acts on x itself.
+def within_constraints(terms: Terms, x: Vector) -> tuple[Vector, Array]:
+    """x, moved into the domain of each term that acts on x itself; and whether that succeeded.
 
-    A prox with a vanishing step is that projection. It leaves all else as it is.
+    A prox with a vanishing step is that projection, and leaves all else as it is. Several
+    constraints take turns. Those on single entries come last, since they allow the least rounding.
     """
     plain = [h for K, h in terms if acts_on_x(K)]
-    for h in sorted(plain, key=lambda h: h.has_constraint):
-        if h.has_constraint or not (h.is_quadratic or h.prox_is_costly):
-            inside = h.prox(x, vanishing(x))
-            x = jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(new), new, old), inside, x)
-    return x
+    constraints = sorted((h for h in plain if h.has_constraint), key=lambda h: h.separable)
+    others = [h for h in plain if not (h.has_constraint or h.is_quadratic or h.prox_is_costly)]
+
+    def project(x: Vector, h: Any) -> Vector:
+        inside = h.prox(x, vanishing(x))
+        return jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(new), new, old), inside, x)
+
+    def is_inside(x: Vector) -> Array:
+        change = add(*(norm_squared(subtract(project(x, h), x)) for h in constraints))
+        return change <= (_ROUNDINGS * jnp.finfo(change.dtype).eps) ** 2 * norm_squared(x)
+
+    def sweep(carry: tuple[int, Vector, Vector]) -> tuple:
+        return carry[0] + 1, carry[2], functools.reduce(project, constraints, carry[2])
+
+    def is_moving(carry: tuple[int, Vector, Vector]) -> Array:
+        count, before, now = carry
+        return (count < 2) | (
+            _exceeds_rounding(subtract(now, before), now) & (count < _MOST_SWEEPS)
+        )
+
+    x = functools.reduce(project, others, x)
+    if len(constraints) < 2:
+        return functools.reduce(project, constraints, x), jnp.asarray(True)
+    x = lax.while_loop(is_moving, sweep, (0, x, x))[-1]
+    return x, is_inside(x)
 
 
 def _ascend(terms: Terms, v: Vector, step: Array, state: InnerState) -> tuple[Array, InnerState]:
@@ -202,12 +235,15 @@ def _ascend(terms: Terms, v: Vector, step: Array, state: InnerState) -> tuple[Ar
     for k in others:
         K, h = terms[k]
         longest = step * state.headroom if state.headroom.ndim and K.is_local else jnp.max(step)
-        rate = 1 / (len(others) * longest * _squared_norm(K, v))
-        ahead = add(duals[k], scale(rate, K(x)))
+        load = len(others) * longest * _squared_norm(K, v)
         if isinstance(h, InfimalConvolution):
-            duals[k], hidden[k] = h.auxiliary_step(ahead, rate, hidden[k])
+            own_step = h.own_step(step)
+            rate = 1 / (load + 2 * own_step)  # the dual variable is that of the auxiliary ones too
+            ahead = add(duals[k], scale(rate, K(x)))
+            duals[k], hidden[k] = h.auxiliary_step(ahead, rate, hidden[k], own_step)
         else:
-            duals[k] = unfused_on_gpu(h.conjugate_prox(ahead, rate))
+            ahead = add(duals[k], scale(1 / load, K(x)))
+            duals[k] = unfused_on_gpu(h.conjugate_prox(ahead, 1 / load))
         adjoint_sum.append(K.adjoint(duals[k]))
     subgradient = unfused(add(*adjoint_sum))
     x = primal(subgradient)

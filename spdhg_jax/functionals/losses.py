@@ -128,7 +128,7 @@ class KullbackLeibler(Functional):
         return ratio(jnp.mean(self.weight), jnp.mean(self.counts + self.background))
 
     def _counts(self, like: Array) -> Array:
-        """The counts, which are often integers, in the precision of `like`."""
+        """In the precision of `like`."""
         return jnp.asarray(self.counts, like.real.dtype)
 
 
@@ -263,6 +263,8 @@ def _margin_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 def _signs(labels: AnyArray) -> AnyArray:
     labels = checks.finite("labels", labels)
-    if checks.is_concrete(labels) and np.any(np.abs(labels) != 1):
+    if not checks.is_concrete(labels):
+        return checks.nan_unless(jnp.abs(labels) == 1, labels)
+    if np.any(np.abs(labels) != 1):
         raise InputError("labels must be -1 or 1; for labels of 0 and 1, pass 2 * labels - 1")
     return labels

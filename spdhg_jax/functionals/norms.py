@@ -1,13 +1,13 @@
 """Norms that promote sparsity."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.pytree import static
-from spdhg_jax._core.vectors import Vector, abs_squared, add, safe_sqrt, scale, total, whole_numbers
+from spdhg_jax._core.vectors import Vector, abs_squared, add, safe_sqrt, scale, whole_numbers
+from spdhg_jax.errors import InputError
 from spdhg_jax.functionals.base import Functional, check_step, indicator
 from spdhg_jax.operators import Wavelet
 
@@ -31,19 +31,17 @@ class L1(Functional):
     def __post_init__(self) -> None:
         self._set(weight=checks.nonnegative("weight (λ)", self.weight))
 
-    def __call__(self, x: Vector) -> Array:
-        return total(jax.tree.map(lambda leaf: self.weight * safe_sqrt(abs_squared(leaf)), x))
+    def __call__(self, x: Array) -> Array:
+        return jnp.sum(self.weight * safe_sqrt(abs_squared(x)))
 
-    def prox(self, v: Vector, step: ArrayLike) -> Vector:
-        radius = step * self.weight
-        return jax.tree.map(lambda leaf: scale(1 - into_ball(abs_squared(leaf), radius), leaf), v)
+    def prox(self, v: Array, step: ArrayLike) -> Array:
+        return scale(1 - into_ball(abs_squared(v), step * self.weight), v)
 
-    def conjugate_prox(self, v: Vector, step: ArrayLike) -> Vector:
-        return jax.tree.map(lambda leaf: scale(into_ball(abs_squared(leaf), self.weight), leaf), v)
+    def conjugate_prox(self, v: Array, step: ArrayLike) -> Array:
+        return scale(into_ball(abs_squared(v), self.weight), v)
 
-    def conjugate(self, y: Vector) -> Array:
-        excess = jax.tree.map(lambda leaf: jnp.abs(leaf) - self.weight, y)
-        return total(jax.tree.map(lambda leaf: indicator(leaf, self.weight), excess))
+    def conjugate(self, y: Array) -> Array:
+        return indicator(jnp.abs(y) - self.weight, self.weight)
 
 
 class GroupL1(Functional):
@@ -52,7 +50,7 @@ class GroupL1(Functional):
     A group runs along `axis` of an array, or across a tuple of arrays such as a gradient.
 
     Args:
-        weight: λ ≥ 0: one number, or an array that broadcasts against the groups.
+        weight: λ ≥ 0: one number, or one for each group, shaped like x without `axis`.
         axis: The axis along which the groups of an array run.
 
     Examples:
@@ -69,19 +67,38 @@ class GroupL1(Functional):
         self._set(weight=checks.nonnegative("weight (λ)", self.weight))
 
     def __call__(self, x: Vector) -> Array:
-        return jnp.sum(self.weight * safe_sqrt(self._squares(x)))
+        return jnp.sum(self._weights(x) * safe_sqrt(self._squares(x)))
 
     def prox(self, v: Vector, step: ArrayLike) -> Vector:
         squares = self._squares(v)
         if jnp.broadcast_shapes(squares.shape, jnp.shape(step)) != squares.shape:
             check_step(self, step)  # a step for each group is right
-        return scale(1 - into_ball(squares, step * self.weight), v)
+        return scale(1 - into_ball(squares, step * self._weights(v)), v)
 
     def conjugate_prox(self, v: Vector, step: ArrayLike) -> Vector:
-        return scale(into_ball(self._squares(v), self.weight), v)
+        return scale(into_ball(self._squares(v), self._weights(v)), v)
 
     def conjugate(self, y: Vector) -> Array:
-        return indicator(jnp.sqrt(self._squares(y)) - self.weight, self.weight)
+        return indicator(jnp.sqrt(self._squares(y)) - self._weights(y), self._weights(y))
+
+    def _weights(self, x: Vector) -> ArrayLike:
+        """Laid out as `_squares` is."""
+        shape = jnp.shape(self.weight)
+        if isinstance(x, tuple | list):
+            groups = x[0].shape
+        else:
+            axis = self.axis % x.ndim
+            groups = (*x.shape[:axis], 1, *x.shape[axis + 1 :])
+            if 0 < len(shape) < x.ndim:
+                shape = (1,) * (x.ndim - 1 - len(shape)) + shape
+                shape = (*shape[:axis], 1, *shape[axis:])
+        lengths = zip(shape[::-1], groups[::-1], strict=False)
+        if len(shape) > len(groups) or any(n not in (1, full) for n, full in lengths):
+            raise InputError(
+                f"weight has shape {jnp.shape(self.weight)}, and does not fit the groups, of shape "
+                f"{groups}; give one number, or one for each group"
+            )
+        return jnp.reshape(self.weight, shape) if shape else self.weight
 
     def _squares(self, x: Vector) -> Array:
         if isinstance(x, tuple | list):

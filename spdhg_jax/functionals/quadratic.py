@@ -1,6 +1,5 @@
 """Quadratic and linear functionals. None has a factor ½."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -14,7 +13,6 @@ from spdhg_jax._core.vectors import (
     ratio,
     real_product,
     scale,
-    total,
 )
 from spdhg_jax.functionals.base import Functional, indicator
 
@@ -39,8 +37,8 @@ class SquaredNorm(Functional):
     def __post_init__(self) -> None:
         self._set(weight=checks.nonnegative("weight (λ)", self.weight))
 
-    def __call__(self, x: Vector) -> Array:
-        return total(scale(self.weight, jax.tree.map(abs_squared, x)))
+    def __call__(self, x: Array) -> Array:
+        return jnp.sum(self.weight * abs_squared(x))
 
     def prox(self, v: Vector, step: ArrayLike) -> Vector:
         return scale(1 / (1 + 2 * step * self.weight), v)
@@ -49,7 +47,7 @@ class SquaredNorm(Functional):
         return scale(2 * self.weight / (2 * self.weight + step), v)
 
     def conjugate(self, y: Vector) -> Array:
-        return total(jax.tree.map(lambda leaf: _conjugate_square(leaf, self.weight), y))
+        return jnp.sum(_conjugate_square(y, self.weight))
 
     def curvature(self) -> Array:
         return 2 * jnp.asarray(self.weight)
@@ -121,19 +119,16 @@ class Linear(Functional):
         self._set(cost=checks.finite("cost", self.cost))
 
     def __call__(self, x: Vector) -> Array:
-        return total(jax.tree.map(lambda leaf: real_product(self.cost, leaf), x))
+        return jnp.sum(real_product(self.cost, x))
 
     def prox(self, v: Vector, step: ArrayLike) -> Vector:
-        return jax.tree.map(lambda leaf: leaf - scale(step, self._cost(leaf)), v)
+        return v - scale(step, self._cost(v))
 
     def conjugate_prox(self, v: Vector, step: ArrayLike) -> Vector:
-        return jax.tree.map(lambda leaf: jnp.zeros_like(leaf) + self._cost(leaf), v)
+        return jnp.zeros_like(v) + self._cost(v)
 
     def conjugate(self, y: Vector) -> Array:
-        def of_leaf(leaf: Array) -> Array:
-            return indicator(jnp.abs(leaf - self._cost(leaf)), self.cost)
-
-        return total(jax.tree.map(of_leaf, y))
+        return indicator(jnp.abs(y - self._cost(y)), self.cost)
 
     def _cost(self, like: Array) -> Array:
         cost = jnp.asarray(self.cost)

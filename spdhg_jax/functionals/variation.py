@@ -13,7 +13,9 @@ from spdhg_jax._core.pytree import static
 from spdhg_jax._core.vectors import (
     add,
     dtype_of,
+    inner,
     norm,
+    norm_squared,
     ratio,
     scale,
     subtract,
@@ -76,6 +78,7 @@ Field = tuple[Array, ...]
 """One array for each axis, or for each pair of axes."""
 
 _SLOPE_STEP = 0.25  # w's step over x's, since a slope is smaller than the image
+_ALONE = 0.03  # w's step times that of p, where there is no x
 _VALUE_STEPS, _VALUE_ROUNDS, _VALUE_TOL = 100, 200, 1e-6
 _TYPICAL_SLOPE = 0.1  # of the gradient's size; it balances the steps that find the value
 
@@ -113,15 +116,8 @@ class TotalGeneralizedVariation(Functional):
         checks.one_of("boundary", self.boundary, BOUNDARIES)
 
     def linear_terms(self, shape: tuple[int, ...]) -> Terms:
-        gradient = SharedGradient(shape, axes=self.axes, boundary=self.boundary)
+        gradient = Gradient(shape, axes=self.axes, boundary=self.boundary)
         return ((gradient, BeyondSlope(self.weight, self.ratio, gradient)),)
-
-
-class SharedGradient(Gradient):
-    """Its dual variable is w's too, so its bound leaves room for w's step."""
-
-    def gram_bound(self) -> float:
-        return super().gram_bound() + 2 * _SLOPE_STEP
 
 
 class BeyondSlope(Functional, InfimalConvolution):
@@ -129,7 +125,7 @@ class BeyondSlope(Functional, InfimalConvolution):
 
     weight: ArrayLike
     ratio: ArrayLike
-    gradient: SharedGradient
+    gradient: Gradient
     weight_field = "weight"
     is_finite = is_bounded_below = True
 
@@ -165,11 +161,16 @@ class BeyondSlope(Functional, InfimalConvolution):
         """w, q, and the force p − Eᴴq on w."""
         return zeros_like((d, self._strain(d), d))
 
-    def auxiliary_step(self, v: Field, step: ArrayLike, hidden: tuple) -> tuple[Field, tuple]:
+    def own_step(self, tau: ArrayLike) -> Array:
+        return _SLOPE_STEP * jnp.mean(tau)
+
+    def auxiliary_step(
+        self, v: Field, step: ArrayLike, hidden: tuple, own_step: ArrayLike | None = None
+    ) -> tuple[Field, tuple]:
         """A step of Loris and Verhoeven (2011) on w, like the one that x takes."""
         w, q, force = hidden
         bound, real = self.gradient.gram_bound(), jnp.finfo(dtype_of(v)).dtype
-        w_step = jnp.asarray(_SLOPE_STEP / (bound * jnp.max(step)), real)
+        w_step = jnp.asarray(_ALONE / jnp.max(step) if own_step is None else own_step, real)
         q_step = 1 / (2 * w_step * bound)
         ahead = add(w, scale(w_step, force))
         first, second = self._norms()
@@ -181,6 +182,10 @@ class BeyondSlope(Functional, InfimalConvolution):
     def value_at(self, d: Field, hidden: tuple) -> Array:
         (first, second), w = self._norms(), hidden[0]
         return first(subtract(d, self.gradient.inside(w))) + second(self._strain(w))
+
+    def residuals(self, d: Field, p: Field, hidden: tuple) -> tuple[Array, Array, Array]:
+        value = self.value_at(d, hidden)
+        return value, jnp.abs(value - inner(p, d)), norm_squared(hidden[2])
 
     def _norms(self) -> tuple[Functional, Functional]:
         return GroupL1(self.weight), GroupL1(self.weight * self.ratio)

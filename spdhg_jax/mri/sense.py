@@ -67,6 +67,8 @@ def sense(
 ) -> Problem:
     """The problem Σ ‖S F C_i x − b_i‖² + g(x). The data are not rescaled.
 
+    The pixels at which every map is 0 are background, and do not count in `solve`'s distance.
+
     Args:
         kspace: `(coil, *image_shape)`, centred, and zero where it was not sampled.
         maps: `(coil, *image_shape)`; or `(set, coil, *image_shape)`, and x then has one image a
@@ -133,7 +135,7 @@ def coil_problem(
     # Past the constructor, which would check the data a second time.
     f = SquaredError(np.zeros(())).replace(data=data, weight=weight)
     A = Windowed(jax.device_put(maps), shared, has_sets, fourier.shape[0] if frames else None)
-    return Problem(Blocks(A, f), g)
+    return Problem(Blocks(A, f), g).replace(has_background=True)
 
 
 @program
@@ -174,7 +176,7 @@ def _checked_basis(basis: AnyArray, frames: int) -> Array:
             f"basis has shape {jnp.shape(basis)}; it must be (frame, coefficient), for the "
             f"{frames} frames on the first axis of kspace"
         )
-    return 1.0 * basis
+    return basis
 
 
 def _on_grid(

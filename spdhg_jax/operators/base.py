@@ -130,7 +130,7 @@ class Operator(Pytree):
         bound = self.gram_bound()
         if bound is not None:
             return safe_sqrt(largest(bound))
-        x = placeholders(self.shape, dtype or float_type(self))
+        x = placeholders(self.shape, dtype or natural_dtype(self))
         return measured_norm(self, jax.eval_shape(lambda v: self.adjoint(self(v)), x))
 
     @property
@@ -160,7 +160,7 @@ class Operator(Pytree):
             raise InputError(f"A + B: A takes x of shape {self.shape}, but B takes {other.shape}")
         total = OperatorSum(self, other)
         if _result_shape(self) is not None and _result_shape(other) is not None:
-            jax.eval_shape(total.__call__, placeholders(self.shape, float_type(total)))
+            jax.eval_shape(total.__call__, placeholders(self.shape, natural_dtype(total)))
         return total
 
     def __mul__(self, factor: ArrayLike) -> "Operator":
@@ -325,15 +325,15 @@ def applied(operator: Operator, x: Vector) -> Vector:
         raise
     except (TypeError, ValueError, IndexError, KeyError) as error:
         cause = str(error).partition("\n")[0]
-        remedy = "check its shape"
-        if "dtype" in cause:
-            remedy = f"x is {dtype_of(x)}, so give its arrays that type, or Problem their dtype"
-        raise InputError(f"{name} fails on x of shape {shape_of(x)} ({cause}); {remedy}") from error
+        raise InputError(
+            f"{name} fails on x of shape {shape_of(x)} and dtype {dtype_of(x)} ({cause}); check "
+            "its shape, and if x should have another dtype, give Problem that"
+        ) from error
 
 
 def _result_shape(operator: Operator) -> Shape | None:
     """None for an operator that may be a stack of several."""
-    x = placeholders(operator.shape, declared_dtype(operator) or float_type(operator))
+    x = placeholders(operator.shape, natural_dtype(operator))
     try:
         return shape_of(jax.eval_shape(lambda x: applied(operator, x), x))
     except InputError:
@@ -354,6 +354,19 @@ def _check_chain(outer: Operator, inner: Operator, may_be_stacked: bool) -> None
 
 def declared_dtype(operator: Operator) -> DTypeLike | None:
     return getattr(operator, "dtype", None)
+
+
+def natural_dtype(operator: Operator) -> DTypeLike:
+    """That of x. Complex arrays make it complex, unless the operator takes real to real."""
+    dtype = declared_dtype(operator) or float_type(operator)
+    if declared_dtype(operator) or not jnp.issubdtype(dtype, jnp.complexfloating):
+        return dtype
+    real = jnp.finfo(dtype).dtype
+    try:
+        image = jax.eval_shape(lambda x: applied(operator, x), placeholders(operator.shape, real))
+    except InputError:
+        return dtype
+    return dtype if jnp.issubdtype(dtype_of(image), jnp.complexfloating) else real
 
 
 def derived_adjoint(operator: Operator, y: Vector, dtype: DTypeLike) -> Vector:

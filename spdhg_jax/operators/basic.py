@@ -105,7 +105,7 @@ class Matrix(Operator):
 
     def magnitudes(self, power: int) -> "Matrix":
         def raised(values: AnyArray) -> Array:
-            return jnp.abs(jnp.asarray(values, float_type(values))) ** power
+            return jnp.abs(values) ** power
 
         if isinstance(self.matrix, Entries):
             return self.replace(matrix=self.matrix.replace(values=raised(self.matrix.values)))
@@ -124,7 +124,8 @@ class LinearFunction(Operator):
     """x ↦ function(x), or function(x, parameters), with the adjoint derived by JAX.
 
     Args:
-        function: Linear in x, and written in JAX.
+        function: Linear in x, and written in JAX. Values that it reads from outside are part of
+            the compiled program, so a change in them compiles again.
         shape: The shape of x. For several unknowns, a pytree of shapes.
         parameters: The function's arrays, or a network. Here they stay arguments of the compiled
             program, and can differ from block to block.

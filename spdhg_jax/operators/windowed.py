@@ -48,10 +48,10 @@ class Diagonal(Operator):
         return jnp.conj(self.entries) * y
 
     def gram_bound(self) -> Array:
-        return abs_squared(1.0 * self.entries)
+        return abs_squared(self.entries)
 
     def magnitudes(self, power: int) -> Operator:
-        return self.replace(entries=jnp.abs(1.0 * self.entries) ** power)
+        return self.replace(entries=jnp.abs(self.entries) ** power)
 
     def _followed_by(self, outer: Operator) -> Operator:
         if isinstance(outer, Diagonal):

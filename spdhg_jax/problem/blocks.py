@@ -140,11 +140,11 @@ def _equalised(entries: Iterable[Any]) -> Iterator[Any]:
                 is_leaf=is_sparse,
             )
 
-    def structure_if_sparse(entry: Any) -> Any:
-        return jax.tree.structure(entry) if lengths(entry) else None
+    def structure_if_sparse(entry: Any) -> tuple:
+        return (jax.tree.structure(entry),) if lengths(entry) else ()
 
     for structure, group in itertools.groupby(entries, structure_if_sparse):
-        if structure is None:
+        if not structure:
             yield from group
             continue
         run: list[Any] = []

@@ -13,7 +13,7 @@ from spdhg_jax.functionals.inner_solver import (
 )
 from spdhg_jax.operators import Operator
 from spdhg_jax.problem.blocks import stack_alike
-from spdhg_jax.problem.problem import Problem, check_problem
+from spdhg_jax.problem.problem import Problem, checked_problem
 from spdhg_jax.problem.prox import ProxPolicy
 
 
@@ -33,7 +33,7 @@ def dualize(problem: Problem) -> Problem:
         >>> sj.dualize(sj.Problem(blocks, sj.TotalVariation(0.1))).count
         2
     """
-    check_problem(problem)
+    problem = checked_problem(problem)
     if terms := block_terms(problem):
         return _with_blocks(problem, terms, Zero())
     is_inexact = problem.g.has_own_solver or problem.g.linear_terms(problem.shape)

@@ -15,7 +15,17 @@ from jax.typing import ArrayLike
 from spdhg_jax._core.hashing import noise_like
 from spdhg_jax._core.indexing import taken
 from spdhg_jax._core.programs import program
-from spdhg_jax._core.vectors import Vector, abs_squared, add, ratio, scale, where, zeros_like
+from spdhg_jax._core.vectors import (
+    Vector,
+    abs_squared,
+    add,
+    dtype_of,
+    largest,
+    ratio,
+    scale,
+    where,
+    zeros_like,
+)
 from spdhg_jax.functionals import Functional
 from spdhg_jax.functionals.base import Wrapper
 from spdhg_jax.operators import Operator
@@ -30,6 +40,9 @@ Rows = tuple[Array | None, ...]
 _SWEEPS = 2  # one is exact if only rows or only columns differ, and a second settles both
 _PROBES = 16  # for an operator whose entries are not known; a length is then known to about 20%
 _NOISE = 3.0  # probed lengths within this factor of the typical one are taken for equal
+_ROUNDINGS = 100  # by which a sum of entries that are 0 may miss 0, as after an FFT
+# A row of zeros only adds a constant. With this factor its y is too small to count in any check.
+_EMPTY, _ENDLESS = 2.0**50, 1e10
 
 
 class ScaledOperator(Operator):
@@ -74,7 +87,11 @@ class ScaledFunctional(Wrapper):
         return self.f(scale(1 / self.rows, y))
 
     def conjugate_prox(self, v: Array, step: ArrayLike) -> Array:
-        return scale(1 / self.rows, self.f.conjugate_prox(scale(self.rows, v), step * self.rows**2))
+        # With an endless step the prox gives f's slope at 0, whatever v is.
+        is_empty = self.rows == _EMPTY
+        v = jnp.where(is_empty, 0, scale(self.rows, v))
+        y = self.f.conjugate_prox(v, jnp.where(is_empty, _ENDLESS, step * self.rows**2))
+        return scale(1 / self.rows, y)
 
     def conjugate(self, y: Array) -> Array:
         return self.f.conjugate(scale(self.rows, y))
@@ -86,7 +103,7 @@ class ScaledFunctional(Wrapper):
         return scale(self.rows, x)
 
     def _second_derivative(self, of_f: ArrayLike) -> Array:
-        return jnp.asarray(of_f) / self.rows**2
+        return jnp.where(self.rows == _EMPTY, 0, jnp.asarray(of_f) / self.rows**2)
 
 
 def with_rows(problem: Problem, rows: Rows) -> Problem:
@@ -113,7 +130,19 @@ def unscaled(f: Functional, Ax: Vector) -> Vector:
 
 def equilibrate(problem: Problem) -> tuple[Rows, Array | None]:
     """The factors on the rows, and those on τ."""
-    return ((None,) * len(problem.blocks), None) if has_gram_bounds(problem) else _sinkhorn(problem)
+    if has_gram_bounds(problem) and not any(map(_masks_a_barrier, problem.blocks)):
+        return (None,) * len(problem.blocks), None
+    return _sinkhorn(problem)
+
+
+def _masks_a_barrier(stack: Blocks) -> bool:
+    """Where a mask is 0, a logarithm in f would send y off without end."""
+    is_barrier = _is_loss(stack.f) and not stack.f.is_finite
+    return is_barrier and stack.operator.window_field is not None
+
+
+def _is_loss(f: Functional) -> bool:
+    return f.is_bounded_below and not f.has_constraint
 
 
 @program
@@ -122,21 +151,23 @@ def _sinkhorn(problem: Problem) -> tuple[Rows, Array | None]:
     columns = jnp.ones(problem.shape, jnp.finfo(problem.dtype).dtype)
     ones = jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), zero_duals(problem))
     takes_rows = [
-        stack.f.separable and isinstance(y, Array) and stack[0][0].gram_bound() is None
+        stack.f.separable
+        and isinstance(y, Array)
+        and (stack[0][0].gram_bound() is None or _masks_a_barrier(stack))
         for stack, y in zip(problem.blocks, ones, strict=True)
     ]
 
-    def sweep(_: int, weights: tuple) -> tuple:
-        rows, columns = weights
-        powers = map_rows(problem, lambda i, A, *_: _row_powers(problem, i, A, columns), rows)
+    def sweep(k: int, weights: tuple) -> tuple:
+        rows, columns, _ = weights
+        powers = map_rows(problem, lambda i, A, *_: row_powers(problem, i, A, columns), rows)
         rows = tuple(map(_row_weights, powers, takes_rows))
         if problem.g.takes_step_array:
             columns = _inverse(
-                sum_blocks(problem, lambda i, A, _, w: _column_powers(problem, i, A, w), rows)
+                sum_blocks(problem, lambda i, A, _, w: column_powers(problem, i, A, w), rows)
             )
-        return rows, columns
+        return rows, columns, powers
 
-    rows, columns = lax.fori_loop(0, _SWEEPS, sweep, (ones, columns))
+    rows, columns, powers = lax.fori_loop(0, _SWEEPS, sweep, (ones, columns, ones))
     is_probed = any(stack[0][0].magnitudes(2) is None for stack in problem.blocks)
 
     def relative(weights: Array) -> Array:
@@ -144,37 +175,51 @@ def _sinkhorn(problem: Problem) -> tuple[Rows, Array | None]:
         is_noise = is_probed and jnp.maximum(weights, 1 / weights).max() <= _NOISE**2
         return jnp.where(is_noise, 1, weights)
 
-    pairs = zip(rows, takes_rows, strict=True)
-    factors = tuple(jnp.sqrt(relative(row)) if takes else None for row, takes in pairs)
+    def of_stack(stack: Blocks, weights: Array, powers: Array, takes: bool) -> Array | None:
+        if not takes:
+            return None
+        return jnp.where((powers == 0) & _is_loss(stack.f), _EMPTY, jnp.sqrt(relative(weights)))
+
+    factors = tuple(map(of_stack, problem.blocks, rows, powers, takes_rows))
     return factors, relative(columns) if problem.g.takes_step_array else None
 
 
-def _row_powers(problem: Problem, i: Array, A: Operator, weights: Array) -> Vector:
+def row_powers(
+    problem: Problem, i: Array, A: Operator, weights: Array, probes: int = _PROBES
+) -> Vector:
     """Σ_k |A_jk|² weights_k for each row j."""
     if (squares := A.magnitudes(2)) is not None:
         return squares(weights)
-    return _probed(A, weights, jnp.zeros(problem.shape, problem.dtype), i)
+    return _probed(A, weights, jnp.zeros(problem.shape, problem.dtype), i, probes)
 
 
-def _column_powers(problem: Problem, i: Array, A: Operator, weights: Vector) -> Array:
+def column_powers(
+    problem: Problem, i: Array, A: Operator, weights: Vector, probes: int = _PROBES
+) -> Array:
+    """Σ_j |A_jk|² weights_j for each column k."""
     if (squares := A.magnitudes(2)) is not None:
         return squares.adjoint(weights)
     y = jax.eval_shape(A, jnp.zeros(problem.shape, problem.dtype))
-    return _probed(lambda y: as_primal(problem, A.adjoint(y)), weights, y, i)
+    return _probed(lambda y: as_primal(problem, A.adjoint(y)), weights, y, i, probes)
 
 
-def _probed(apply: Callable[[Vector], Vector], weights: Vector, like: Vector, i: Array) -> Vector:
+def _probed(
+    apply: Callable[[Vector], Vector], weights: Vector, like: Vector, i: Array, probes: int
+) -> Vector:
     """The mean of |apply(v)|² over random v whose entries have these variances."""
 
     def power(seed: Array) -> Vector:
         v = jax.tree.map(
             lambda w, noise: scale(jnp.sqrt(w), noise), weights, noise_like(seed, like)
         )
-        return jax.tree.map(lambda leaf: abs_squared(leaf) / _PROBES, apply(v))
+        return jax.tree.map(lambda leaf: abs_squared(leaf) / probes, apply(v))
 
-    seeds = i * _PROBES + jnp.arange(_PROBES)
+    seeds = i * probes + jnp.arange(probes)
     zero = zeros_like(jax.eval_shape(power, seeds[0]))
-    return lax.scan(lambda total, seed: (add(total, power(seed)), None), zero, seeds)[0]
+    powers = lax.scan(lambda total, seed: (add(total, power(seed)), None), zero, seeds)[0]
+    # What an FFT leaves of a zero would get a step so long that g's inner solver stood still.
+    rounding = (_ROUNDINGS * jnp.finfo(dtype_of(like)).eps) ** 2 * largest(powers)
+    return jax.tree.map(lambda leaf: jnp.where(leaf > rounding, leaf, 0), powers)
 
 
 def _row_weights(powers: Vector, one_each: bool) -> Vector:
@@ -202,9 +247,6 @@ def _times(factors: Array | None, v: Vector) -> Vector:
 
 
 # The sums of the rows and of the columns of |A|, or what can stand in for them.
-
-
-_ROUNDINGS = 100  # by which a sum of entries that are 0 may miss 0, as after an FFT
 
 
 def absolute_sums(A: Operator, x: Vector) -> tuple[Vector, Vector]:

@@ -52,6 +52,10 @@ class FlatFunctional(Wrapper):
         terms = self.f.linear_terms(self.shape)
         return terms and tuple(flat_term(*term) for term in terms)
 
+    def _projected(self, x: Array) -> tuple[Array, Array]:
+        inside, has_met = self.f._projected(self._tree(x))
+        return flattened(inside), has_met
+
     def _inward(self, v: Array, step: ArrayLike) -> tuple[Vector, Any]:
         return self._tree(v), self._tree(step)
 

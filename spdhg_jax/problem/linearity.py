@@ -1,5 +1,6 @@
-"""Tests of a user's own operators. With a faulty one, the iterates settle somewhere wrong."""
+"""Checks of a user's own operators. With a faulty one, the iterates settle somewhere wrong."""
 
+import zlib
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jax.typing import DTypeLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.hashing import noise_like
+from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import (
     Shape,
@@ -28,7 +30,7 @@ from spdhg_jax._core.vectors import (
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import LinearFunction, Operator
-from spdhg_jax.problem.blocks import Blocks, stack_alike
+from spdhg_jax.problem.blocks import Blocks, stack_alike, take
 
 _TOLERANCE = 5e-3  # relative; above the errors of a gridded transform, and far above rounding
 # Of the probes: a tanh is linear near 0, and a threshold everywhere but at its own size.
@@ -44,14 +46,14 @@ _FAULTS = (
 
 
 def with_checked_operators(
-    stacks: tuple[Blocks, ...], g: Functional, shape: Shape, dtype: DTypeLike
+    stacks: tuple[Blocks, ...], g: Functional, shape: Shape, dtype: DTypeLike, closures: int
 ) -> tuple[tuple[Blocks, ...], Functional]:
     """Refuse a faulty operator. Under `jit` nothing can be refused, so its term becomes NaN."""
 
     def checked(term: Any, stack: Blocks, position: str) -> Any:
         if not (own := list(filter(_is_own, jax.tree.leaves(stack.operator, _is_own)))):
             return term
-        faults = _faults(stack.replace(f=None), jnp.dtype(dtype))
+        faults = _faults(stack.replace(f=None), jnp.dtype(dtype), closures)
         if not checks.is_concrete(faults):
             return _spoiled(term, faults.any())
         if np.any(faults):
@@ -66,13 +68,44 @@ def with_checked_operators(
     return tuple(checked(stack, stack, "blocks") for stack in stacks), g
 
 
+@standard_numerics
+def closure_checksum(
+    stacks: tuple[Blocks, ...], g: Functional, shape: Shape, dtype: DTypeLike
+) -> int:
+    """Of the user's own operators, as JAX traces them now. It is 0 if there are none.
+
+    JAX knows a function by its identity, and would reuse a program that holds its old constants.
+    """
+
+    def has_own(tree: Any) -> bool:
+        return any(map(_is_own, jax.tree.leaves(tree, _is_own)))
+
+    blocks = [stack.operator for stack in stacks if has_own(stack.operator)]
+    terms = [K for K, _ in g.linear_terms(shape) or () if has_own(K)]
+    if not blocks and not terms:
+        return 0
+
+    def results(blocks: list[Operator], terms: list[Operator], x: Vector) -> list[Vector]:
+        return [take(A, 0)(x) for A in blocks] + [K(x) for K in terms]
+
+    traced = jax.make_jaxpr(results)(blocks, terms, placeholders(shape, dtype))
+    checksum = zlib.crc32(str(traced).encode())
+    for constant in traced.consts:
+        if not checks.is_concrete(constant):
+            constant = id(constant)
+        elif jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key):
+            constant = jax.random.key_data(constant)
+        checksum = zlib.crc32(np.asarray(constant).tobytes(), checksum)
+    return checksum or 1
+
+
 def _is_own(node: Any) -> bool:
     is_foreign = isinstance(node, Operator) and not type(node).__module__.startswith("spdhg_jax.")
     return is_foreign or isinstance(node, LinearFunction)
 
 
-@program(static_argnames="dtype")
-def _faults(stack: Blocks, dtype: DTypeLike) -> Array:
+@program(static_argnames=("dtype", "closures"))
+def _faults(stack: Blocks, dtype: DTypeLike, closures: int) -> Array:
     """Whether some block has each of `_FAULTS`."""
 
     def probe(number: Array) -> Array:
@@ -103,7 +136,7 @@ def _spoiled(term: Any, is_faulty: Array) -> Any:
     def spoil(leaf: Any) -> Any:
         if not jnp.issubdtype(dtype_of(leaf), jnp.inexact):
             return leaf
-        return leaf * jnp.where(is_faulty, jnp.nan, 1)  # a product spoils its gradient too
+        return checks.nan_unless(~is_faulty, leaf)
 
     if isinstance(term, Blocks) and jax.tree.leaves(term.f):  # to spare a copy of the operator
         return term.replace(f=jax.tree.map(spoil, term.f))

@@ -61,8 +61,8 @@ def _first_bounds(problem: Problem) -> list:
 
 
 def observed(problem: Problem) -> Array:
-    """The entries of x that some operator may see, such as the pixels inside the coil maps."""
-    if not has_gram_bounds(problem):
+    """The entries of x that count: all but the background, which is outside the coil maps."""
+    if not (problem.has_background and has_gram_bounds(problem)):
         return jnp.asarray(True)
     seen = sum_blocks(problem, lambda i, A, *_: jnp.greater(A.gram_bound(), 0).astype(jnp.int32))
     return (seen > 0) | (seen.max() == 0)

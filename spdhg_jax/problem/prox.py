@@ -1,5 +1,6 @@
 """How a step takes the prox of g. A functional states facts, and `choose_prox` decides."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -64,6 +65,9 @@ class ProxMethod:
         """g(x), or a bound from above that the state makes cheap."""
         return self.g(x)
 
+    def with_duals(self, state: Any, duals: tuple[Vector, ...]) -> Any:
+        return state
+
 
 class OwnSolver(ProxMethod):
     def init(self, x: Vector, step: ArrayLike) -> Any:
@@ -88,6 +92,10 @@ class DualAscent(ProxMethod):
 
     def value(self, x: Vector, state: InnerState) -> Array:
         return inner_solver.value(self.terms, x, state)
+
+    def with_duals(self, state: InnerState, duals: tuple[Vector, ...]) -> InnerState:
+        adjoints = (K.adjoint(p) for (K, _), p in zip(self.terms, duals, strict=True))
+        return state._replace(duals=duals, subgradient=add(*adjoints))
 
 
 class ExactSum(DualAscent):
@@ -159,16 +167,17 @@ class Skipping(ProxMethod):
             return linear_step() + scale(long_step, state.slope)
 
         def take_prox() -> Array:
-            return _only(self.g, costly=True).prox(start(), long_step)
+            return only(self.g, lambda f: f.prox_is_costly).prox(start(), long_step)
 
         # Each branch computes its result, since a GPU copies an array that only passes through.
         x = lax.cond(skipped == 0, take_prox, linear_step)
         slope = jnp.where(skipped == 0, scale(1 / long_step, start() - x), state.slope)
-        return _only(self.g, costly=False).prox(x, step), SkipState(slope, skipped)
+        cheap = only(self.g, lambda f: not f.prox_is_costly)
+        return cheap.prox(x, step), SkipState(slope, skipped)
 
 
-def _only(g: Functional, costly: bool) -> Functional:
-    """g, with 0 in the place of each part of the other kind."""
+def only(g: Functional, is_kept: Callable[[Functional], bool]) -> Functional:
+    """g, with 0 in the place of each other part."""
     if isinstance(g, Composite):
-        return g.map_children(lambda part: _only(part, costly))
-    return g if g.prox_is_costly == costly else Zero()
+        return g.map_children(lambda part: only(part, is_kept))
+    return g if is_kept(g) else Zero()

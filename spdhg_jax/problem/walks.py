@@ -20,7 +20,7 @@ from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
 from spdhg_jax.problem.blocks import Blocks, take
 from spdhg_jax.problem.parallel.shares import Share, on_shares, zero_rows
-from spdhg_jax.problem.problem import Problem, as_primal, check_problem
+from spdhg_jax.problem.problem import Problem, as_primal, checked_problem
 
 
 def map_blocks(problem: Problem, function: Callable[[Operator, Functional], Array]) -> Array:
@@ -99,7 +99,6 @@ def adjoint_of(problem: Problem, y: tuple[Vector, ...]) -> Array:
     return sum_blocks(problem, lambda _, A, f, row: as_primal(problem, A.adjoint(row)), y)
 
 
-@program
 def objective(problem: Problem, x: Vector) -> Array:
     """Σ f_i(A_i x) + g(x).
 
@@ -112,9 +111,14 @@ def objective(problem: Problem, x: Vector) -> Array:
         >>> float(sj.objective(problem, jnp.zeros(2)))
         2.0
     """
-    check_problem(problem)
+    problem = checked_problem(problem)
     if shape_of(x) != problem.shape:
         raise InputError(f"x has shape {shape_of(x)}, but the problem's is {problem.shape}")
+    return _objective(problem, x)
+
+
+@program
+def _objective(problem: Problem, x: Vector) -> Array:
     x = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, problem.dtype)), x)
     return sum_blocks(problem, lambda i, A, f, _: f(A(x))) + problem.g(x)
 

@@ -77,8 +77,9 @@ def _with_digest(plan: Plan, index: Index, result: SliceResult) -> SliceResult:
     if plan.scan.maps is not None and plan.scan.trajectory is None:
         return result._replace(state=state)
     # The maps or the NUFFT are made anew, so z is too, and the run has to converge again.
-    for name in ("x", "y.0", "z", "epoch"):
-        state[f"checked.{name}"] = state[f"iterate.{name}"]
+    for name in [name for name in fresh if name.startswith("checked.")]:
+        source = name.replace("checked.inner", "checked.prox_state.duals")
+        state[name] = state[source.replace("checked", "iterate")]
     state["restarts.is_due"] = np.asarray(True)
     state["termination.distance"] = np.asarray(np.inf, np.float32)
     return result._replace(state=state)

@@ -16,7 +16,7 @@ from spdhg_jax.problem.dualizing import partly_dualized
 from spdhg_jax.problem.equilibration import equilibrate
 from spdhg_jax.problem.flattening import flat
 from spdhg_jax.problem.mixing import Mixing
-from spdhg_jax.problem.problem import Problem, check_problem, in_precision
+from spdhg_jax.problem.problem import Problem, checked_problem, in_precision
 from spdhg_jax.problem.walks import zero_duals
 from spdhg_jax.solvers.adaptive.solution import Solution, certified_gap, feasible_x
 from spdhg_jax.solvers.adaptive.state import Preprocessing, Progress, Solver
@@ -73,7 +73,7 @@ def distance_bound(problem: Problem, state: Any, *, passes: int | None = None) -
 
 
 def _x_and_gap(problem: Problem, state: Any, passes: int | None) -> tuple[Vector, Array]:
-    check_problem(problem)
+    problem = checked_problem(problem)
     if passes is not None:
         passes = checks.whole_number("passes", passes, least=0)
     x = state.x if isinstance(state, Solution) else None
@@ -110,7 +110,7 @@ def _gap_of_state(problem: Problem, state: State, passes: int | None) -> Array:
     problem = in_precision(jax.lax.stop_gradient(problem))
     nothing = (None,) * len(problem.blocks)
     rows, columns = (nothing, None) if passes == 0 else equilibrate(flat(problem))
-    preprocessing = Preprocessing(Mixing(nothing), rows, problem.shape)
+    preprocessing = Preprocessing(Mixing(nothing), rows, problem.shape, nothing)
     problem, sampling = preprocessing.apply(problem, Uniform())
     ones = jnp.ones(problem.count, jnp.finfo(problem.dtype).dtype)
     # Without passes the steps only weigh the blocks, which is not worth measuring their norms.

@@ -203,7 +203,7 @@ def _open_side(problem: Problem) -> Array:
     is_complex = jnp.issubdtype(problem.dtype, jnp.complexfloating)
     far = jnp.full(problem.shape, 1 + 1j if is_complex else 1, problem.dtype)
     far = far / vanishing(far) ** 0.75
-    middle = add(*(within_constraints(constraints, end) for end in (far, -far)))
+    middle = add(*(within_constraints(constraints, end)[0] for end in (far, -far)))
     return jnp.round(scale(1 / far.real, middle))
 
 

@@ -13,6 +13,7 @@ from spdhg_jax._core.pytree import exportable
 from spdhg_jax._core.vectors import (
     Vector,
     abs_squared,
+    add,
     inner,
     norm_squared,
     ratio,
@@ -82,17 +83,14 @@ class Movement:
         """That of the change in y."""
         return self._over_blocks[0]
 
-    @cached_property
+    @property
     def inner(self) -> Array:
-        """That of the inner solver's duals, whose step is near 1 / (4 · axes · τ)."""
-        x, tau = self.after.x, self.steps.tau
+        """That of the change in the inner solver's duals."""
+        return self._over_inner["change"]
 
-        def weighted(p: Array, p0: Array) -> Array:
-            step = tau if p.shape == x.shape else tau.mean()
-            return totals(lambda p, p0, t: {"Δp": t * abs_squared(p - p0)}, p, p0, step)["Δp"]
-
-        duals = map(jax.tree.leaves, (self.after.inner, self.before.inner))
-        return 4 * x.ndim * sum(map(weighted, *duals), jnp.zeros((), tau.dtype))
+    @property
+    def inner_size(self) -> Array:
+        return self._over_inner["p"]
 
     @property
     def x_size(self) -> Array:
@@ -125,11 +123,18 @@ class Movement:
 
     @cached_property
     def y_is_stationary(self) -> Array:
-        return self.is_rounding(self.dual, self.x_size + self.y_size)
+        return self.dual <= self.resolution**2 * (self.x_size + self.y_size)
 
-    def is_rounding(self, change: Array, size: Array) -> Array:
-        """Both are squared lengths."""
-        return change <= self.resolution**2 * size
+    @cached_property
+    def duals_are_stationary(self) -> Array:
+        """y, and those of g's inner solver."""
+        size = self.x_size + self.inner_size
+        return self.y_is_stationary & (self.inner <= self.resolution**2 * size)
+
+    @cached_property
+    def x_is_zero(self) -> Array:
+        """To the rounding of the dual variables, which balance each other there."""
+        return self.x_size <= self.resolution**2 * (self.y_size + self.inner_size)
 
     @cached_property
     def frequency(self) -> Array:
@@ -138,15 +143,16 @@ class Movement:
         return self.steps_an_epoch * jnp.sqrt(ratio(force, self.primal, jnp.inf))
 
     @cached_property
-    def reach(self) -> Array:
-        """The share of y's change, in length, that shows in z. x never feels the rest."""
-        return jnp.sqrt(ratio(self.steps_an_epoch * self._over_x["τ Δz"], self.dual, 1))
-
-    @cached_property
     def damping(self) -> Array:
         """The rate an epoch at which y forgets its past. 0 if no f_i has curvature."""
         share = ratio(self._over_blocks[1], self.dual)
         return -jnp.log1p(-jnp.minimum(share, 1 - jnp.finfo(share.dtype).eps))
+
+    @cached_property
+    def convexity_rate(self) -> Array:
+        """The rate an epoch at which errors die at least, for a strongly convex g."""
+        convexity = jnp.asarray(self.problem.g.convexity(), self.steps.tau.dtype)
+        return self.steps_an_epoch * jnp.min(self.steps.tau * convexity)
 
     @cached_property
     def secant_rate(self) -> Array:
@@ -164,6 +170,21 @@ class Movement:
 
         before, after = self.before, self.after
         return totals(terms, after.x, before.x, after.z, before.z, self.steps.tau, self.seen)
+
+    @cached_property
+    def _over_inner(self) -> dict[str, Array]:
+        """The step of the inner solver's duals is near 1 / (4 · axes · τ)."""
+        x, tau = self.after.x, self.steps.tau
+
+        def terms(p: Array, p0: Array, tau: Array) -> dict[str, Array]:
+            return {"change": tau * abs_squared(p - p0), "p": tau * abs_squared(p)}
+
+        def of_array(p: Array, p0: Array) -> dict[str, Array]:
+            return totals(terms, p, p0, tau if p.shape == x.shape else tau.mean())
+
+        duals = map(jax.tree.leaves, (self.after.inner, self.before.inner))
+        nothing = dict.fromkeys(("change", "p"), jnp.zeros((), tau.dtype))
+        return scale(4 * x.ndim, add(nothing, *map(of_array, *duals)))
 
     @cached_property
     def _over_blocks(self) -> Array:

@@ -16,7 +16,7 @@ from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.pytree import Pytree
 from spdhg_jax._core.vectors import subtract, with_precision
 from spdhg_jax.errors import InputError
-from spdhg_jax.problem.problem import Problem, check_problem
+from spdhg_jax.problem.problem import Problem, checked_problem
 from spdhg_jax.problem.selection import Selection
 from spdhg_jax.problem.walks import has_value, objective
 from spdhg_jax.solvers.rules import Constant, Rule
@@ -94,7 +94,7 @@ def spdhg(
         >>> sj.spdhg(problem, jax.random.key(0), epochs=100).x.round(2).tolist()
         [0.0, 1.0, 2.0, 3.0]
     """
-    check_problem(problem)
+    problem = checked_problem(problem)
     constant = Constant(gamma, norms=norms, tau=tau, sigma=sigma)
     rule = constant if rule is None else _checked_rule(rule, constant)
     sampling = as_sampling(rule.sampling(problem) if sampling is None else sampling, problem)

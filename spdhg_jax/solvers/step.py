@@ -21,7 +21,7 @@ from spdhg_jax.operators import Operator
 from spdhg_jax.problem.problem import (
     Problem,
     as_primal,
-    check_problem,
+    checked_problem,
     checked_start,
     in_precision,
     laid_out_like_x,
@@ -213,7 +213,7 @@ def init(problem: Problem, x0: Vector | None = None) -> State:
         >>> sj.init(problem).x.tolist()
         [0.0, 0.0]
     """
-    check_problem(problem)
+    problem = checked_problem(problem)
     return _init(problem, None if x0 is None else checked_start(problem, x0))
 
 

@@ -10,7 +10,7 @@ from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.programs import program
 from spdhg_jax.errors import InputError
 from spdhg_jax.operators.spectrum import SAFETY
-from spdhg_jax.problem.problem import Problem, in_precision
+from spdhg_jax.problem.problem import Problem, checked_problem, in_precision
 from spdhg_jax.solvers.sampling import Sampling, as_sampling
 from spdhg_jax.solvers.step import Steps
 
@@ -36,6 +36,7 @@ def operator_norms(
         >>> sj.operator_norms(problem).round(3).tolist()
         [2.0, 2.0]
     """
+    problem = checked_problem(problem)
     return _operator_norms(problem, as_sampling(sampling, problem), SAFETY if tight else None)
 
 

@@ -13,7 +13,6 @@ from jax.flatten_util import ravel_pytree
 import spdhg_jax as sj
 from experiments.projector import projector
 from spdhg_jax.functionals.composites import Pick
-from spdhg_jax.functionals.variation import SharedGradient
 from spdhg_jax.mri.encoding import off_grid, on_grid
 from spdhg_jax.mri.fourier import CentredFourier, Fourier, Layout, PackedFourier
 from spdhg_jax.mri.time_variation import FrameDifference
@@ -62,7 +61,6 @@ CASES = {
     "sum": lambda dtype: sj.Diagonal(normal(1, SHAPE, dtype)) + sj.Identity(SHAPE),
     "multiple": lambda dtype: dtype(2 - 1j) * sj.Gradient(SHAPE),
     "adjoint": lambda dtype: sj.Matrix(normal(0, (4, 7), dtype)).H,
-    "shared gradient": lambda dtype: SharedGradient(SHAPE),
     "flat": lambda dtype: FlatOperator(Pick((SHAPE, (2,)), 0, jax.tree.structure((0, 0)))),
     "scaled": lambda dtype: ScaledOperator(
         sj.Matrix(normal(0, (4, 7), dtype)), *(abs(normal(n, (n,), dtype)) for n in (4, 7))

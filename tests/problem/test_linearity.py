@@ -104,7 +104,7 @@ def test_the_advice_fits_the_mistake(float64):
     def blur(x, kernel):
         return jax.lax.conv(x[None, None], kernel[None, None], (1,), "SAME")[0, 0]
 
-    with pytest.raises(sj.InputError, match="x is float64, so give its arrays that type"):
+    with pytest.raises(sj.InputError, match=r"dtype float64.*another dtype"):
         sj.Problem([(sj.LinearFunction(blur, (8,), B[:3]), sj.SquaredError(np.ones(8)))])
     with pytest.raises(sj.InputError, match=r"the pair \(A, f\) as one more block"):
         sj.L1(1.0) @ sj.Gradient((8,))

@@ -25,6 +25,7 @@ from spdhg_jax._core.vectors import (
     add,
     conjugated,
     first_entry,
+    ratio,
     scale,
     subtract,
     zeros_like,
@@ -48,6 +49,7 @@ _NEAR_ENOUGH = 1e-3  # a run that ends this near has a derivative, whatever its 
 _ROUGHER = 10.0  # an x within tol has some kinks wrong, so its derivative is less exact than that
 # An inner solver leaves more of them wrong. Epochs beyond the run's own then gained nothing.
 _ROUGHEST = 10.0
+_DUAL_EPOCHS = 4.0  # for which the linearised problem's y is taken to move on
 
 
 class Point(NamedTuple):
@@ -216,7 +218,8 @@ class Settling(Termination):
         # x may rest while y moves on. An inner solver's kinks would make this test take too long.
         error = found.extrapolated
         if not moved.after.inner:
-            error = jnp.maximum(error, found.residual)
+            of_y = jnp.sqrt(ratio(moved.dual, moved.x_size + moved.y_size)) / moved.duration
+            error = jnp.maximum(error, jnp.where(moved.y_is_stationary, 0, _DUAL_EPOCHS * of_y))
         rough = _ROUGHEST * jnp.minimum(self.tol, _ROUGHER * _NEAR_ENOUGH)
         enough = jnp.maximum(jnp.where(moved.epoch >= self.late, rough, 0), 2 * moved.resolution)
         distance = jnp.where(error <= enough, 0, error)

@@ -16,6 +16,7 @@ from spdhg_jax.functionals import Functional
 from spdhg_jax.functionals.inner_solver import restarted_fista
 from spdhg_jax.operators import Operator
 from spdhg_jax.problem.problem import Problem
+from spdhg_jax.problem.prox import only
 from spdhg_jax.problem.walks import adjoint_of, map_rows
 from spdhg_jax.solvers.adaptive.fallback import dualized
 from spdhg_jax.solvers.adaptive.state import Progress, Solver
@@ -46,11 +47,19 @@ def seek_certificate(solver: Solver, progress: Progress) -> Convergence:
     if not all(f.is_bounded_below for f in [*fs, problem.g]):
         is_unbounded = _cannot_be_met(_dual(problem, steps, state), state.epoch)
         status = jnp.where(is_unbounded, Status.UNBOUNDED, status)
-    if not all(f.is_finite for f in fs):
-        is_infeasible = _cannot_be_met(_primal(problem, steps, state), state.epoch)
+    constraints = _constraints(*solver.at(progress))
+    if not all(stack.f.is_finite for stack in constraints[0].blocks):
+        is_infeasible = _cannot_be_met(_primal(*constraints), state.epoch)
         status = jnp.where(is_infeasible, Status.INFEASIBLE, status)
     distance = jnp.where(status == Status.RUNNING, progress.termination.distance, jnp.inf)
     return progress.termination.replace(status=jnp.int32(status), distance=distance)
+
+
+def _constraints(problem: Problem, steps: Steps, state: State) -> tuple[Problem, Steps, State]:
+    """Each of g's as a block. Its finite parts restrict nothing, and TGV could not be a block."""
+    problem = problem.replace(g=only(problem.g, lambda f: not f.is_finite))
+    inner = problem.prox_method.init(state.x, steps.tau)
+    return dualized(problem, steps, state.replace(prox_state=inner))
 
 
 def _primal(problem: Problem, steps: Steps, state: State) -> Side:

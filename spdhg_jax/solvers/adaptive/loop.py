@@ -21,16 +21,14 @@ from spdhg_jax._core.control import either, on_host, prefetch, repeat, when
 from spdhg_jax._core.devices import by_platform
 from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.programs import program
-from spdhg_jax._core.vectors import Vector, add, norm_squared, scale, subtract, where
-from spdhg_jax.functionals import Functional
-from spdhg_jax.operators import Operator
+from spdhg_jax._core.vectors import where
 from spdhg_jax.problem.problem import in_precision
-from spdhg_jax.problem.walks import adjoint_of, sum_blocks, warm_objective
+from spdhg_jax.problem.walks import adjoint_of, warm_objective
 from spdhg_jax.solvers.adaptive.curvature import measure_curvature
 from spdhg_jax.solvers.adaptive.fallback import fall_back
 from spdhg_jax.solvers.adaptive.infeasibility import seek_certificate
 from spdhg_jax.solvers.adaptive.restarts import RestartState, onward
-from spdhg_jax.solvers.adaptive.solution import optimality
+from spdhg_jax.solvers.adaptive.solution import optimality, relative_residuals
 from spdhg_jax.solvers.adaptive.state import LAST_EPOCH, Best, History, Progress, Solver, extended
 from spdhg_jax.solvers.adaptive.termination import Convergence, Status
 from spdhg_jax.solvers.movement import Movement, snapshot
@@ -124,9 +122,9 @@ def follow_up(solver: Solver, state: Progress) -> Progress:
 
     state = when(on_host(state.restarts.is_due), partial(restart, solver), state)
     state = refine(_status(state) == Status.NEEDS_CURVATURE, measure_curvature, state)
-    state = refine(_status(state) == Status.NEEDS_CERTIFICATE, seek_certificate, state)
     is_unconfirmed = ~on_host(state.termination.is_confirmed)
     state = refine(_has_ended(solver, state) & is_unconfirmed, confirm, state)
+    state = refine(_status(state) == Status.NEEDS_CERTIFICATE, seek_certificate, state)
     if state.history is not None:
         state = when(_is_unrecorded(state), partial(record, solver), state)
     return state
@@ -227,9 +225,11 @@ def restart(solver: Solver, state: Progress) -> Progress:
     problem, _, iterate = solver.at(state)
     x, y = state.checked.x, state.checked.y
     z = adjoint_of(problem, y)
-    value = warm_objective(problem, x, iterate.prox_state).astype(state.best.value.dtype)
+    inner = problem.prox_method.with_duals(iterate.prox_state, state.checked.inner)
+    value = warm_objective(problem, x, inner).astype(state.best.value.dtype)
+    z_bar = z + (iterate.z_bar - iterate.z)
     return state.replace(
-        iterate=iterate.replace(x=x, y=y, z=z, z_bar=z + (iterate.z_bar - iterate.z)),
+        iterate=iterate.replace(x=x, y=y, z=z, z_bar=z_bar, prox_state=inner),
         best=where(value <= state.best.value, Best(x, value, state.distance), state.best),
         restarts=state.restarts.replace(is_due=jnp.asarray(False)),
     )
@@ -237,19 +237,12 @@ def restart(solver: Solver, state: Progress) -> Progress:
 
 @program
 def confirm(solver: Solver, state: Progress) -> Convergence:
-    """Test a stop by every block's residual, at the σ that it would have under uniform draws."""
-    problem, steps, iterate = solver.at(state)
-    point = snapshot(iterate)
-    here = Movement(problem, solver.sampling, steps, point, point, state.seen)
-    p = 1 / here.steps_an_epoch
-
-    def of_block(i: Array, A: Operator, f: Functional, y: Vector) -> Array:
-        sigma = steps.sigma[i] * p / steps.probabilities[i]
-        y_new = f.conjugate_prox(add(y, scale(sigma, A(iterate.x))), sigma)
-        return norm_squared(subtract(y_new, y)) / (sigma * p)
-
-    pending = sum_blocks(problem, of_block, iterate.y)
-    return solver.termination.confirm(state.termination, here, pending)
+    """Test a stop by the optimality conditions."""
+    residuals, is_zero = relative_residuals(solver, state)
+    found = solver.termination.confirm(state.termination, residuals, is_zero)
+    # No x near this one meets all of g's constraints, so perhaps none does.
+    status = jnp.where(jnp.isinf(residuals.infeasibility), Status.NEEDS_CERTIFICATE, found.status)
+    return found.replace(status=jnp.int32(status))
 
 
 @program(donate_argnames="state")

@@ -38,7 +38,7 @@ class Restarts(Pytree):
             return {"onward": real_product(x - x0, earlier) / tau}
 
         turns_back = totals(along, after.x, before.x, state.heading, moved.steps.tau)["onward"] < 0
-        circles = self.from_mean & is_late & turns_back & (moved.damping * moved.duration < 1)
+        circles = self.from_mean & is_late & turns_back
         largest = jnp.where(is_due, size, jnp.fmax(size, state.largest_size))
         return largest, is_due, circles
 
@@ -51,5 +51,5 @@ def onward(
 
     It is a program of its own, so that the new arrays can take the memory of the old ones.
     """
-    x, y, z = where(circles, scale(0.5, add(before[:3], after[:3])), after[:3])
-    return after.x - before.x, after._replace(x=x, y=y, z=z)
+    mean = scale(0.5, add(before._replace(epoch=None), after._replace(epoch=None)))
+    return after.x - before.x, where(circles, mean._replace(epoch=after.epoch), after)

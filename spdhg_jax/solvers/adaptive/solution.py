@@ -14,21 +14,23 @@ from spdhg_jax._core.control import on_host, when
 from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.pytree import Pytree, exportable, static
-from spdhg_jax._core.vectors import Vector, add, norm, norm_squared, scale, subtract, where
+from spdhg_jax._core.vectors import Vector, add, norm, norm_squared, ratio, scale, subtract, where
 from spdhg_jax.functionals import Functional
-from spdhg_jax.functionals.inner_solver import within_constraints
 from spdhg_jax.operators import Operator
 from spdhg_jax.problem.equilibration import unscaled
 from spdhg_jax.problem.problem import (
+    has_valid_fields,
     in_precision,
 )
 from spdhg_jax.problem.walks import has_value, sum_blocks, warm_objective
+from spdhg_jax.solvers.adaptive.residuals import Residuals, measure
 from spdhg_jax.solvers.adaptive.state import LAST_EPOCH, History, Progress, Solver, trimmed
 from spdhg_jax.solvers.adaptive.termination import (
     Status,
     distance_at_most,
 )
 from spdhg_jax.solvers.lower_bound import gap_of
+from spdhg_jax.solvers.movement import Movement, snapshot
 
 _ROUNDINGS = 100  # by which two sums of the objective may differ
 _REACH = 3.0  # times the estimated distance, as `solve` promises
@@ -72,7 +74,11 @@ class Solution(Pytree):
             that one. y and the residuals are always those of the last iterate.
         epochs: How many epochs it took, those before a resumption included.
         converged: Whether `distance` came within `tol`.
-        distance: The estimate of ‖x − x*‖ / ‖x*‖, over the entries that the operators see.
+        distance: The estimate of ‖x − x*‖ / ‖x*‖. With `mri.sense` it is over the pixels inside
+            the maps, and otherwise over all of x.
+        residuals: The relative residuals of the optimality conditions: `stationarity`,
+            `complementarity` and `infeasibility`. A stop needs the first within 2 × `tol`, and the
+            others within `tol`.
         primal_residual: ‖x − prox_τg(x − τAᴴy)‖ / τ.
         dual_residual: ‖y − prox_σf*(y + σAx)‖ / σ.
         gap: `duality_gap`: a bound from above on objective(x) less the minimum.
@@ -98,6 +104,7 @@ class Solution(Pytree):
     state: Progress
     history: History | None
     _y: Deferred
+    _residuals: Deferred
     _optimality: Deferred
     _gap: Deferred
     _has_ended: Array
@@ -106,6 +113,10 @@ class Solution(Pytree):
     @property
     def y(self) -> tuple[Vector, ...]:
         return self._y.get()
+
+    @property
+    def residuals(self) -> Residuals:
+        return self._residuals.get()
 
     @property
     def primal_residual(self) -> Array:
@@ -181,6 +192,7 @@ def postprocess(solver: Solver, state: Progress) -> Solution:
         state=state,
         history=state.history and trimmed(state.history, LAST_EPOCH),
         _y=Deferred(lambda: users_duals(solver, state, state.iterate.y)),
+        _residuals=Deferred(lambda: relative_residuals(solver, state)[0]),
         _optimality=Deferred(lambda: optimality(solver, state)),
         _gap=Deferred(lambda: certified_gap(solver, state, x, None)),
         _has_ended=has_ended,
@@ -189,7 +201,9 @@ def postprocess(solver: Solver, state: Progress) -> Solution:
 
 @program
 def _finish(solver: Solver, state: Progress, x: Array, distance: Array) -> tuple[Array, ...]:
-    distance = jnp.where(jnp.isfinite(x).all(), distance, jnp.nan)
+    distance = jnp.where(
+        jnp.isfinite(x).all() & has_valid_fields(solver.problem), distance, jnp.nan
+    )
     has_ended = solver.termination.has_ended(state.termination.status, distance)
     has_ended |= state.epoch >= solver.max_epochs
     return feasible_x(solver, x), distance, distance <= solver.termination.tol, has_ended
@@ -231,6 +245,22 @@ def optimality(solver: Solver, state: Progress) -> dict[str, Array]:
     }
 
 
+@program
+def relative_residuals(solver: Solver, state: Progress) -> tuple[Residuals, Array]:
+    """Those of the last iterate, and whether its x is 0 to rounding."""
+    problem, steps, iterate = solver.at(state)
+    point = snapshot(iterate)
+    here = Movement(problem, solver.sampling, steps, point, point)
+    rate = jnp.maximum(here.convexity_rate, solver.termination.measured_rate(state.termination))
+    found, is_zero = measure(problem, steps, iterate, state.seen, rate, here.steps_an_epoch)
+    if problem.prox_method.is_exact or not problem.g.has_constraint:
+        return found, is_zero
+    inside, has_met = problem.g._projected(iterate.x)
+    outside = jnp.where(is_zero, 0, ratio(norm(inside - iterate.x), norm(inside)))
+    infeasibility = jnp.maximum(found.infeasibility, jnp.where(has_met, outside, jnp.inf))
+    return found._replace(infeasibility=infeasibility), is_zero
+
+
 @program(static_argnames="passes")
 def certified_gap(solver: Solver, state: Progress, x: Array, passes: int | None) -> Array:
     problem, steps, iterate = solver.at(state)
@@ -244,8 +274,7 @@ def users_duals(solver: Solver, state: Progress, y: tuple[Vector, ...]) -> tuple
 
 @program
 def feasible_x(solver: Solver, x: Array) -> Array:
-    problem = in_precision(solver.problem)
-    return within_constraints(problem.g.linear_terms(problem.shape) or (), x)
+    return in_precision(solver.problem).g._projected(x)[0]
 
 
 @program

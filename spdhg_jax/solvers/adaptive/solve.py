@@ -11,7 +11,7 @@ from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.progress_bar import progress_bar
 from spdhg_jax._core.vectors import Vector, add
 from spdhg_jax.errors import InputError
-from spdhg_jax.problem.problem import Problem
+from spdhg_jax.problem.problem import Problem, checked_problem
 from spdhg_jax.solvers.adaptive.implicit_diff import with_derivative
 from spdhg_jax.solvers.adaptive.loop import run, terminate
 from spdhg_jax.solvers.adaptive.solution import Deferred, Solution, postprocess, users_duals
@@ -64,6 +64,7 @@ def solve(
         >>> solution.reason, solution.x.round(2).tolist()
         ('converged', [0.0, 1.0, 2.0, 3.0])
     """
+    problem = checked_problem(problem)
     options: dict = {"sampling": sampling, "x0": x0, "history": history, "proven": proven}
     solver, state = init(problem, key, tol, max_epochs, state=state, **options)
     if callback is None and not progress:
@@ -103,6 +104,7 @@ def _with_derivative(problem: Problem, solver: Solver, solution: Solution) -> So
     """The same values, with the saddle point's derivative with respect to the problem."""
     state, preprocessing = solution.state, solution.state.preprocessing
     differentiable, _ = preprocessing.apply(problem, solver.sampling)
-    x, y = with_derivative(solver.replace(problem=differentiable), state)
+    solver = solver.replace(problem=differentiable)
+    x, y = with_derivative(solver, state)
     x = add(solution.x, preprocessing.outward(x - lax.stop_gradient(x)))
     return solution.replace(x=x, _y=Deferred(lambda: users_duals(solver, state, y)))

@@ -24,12 +24,13 @@ from spdhg_jax.operators.base import FAINTEST_POWER
 from spdhg_jax.problem.dualizing import partly_dualized
 from spdhg_jax.problem.equilibration import equilibrate
 from spdhg_jax.problem.flattening import flat
+from spdhg_jax.problem.long_rows import find_rotations, rotated
 from spdhg_jax.problem.mixing import find_mixing
 from spdhg_jax.problem.norms import has_gram_bounds, observed
 from spdhg_jax.problem.problem import (
     Problem,
     as_primal,
-    check_problem,
+    checked_problem,
     checked_start,
     in_precision,
     laid_out_like_x,
@@ -96,7 +97,7 @@ def init(
     """
     if not isinstance(history, bool):
         raise InputError("history must be True or False; to record more, pass a callback")
-    check_problem(problem)
+    problem = checked_problem(problem)
     stacks = len(problem.blocks)
     if proven:
         problem, sampling = proven_setting(problem, sampling)
@@ -141,9 +142,10 @@ def _begin(
     given: Solver, x0: Vector | None = None, gamma: ArrayLike = 1.0, donate: bool = False
 ) -> tuple[Solver, Progress]:
     problem = given.problem
-    rows, columns = equilibrate(flat(problem))
+    rotations = find_rotations(problem)
+    rows, columns = equilibrate(flat(rotated(problem, rotations)))
     mixing = find_mixing(problem, may_concentrate=type(given.sampling) is Shuffled)
-    preprocessing = Preprocessing(mixing, rows, problem.shape)
+    preprocessing = Preprocessing(mixing, rows, problem.shape, rotations)
     solver = preprocessed(given, preprocessing, donate)
     x0 = None if x0 is None else preprocessing.inward(x0)
     return solver, _first_progress(solver, preprocessing, columns, x0, gamma)

@@ -16,6 +16,7 @@ from spdhg_jax._core.pytree import Pytree, exportable, static
 from spdhg_jax._core.vectors import Shape, Vector, flattened, is_shape, unflattened
 from spdhg_jax.problem.equilibration import with_rows
 from spdhg_jax.problem.flattening import flat
+from spdhg_jax.problem.long_rows import Rotation, rotated
 from spdhg_jax.problem.mixing import Mixing
 from spdhg_jax.problem.problem import (
     Problem,
@@ -92,13 +93,15 @@ class Preprocessing(Pytree):
     mixing: Mixing
     rows: tuple[Array | None, ...]
     shape: Shape = static()
+    rotations: tuple[Rotation | None, ...]
 
     def apply(
         self, problem: Problem, sampling: Sampling, donate: bool = False
     ) -> tuple[Problem, Sampling]:
         if self.mixing.is_concentrated is not None and self.mixing.strong is not None:
             sampling = Spaced(self.mixing.is_concentrated, self.mixing.strong)
-        problem = with_rows(flat(self.mixing.apply(problem, donate)), self.rows)
+        problem = rotated(self.mixing.apply(problem, donate), self.rotations)
+        problem = with_rows(flat(problem), self.rows)
         return _with_prox_policy(problem, sampling), sampling
 
     def inward(self, x: Vector) -> Array:
@@ -109,8 +112,15 @@ class Preprocessing(Pytree):
 
     def outward_duals(self, problem: Problem, y: tuple[Vector, ...]) -> tuple[Vector, ...]:
         """Those of the user's own blocks, from those of `problem`, which `apply` made."""
-        pairs = zip(y, self.rows, strict=True)
-        return self.mixing.unmixed(problem, tuple(y if r is None else y * r for y, r in pairs))
+
+        def of_stack(
+            stack: Any, y: Vector, rows: Array | None, rotation: Rotation | None
+        ) -> Vector:
+            f, y = (stack.f, y) if rows is None else (stack.f.f, y * rows)
+            return y if rotation is None else rotation.original_duals(f, y)
+
+        by_stack = map(of_stack, problem.blocks, y, self.rows, self.rotations)
+        return self.mixing.unmixed(problem, tuple(by_stack))
 
 
 def _with_prox_policy(problem: Problem, sampling: Sampling) -> Problem:
@@ -176,7 +186,7 @@ class Progress(Pytree):
         epoch: How many epochs have run.
         distance: The estimate of ‖x − x*‖ / ‖x*‖ at the last convergence check.
         iterate: The `State` of the solver's problem.
-        seen: The entries of x that some operator sees. Only they count in the distance.
+        seen: The entries of x that count in the distance. `mri.sense` leaves out its background.
 
     Examples:
         >>> problem = sj.Problem(sj.split_rows(2 * jnp.eye(2), sj.SquaredError(jnp.ones(2)), 2))

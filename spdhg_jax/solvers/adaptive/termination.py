@@ -1,11 +1,12 @@
-"""When `solve` stops. The distance to the minimiser is taken to be the largest of three estimates.
+"""When `solve` stops: once x seems near the minimiser, and passes the optimality conditions.
+
+The distance is estimated from the movement alone, as the larger of these two:
 
 1. The remaining error, extrapolated from the observed rate.
 2. x's speed over the slowest rate that the curvature allows, from which no slow direction hides.
-3. The dual residual, which shows a y that is still on its way to moving x.
 
-`update` has them from the movement alone. A block that was not drawn does not move, so a stop
-counts only once `confirm` has seen the residual of every block.
+Movement misses whatever stands still in the wrong place, such as a dual variable that is far off,
+or a block that was not drawn. So a stop counts only once `confirm` has seen the `Residuals`.
 """
 
 import math
@@ -17,7 +18,10 @@ from jax.typing import ArrayLike, DTypeLike
 
 from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.vectors import ratio
+from spdhg_jax.solvers.adaptive.residuals import Residuals
 from spdhg_jax.solvers.movement import Movement
+
+_ROUNDINGS = 100
 
 
 class Status(IntEnum):
@@ -47,37 +51,23 @@ class Convergence(Pytree):
     speed: Array
     rate_from_g: Array
     """Estimate 2 is the speed over the larger of this and the measured rate."""
-    residual: Array
-    """Estimate 3, from y's movement an epoch."""
-    discount: Array
-    """The share of that which counts."""
     sizes: Array
-    """The squared lengths of x and y, free of the mean τ, so that two checks can be compared."""
+    """The squared lengths of x and the duals, free of the mean τ, to compare between checks."""
     distance: Array
     status: Array
     is_confirmed: Array
 
 
 class Termination(Pytree):
-    """The constants were chosen on `experiments.suite`. docs/method.md says what they gain."""
+    """The constants were chosen on `experiments.suite`."""
 
     tol: ArrayLike
-    least_checks_ahead: float = static(default=1.5)
-    """The speed lasts so long at least. An interval as long as a swing of x ends where it began."""
-    drift_epochs: float = static(default=6.0)
-    """Over more epochs than these, y's movement accumulates, even while x stands still."""
-    error_per_residual: float = static(default=3.0)
-    """A few rows carry a dual residual, each with a part of the block's norm."""
-    residual_per_movement: float = static(default=4.0)
-    """Where the residual is more than this times y's movement, x has been as much too slow."""
-    opening_epochs: float = static(default=32.0)
-    least_discount: float = static(default=0.1)
-    """Early on, y moves mostly in the null space of Aᴴ, which does not affect x."""
-    inner_lead: float = static(default=8.0)
-    """If g's inner duals move this much more than x, fast early progress masks a slow tail."""
-    tail_share: float = static(default=1 / 3)
-    longest_tail: float = static(default=32.0)
-    """That tail lasts about as long again as the run, and a stop may be three times `tol` away."""
+    stationarity_slack: float = static(default=2.0)
+    """Times `tol`. The sampling's noise is in this residual, and mostly averages out of x."""
+    tail_share: float = static(default=0.4)
+    opening_epochs: float = static(default=16.0)
+    """With kinks, a fast early fall masks a slow tail. So x's speed is taken to last for at least
+    this share of the epochs that the run has had since its opening."""
     near: float = static(default=0.03)
     doubt: float = static(default=30.0)
     """The smallest eigenvalue costs up to 80 passes, so it is computed only if estimate 1 is below
@@ -99,8 +89,6 @@ class Termination(Pytree):
             extrapolated=zero + jnp.inf,
             speed=zero,
             rate_from_g=zero,
-            residual=zero,
-            discount=zero + 1,
             sizes=jnp.zeros(2, real),
             distance=zero + jnp.inf,
             status=jnp.int32(Status.RUNNING),
@@ -127,68 +115,56 @@ class Termination(Pytree):
             extrapolated=self._extrapolated(speeds, moved),
             speed=speed,
             rate_from_g=rate_from_g,
-            residual=self._residual(moved.dual, moved.x_size, moved.y_size, moved) / moved.duration,
-            discount=self._discount(moved),
-            sizes=jnp.stack([moved.x_size * tau, moved.y_size / tau]),
+            sizes=jnp.stack([moved.x_size * tau, (moved.y_size + moved.inner_size) / tau]),
             is_confirmed=jnp.asarray(False),
         )
-        return new.replace(distance=self.distance(new), status=self._status(state, new, moved))
+        distance = jnp.where(moved.x_is_zero, 0, self.distance(new))  # which `confirm` then tests
+        return new.replace(distance=distance, status=self._status(state, new, moved))
 
     def with_curvature(self, state: Convergence, rate: Array) -> Convergence:
         """`rate` is the row of a new measurement."""
         state = state.replace(measured_rate=rate, status=jnp.int32(Status.RUNNING))
         return state.replace(distance=self.distance(state))
 
-    def confirm(self, state: Convergence, here: Movement, pending: Array) -> Convergence:
-        """`pending` is the squared length of y's change, if every block were drawn `here`."""
-        tau = here.steps.tau.mean()
-        residual = self._residual(pending, state.sizes[0] / tau, state.sizes[1] * tau, here)
-        observed = jnp.maximum(state.residual, here.resolution / here.epoch)
-        explained = self.residual_per_movement * observed
-        understated_by = jnp.maximum(residual / explained, 1)
-        counted = jnp.maximum(state.discount * residual, residual - explained)
-        goes_on = (state.status == Status.PRECISION) & (residual > 0)
+    def confirm(self, state: Convergence, found: Residuals, is_zero: Array) -> Convergence:
+        """0 has no relative distance. It counts once the residuals are down to rounding."""
+        stationarity = found.stationarity / self.stationarity_slack
+        worst = jnp.stack([stationarity, found.complementarity, found.infeasibility]).max()
+        is_exact = is_zero & (worst <= _ROUNDINGS * jnp.finfo(worst.dtype).eps)
+        distance = jnp.maximum(jnp.where(is_exact, 0, self.distance(state)), worst)
+        # A block that is seldom drawn may still have a change to make.
+        goes_on = (state.status == Status.PRECISION) & (found.infeasibility > 0)
         return state.replace(
-            distance=jnp.maximum(understated_by * state.distance, counted),
+            distance=jnp.where(jnp.isnan(worst), jnp.inf, distance),
             status=jnp.where(goes_on, jnp.int32(Status.RUNNING), state.status),
             is_confirmed=jnp.asarray(True),
         )
 
     def distance(self, state: Convergence) -> Array:
         """NaN once the iterates have diverged."""
-        epochs, speeds, _ = state.speeds.T
-        interval = epochs[-1] - epochs[-2]
-        residual = state.discount * state.residual * jnp.maximum(interval / self.drift_epochs, 1)
-        distance = jnp.maximum(jnp.maximum(state.extrapolated, residual), self._by_curvature(state))
-        return jnp.where(jnp.isfinite(speeds[-1]), distance, jnp.nan)
+        distance = jnp.maximum(state.extrapolated, self._by_curvature(state))
+        return jnp.where(jnp.isfinite(state.speeds[-1, 1]), distance, jnp.nan)
+
+    def measured_rate(self, state: Convergence) -> Array:
+        """0 if there is no recent measurement."""
+        (epoch, _, tau), (then, rate, its_tau) = state.speeds[-1], state.measured_rate
+        holds = epoch <= self.measurement_lasts * then
+        return jnp.where(holds, rate * jnp.minimum(tau / its_tau, 1), 0)
 
     def _extrapolated(self, rows: Array, moved: Movement) -> Array:
         epochs, speeds, taus = rows.T
         # What a change in τ does to the speed says nothing of progress.
         rate = jnp.log(speeds[0] / speeds[-1] * taus[-1] / taus[0]) / (epochs[-1] - epochs[0])
         speed = speeds[-1] * (taus.max() / taus[-1])
-        least = self.least_checks_ahead / _spread(moved) * moved.duration
-        tail = jnp.minimum(self.tail_share * moved.epoch, self.longest_tail)
-        has_tail = moved.inner > self.inner_lead * moved.primal
-        least = jnp.where(has_tail, jnp.maximum(tail, least), least)
+        parts = moved.problem.g, *(stack.f for stack in moved.problem.blocks)
+        has_kinks = not all(f.is_quadratic or f.is_zero for f in parts)
+        least = has_kinks * self.tail_share * (moved.epoch - self.opening_epochs)
         epochs_ahead = jnp.where(rate > 0, jnp.maximum(1 / rate, least), jnp.inf)
         return jnp.where(moved.x_is_stationary, moved.resolution, speed * epochs_ahead)
 
     def _by_curvature(self, state: Convergence) -> Array:
-        (epoch, _, tau), (then, rate, its_tau) = state.speeds[-1], state.measured_rate
-        holds = epoch <= self.measurement_lasts * then
-        rate = jnp.where(holds, rate * jnp.minimum(tau / its_tau, 1), 0)
-        return ratio(state.speed, jnp.maximum(state.rate_from_g, rate), jnp.inf)
-
-    def _residual(self, change: Array, x_size: Array, y_size: Array, moved: Movement) -> Array:
-        relative = jnp.sqrt(ratio(change, x_size, ratio(change, y_size, jnp.inf)))
-        is_rounding = moved.is_rounding(change, x_size + y_size)
-        return jnp.where(is_rounding, 0, self.error_per_residual / _spread(moved) * relative)
-
-    def _discount(self, moved: Movement) -> Array:
-        is_quadratic = all(stack.f.is_quadratic for stack in moved.problem.blocks)
-        share = jnp.clip(2 * moved.reach, self.least_discount, 1)
-        return jnp.where(is_quadratic & (moved.epoch <= self.opening_epochs), share, 1)
+        rate = jnp.maximum(state.rate_from_g, self.measured_rate(state))
+        return ratio(state.speed, rate, jnp.inf)
 
     def _status(self, old: Convergence, new: Convergence, moved: Movement) -> Array:
         epoch, start, error = moved.epoch, moved.epoch - moved.duration, new.extrapolated
@@ -205,7 +181,7 @@ class Termination(Pytree):
             Status.NEEDS_CERTIFICATE: has_grown & (has_doubled | may_overflow),
             Status.NEEDS_CURVATURE: in_doubt & is_stale,
             Status.STALLED: has_stalled & ~moved.x_is_stationary,
-            Status.PRECISION: moved.x_is_stationary & moved.y_is_stationary & ~in_doubt,
+            Status.PRECISION: moved.x_is_stationary & moved.duals_are_stationary & ~in_doubt,
         }
         return jnp.int32(jnp.select(list(findings.values()), list(findings), Status.RUNNING))
 
@@ -217,9 +193,8 @@ def distance_at_most(state: Convergence) -> Array:
 
 
 def _speed_and_rate(moved: Movement) -> tuple[Array, Array]:
-    g, tau, count = moved.problem.g, moved.steps.tau, moved.steps_an_epoch
-    rate = count * jnp.min(tau * jnp.asarray(g.convexity(), tau.dtype))
-    if not g.separable:
+    tau, count, rate = moved.steps.tau, moved.steps_an_epoch, moved.convexity_rate
+    if not moved.problem.g.separable:
         # Its kinks couple the entries, so the curvature between them cannot be measured.
         rate = jnp.maximum(rate, moved.secant_rate)
     # A stationary x may be losing up to a quarter of a rounding at every step.
