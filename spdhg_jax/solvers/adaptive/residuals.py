@@ -108,12 +108,13 @@ def measure(
     force_size = over_x(jnp.multiply, forces, tau)
     # Where the forces vanish at the minimiser, the curvature turns a residual into a distance.
     stiffness = jnp.minimum(rate / steps_an_epoch, 1)
+    least_size = stiffness**2 * x_size
 
     def unbalanced(z: Array, s: Array, forces: Array, tau: Array) -> Array:
-        return _share(abs_squared(z + s), forces + stiffness**2 * x_size / (count * tau))
+        return _share(abs_squared(z + s), forces + least_size / (count * tau))
 
     of_x = over_x(unbalanced, z, subgradient, forces, tau) / count
-    stationarity = jnp.sqrt(of_x + ratio(tau.mean() * sums.auxiliary, force_size))
+    stationarity = jnp.sqrt(of_x + ratio(tau.mean() * sums.auxiliary, force_size + least_size))
 
     objective = sums.value + _LEAST_OBJECTIVE * jnp.sqrt(force_size) * jnp.sqrt(x_size)
     gap = jnp.where(sums.gap <= 2 * _ROUNDINGS * eps * objective, 0, sums.gap)

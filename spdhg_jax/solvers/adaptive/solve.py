@@ -16,7 +16,7 @@ from spdhg_jax.solvers.adaptive.implicit_diff import with_derivative
 from spdhg_jax.solvers.adaptive.loop import run, terminate
 from spdhg_jax.solvers.adaptive.solution import Deferred, Solution, postprocess, users_duals
 from spdhg_jax.solvers.adaptive.start import copied, init, proven_setting
-from spdhg_jax.solvers.adaptive.state import Progress, Solver, trimmed
+from spdhg_jax.solvers.adaptive.state import MAX_EPOCHS, Progress, Solver, trimmed
 from spdhg_jax.solvers.sampling import Sampling
 
 
@@ -25,7 +25,7 @@ def solve(
     problem: Problem,
     key: Array,
     tol: ArrayLike = 1e-3,
-    max_epochs: int | Array = 2000,
+    max_epochs: int | Array = MAX_EPOCHS,
     *,
     sampling: Sampling | str = "shuffled",
     x0: Vector | None = None,

@@ -40,6 +40,7 @@ from spdhg_jax.solvers.adaptive.loop import follow_up
 from spdhg_jax.solvers.adaptive.restarts import Restarts
 from spdhg_jax.solvers.adaptive.state import (
     LAST_EPOCH,
+    MAX_EPOCHS,
     Preprocessing,
     Progress,
     Solver,
@@ -59,7 +60,7 @@ def init(
     problem: Problem,
     key: Array,
     tol: ArrayLike = 1e-3,
-    max_epochs: int | Array = 2000,
+    max_epochs: int | Array = MAX_EPOCHS,
     *,
     sampling: Sampling | str = "shuffled",
     x0: Vector | None = None,

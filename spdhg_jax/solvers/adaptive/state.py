@@ -33,6 +33,8 @@ from spdhg_jax.solvers.sampling import Sampling, Spaced, draws_of
 from spdhg_jax.solvers.slabs import Slabs
 from spdhg_jax.solvers.step import State, Steps
 
+MAX_EPOCHS = 2000
+"""The default. A check falls on it, so that the last epochs count."""
 LAST_EPOCH = 2**30
 
 
@@ -49,7 +51,9 @@ class History(NamedTuple):
 
 def check_interval(epoch: ArrayLike) -> Array:
     """It grows, so that slow movement stands out from the sampling's noise."""
-    return (jnp if isinstance(epoch, Array) else np).maximum(2, epoch // 8)  # type: ignore[operator]
+    xp: Any = jnp if isinstance(epoch, Array) else np
+    interval, left = xp.maximum(2, epoch // 8), MAX_EPOCHS - epoch  # type: ignore[operator]
+    return xp.where(left > 0, xp.minimum(interval, left), interval)
 
 
 def empty_history(real: DTypeLike) -> History:
