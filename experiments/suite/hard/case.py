@@ -22,7 +22,12 @@ def single(array: Any) -> np.ndarray:
 
 def argmin(x: cp.Variable, cost: Any, subject_to: Sequence[Any] = ()) -> np.ndarray:
     problem = cp.Problem(cp.Minimize(cost), list(subject_to))
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-13, tol_gap_rel=1e-13, tol_feas=1e-12, max_iter=400)
+    try:
+        problem.solve(
+            cp.CLARABEL, tol_gap_abs=1e-13, tol_gap_rel=1e-13, tol_feas=1e-12, max_iter=400
+        )
+    except cp.SolverError:  # as with exponential and semidefinite cones together
+        problem.solve(cp.SCS, eps=1e-10)
     if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         raise RuntimeError(f"CVXPY ended with {problem.status}")
     return np.asarray(x.value)

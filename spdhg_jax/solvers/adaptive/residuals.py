@@ -136,6 +136,8 @@ def _of_g(
     """The subgradient that one more prox gives, and the sums over g's terms."""
     g, method, x, tau = problem.g, problem.prox_method, state.x, steps.tau
     nothing = Sums(*[jnp.zeros((), tau.dtype)] * len(Sums._fields))
+    if isinstance(method, Skipping):
+        tau = method.every * tau  # the step of the proxes that are taken
     v = x - scale(tau, state.z)
     if not isinstance(method, DualAscent):
         if method.is_exact or isinstance(method, Skipping):
