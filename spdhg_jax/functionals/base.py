@@ -96,7 +96,7 @@ def _for_any_vector(method: Callable) -> Callable:
             method(_row(f, k, array.ndim), array, *step, **kwargs)
             for k, (array, *step) in enumerate(zip(arrays, *steps, strict=True))
         ]
-        return add(*results) if is_value else structure.unflatten(results)
+        return add(*results) if is_value else jax.tree.unflatten(structure, results)
 
     return call
 

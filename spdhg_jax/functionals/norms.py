@@ -31,16 +31,16 @@ class L1(Functional):
     def __post_init__(self) -> None:
         self._set(weight=checks.nonnegative("weight (λ)", self.weight))
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Vector) -> Array:
         return jnp.sum(self.weight * safe_sqrt(abs_squared(x)))
 
-    def prox(self, v: Array, step: ArrayLike) -> Array:
+    def prox(self, v: Vector, step: ArrayLike) -> Vector:
         return scale(1 - into_ball(abs_squared(v), step * self.weight), v)
 
-    def conjugate_prox(self, v: Array, step: ArrayLike) -> Array:
+    def conjugate_prox(self, v: Vector, step: ArrayLike) -> Vector:
         return scale(into_ball(abs_squared(v), self.weight), v)
 
-    def conjugate(self, y: Array) -> Array:
+    def conjugate(self, y: Vector) -> Array:
         return indicator(jnp.abs(y) - self.weight, self.weight)
 
 

@@ -116,7 +116,7 @@ def _both_errors(block: Block) -> Term:
 
 def _poisson(block: Block) -> Term:
     counts = single(block.rng.poisson(50 * (block.clean + block.noise)) / 50)
-    cost = cp.sum(cp.kl_div(*parts_of(counts), block.Ax[0] + block.noise))
+    cost = cp.sum(cp.kl_div(parts_of(counts)[0], block.Ax[0] + block.noise))
     return Term(sj.KullbackLeibler(counts, background=block.noise), cost)
 
 
@@ -209,7 +209,7 @@ def _variation_block(image: Image, lam: float) -> Term:
 def _huber_block(image: Image, lam: float) -> Term:
     slopes = cp.hstack(image.through(*differences(image.side)))
     cost = 10 * lam * cp.sum(cp.huber(slopes, 0.1)) / 2
-    return Term(10 * lam * sj.Huber(0.0, 0.1), cost, operator=sj.Gradient(image.truth.shape))
+    return Term(10 * lam * sj.Huber(single(0), 0.1), cost, operator=sj.Gradient(image.truth.shape))
 
 
 def _low_rank(image: Image, lam: float) -> Term:

@@ -84,7 +84,7 @@ def recipe(seed: int) -> Recipe:
         return rng.permutation(fitting)[:count].tolist()
 
     data_term = some(DATA_TERMS, 1)[0]
-    penalties = some(PENALTIES, rng.integers(1, 3))
+    penalties = some(PENALTIES, int(rng.integers(1, 3)))
     return Recipe(side, name, data_term, penalties, some(CONSTRAINTS, rng.choice([0, 0, 1, 2])))
 
 

@@ -51,5 +51,5 @@ def onward(
 
     It is a program of its own, so that the new arrays can take the memory of the old ones.
     """
-    mean = scale(0.5, add(before._replace(epoch=None), after._replace(epoch=None)))
-    return after.x - before.x, where(circles, mean._replace(epoch=after.epoch), after)
+    mean = scale(0.5, add(before, after))._replace(epoch=after.epoch)
+    return after.x - before.x, where(circles, mean, after)

@@ -49,10 +49,10 @@ class History(NamedTuple):
     gamma: Array
 
 
-def check_interval(epoch: ArrayLike) -> Array:
+def check_interval(epoch: Any) -> Array:
     """It grows, so that slow movement stands out from the sampling's noise."""
     xp: Any = jnp if isinstance(epoch, Array) else np
-    interval, left = xp.maximum(2, epoch // 8), MAX_EPOCHS - epoch  # type: ignore[operator]
+    interval, left = xp.maximum(2, epoch // 8), MAX_EPOCHS - epoch
     return xp.where(left > 0, xp.minimum(interval, left), interval)
 
 

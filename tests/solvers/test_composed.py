@@ -1,0 +1,66 @@
+"""`solve` on problems that are put together from the shipped parts, against CVXPY."""
+
+import jax
+import numpy as np
+import pytest
+
+import spdhg_jax as sj
+from experiments.suite.composed import report
+from experiments.suite.composed.functionals import CONSTRAINTS, DATA_TERMS, PENALTIES
+from experiments.suite.composed.generator import DECADES, Recipe, compose, recipe
+from experiments.suite.composed.operators import FORWARD
+
+KEY = jax.random.key(0)
+
+
+def assert_converges_truly(parts, seeds, **options):
+    stops = [report.stop(parts, seed, **options) for seed in seeds]
+    assert all(stop.reason == "converged" and stop.distance <= 3e-3 for stop in stops), stops
+
+
+@pytest.mark.parametrize("seed", [12, 20, 44, 56, 64, 92, 108], ids=lambda seed: str(recipe(seed)))
+def test_a_sample_over_four_decades_of_the_weight(seed):
+    assert_converges_truly(recipe(seed), range(seed, seed + DECADES))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 36, 68, 80, 128, 220], ids=lambda seed: str(recipe(seed)))
+def test_a_larger_sample(seed):
+    assert_converges_truly(recipe(seed), range(seed, seed + DECADES))
+
+
+def test_a_column_that_is_zero_only_to_rounding_does_not_freeze_the_inner_solver():
+    assert_converges_truly(recipe(187), [187])
+
+
+def test_a_proven_run_gets_the_same_test():
+    assert_converges_truly(Recipe(12, "hole", "squared error", ["TV"]), [0, 2], proven=True)
+
+
+def test_long_rows_that_cannot_be_scaled_give_no_false_stop():
+    stop = report.stop(recipe(301), 301)
+    assert stop.reason == "out of epochs" or stop.distance <= 3e-3
+
+
+def test_every_public_part_has_an_entry():
+    recipes = [Recipe(12, name, "squared error", []) for name in FORWARD]
+    recipes += [Recipe(12, "identity", name, []) for name in DATA_TERMS]
+    recipes += [Recipe(12, "identity", "Huber", list(PENALTIES), list(CONSTRAINTS))]
+
+    def kinds(node):
+        below = jax.tree.leaves(node, lambda n: n is not node and hasattr(n, "replace"))
+        return {type(node)}.union(*(kinds(n) for n in below if hasattr(n, "replace")))
+
+    found = set().union(*(kinds(compose(parts, 0).problem) for parts in recipes))
+    public = {getattr(sj, name) for name in sj.operators.__all__ + sj.functionals.__all__}
+    assert public - found == {sj.Operator, sj.Functional}
+
+
+def test_the_distance_is_from_the_nearest_minimiser():
+    """With no regulariser, a lost pixel may have any value."""
+    drawn = compose(Recipe(12, "lost pixels", "squared error", []), 0)
+    minimiser, lost = drawn.minimiser(), drawn.problem.blocks[0].operator.entries[0] == 0
+    best = minimiser[0].reshape(12, 12)
+    assert drawn.distance(best + lost, minimiser, near=1e-3) < 1e-3
+    expected = 0.1 * np.sqrt(np.sum(~lost)) / np.linalg.norm(best)
+    assert drawn.distance(best + 0.1 * ~lost, minimiser, 1e-3) == pytest.approx(expected, rel=1e-2)
