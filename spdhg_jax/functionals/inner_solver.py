@@ -143,9 +143,10 @@ def improve(
 
     def accelerate(carry: tuple, k: Array) -> tuple[tuple, None]:
         before, (_, now) = carry
-        return (now, ascend(extrapolated(before, now, k))), None
+        ahead = now if has_auxiliary_variables(terms) else extrapolated(before, now, k)
+        return (now, ascend(ahead)), None
 
-    if count == 1 or has_auxiliary_variables(terms):
+    if count == 1:
         return ascend(state)
     return lax.scan(accelerate, (state, (v, state)), jnp.arange(count, dtype=step.dtype))[0][1]
 
