@@ -143,10 +143,9 @@ def improve(
 
     def accelerate(carry: tuple, k: Array) -> tuple[tuple, None]:
         before, (_, now) = carry
-        ahead = now if has_auxiliary_variables(terms) else extrapolated(before, now, k)
-        return (now, ascend(ahead)), None
+        return (now, ascend(extrapolated(before, now, k))), None
 
-    if count == 1:
+    if count == 1 or has_auxiliary_variables(terms):
         return ascend(state)
     return lax.scan(accelerate, (state, (v, state)), jnp.arange(count, dtype=step.dtype))[0][1]
 

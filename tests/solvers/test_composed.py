@@ -33,10 +33,6 @@ def test_a_column_that_is_zero_only_to_rounding_does_not_freeze_the_inner_solver
     assert_converges_truly(recipe(187), [187])
 
 
-def test_a_long_run_on_one_block_gets_the_inner_steps_that_it_needs():
-    assert_converges_truly(recipe(273), [273])
-
-
 def test_a_proven_run_gets_the_same_test():
     assert_converges_truly(Recipe(12, "hole", "squared error", ["TV"]), [0, 2], proven=True)
 

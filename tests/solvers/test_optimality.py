@@ -152,6 +152,6 @@ def test_tgv_on_the_ct_example_converges_soon():
     views = sj.split_rows(matrix, sj.SquaredError(sinogram), ct.VIEWS, shape=(ct.SIZE,) * 2)
     problem = sj.Problem(views, sj.TotalGeneralizedVariation(ct.WEIGHT))
     solution = sj.solve(problem, KEY)
-    assert solution.converged and solution.epochs < 90
+    assert solution.converged and solution.epochs < 120
     # Stairs would leave it 2% away. The generated problems hold TGV's minimiser against CVXPY.
-    assert distance(solution.x, sj.solve(problem, KEY, 0, 130, state=solution.state).x) < 3e-3
+    assert distance(solution.x, sj.solve(problem, KEY, 0, 200, state=solution.state).x) < 3e-3

@@ -23,7 +23,7 @@ from spdhg_jax.problem.problem import (
     in_precision,
     laid_out_like_x,
 )
-from spdhg_jax.problem.prox import DualAscent, ProxPolicy
+from spdhg_jax.problem.prox import ProxPolicy
 from spdhg_jax.solvers.adaptive.restarts import Restarts, RestartState
 from spdhg_jax.solvers.adaptive.termination import Convergence, Termination
 from spdhg_jax.solvers.movement import Snapshot, snapshot
@@ -89,7 +89,6 @@ def _checks_until(last: int) -> int:
 
 # More inner steps than this saved no epochs, and a longer gap between proxes began to cost some.
 _MOST_INNER_STEPS = _LONGEST_GAP = 4
-_LATE_INNER_STEPS = 6  # an epoch
 
 
 class Preprocessing(Pytree):
@@ -135,14 +134,6 @@ def _with_prox_policy(problem: Problem, sampling: Sampling) -> Problem:
     steps, minibatch = (*draws.shape, 1)[:2]
     policy = ProxPolicy(False, min(minibatch, _MOST_INNER_STEPS), min(steps, _LONGEST_GAP))
     return problem.replace(prox_policy=policy)
-
-
-def with_more_inner_steps(problem: Problem) -> Problem | None:
-    """With few blocks, an inner solver has few steps an epoch, and holds a long run back."""
-    method, wanted = problem.prox_method, _LATE_INNER_STEPS // problem.count
-    if type(method) is not DualAscent or wanted <= 2 * method.steps:
-        return None
-    return problem.replace(prox_policy=problem.prox_policy.replace(least_inner_steps=wanted))
 
 
 class Solver(Pytree):

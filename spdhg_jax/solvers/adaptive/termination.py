@@ -118,7 +118,9 @@ class Termination(Pytree):
             sizes=jnp.stack([moved.x_size * tau, (moved.y_size + moved.inner_size) / tau]),
             is_confirmed=jnp.asarray(False),
         )
-        distance = jnp.where(moved.x_is_zero, 0, self.distance(new))  # which `confirm` then tests
+        distance = self.distance(new)
+        # An x of 0 has no relative distance, so it is left to `confirm`.
+        distance = jnp.where(moved.x_is_zero & ~jnp.isnan(distance), 0, distance)
         return new.replace(distance=distance, status=self._status(state, new, moved))
 
     def with_curvature(self, state: Convergence, rate: Array) -> Convergence:
@@ -167,7 +169,8 @@ class Termination(Pytree):
         return ratio(state.speed, rate, jnp.inf)
 
     def _status(self, old: Convergence, new: Convergence, moved: Movement) -> Array:
-        epoch, start, error = moved.epoch, moved.epoch - moved.duration, new.extrapolated
+        epoch, start = moved.epoch, moved.epoch - moved.duration
+        error = jnp.maximum(new.extrapolated, moved.speed * moved.duration)
         in_doubt = (error < self.near) & (self._by_curvature(new) > self.doubt * error)
         has_grown = (new.sizes > old.sizes * (epoch / start) ** self.suspect_growth).any()
         # A certificate may take as many passes as the run has had: so it is sought at 128, 256, ….
