@@ -51,7 +51,7 @@ def with_checked_operators(
     """Refuse a faulty operator. Under `jit` nothing can be refused, so its term becomes NaN."""
 
     def checked(term: Any, stack: Blocks, position: str) -> Any:
-        if not (own := list(filter(_is_own, jax.tree.leaves(stack.operator, _is_own)))):
+        if not (own := _own_parts(stack.operator)):
             return term
         faults = _faults(stack.replace(f=None), jnp.dtype(dtype), closures)
         if not checks.is_concrete(faults):
@@ -63,7 +63,7 @@ def with_checked_operators(
         return term
 
     for K, h in g.linear_terms(shape) or ():
-        if any(map(_is_own, jax.tree.leaves(K, _is_own))):
+        if _own_parts(K):
             g = checked(g, stack_alike([(K, h)])[0], "g")
     return tuple(checked(stack, stack, "blocks") for stack in stacks), g
 
@@ -76,12 +76,8 @@ def closure_checksum(
 
     JAX knows a function by its identity, and would reuse a program that holds its old constants.
     """
-
-    def has_own(tree: Any) -> bool:
-        return any(map(_is_own, jax.tree.leaves(tree, _is_own)))
-
-    blocks = [stack.operator for stack in stacks if has_own(stack.operator)]
-    terms = [K for K, _ in g.linear_terms(shape) or () if has_own(K)]
+    blocks = [stack.operator for stack in stacks if _own_parts(stack.operator)]
+    terms = [K for K, _ in g.linear_terms(shape) or () if _own_parts(K)]
     if not blocks and not terms:
         return 0
 
@@ -97,6 +93,10 @@ def closure_checksum(
             constant = jax.random.key_data(constant)
         checksum = zlib.crc32(np.asarray(constant).tobytes(), checksum)
     return checksum or 1
+
+
+def _own_parts(operator: Operator) -> list[Operator]:
+    return list(filter(_is_own, jax.tree.leaves(operator, _is_own)))
 
 
 def _is_own(node: Any) -> bool:

@@ -96,13 +96,17 @@ class Problem(Pytree):
         return choose_prox(self.g, self.shape, self.prox_policy)
 
 
-def checked_problem(problem: Problem) -> Problem:
-    """With the values that its operators read from outside now."""
+def check_problem(problem: Problem) -> None:
     if not isinstance(problem, Problem):
         raise InputError(
             f"problem must be a Problem, not {type(problem).__name__}; "
             "make one with Problem(blocks, g) or mri.sense(kspace, maps, g)"
         )
+
+
+def checked_problem(problem: Problem) -> Problem:
+    """With the values that its operators read from outside now."""
+    check_problem(problem)
     if not problem.closures:
         return problem
     now = closure_checksum(problem.blocks, problem.g, problem.shape, problem.dtype)

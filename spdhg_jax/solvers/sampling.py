@@ -20,7 +20,7 @@ from spdhg_jax._core.vectors import ratio, safe_sqrt, size_of
 from spdhg_jax.errors import InputError
 from spdhg_jax.problem.norms import block_norms, joint_norm
 from spdhg_jax.problem.parallel.shares import shares_of
-from spdhg_jax.problem.problem import Problem, checked_problem
+from spdhg_jax.problem.problem import Problem, check_problem
 from spdhg_jax.problem.selection import check_selection
 
 __all__ = [
@@ -365,7 +365,7 @@ _NAMED = {
 def as_sampling(sampling: Sampling | str, problem: Problem | None = None) -> Sampling:
     """The sampling of this name. On a sharded `problem`, two names keep every device busy."""
     if problem is not None:
-        problem = checked_problem(problem)
+        check_problem(problem)
     if isinstance(sampling, Sampling):
         is_own = isinstance(sampling, FromFunction) or type(sampling).__module__ != __name__
         if is_own and problem is not None:

@@ -16,7 +16,7 @@ from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.problem.parallel.cutting import find_cut
 from spdhg_jax.problem.parallel.division import Axes, Divided, Division, Padded, axes_of_positions
 from spdhg_jax.problem.parallel.shares import AXIS, SPLIT, WHOLE, padded_count, stacked_spec
-from spdhg_jax.problem.problem import Problem, checked_problem
+from spdhg_jax.problem.problem import Problem, check_problem
 
 Devices = Sequence[Any] | Mesh | None
 
@@ -136,7 +136,7 @@ def shard_batch(
 
 
 def _check_unsharded(problem: Problem) -> None:
-    problem = checked_problem(problem)
+    check_problem(problem)
     if problem.mesh is not None or problem.division is not None:
         raise InputError("problem is sharded already; pass the one that it was made from")
 

@@ -64,7 +64,6 @@ def solve(
         >>> solution.reason, solution.x.round(2).tolist()
         ('converged', [0.0, 1.0, 2.0, 3.0])
     """
-    problem = checked_problem(problem)
     options: dict = {"sampling": sampling, "x0": x0, "history": history, "proven": proven}
     solver, state = init(problem, key, tol, max_epochs, state=state, **options)
     if callback is None and not progress:
@@ -75,6 +74,7 @@ def solve(
         solution = solution.replace(history=trimmed(solution.history, max_epochs))
     if checks.is_concrete(problem):  # only a traced problem can be differentiated
         return solution
+    problem = checked_problem(problem)
     if proven:
         problem, _ = proven_setting(problem, sampling)
     return _with_derivative(problem, solver, solution)
