@@ -3,7 +3,7 @@
 import hashlib
 import mmap
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -50,13 +50,22 @@ class Frames:
     seconds: float | None = None
 
 
+@dataclass(frozen=True)
+class Acquisition:
+    """What a scanner's header says of the sequence. Times are in ms, and 0 if it gives none."""
+
+    description: str = ""
+    repetition_time: float = 0.0
+    echo_times: tuple[float, ...] = ()
+
+
 @dataclass(frozen=True, kw_only=True)
 class Scan:
     """One scan's k-space, and whatever else is known about it.
 
     Only `read_scan` and `as_scan` make one. `guesses`, `format`, `input_axes`, `volume_axes`,
-    `geometry`, `frames`, `frame_counters`, `kx_is_last` and `sources` are internal, and may
-    change in any release.
+    `geometry`, `frames`, `frame_counters`, `kx_is_last`, `acquisition` and `sources` are
+    internal, and may change in any release.
 
     Attributes:
         kspace: Complex. Cartesian data are `(*stack, coil, *grid)`, centred at `N // 2` and zero
@@ -83,6 +92,7 @@ class Scan:
         geometry: The reconstructed matrix and its place in the scanner, where the input has them.
         frames: What the frames count, where the input says.
         kx_is_last: Whether the input stores the trajectory's coordinates the other way round.
+        acquisition: The protocol's name and timing, for a DICOM output.
         sources: The files that it was read from.
 
     Examples:
@@ -109,6 +119,7 @@ class Scan:
     geometry: Geometry | None = None
     frames: Frames | None = None
     kx_is_last: bool = False
+    acquisition: Acquisition = Acquisition()
     sources: tuple[Path, ...] = ()
 
     @property
@@ -134,6 +145,10 @@ class Scan:
     @property
     def image_axes(self) -> tuple[str, ...]:
         return SPACE[-len(self.image_shape) :]
+
+
+def with_guess(scan: Scan, guess: str) -> Scan:
+    return replace(scan, notes=(*scan.notes, guess), guesses=(*scan.guesses, guess))
 
 
 def of_slice(array: np.ndarray, index: tuple[int, ...], rank: int) -> np.ndarray:

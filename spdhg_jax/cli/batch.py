@@ -16,6 +16,7 @@ from spdhg_jax._core.text import counted, printable
 from spdhg_jax._core.threads import POLL_SECONDS, in_background
 from spdhg_jax.cli.job import Job
 from spdhg_jax.cli.messages import BAD_INPUT, INTERRUPTED, complain, explained, say, warn
+from spdhg_jax.cli.naming import check_not_of_another_scan
 from spdhg_jax.cli.process import on_interrupt, set_up_memory
 from spdhg_jax.cli.progress import Follower, ProgressBar
 from spdhg_jax.cli.recon import carry_out
@@ -124,6 +125,7 @@ class _Batch:
                     warn(_about(job, warning))
             return
         job.check_outputs()
+        check_not_of_another_scan(job)
         scan = job.read()
         set_up_memory(math.prod(scan.image_shape))
         self._room.enter(size := size_of(scan))

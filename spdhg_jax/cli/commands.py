@@ -28,7 +28,7 @@ def spdhg() -> None:
 @click.argument("source", metavar="INPUT")
 @click.argument("output", type=Path)
 @flags.of_recon
-def recon(source: str, output: Path, device: str | None, **options: Any) -> None:
+def recon(source: str, output: Path, device: str | None, **options: Any) -> int:
     """Reconstruct a raw scan.
 
     INPUT is ISMRMRD .h5 or .mrd, fastMRI .h5, Siemens .dat, BART .cfl, .mat, .npy or .npz;
@@ -46,7 +46,7 @@ def recon(source: str, output: Path, device: str | None, **options: Any) -> None
     set_up_jax(device, images, pixels, is_brief, prefers_cpu=is_one_slice)
     from spdhg_jax.cli.recon import run_recon
 
-    run_recon(job, scan, settings)
+    return run_recon(job, scan, settings)
 
 
 @spdhg.command()

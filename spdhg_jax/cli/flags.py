@@ -13,7 +13,7 @@ from spdhg_jax.io.arrays.trajectory import UNITS
 from spdhg_jax.recon.settings import ReconSettings
 
 INPUT_FILES = ("maps", "mask", "trajectory", "basis")
-"""No output may replace these, a batch notices their changes, and a page hides their folders."""
+"""No output may replace these, a batch notices their changes, and reports hide their folders."""
 READING = (
     *INPUT_FILES,
     "axes",
@@ -22,10 +22,16 @@ READING = (
     "trajectory_units",
     "spokes_per_frame",
     "voxel_size",
+    "field_of_view",
 )
 """The arguments of `read_scan`. Those of `solving` are the fields of `ReconSettings`."""
 
-_SPELLINGS = {"trajectory": "traj", "trajectory_units": "traj-units", "max_epochs": "epochs"}
+_SPELLINGS = {
+    "trajectory": "traj",
+    "trajectory_units": "traj-units",
+    "field_of_view": "fov",
+    "max_epochs": "epochs",
+}
 
 
 def as_typed(name: str, value: object) -> str:
@@ -98,14 +104,20 @@ reading = _together(
         "--traj-units",
         "trajectory_units",
         type=click.Choice(UNITS, case_sensitive=False),
-        help="Default: inferred from the range.",
+        help="Default: inferred from the range, or 1/m with --fov.",
+    ),
+    click.option(
+        "--fov",
+        "field_of_view",
+        type=lambda text: _numbers(text, float),
+        metavar="240,240",
+        help="The field of view in mm, for a trajectory in 1/m. Default: a scanner header's.",
     ),
     click.option(
         "--domain",
         type=click.Choice(list(DOMAINS), case_sensitive=False),
-        default="kspace",
-        help="Centred k-space (the default), coil images, k-space centred at index 0, "
-        "fft2(image), or fftshift(fft2(image)).",
+        help="Centred k-space, coil images, k-space centred at index 0, fft2(image), or "
+        "fftshift(fft2(image)). Default: read from the data.",
     ),
     click.option(
         "--spokes-per-frame",
@@ -131,7 +143,7 @@ def _option_of(setting: Field) -> Callable:
     flag, _, metavar = setting.metadata["usage"].partition(" ")
     parse = _PARSERS.get(setting.name, float) if metavar else None  # a switch has no value
     details = {"type": parse, "metavar": metavar or None, "help": setting.metadata["help"]}
-    return click.option(flag, setting.name, default=None, **details)
+    return click.option(flag, setting.name, default=None, is_flag=not metavar or None, **details)
 
 
 _PARSERS: dict[str, Callable] = {"reg": str, "lam": _weights, "delays": _delays, "scale": _scale}
@@ -156,7 +168,7 @@ writing = _together(
         metavar="FILE",
         help="Save the state as it goes; the same command resumes.",
     ),
-    click.option("--force", is_flag=True, help="Replace an output even if it holds raw k-space."),
+    click.option("--force", is_flag=True, help="Replace a file that spdhg did not write."),
 )
 
 device = click.option(

@@ -9,15 +9,9 @@ from pathlib import Path
 
 from spdhg_jax._core.text import printable
 from spdhg_jax.cli.job import Job
-from spdhg_jax.cli.stamps import has_stamp
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.outputs import (
-    SUFFIXES,
-    holds_raw_data,
-    is_marked_as_output,
-    known_suffix,
-    phase_path,
-)
+from spdhg_jax.io.marks import is_output
+from spdhg_jax.io.outputs import SUFFIXES, has_content, known_suffix, phase_path
 from spdhg_jax.io.paths import files_of, locate, source_files, suffix_of
 
 
@@ -55,24 +49,27 @@ def jobs_for(
     return scans, absent
 
 
+def check_not_of_another_scan(job: Job) -> None:
+    """Scans in different folders often share a name, and a batch names its outputs after that."""
+    for path in filter(None, (job.outputs.image, job.outputs.phase, job.outputs.maps)):
+        if has_content(path) and not job.force and not is_output(path, job.source):
+            raise InputError(
+                f"{printable(path)} exists and is not known to come from this scan; "
+                "choose another --out, or replace it with --force"
+            )
+
+
 def _without_own_outputs(jobs: list[Job]) -> list[Job]:
     """Beside its inputs, a glob also finds what the same command wrote the time before."""
     writers = {
         _identity(file): job
         for job in jobs
         for role, output in job.outputs.asked_for().items()
-        if _is_earlier_output(output, role, job)
+        # A checkpoint has no mark, and a file that is none is refused and left alone.
+        if role == "checkpoint" or is_output(output)
         for file in files_of(output)
     }
     return [job for job in jobs if writers.get(_identity(locate(job.source)[0]), job) is job]
-
-
-def _is_earlier_output(path: Path, role: str, job: Job) -> bool:
-    if role == "checkpoint":  # it has no mark, and a file that is none is refused and left alone
-        return True
-    # A stamp stays when something else is saved into the same file.
-    alike = source_files(job.source)[:1] if role == "image" else []
-    return is_marked_as_output(path) or (has_stamp(path) and not holds_raw_data(path, alike))
 
 
 def _name(source: str, file: Path, variable: str | None) -> str:

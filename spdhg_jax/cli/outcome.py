@@ -10,10 +10,11 @@ import numpy as np
 
 from spdhg_jax import __version__
 from spdhg_jax._core.text import counted, dimensions, printable
-from spdhg_jax.cli.flags import as_typed
+from spdhg_jax.cli.flags import INPUT_FILES, as_typed
 from spdhg_jax.cli.job import Job
 from spdhg_jax.io import Scan
 from spdhg_jax.io.atomic import atomic_write
+from spdhg_jax.io.paths import locate
 from spdhg_jax.recon.misfit import Doubt
 from spdhg_jax.recon.run import Reconstruction
 from spdhg_jax.recon.settings import ReconSettings
@@ -42,7 +43,15 @@ class Outcome(NamedTuple):
         """With every default spelled out, to repeat the run under a release with other defaults."""
         result, given = self.result, dict(vars(self.settings))
         chosen = {"lam": result.lam, "strength": None, "scale": result.scale, "tol": result.tol}
-        return self.job.reading | given | chosen
+        reading = self.job.reading
+        files = {name: without_folder(reading[name]) for name in INPUT_FILES if reading[name]}
+        return reading | files | given | chosen
+
+    @property
+    def flags(self) -> list[str]:
+        """They name every correction that was made, and `--plain` rules out any other."""
+        options = self.options | {"plain": True}
+        return [as_typed(name, value) for name, value in options.items() if value is not None]
 
     @property
     def choices(self) -> tuple[str, ...]:
@@ -54,7 +63,8 @@ class Outcome(NamedTuple):
         """Those of the scan come first."""
         if self.reason == "interrupted":
             again = "; run the same command to resume" if self.job.outputs.checkpoint else ""
-            return (*self.result.warnings, f"interrupted, so the output is the image so far{again}")
+            fate = "the image so far" if self.result._is_written else "left as it was"
+            return (*self.result.warnings, f"interrupted, so the output is {fate}{again}")
         if not self.result.converged:
             return (*self.result.warnings, _not_converged(self.result, self.settings.goal))
         return self.result.warnings
@@ -64,7 +74,8 @@ class Outcome(NamedTuple):
         coils = counted(self.scan.coils, "coil")
         if self.settings.virtual_coils is not None:
             coils += f" as {self.settings.virtual_coils}"
-        return f"{dimensions(n for n in self.result.image.shape if n > 1)} from {coils}"
+        sides = dimensions(n for n in self.result.image.shape if n > 1)
+        return f"{sides} from {coils}, acceleration {self.result.acceleration:.1f}"
 
     @property
     def lams(self) -> str:
@@ -75,7 +86,7 @@ class Outcome(NamedTuple):
         resumed_at = self.result._resumed_at
         resumed = f" (resumed at {resumed_at})" if resumed_at else ""
         doubt = " to a doubtful image" * (self.result.converged and not self.is_sound)
-        return f"{self.reason}{doubt} at epoch {self.result.epochs}{resumed}"
+        return f"solver {self.reason}{doubt} at epoch {self.result.epochs}{resumed}"
 
     @property
     def is_sound(self) -> bool:
@@ -92,6 +103,12 @@ class Outcome(NamedTuple):
         return ("; " if one_line else "\n  ").join([line, *stalled, *self.choices])
 
 
+def without_folder(spec: str) -> str:
+    """No stored file names a folder, since that may name a patient."""
+    path, variable = locate(spec)
+    return path.name + (f":{variable}" if variable else "")
+
+
 def _not_converged(result: Reconstruction, tol: float) -> str:
     if math.isfinite(result.distance):
         cause = f"the estimated distance is {result.distance:.1e}, above --tol {tol:g}"
@@ -105,13 +122,13 @@ def _not_converged(result: Reconstruction, tol: float) -> str:
     return f"not converged: {cause}; {remedy}"
 
 
-VERSION = 1
+VERSION = 2
 SOFTWARE = {"spdhg_jax": __version__, "jax": jax.__version__, "numpy": np.__version__}
-_FIGURES = ("distance", "primal_residual", "dual_residual", "gap", "misfit")
+_FIGURES = ("distance", "primal_residual", "dual_residual", "gap", "misfit", "acceleration")
 
 
 def write_record(path: Path, outcome: Outcome) -> None:
-    result, options = outcome.result, outcome.options
+    result = outcome.result
     report = {
         "version": VERSION,
         "converged": result.converged,
@@ -121,9 +138,9 @@ def write_record(path: Path, outcome: Outcome) -> None:
         "fell_back": result.fell_back,
         "seconds": round(outcome.seconds, 3),
         "device": result.device,
-        "input": outcome.job.source,
-        **options,
-        "flags": [as_typed(name, value) for name, value in options.items() if value is not None],
+        "input": without_folder(outcome.job.source),
+        **outcome.options,
+        "flags": outcome.flags,
         "notes": outcome.scan.notes,
         "warnings": result.warnings,
         "software": SOFTWARE,

@@ -24,7 +24,8 @@ Result = TypeVar("Result")
 _PATIENCE = 5  # looks, for a calibration to end by itself once it is to stop
 
 
-def run_recon(job: Job, scan: Scan, settings: ReconSettings) -> None:
+def run_recon(job: Job, scan: Scan, settings: ReconSettings) -> int:
+    """Returns the exit status."""
     for warning in scan.warnings:
         warn(warning)
     with closing(ProgressBar(1)) as bar:
@@ -33,15 +34,16 @@ def run_recon(job: Job, scan: Scan, settings: ReconSettings) -> None:
     say(outcome.summary(), sys.stdout)
     for warning in outcome.warnings[len(scan.warnings) :]:
         warn(warning)
+    return INTERRUPTED if outcome.reason == "interrupted" else 0
 
 
 def carry_out(job: Job, scan: Scan, settings: ReconSettings, follower: Follower) -> Outcome:
-    """Solves, and writes every output. It prints nothing."""
+    """Solves, and writes the outputs. It prints nothing."""
     began, outputs = time.perf_counter(), job.outputs
     files = outputs.image, outputs.maps, outputs.phase, outputs.checkpoint
     result = recon.run(scan, settings, follower.monitor, *files)
     outcome = Outcome(job, scan, result, time.perf_counter() - began)
-    if outputs.report is None:
+    if outputs.report is None or not result._is_written:
         return outcome
     if not follower.recorders:
         write_record(outputs.report, outcome)

@@ -19,12 +19,12 @@ from click.core import ParameterSource
 from spdhg_jax._core.text import printable
 from spdhg_jax.cli.job import Job
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.atomic import atomic_write
+from spdhg_jax.io.marks import hidden_file, read_attribute, write_attribute
 from spdhg_jax.io.paths import files_of, locate, source_files
 
 VERSION = 2
 _MOST_WARNINGS = 8  # so that they fit in an attribute
-_ATTRIBUTE = "user.spdhg_jax.done"
+_ATTRIBUTE = "done"
 # Release a591856 put these in every digest: its own version, and the defaults of its reading flags.
 _FIRST_RELEASE = "0.1.0"
 _FIRST_DEFAULTS: dict[str, object] = {
@@ -53,7 +53,7 @@ class Stamps:
         """Those of the run that made the outputs, or None if they are to be made."""
         with suppress(OSError):
             for role, path in self._outputs.items():
-                first, *warnings = _read(path).decode(errors="replace").split("\n")
+                first, *warnings = read_attribute(path, _ATTRIBUTE).split("\n")
                 digest = self._digest(role)
                 if first not in (f"{n} {digest}" for n in range(1, VERSION + 1)):
                     return None
@@ -65,24 +65,17 @@ class Stamps:
             # To lose a stamp only costs the time to make the output again.
             with suppress(OSError, InputError):
                 lines = [f"{VERSION} {self._digest(role)}", *warnings[-_MOST_WARNINGS:]]
-                _write(path, "\n".join(lines).encode(errors="replace"))
+                write_attribute(path, _ATTRIBUTE, "\n".join(lines))
 
     def remove(self) -> None:
         """An attribute goes when its file is replaced, but a hidden file would stay."""
         for path in self._outputs.values():
             with suppress(OSError):
-                _beside(path).unlink()
+                hidden_file(path, _ATTRIBUTE).unlink()
 
     def _digest(self, role: str) -> str:
         states = [(s.st_size, s.st_mtime_ns) for s in map(os.stat, files_of(self._outputs[role]))]
         return hashlib.sha256(ascii((self._recipe, role, states)).encode()).hexdigest()
-
-
-def has_stamp(path: Path) -> bool:
-    """Whether a batch wrote this file, for whichever command."""
-    with suppress(OSError):
-        return bool(_read(path))
-    return False
 
 
 def _typed_flags(job: Job) -> dict[str, object]:
@@ -96,22 +89,3 @@ def _input_state(file: Path) -> tuple[object, ...]:
     # Copying and unpacking can set the time of modification, but not that of the last change.
     status = file.stat()
     return os.path.realpath(file), status.st_size, status.st_mtime_ns, status.st_ctime_ns
-
-
-def _read(path: Path) -> bytes:
-    try:
-        return os.getxattr(path, _ATTRIBUTE)
-    except (OSError, AttributeError):
-        return _beside(path).read_bytes()
-
-
-def _write(path: Path, stamp: bytes) -> None:
-    try:
-        os.setxattr(path, _ATTRIBUTE, stamp)
-    except (OSError, AttributeError):
-        with atomic_write(_beside(path), durable=False) as file:
-            file.write(stamp)
-
-
-def _beside(path: Path) -> Path:
-    return path.with_name(f".{path.name}.done")

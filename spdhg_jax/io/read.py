@@ -26,11 +26,12 @@ def read_scan(
     trajectory: PathLike | None = None,
     axes: str | Sequence[str] | None = None,
     shape: Sequence[int] | None = None,
-    domain: str = "kspace",
+    domain: str | None = None,
     trajectory_units: str | None = None,
     spokes_per_frame: int | None = None,
     basis: PathLike | None = None,
     voxel_size: Sequence[float] | None = None,
+    field_of_view: float | Sequence[float] | None = None,
 ) -> Scan:
     """Reads a scan. Each path may be FILE:NAME, which picks a variable.
 
@@ -42,14 +43,17 @@ def read_scan(
         axes: The names of a bare array's axes, such as "coil,y,x". Inferred by default.
         shape: The matrix of a non-Cartesian image, or one in place of a scanner header's.
         domain: "kspace"; "image" for coil images; "corner" for k-space centred at index 0; "fft"
-            for `fft2(image)`; or "fftshift" for `fftshift(fft2(image))`.
-        trajectory_units: "cycles", "normalized" or "radians". Inferred by default.
+            for `fft2(image)`; or "fftshift" for `fftshift(fft2(image))`. By default it is read
+            from the data, and partial Fourier without its empty lines is padded.
+        trajectory_units: "cycles", "normalized", "radians" or "1/m". Inferred by default.
         spokes_per_frame: Cuts one continuous non-Cartesian acquisition into frames of this many
             consecutive shots. In a stack of stars, a spoke is all its partitions.
         basis: A subspace, in which frame t is Σ_k basis[t, k] x_k. A .cfl has the frames on
             dimension 5 and the coefficients on 6, as for `bart pics -B`.
         voxel_size: Three lengths in millimetres, for an input that has none: along its spatial
             axes in its own order, and for a 2D scan then across the slices.
+        field_of_view: In millimetres, for a trajectory in 1/m: one length, or one for each of its
+            coordinates. By default it is that of a scanner's header.
 
     Raises:
         InputError: If the input cannot be used.
@@ -60,7 +64,7 @@ def read_scan(
         >>> scan.coils, scan.image_shape
         (4, (32, 24))
     """
-    options = Options(axes, shape, domain, trajectory_units, spokes_per_frame)
+    options = Options(axes, shape, domain, trajectory_units, spokes_per_frame, field_of_view)
     specs = {"k-space": path, "maps": maps, "mask": mask, "trajectory": trajectory, "basis": basis}
     return with_voxel_size(_read(specs, options), voxel_size)
 

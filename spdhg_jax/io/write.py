@@ -11,7 +11,8 @@ from spdhg_jax._core.scan import Scan
 from spdhg_jax.io.arrays.layout import image_order, maps_order
 from spdhg_jax.io.formats.contract import Output
 from spdhg_jax.io.formats.table import WRITERS
-from spdhg_jax.io.outputs import ARRAY_SUFFIXES, IMAGE_SUFFIXES, known_suffix, mark_as_output
+from spdhg_jax.io.marks import mark_as_output
+from spdhg_jax.io.outputs import ARRAY_SUFFIXES, IMAGE_SUFFIXES, known_suffix
 from spdhg_jax.io.paths import PathLike
 
 
@@ -45,7 +46,7 @@ def _write(path: Path, output: Output, suffixes: Collection[str]) -> None:
     write = WRITERS[known_suffix(path, suffixes)].write
     assert write is not None
     write(path, output)
-    mark_as_output(path)
+    mark_as_output(path, next(iter(output.scan.sources), None))
 
 
 def _image_output(image: np.ndarray, scan: Scan) -> Output:

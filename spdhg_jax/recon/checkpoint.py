@@ -68,6 +68,8 @@ class Checkpoint:
         self.results: Results = {}
         stored = _read(path) if path.exists() else None
         if stored is None or stored["version"] < VERSION:
+            if stored is not None:
+                settings = migration.as_they_were_meant(settings)
             self.plan = make_plan(scan, settings, keep_maps=True)
             if stored is not None:
                 self.plan, self.results = migration.migrated(path, self.plan, *stored["earlier"])
@@ -208,7 +210,7 @@ def _restored_plan(scan: Scan, given: ReconSettings, run: dict[str, Any], arrays
     scan = dataclasses.replace(scan, image_shape=tuple(run["image_shape"]))
     resolved = {name: _as_tuples(value) for name, value in run["settings"].items()}
     decisions = Decisions(dataclasses.replace(given, **resolved))
-    if given.is_open:
+    if decisions.settings.is_open:
         choices.follow_the_noise(scan, run["noise"] / run["brightness"], decisions)
     settings = decisions.settings
     spikes = {index: tuple(found) for index, found in _by_slice(arrays, "spikes").items()}

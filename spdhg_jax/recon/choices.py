@@ -33,7 +33,7 @@ class Decisions:
 
     Attributes:
         choices: What was decided, each with its flag in parentheses at the end.
-        warnings: What would have been, had the user not fixed the model by giving λ.
+        warnings: What would have been, had the user not asked for the plain model.
     """
 
     def __init__(self, settings: ReconSettings) -> None:
@@ -50,7 +50,7 @@ class Decisions:
     ) -> bool:
         """Whether a `finding` is acted on. The `flags` ask for that, and forbid it."""
         if getattr(self.settings, name) is None and not self.settings.is_open:
-            self.warnings.append(f"{finding}; pass {flags[0]}, or leave out --lam")
+            self.warnings.append(f"{finding}; pass {flags[0]}, or leave out --plain")
             return False
         self.choose(f"{finding}, so {action} ({flags[1]})", **{name: value})
         return True

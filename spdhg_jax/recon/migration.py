@@ -22,12 +22,18 @@ from spdhg_jax.errors import InputError
 from spdhg_jax.io.atomic import atomic_write
 from spdhg_jax.recon.monitor import Results, SliceResult
 from spdhg_jax.recon.plan import Plan
+from spdhg_jax.recon.settings import ReconSettings
 from spdhg_jax.recon.slices.samples import Index
 from spdhg_jax.recon.stack import as_arrays
 
 # An image of this scan leaves at most so many times the zero-filled image's residual, or else at
 # most this share of the data's norm.
 _OVER_ZERO_FILLED, _USUAL_RESIDUAL = 2.0, 0.15
+
+
+def as_they_were_meant(settings: ReconSettings) -> ReconSettings:
+    """When these files were written, to give λ was to ask for the plain model."""
+    return settings if settings.lam is None else dataclasses.replace(settings, plain=True)
 
 
 def migrated(
@@ -45,12 +51,11 @@ def migrated(
         )
     content = path.read_bytes()
     name = f"{path.name}.version-{version}-{hashlib.sha256(content).hexdigest()[:12]}"
-    original = path.with_name(name)
-    with atomic_write(original) as file:
+    with atomic_write(path.with_name(name)) as file:
         file.write(content)
     warning = (
-        f"{printable(path)} is from an earlier release and may be of another model, so its image "
-        f"is the first guess for this one; the file as it was is now {printable(original)}"
+        f"{printable(path.name)} is from an earlier release and may be of another model, so its "
+        f"image is the first guess for this one; the file as it was is now {printable(name)}"
     )
     return dataclasses.replace(plan, warnings=(*plan.warnings, warning)), results
 

@@ -43,7 +43,7 @@ class Plan:
     noise: float
     """The deviation of a sample, in the data's units."""
     brightness: float
-    """That of the zero-filled image, in the data's units; or 0 if nothing depends on it."""
+    """That of the zero-filled image, in the data's units."""
     lams: list[float]
     frames: Frames | None
     """If the frames are solved together: what the first axis of a slice's image counts."""
@@ -145,7 +145,7 @@ def make_plan(scan: Scan, settings: ReconSettings, keep_maps: bool = False) -> P
     sets = count_sets(scan, samples, coils, decisions.settings.map_sets or 1)
     margins = choose_refining(scan, samples, decisions)
     maps = Maps(scan, samples, coils, sets, decisions.settings, {} if keep_maps else None)
-    bright = brightness(scan, samples, coils) if settings.is_open or settings.scale == "auto" else 0
+    bright = brightness(scan, samples, coils)
     scale = bright if settings.scale == "auto" else float(settings.scale)
     if settings.lam is None:
         found = traits(scan, samples, coils, noise, margins.error, bright, scale)
@@ -154,13 +154,10 @@ def make_plan(scan: Scan, settings: ReconSettings, keep_maps: bool = False) -> P
             decisions.choose(
                 f"noise is {noise / bright:.1%} of the brightness, which sets λ (--strength)"
             )
-        choices.follow_the_noise(scan, noise / bright, decisions)
     else:
-        lams = (
-            np.broadcast_to(settings.lam, len(decisions.settings.regularisers))
-            .astype(float)
-            .tolist()
-        )
+        count = len(decisions.settings.regularisers)
+        lams = np.broadcast_to(settings.lam, count).astype(float).tolist()
+    choices.follow_the_noise(scan, noise / bright, decisions)
     in_a_pixel = math.hypot(noise, margins.error * bright) / scale
     choose_phase_weight(scan, samples, in_a_pixel if any(lams) else 0, decisions)
     return Plan(

@@ -47,7 +47,7 @@ def with_remedies(
 ) -> Solved:
     """The plan was made from this scan and these settings, or read from the checkpoint."""
     best = _solve(plan, monitor, "epoch", checkpoint)
-    if not settings.is_open or scan.maps is not None:
+    if not plan.settings.is_open or scan.maps is not None:
         return best
 
     tried = {} if checkpoint is None else checkpoint.remedies
@@ -95,8 +95,10 @@ def _solve(plan: Plan, monitor: Monitor, stage: str, checkpoint: Checkpoint | No
 def _two_sets(best: Solved, given: ReconSettings) -> Remedy | None:
     plan = best.plan
     is_open = given.map_sets is None and plan.maps.sets == 1 and plan.coils.count > 1
-    if not (is_open and plan.margins.may_hide_overlap(best.images, image.SMALLEST_SIDE)):
+    if not is_open or plan.scan.trajectory is not None:
         return None
+    if not plan.margins.may_hide_overlap(best.images, image.SMALLEST_SIDE):
+        return _for_a_high_misfit(best, {"map_sets": 2}, "it gets two sets of maps (--map-sets 1)")
     sentence = "the object fills the field of view, so it gets two sets of maps (--map-sets 1)"
     return Remedy({"map_sets": 2}, sentence, max(TOO_HIGH, worst_misfit(best.results)[1]))
 

@@ -13,7 +13,7 @@ from spdhg_jax import io
 from spdhg_jax._core.devices import usable_devices
 from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax.errors import InputError
-from spdhg_jax.io.outputs import check_outputs, phase_path
+from spdhg_jax.io.outputs import check_outputs, has_content, phase_path
 from spdhg_jax.io.paths import PathLike
 from spdhg_jax.io.write import arrange_image, write_image, write_maps, write_phase
 from spdhg_jax.recon.checkpoint import Checkpoint
@@ -34,7 +34,8 @@ class Reconstruction:
     Attributes:
         image: Complex, in the input's units, with the input's axes less the coil axis.
         epochs: How many epochs it took.
-        converged: Whether `distance` came within `tol`.
+        converged: Whether `distance` came within `tol`. That is the solver's success, and does not
+            show that the samples suffice for a true image.
         distance: The estimated relative distance from the minimiser.
         scale: What the data were divided by.
         lam: The weight of each regulariser.
@@ -51,6 +52,7 @@ class Reconstruction:
         tol: The distance that was to be reached.
         misfit: The data's residual over what the noise and the weight explain. It is about 1 or
             less if the model is right, and above 2 it draws a warning.
+        acceleration: The pixels for each sample of one coil.
 
     Examples:
         >>> result = sj.reconstruct(np.fft.fftshift(np.fft.fft2(sj.mri.brain((16, 12)))))
@@ -75,9 +77,11 @@ class Reconstruction:
     choices: tuple[str, ...] = ()
     tol: float = PLAIN_TOL
     misfit: float = math.nan
+    acceleration: float = math.nan
     _settings: ReconSettings = field(default_factory=ReconSettings, repr=False)
     """With all that was chosen, but for λ and the scale."""
     _resumed_at: int = field(default=0, repr=False)
+    _is_written: bool = field(default=True, repr=False)
 
 
 @standard_numerics
@@ -106,11 +110,12 @@ def reconstruct(
     save_maps: PathLike | None = None,
     save_phase: bool = False,
     force: bool = False,
+    crop_maps: bool | None = None,
+    plain: bool | None = None,
 ) -> Reconstruction:
     """Read, calibrate, solve in single precision and write, as `spdhg recon` does.
 
-    What is left at None is read from the scan. With `lam` the model is the plain one, and what
-    would have been chosen is only a warning.
+    What is left at None is read from the scan.
 
     Args:
         scan: A file, a k-space array, or what `io.read_scan` or `io.as_scan` gives. Those two
@@ -121,7 +126,7 @@ def reconstruct(
         lam: The weight, or one for each regulariser, on the data divided by `scale`.
         scale: A number, or "auto" for the mean brightness of the zero-filled image.
         tol: The relative distance from the minimiser at which to stop. By default it follows the
-            noise, and with `lam` it is 1e-3.
+            noise.
         max_epochs: The epoch at which to give up.
         seed: Decides the order of the coils.
         map_sets: 2 for an object that is wider than the field of view.
@@ -142,7 +147,10 @@ def reconstruct(
         fov_factor: Solve a non-Cartesian scan on so many times its field of view, and crop.
         save_maps: A file to write the coil maps to.
         save_phase: Beside a NIfTI `output`, also write the phase, named as BIDS names it.
-        force: Replace an output even if it holds raw k-space.
+        force: Replace a .npy, .mat or .cfl file that is not known to be an output of this package.
+        crop_maps: False keeps the estimated maps, and so the image, where the data show no signal.
+        plain: Solve the plain model, to a `tol` of 1e-3. A correction is then made only if its
+            own argument asks for it, and is otherwise a warning.
 
     Examples:
         >>> maps = sj.mri.birdcage_maps(8, (56, 48))
@@ -189,22 +197,25 @@ def run(
                 "use scale (--scale) auto, and maps and λ of ordinary size"
             )
     worst = max(results.values(), key=lambda result: result.distance)
-    converged = worst.distance <= plan.settings.goal
+    is_stopped = monitor.stop.is_set()  # also in a second try, when the first has converged
+    converged = worst.distance <= plan.settings.goal and not is_stopped
     if plan.scan.image_shape != scan.image_shape:  # whose unitary transform has another gain
         gain = (math.prod(scan.image_shape) / math.prod(plan.scan.image_shape)) ** 0.5
         images = gain * cropped(images, scan.image_shape)
-    if output is not None:
+    files = [Path(path) for path in (output, phase, save_maps) if path is not None]
+    writes = not (is_stopped and any(map(has_content, files)))
+    if writes and output is not None:
         write_image(output, images, scan)
-    if phase is not None:
+    if writes and phase is not None:
         write_phase(phase, images, scan)
-    if save_maps is not None:
+    if writes and save_maps is not None:
         write_maps(save_maps, cropped(plan.maps.physical(), scan.image_shape), scan)
     if stored is not None:
         stored.save()
 
     if converged:
         reason = "converged"
-    elif monitor.stop.is_set():
+    elif is_stopped:
         reason = "stopped"
     else:  # a slice may have converged to an earlier, looser `tol`
         reason = "out of epochs" if worst.reason == "converged" else worst.reason
@@ -230,8 +241,10 @@ def run(
         choices=plan.choices,
         tol=plan.settings.goal,
         misfit=worst_misfit(results)[1],
+        acceleration=math.prod(scan.image_shape) / plan.samples.mean_count,
         _settings=plan.settings,
         _resumed_at=resumed_at,
+        _is_written=writes,
     )
 
 

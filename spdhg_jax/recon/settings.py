@@ -31,7 +31,7 @@ class ReconSettings:
     lam: float | Sequence[float] | None = _setting(
         "--lam L",
         "Its weight on the scaled data, or one for each, with commas between. Default: from the "
-        "noise and the sampling. With it, nothing else is added to the model unasked.",
+        "noise and the sampling.",
     )
     strength: float | None = _setting(
         "--strength S", "A factor on the automatic weight: 2 is smoother, and 0.5 sharper."
@@ -55,11 +55,11 @@ class ReconSettings:
     density_cap: float | None = _setting(
         "--density-cap C",
         "Limits the weight of a trajectory's dense centre to about C times the median; 0 does "
-        "not. Default: 2, and 0 with --lam.",
+        "not. Default: 2.",
     )
     normalise_basis: bool | None = _setting(
         "--normalise-basis/--no-normalise-basis",
-        "Regularise the coefficients of columns of length 1. Default: unless --lam is given.",
+        "Regularise the coefficients of columns of length 1. Default: if theirs differ.",
     )
     refine_maps: bool | None = _setting(
         "--refine-maps/--no-refine-maps",
@@ -68,7 +68,7 @@ class ReconSettings:
     )
     delays: str | Sequence[float] | None = _setting(
         "--delays auto|none|X,Y,XY",
-        "Gradient delays to undo, in samples. Default: auto for spokes, and none with --lam.",
+        "Gradient delays to undo, in samples. Default: auto.",
     )
     fov_factor: float | None = _setting(
         "--fov-factor F",
@@ -82,8 +82,7 @@ class ReconSettings:
     )
     tol: float | None = _setting(
         "--tol T",
-        "Stop at this relative distance from the minimiser. Default: follows the noise, and "
-        "1e-3 with --lam.",
+        "Stop at this relative distance from the minimiser. Default: follows the noise.",
     )
     max_epochs: int = _setting(
         "--epochs N", "Give up after this many. Default: 2000.", default=2000
@@ -93,6 +92,16 @@ class ReconSettings:
         "--map-sets 1|2", "2 for an object wider than the field of view. Default: detected."
     )
     virtual_coils: int | None = _setting("--virtual-coils N", "Compress the coils to this many.")
+    crop_maps: bool | None = _setting(
+        "--crop-maps/--no-crop-maps",
+        "Set the estimated maps, and so the image, to 0 where the data show no signal. Default: "
+        "they are cropped.",
+    )
+    plain: bool | None = _setting(
+        "--plain",
+        "Solve the plain model, to a --tol of 1e-3. Only the corrections that a flag asks for "
+        "are made.",
+    )
 
     @classmethod
     def from_arguments(cls, arguments: Mapping[str, Any]) -> "ReconSettings":
@@ -122,7 +131,7 @@ class ReconSettings:
                 label = f"{name} (--{name.replace('_', '-')})"
                 if np.ndim(checks.nonnegative(label, value)):
                     raise InputError(f"{label} must be one number")
-        for name in ("whiten", "despike", "normalise_basis", "refine_maps"):
+        for name in ("whiten", "despike", "normalise_basis", "refine_maps", "crop_maps", "plain"):
             checks.one_of(name, getattr(self, name), (None, True, False))
         if self.fov_factor is not None and not 1 <= self.fov_factor <= _WIDEST:
             raise InputError(f"fov_factor (--fov-factor) must be from 1 to {_WIDEST}")
@@ -144,8 +153,8 @@ class ReconSettings:
 
     @property
     def is_open(self) -> bool:
-        """Whether the model may be chosen. A user's λ was meant for the plain one."""
-        return self.lam is None
+        """Whether the model may be chosen."""
+        return not self.plain
 
     @property
     def model(self) -> str:

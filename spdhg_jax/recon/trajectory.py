@@ -18,6 +18,7 @@ from spdhg_jax.mri.inspection.spokes import (
     Spokes,
     delayed,
     estimate_delays,
+    estimate_spiral_delays,
     needed_factor,
     readout_axes,
 )
@@ -39,11 +40,12 @@ def as_acquired(scan: Scan, decisions: Decisions) -> Scan:
     kspace, points = _some_shots(scan)
     axes = np.flatnonzero(readout_axes(points))
     _notice_a_hole(kspace, points, decisions)
-    if spokes := Spokes.of(kspace, points):
-        _choose_delays(scan, spokes, decisions)
+    spokes = Spokes.of(kspace, points)
+    if settings.delays in (None, "auto"):
+        matrix = estimate_delays(spokes) if spokes else estimate_spiral_delays(kspace, points)
+        _choose_delays(scan, matrix, decisions)
+    if spokes:
         _choose_field_of_view(scan, spokes, decisions)
-    elif settings.delays == "auto":
-        decisions.warnings.append("only straight spokes show their delays; pass --delays X,Y,XY")
     if isinstance(delays := decisions.settings.delays, tuple):
         scan = _with_delays(scan, _as_stored(scan, axes), delays)
     return _widened(scan, axes, decisions.settings.fov_factor or 1)
@@ -78,10 +80,8 @@ def _notice_a_hole(kspace: np.ndarray, points: np.ndarray, decisions: Decisions)
         )
 
 
-def _choose_delays(scan: Scan, spokes: Spokes, decisions: Decisions) -> None:
-    if decisions.settings.delays not in (None, "auto"):
-        return
-    if (matrix := estimate_delays(spokes)) is not None:
+def _choose_delays(scan: Scan, matrix: np.ndarray | None, decisions: Decisions) -> None:
+    if matrix is not None:
         order, count = _as_stored(scan, np.arange(len(matrix))), 3 * (len(matrix) - 1)
         entries = matrix[np.ix_(order, order)][_ENTRIES[0][:count], _ENTRIES[1][:count]]
         delays = tuple(round(float(entry), 2) + 0.0 for entry in entries)

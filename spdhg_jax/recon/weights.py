@@ -71,12 +71,11 @@ def traits(
     images = (ImageSamples.of(**one_image(scan, samples, index)) for index in examined)
     detail = float(np.median([fine_detail(image, coils.mix, noise) for image in images]))
     noise = math.hypot(noise, map_error * brightness)
-    count = np.mean([np.count_nonzero(mask) for mask in samples.masks.values()])
     owners = spread_over(samples.series()) if scan.frame_counters else examined
     slope = np.median([_slope(scan, samples, coils, owner) for owner in owners])
     return Traits(
         noise=noise / scale,
-        density=float(count) / math.prod(scan.image_shape),
+        density=samples.mean_count / math.prod(scan.image_shape),
         noise_to_detail=noise / max(detail, _FAINTEST_DETAIL * noise),
         flatness=1 / float(np.clip(slope / _USUAL_SLOPE, *_SLOPES)),
         least_noise=_LEAST_NOISE * brightness / scale if scan.coils > 1 else 0.0,

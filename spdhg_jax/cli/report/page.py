@@ -5,7 +5,6 @@ and none of the scan's notes, which may quote the file.
 """
 
 import math
-import os
 import re
 import shlex
 from importlib import resources
@@ -17,13 +16,11 @@ import numpy as np
 from PIL import Image
 
 from spdhg_jax._core.text import counted, printable
-from spdhg_jax.cli.flags import INPUT_FILES, as_typed
-from spdhg_jax.cli.outcome import SOFTWARE, Outcome
+from spdhg_jax.cli.outcome import SOFTWARE, Outcome, without_folder
 from spdhg_jax.cli.report import pictures
 from spdhg_jax.cli.report.diagnostics import Diagnostics
 from spdhg_jax.io import Scan
 from spdhg_jax.io.atomic import atomic_write
-from spdhg_jax.io.paths import locate
 
 # The sections of a page that have pictures.
 
@@ -178,7 +175,7 @@ def write_page(path: Path, outcome: Outcome, diagnostics: Diagnostics) -> None:
     )
     scan = diagnostics.scan
     page = template.render(
-        name=_without_folder(outcome.job.source),
+        name=printable(without_folder(outcome.job.source)),
         ending=_sentence(outcome.ending),
         is_sound=outcome.is_sound,
         facts=_facts(outcome),
@@ -228,19 +225,10 @@ def _choices(outcome: Outcome, diagnostics: Diagnostics) -> list[tuple[str, str]
 
 
 def _command(outcome: Outcome) -> list[str]:
-    flags = [
-        as_typed(name, _without_folder(value) if name in INPUT_FILES else value)
-        for name, value in outcome.options.items()
-        if value is not None
-    ]
-    names = [_without_folder(outcome.job.source), printable(outcome.job.outputs.image.name)]
+    names = [without_folder(outcome.job.source), outcome.job.outputs.image.name]
     files = [f"./{name}" if name.startswith("-") else name for name in names]
-    return [shlex.quote(word) for word in ("spdhg", "recon", *files, *flags)]
-
-
-def _without_folder(spec: str) -> str:
-    path, variable = locate(spec)
-    return printable(os.path.basename(path) + (f":{variable}" if variable else ""))
+    words = ("spdhg", "recon", *files, *outcome.flags)
+    return [shlex.quote(printable(word, 2000)) for word in words]
 
 
 def _sentence(text: str) -> str:

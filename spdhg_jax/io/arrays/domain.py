@@ -1,4 +1,4 @@
-"""Data that are not centred k-space: converting them, and noticing them."""
+"""Arrays that are not centred k-space on a whole grid: recognising them, and converting them."""
 
 import math
 from dataclasses import replace
@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from spdhg_jax._core.centred import centred_fft, centred_ifft, resize
-from spdhg_jax._core.scan import Scan, kspace_of, sampled_anywhere
+from spdhg_jax._core.scan import Scan, calibration_region, kspace_of, sampled_anywhere, with_guess
+from spdhg_jax._core.text import dimensions
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.axes import energy_profiles
+from spdhg_jax.io.spool import stacked
 
 
 class Domain(NamedTuple):
@@ -24,6 +26,7 @@ DOMAINS = {
     "fft": Domain(centre_in_corner=True, origin_in_corner=True),
     "fftshift": Domain(origin_in_corner=True),
 }
+READ_AS = {"image": "coil images", "corner": "fft2(ifftshift(image))", "fft": "fft2(image)"}
 PREVIEW = 16  # samples a side: enough to see where the object is, and seldom undersampled
 DARK = 0.25  # of the brightness at the edge, below which the middle of an image is empty
 # Along real scans' axes, the most energy is over 100 times the median. Across shots it is under 5.
@@ -31,25 +34,55 @@ FLAT, STEEPER = 5, 10
 LONE, MOST_SPIKES = 0.02, 8  # its neighbours over a spike; how many are looked past
 COILS_PROBED = 4
 FEWEST_SHOTS = 8
+ROUNDING = 5e-7  # of the peak of k-space; an FFT in single precision leaves less on an empty line
+NEAR = 4  # samples; a ramp in the image's phase often moves the peak of k-space this far
+LEAST_MISSING = 1 / 16  # the peak's offset over the side; at 7/8 partial Fourier it is 1/14
+AS_STORED = "or --domain kspace to read it as it is"
 
 
-def centred(scan: Scan, domain: str) -> Scan:
-    """The scan as centred k-space, or with a warning if it only claims to be that."""
+def centred(scan: Scan, domain: str | None, has_mask: bool) -> Scan:
+    """The scan as centred k-space. Without a `domain`, the data must show theirs."""
     if "sample" in scan.axes:
-        if domain != "kspace":
+        if domain not in (None, "kspace"):
             raise InputError(f"domain (--domain) {domain} is for Cartesian data; leave it out")
         return scan
-    if domain == "kspace":
-        doubts = shot_doubts(scan) or _doubts(_example(scan))
-        return replace(scan, warnings=(*scan.warnings, *doubts))
+    if domain is None:
+        if doubts := shot_doubts(scan):
+            raise InputError(f"{doubts[0]}, {AS_STORED}")
+        domain = _recognised(_example(scan), has_mask)
+        if domain != "kspace":
+            scan = with_guess(scan, f"the array is read as {READ_AS[domain]} (--domain)")
+    if domain != "kspace":
+        kspace = np.empty(scan.kspace.shape, scan.kspace.dtype)
+        for index in np.ndindex(*scan.stack_shape, scan.coils):
+            kspace[index] = _converted(scan.kspace[index], domain)
+        note = "coil images transformed to k-space" if domain == "image" else "k-space centred"
+        scan = replace(scan, kspace=kspace, notes=(*scan.notes, note))
+    return scan if has_mask else _without_rounding(scan)
 
-    kspace = np.empty(scan.kspace.shape, scan.kspace.dtype)
-    for index in np.ndindex(*scan.stack_shape, scan.coils):
-        kspace[index] = _converted(scan.kspace[index], domain)
-    note = "coil images transformed to k-space" if domain == "image" else "k-space centred"
-    scan = replace(scan, kspace=kspace, notes=(*scan.notes, note))
-    if domain == "corner" and _is_wrapped(_example(scan)):
-        return replace(scan, warnings=(*scan.warnings, _wrapped("fft")))
+
+def on_its_whole_grid(scan: Scan) -> Scan:
+    """K-space whose domain was not given, with the empty lines of partial Fourier put back."""
+    coils = _example(scan)
+    padding = list(map(_missing_lines, energy_profiles(_one_coil(coils))))
+    # Maps fix the grid. And lines left off would seldom leave a square.
+    if np.any(padding) and scan.maps is None and len(set(scan.image_shape)) > 1:
+        coils, stored = np.pad(coils, [(0, 0), *padding]), scan
+        kspace = stacked(
+            scan.stack_shape, lambda index: np.pad(kspace_of(stored, index), [(0, 0), *padding])
+        )
+        scan = replace(scan, kspace=kspace, image_shape=coils.shape[1:])
+        if stored.mask is not None:
+            mask = np.broadcast_to(stored.mask, stored.stack_shape + stored.image_shape)
+            scan = replace(scan, mask=np.pad(mask, [(0, 0)] * len(scan.stack_shape) + padding))
+        finding = "k-space peaks far off its middle, as partial Fourier does"
+        action = f"it is padded to {dimensions(scan.image_shape)} (--domain kspace)"
+        scan = with_guess(scan, f"{finding}, so {action}")
+    if _central_share(_energy(_one_coil(coils))) > 0.5 and _is_wrapped(coils):
+        raise InputError(
+            "the object seems to lie in the image's corners, as when the image was not shifted "
+            f"before its FFT; pass --domain fftshift if so, {AS_STORED}"
+        )
     return scan
 
 
@@ -102,22 +135,72 @@ def _example(scan: Scan) -> np.ndarray:
     return coils
 
 
-def _doubts(coils: np.ndarray) -> list[str]:
-    """Real k-space has most of its energy in a few samples at its centre, and images do not."""
+def _one_coil(coils: np.ndarray) -> np.ndarray:
     coil = next(coil for coil in (*coils[len(coils) // 2 :], *coils) if coil.any())
-    coil = _without_lone_peaks(coil)
-    energy = _energy(coil)
-    is_centred = _central_share(energy) > 0.5
-    if not (is_centred and support(coil) < energy.size / 500):
-        if _central_share(np.fft.fftshift(energy)) > 0.5:
-            near_zero = (np.arange(n) - n // 2 for n in np.minimum(coil.shape, PREVIEW))
-            is_plain = math.prod(_middle_over_edge(coils[:, *np.ix_(*near_zero)])) < 1
-            advice = f"--domain {'fft' if is_plain else 'corner'}"
-            return [f"the centre of k-space seems to be in the corner; if so, pass {advice}"]
-        spectrum = centred_fft(coil / np.abs(coil).max(), range(coil.ndim))
-        if _central_share(_energy(spectrum)) > 0.5 and support(spectrum) < support(coil) / 2:
-            return ["the data look like images, not k-space; if they are, pass --domain image"]
-    return [_wrapped("fftshift")] if is_centred and _is_wrapped(coils) else []
+    return _without_lone_peaks(coil)
+
+
+def _recognised(coils: np.ndarray, has_mask: bool) -> str:
+    """Real k-space has most of its energy in a few samples at its centre, and images do not."""
+    coil = _one_coil(coils)
+    energy, spread = _energy(coil), _support(coil)
+    if _central_share(energy) > 0.5 and spread < energy.size / 500:
+        return "kspace"
+    peak = np.array(np.unravel_index(energy.argmax(), energy.shape))
+    is_in_corner = np.minimum(peak, energy.shape - peak).max() <= NEAR
+    if is_in_corner and _central_share(np.fft.fftshift(energy)) > 0.5:
+        return _with_centre_in_corner(coils, has_mask)
+    spectrum = centred_fft(coil / np.abs(coil).max(), range(coil.ndim))
+    is_image = _central_share(_energy(spectrum)) > 0.5 and _support(spectrum) < spread / 2
+    is_of_a_point = spread > 0.99 * energy.size  # whose k-space is as even as no image is
+    return "image" if is_image and not is_of_a_point else "kspace"
+
+
+def _with_centre_in_corner(coils: np.ndarray, has_mask: bool) -> str:
+    """The one of the two such domains that leaves the object in the middle of the image."""
+    readings = {
+        domain: np.stack([_converted(coil, domain) for coil in coils])
+        for domain in ("corner", "fft")
+    }
+    fitting = [domain for domain, kspace in readings.items() if not _is_wrapped(kspace)]
+    if len(fitting) != 1 or has_mask:  # a mask may be centred or not
+        raise InputError(
+            "the centre of k-space seems to be in the corner; pass --domain fft for fft2(image), "
+            f"--domain corner for fft2(ifftshift(image)), {AS_STORED}"
+        )
+    return fitting[0]
+
+
+def _without_rounding(scan: Scan) -> Scan:
+    """Lines that were never measured hold rounding errors after a trip through image space."""
+    coils = _example(scan)
+    magnitude = np.abs(coils[len(coils) // 2])
+    level = ROUNDING * magnitude.max()
+    faint = np.count_nonzero((magnitude > 0) & (magnitude < level))
+    # Measurements that fade smoothly, as a simulation's may, leave no gap above the rounding.
+    in_gap = np.count_nonzero((magnitude >= level) & (magnitude < 4 * level))
+    if faint <= max(magnitude.size / 50, 20 * in_gap):
+        return scan
+
+    def cleaned(index: tuple[int, ...]) -> np.ndarray:
+        kspace = kspace_of(scan, index)
+        magnitude = np.abs(kspace).max(0)
+        return kspace * (magnitude >= ROUNDING * magnitude.max())
+
+    scan = replace(scan, kspace=stacked(scan.stack_shape, cleaned))
+    return with_guess(scan, "samples that hold only rounding errors count as not measured (--mask)")
+
+
+def _missing_lines(profile: np.ndarray) -> tuple[int, int]:
+    """How many lines before an axis, and after it, would put the peak of k-space in its middle."""
+    length, peak = len(profile), int(profile.argmax())
+    offset = peak - length // 2
+    is_far = abs(offset) > max(NEAR, LEAST_MISSING * length)
+    is_clear = profile[peak] > STEEPER * np.median(profile[profile > 0])
+    near_end = profile[-NEAR:] if offset > 0 else profile[:NEAR]
+    if not (is_far and is_clear and near_end.any()):
+        return 0, 0
+    return (0, 2 * peak - length) if offset > 0 else (length - 2 * peak, 0)
 
 
 def _without_lone_peaks(coil: np.ndarray) -> np.ndarray:
@@ -135,16 +218,22 @@ def _without_lone_peaks(coil: np.ndarray) -> np.ndarray:
     return coil
 
 
-def _wrapped(domain: str) -> str:
-    return (
-        "the object seems to lie in the image's corners, as when the image was not shifted before "
-        f"its FFT; if so, pass --domain {domain}"
-    )
-
-
 def _is_wrapped(coils: np.ndarray) -> bool:
     ratios = _middle_over_edge(coils)
-    return bool(ratios.max() < 1 and ratios.prod() < DARK ** len(ratios))
+    return bool(ratios.max() < 1 and ratios.prod() < DARK ** len(ratios)) or _fills_corners(coils)
+
+
+def _fills_corners(coils: np.ndarray) -> bool:
+    """Whether a coarse image has signal in every corner, and none at its centre."""
+    box = calibration_region(sampled_anywhere(coils), 2 * PREVIEW)
+    centre = coils[:, *box].astype(complex)
+    if min(centre.shape[1:]) < PREVIEW:
+        return False
+    window = math.prod(np.ix_(*(np.hanning(n + 2)[1:-1] for n in centre.shape[1:])))
+    image = np.linalg.norm(centred_ifft(centre * window, range(1, centre.ndim)), axis=0)
+    corners = image[np.ix_(*[(1, -2)] * image.ndim)]
+    middle = image[*(slice(n // 2 - 1, n // 2 + 2) for n in image.shape)]
+    return bool(corners.min() > max(middle.mean() / DARK, LONE * image.max()))
 
 
 def _middle_over_edge(coils: np.ndarray) -> np.ndarray:
@@ -168,6 +257,6 @@ def _central_share(energy: np.ndarray) -> float:
     return float(energy.sum())
 
 
-def support(signal: np.ndarray) -> float:
+def _support(signal: np.ndarray) -> float:
     """The number of samples over which the energy is in effect spread."""
     return float(1 / np.sum(_energy(signal) ** 2))

@@ -105,11 +105,12 @@ def as_scan(
     trajectory: np.ndarray | None = None,
     axes: str | Sequence[str] | None = None,
     shape: Sequence[int] | None = None,
-    domain: str = "kspace",
+    domain: str | None = None,
     trajectory_units: str | None = None,
     spokes_per_frame: int | None = None,
     basis: np.ndarray | None = None,
     voxel_size: Sequence[float] | None = None,
+    field_of_view: float | Sequence[float] | None = None,
 ) -> Scan:
     """A scan from arrays in memory, which are never changed.
 
@@ -121,10 +122,11 @@ def as_scan(
         axes: The names of the axes of `kspace`, such as "coil,y,x". Inferred by default.
         shape: The matrix of a non-Cartesian image. Derived from the trajectory by default.
         domain: What the array holds, as in `read_scan`.
-        trajectory_units: "cycles", "normalized" or "radians". Inferred by default.
+        trajectory_units: "cycles", "normalized", "radians" or "1/m". Inferred by default.
         spokes_per_frame: Cuts a non-Cartesian acquisition into frames, as in `read_scan`.
         basis: A subspace, `(frame, coefficient)`, in which frame t is Σ_k basis[t, k] x_k.
         voxel_size: In millimetres, as in `read_scan`.
+        field_of_view: In millimetres, for a trajectory in 1/m, as in `read_scan`.
 
     Raises:
         InputError: If the input cannot be used.
@@ -139,9 +141,8 @@ def as_scan(
         return None if array is None else Stored(as_numbers(array, role))
 
     companions = stored(maps, "maps"), stored(mask, "mask"), stored(trajectory, "trajectory")
-    options = Options(
-        axes, shape, domain, trajectory_units, spokes_per_frame, *companions, stored(basis, "basis")
-    )
+    layout = axes, shape, domain, trajectory_units, spokes_per_frame, field_of_view
+    options = Options(*layout, *companions, stored(basis, "basis"))
     scan = completed(labelled(Stored(as_numbers(kspace, "k-space")), options), options)
     return with_voxel_size(scan, voxel_size)
 
@@ -202,4 +203,4 @@ def labelled(stored: Stored, options: Options) -> Scan:
         scan = replace(scan, trajectory=aligned(points, scan))
     if given is not None:
         scan = replace(scan, warnings=tuple(coil_doubts(scan)))
-    return centred(scan, options.domain)
+    return centred(scan, options.domain, has_mask=options.mask is not None)

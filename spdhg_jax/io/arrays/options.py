@@ -19,7 +19,7 @@ from spdhg_jax._core.scan import (
 from spdhg_jax._core.text import axis_list, counted, dimensions, printable
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.axes import parse_axes
-from spdhg_jax.io.arrays.domain import DOMAINS
+from spdhg_jax.io.arrays.domain import DOMAINS, on_its_whole_grid
 from spdhg_jax.io.arrays.layout import (
     ANY_LENGTH,
     BART_COEFFICIENTS,
@@ -41,6 +41,7 @@ from spdhg_jax.io.arrays.layout import (
 )
 from spdhg_jax.io.arrays.trajectory import (
     UNITS,
+    from_metres,
     given_matrix,
     in_cycles,
     settled_units,
@@ -288,9 +289,10 @@ class Options:
 
     axes: str | Sequence[str] | None
     shape: Sequence[int] | None
-    domain: str
+    domain: str | None
     trajectory_units: str | None
     spokes_per_frame: int | None = None
+    field_of_view: float | Sequence[float] | None = None
     maps: Stored | None = None
     mask: Stored | None = None
     trajectory: Stored | None = None
@@ -300,7 +302,7 @@ class Options:
         if self.axes is not None:
             parse_axes(self.axes)
         for name, value, known in (
-            ("domain (--domain)", self.domain, DOMAINS),
+            ("domain (--domain)", self.domain or "kspace", DOMAINS),
             ("trajectory_units (--traj-units)", self.trajectory_units or UNITS[0], UNITS),
         ):
             if value not in known:
@@ -331,14 +333,18 @@ def completed(scan: Scan, options: Options) -> Scan:
     """Adds what the user gives to a scan of bare arrays, and settles a trajectory's units."""
     if scan.trajectory is None:
         check_own_grid(scan, options)
-        return with_companions(scan, options)
-    points = scan.trajectory
+        scan = with_companions(scan, options)
+        return on_its_whole_grid(scan) if options.domain is None else scan
+    points, given_units = from_metres(
+        scan.trajectory, options.trajectory_units, options.field_of_view
+    )
+    scan = replace(scan, trajectory=points)
     ndim = points.shape[-1]
     shape = given_matrix(options.sides, ndim) if options.sides else (ANY_LENGTH,) * ndim
     if options.spokes_per_frame is not None:
         scan = cut_into_frames(scan, options.spokes_per_frame)
     scan = with_companions(replace(scan, image_shape=shape), options)
-    scan, units = settled_units(scan, points, scan.image_shape, options.trajectory_units)
+    scan, units = settled_units(scan, points, scan.image_shape, given_units)
     scan = in_cycles(with_matrix(scan, points, units), units)
     check_size((scan.coils, *scan.image_shape), scan.kspace.itemsize)
     return scan
@@ -349,7 +355,7 @@ def with_companions(scan: Scan, options: Options) -> Scan:
     if options.maps is not None:
         scan = with_maps(scan, options.maps)
     if options.mask is not None:
-        scan = with_mask(scan, options.mask, DOMAINS[options.domain].centre_in_corner)
+        scan = with_mask(scan, options.mask, DOMAINS[options.domain or "kspace"].centre_in_corner)
     if options.basis is not None:
         scan = with_basis(scan, options.basis)
     return scan
@@ -377,7 +383,7 @@ def with_voxel_size(scan: Scan, sizes: Sequence[float] | None) -> Scan:
 
 
 def check_own_layout(options: Options) -> None:
-    if options.axes is not None or options.domain != "kspace":
+    if options.axes is not None or options.domain not in (None, "kspace"):
         raise InputError(
             "the file describes its own layout; leave out axes (--axes) and domain (--domain)"
         )
@@ -390,11 +396,14 @@ def check_cartesian(options: Options) -> None:
             f"{SPOKES_FLAG} is for non-Cartesian data, and this scan is read as Cartesian; "
             "pass a trajectory (--traj), or leave it out"
         )
-    if options.trajectory_units is not None:
-        raise InputError(
-            "trajectory_units (--traj-units) is given without a trajectory (--traj); "
-            "pass one, or leave the units out"
-        )
+    for name, value in (
+        ("trajectory_units (--traj-units)", options.trajectory_units),
+        ("field_of_view (--fov)", options.field_of_view),
+    ):
+        if value is not None:
+            raise InputError(
+                f"{name} is given without a trajectory (--traj); pass one, or leave it out"
+            )
 
 
 def check_own_grid(scan: Scan, options: Options) -> None:

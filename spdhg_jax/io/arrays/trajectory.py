@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spdhg_jax._core.scan import READOUT, Scan, furthest_reach
-from spdhg_jax._core.text import dimensions
+from spdhg_jax._core.scan import READOUT, Scan, furthest_reach, with_guess
+from spdhg_jax._core.text import dimensions, printable
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.layout import (
     Stored,
@@ -22,12 +22,13 @@ from spdhg_jax.io.arrays.layout import (
 from spdhg_jax.io.guards import MAX_SIDE
 
 EDGES = {"normalized": 0.5, "radians": math.pi}  # the edge of k-space in the matrix-free units
-UNITS = ("cycles", *EDGES)
+UNITS = ("cycles", *EDGES, "1/m")
 SLACK = 1.001  # rounding may carry a point this far past the edge
 CORRECTED = 1.05  # and a correction of gradient delays this far
 MOST_GRID_POINTS = 2**31 - 1  # the transform indexes a grid twice as fine with 32 bits
 LONGEST_STEP = 1.5  # cycles; along a readout, no scanner samples below the Nyquist rate of 1
 MOST_PIXELS_A_SAMPLE = 1000  # one spoke of a large 2D image has about this many
+SPIRAL_PIXELS_A_SAMPLE = 4  # turns that crowd the centre imply no more than this
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,31 @@ def given_matrix(sides: tuple[int, ...], ndim: int) -> tuple[int, ...]:
     return sides
 
 
+def from_metres(
+    points: np.ndarray, units: str | None, field_of_view: float | Sequence[float] | None
+) -> tuple[np.ndarray, str | None]:
+    """Points in 1/m as cycles over a field of view in mm, and others as they are; and the units."""
+    if field_of_view is None and units != "1/m":
+        return points, units
+    if units not in (None, "1/m"):
+        raise InputError(
+            f"field_of_view (--fov) is for a trajectory in 1/m, not {units}; leave it out"
+        )
+    if field_of_view is None:
+        raise InputError("a trajectory in 1/m needs field_of_view (--fov), such as 240 for 240 mm")
+    ndim = points.shape[-1]
+    try:
+        lengths = np.broadcast_to(np.array(field_of_view, float), ndim)
+    except (TypeError, ValueError):
+        lengths = np.zeros(1)
+    if not (np.isfinite(lengths) & (lengths >= 1)).all():
+        raise InputError(
+            f"field_of_view (--fov) is {printable(field_of_view)}; give one length or {ndim} in "
+            "millimetres, such as 240"
+        )
+    return points * lengths / 1000, "cycles"
+
+
 def settled_units(
     scan: Scan, points: np.ndarray, shape: Sequence[int], units: str | None
 ) -> tuple[Scan, str]:
@@ -94,13 +120,12 @@ def settled_units(
     if units is not None:
         return scan, units
     units = _infer_units(points, shape)
-    scan = _with_guess(scan, f"trajectory units taken as {units} (--traj-units)")
+    scan = with_guess(scan, f"trajectory units taken as {units} (--traj-units)")
     if units == "cycles" and not all(shape) and (step := _step(points)) > LONGEST_STEP:
-        warning = (
-            f"the trajectory moves {step:.3g} cycles a sample, so it may be in other units, such "
-            "as 1/m; if so, scale it to ±0.5, or else confirm its units (--traj-units)"
+        raise InputError(
+            f"the trajectory moves {step:.3g} a sample, too far for cycles; if it is in 1/m, give "
+            "field_of_view (--fov), and otherwise trajectory_units (--traj-units)"
         )
-        scan = replace(scan, warnings=(*scan.warnings, warning))
     return scan, units
 
 
@@ -115,7 +140,7 @@ def with_matrix(scan: Scan, points: np.ndarray, units: str) -> Scan:
     # A subspace draws on the samples of all the frames.
     _check_sampled(shape, math.prod(points.shape[-3 if scan.basis is None else 0 : -1]))
     guess = f"matrix of {dimensions(shape)} derived from the trajectory (--shape)"
-    return _with_guess(replace(scan, image_shape=shape), guess)
+    return with_guess(replace(scan, image_shape=shape), guess)
 
 
 def in_cycles(scan: Scan, units: str) -> Scan:
@@ -130,8 +155,12 @@ def in_cycles(scan: Scan, units: str) -> Scan:
             f"a matrix of {dimensions(shape)} is beyond the limit for non-Cartesian data; "
             "pass a smaller shape (--shape)"
         )
+    frames = len(scan.kspace) if scan.axes[0] == "frame" else 1
+    _check_sampled(shape, frames * math.prod(scan.kspace.shape[-2:]))
     if (reach(trajectory) > furthest_reach(shape)).any():
-        remedy = "a larger shape (--shape)" if units == "cycles" else "other units"
+        remedy = (
+            "a larger shape (--shape), or for 1/m --fov" if units == "cycles" else "other units"
+        )
         raise InputError(
             f"the trajectory reaches {peak:.4g} ({units}), past the edge "
             f"of a {dimensions(shape)} matrix; check trajectory_units (--traj-units), "
@@ -142,15 +171,12 @@ def in_cycles(scan: Scan, units: str) -> Scan:
     return replace(scan, trajectory=np.clip(trajectory, -edge, edge) if is_rounding else trajectory)
 
 
-def _with_guess(scan: Scan, guess: str) -> Scan:
-    return replace(scan, notes=(*scan.notes, guess), guesses=(*scan.guesses, guess))
-
-
 def _check_sampled(shape: tuple[int, ...], samples: int) -> None:
     if math.prod(shape) > MOST_PIXELS_A_SAMPLE * samples:
         raise InputError(
-            f"the trajectory implies a matrix of {dimensions(shape)}, far more than its {samples} "
-            "samples can fill; check trajectory_units (--traj-units), and pass shape (--shape)"
+            f"a matrix of {dimensions(shape)} is far more than {samples} samples can fill, past "
+            f"the limit of {MOST_PIXELS_A_SAMPLE} pixels each; check trajectory_units "
+            "(--traj-units), and pass a smaller shape (--shape)"
         )
 
 
@@ -200,7 +226,8 @@ def _nyquist_matrix(normalized: np.ndarray) -> tuple[int, ...]:
     """The largest field of view that the spacing of the samples, or of spiral turns, supports."""
     shots = normalized.reshape(-1, *normalized.shape[-3:])[0]
     steps = np.linalg.norm(np.diff(shots, axis=1), axis=-1)
-    side = 1 / np.median(steps[steps > 0]) if steps.any() else 0.0
+    # Not the median, since a spiral of variable density spends most of its samples going slowly.
+    side = 1 / np.quantile(steps[steps > 0], 0.9) if steps.any() else 0.0
     if side < 8:
         raise InputError(
             "the matrix cannot be derived from this trajectory; "
@@ -211,7 +238,8 @@ def _nyquist_matrix(normalized: np.ndarray) -> tuple[int, ...]:
         turning = np.angle(plane[:, 1:] * plane[:, :-1].conj())
         turning[np.abs(turning) > 1] = 0  # a spoke that crosses the centre does not turn
         turns = np.abs(turning.sum(axis=1)).sum() / (2 * np.pi)
-        side = max(side, turns / np.abs(plane).max())
+        filled = math.sqrt(SPIRAL_PIXELS_A_SAMPLE * plane.size)
+        side = max(side, min(turns / np.abs(plane).max(), filled))
     return _even_matrix(np.full(shots.shape[-1], side / SLACK))
 
 

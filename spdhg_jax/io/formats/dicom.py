@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spdhg_jax import __version__
+from spdhg_jax._core.scan import Scan
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.atomic import atomic_write
 from spdhg_jax.io.formats.contract import Format, Output
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
     from pydicom import Dataset
 
 WHITE = 2**15 - 1  # some readers take every 16-bit pixel as signed
+WINDOW_QUANTILE = 0.999  # so that a few bright pixels do not darken the rest
+LONGEST_TEXT = 64  # bytes
 MOST_BYTES = 2**32 - 2  # of one element
 DERIVED = ["DERIVED", "PRIMARY", "OTHER", "NONE"]
 # The standard wants these present, and lets them be empty.
@@ -53,22 +56,74 @@ def write(path: Path, output: Output) -> None:
     frames, *_, rows, columns = magnitude.shape
     if 2 * magnitude.size > MOST_BYTES:
         raise InputError("the image is beyond the 4 GiB that DICOM holds; write .nii.gz or .npy")
-    slope = _decimal(magnitude.max() / WHITE or 1)
-    pixels = np.rint(magnitude / float(slope)).astype("<u2").reshape(-1, rows, columns)
-    rescale = {"RescaleSlope": slope, "RescaleIntercept": 0, "RescaleType": "US"}
+    slope = float(magnitude.max()) / WHITE or 1.0
+    pixels = np.rint(magnitude / slope).astype("<u2").reshape(-1, rows, columns)
+    # Viewers keep rescaled values as whole numbers, so the true scale is a real-world mapping.
+    rescale = {"RescaleSlope": 1, "RescaleIntercept": 0, "RescaleType": "US"}
+    window, mapping = _window(pixels), {"RealWorldValueMappingSequence": _mapping(slope)}
 
     if scan.geometry is None or scan.geometry.slice_affines is None:
-        kind, own = uid.MultiFrameGrayscaleWordSecondaryCaptureImageStorage, rescale
-        own = own | _secondary_capture(output, len(pixels))
+        kind = uid.MultiFrameGrayscaleWordSecondaryCaptureImageStorage
+        own = _secondary_capture(output, len(pixels)) | rescale | window | mapping | _timing(scan)
     elif len(pixels) == 1:
-        kind, own = uid.MRImageStorage, rescale | _single_slice(output)
+        kind = uid.MRImageStorage
+        own = _single_slice(output) | rescale | window | mapping | _timing(scan)
     else:
-        kind, own = uid.EnhancedMRImageStorage, _enhanced(output, frames, rescale)
+        shared = mapping | {
+            "PixelValueTransformationSequence": _sequence(**rescale),
+            "FrameVOILUTSequence": _sequence(**window),
+        }
+        kind, own = uid.EnhancedMRImageStorage, _enhanced(output, frames, shared)
+    own["SeriesDescription"] = _description(scan)
     dataset = _dataset()
     dataset.set_pixel_data(pixels[0] if len(pixels) == 1 else pixels, "MONOCHROME2", 16)
     dataset.update(_dataset(**_identity(kind) | own))  # afterwards, or one frame loses its count
     with atomic_write(path) as file:
         dataset.save_as(file, enforce_file_format=True)
+
+
+def _window(pixels: np.ndarray) -> dict[str, Any]:
+    width = int(np.quantile(pixels, WINDOW_QUANTILE)) or WHITE
+    return {"WindowCenter": _decimal((width + 1) / 2), "WindowWidth": width + 1}
+
+
+def _mapping(slope: float) -> list["Dataset"]:
+    units = _sequence(CodeValue="1", CodingSchemeDesignator="UCUM", CodeMeaning="no units")
+    (mapping,) = _sequence(
+        RealWorldValueSlope=slope,
+        RealWorldValueIntercept=0.0,
+        LUTExplanation="Magnitude in the units of the raw data",
+        LUTLabel="MAGNITUDE",
+        MeasurementUnitsCodeSequence=units,
+    )
+    mapping.add_new("RealWorldValueFirstValueMapped", "US", 0)
+    mapping.add_new("RealWorldValueLastValueMapped", "US", WHITE)
+    return [mapping]
+
+
+def _description(scan: Scan) -> str:
+    """A backslash would split it into two values."""
+    text = "".join(c for c in scan.acquisition.description if c.isprintable() and c != "\\")
+    return text.encode()[:LONGEST_TEXT].decode(errors="ignore") or "SPDHG reconstruction"
+
+
+def _timing(scan: Scan) -> dict[str, str]:
+    """The times that hold for all the frames."""
+    echo_times = set(_echo_times(scan))
+    times = {
+        "RepetitionTime": scan.acquisition.repetition_time,
+        "EchoTime": echo_times.pop() if len(echo_times) == 1 else 0,
+    }
+    return {name: _decimal(time) for name, time in times.items() if time > 0}
+
+
+def _echo_times(scan: Scan) -> list[float]:
+    """That of each frame, or none if the header's do not match the frames."""
+    times, counters = scan.acquisition.echo_times, dict(scan.frame_counters)
+    if scan.basis is not None or len(times) != counters.get("contrast", 1) or min(times) <= 0:
+        return []
+    frames = (dict(zip(counters, index, strict=True)) for index in np.ndindex(*counters.values()))
+    return [times[frame.get("contrast", 0)] for frame in frames]
 
 
 def _identity(kind: str) -> dict[str, Any]:
@@ -83,7 +138,7 @@ def _identity(kind: str) -> dict[str, Any]:
         "ImageType": ["DERIVED", "SECONDARY", "OTHER"],
         "SeriesNumber": 1,
         "InstanceNumber": 1,
-        "SeriesDescription": "SPDHG reconstruction",
+        "SpecificCharacterSet": "ISO_IR 192",
         "Manufacturer": "spdhg_jax",
         "SoftwareVersions": __version__,
         "BurnedInAnnotation": "NO",
@@ -125,7 +180,7 @@ def _single_slice(output: Output) -> dict[str, Any]:
     )
 
 
-def _enhanced(output: Output, frames: int, rescale: dict[str, Any]) -> dict[str, Any]:
+def _enhanced(output: Output, frames: int, shared: dict[str, Any]) -> dict[str, Any]:
     """The slices vary fastest, and the frames are temporal positions."""
     planes, organisation = _planes(output), {"DimensionOrganizationUID": _new_uid()}
     description = {
@@ -150,6 +205,11 @@ def _enhanced(output: Output, frames: int, rescale: dict[str, Any]) -> dict[str,
         for frame in range(1, frames + 1)
         for place, (orientation, position) in enumerate(planes, 1)
     ]
+    if echo_times := _echo_times(output.scan):
+        for place, groups in enumerate(each):
+            groups.MREchoSequence = _sequence(EffectiveEchoTime=echo_times[place // len(planes)])
+    if time := _timing(output.scan).get("RepetitionTime"):
+        shared = shared | {"MRTimingAndRelatedParametersSequence": _sequence(RepetitionTime=time)}
     return description | {
         "ImageType": DERIVED,
         "FrameOfReferenceUID": _new_uid(),
@@ -171,7 +231,7 @@ def _enhanced(output: Output, frames: int, rescale: dict[str, Any]) -> dict[str,
         ],
         "SharedFunctionalGroupsSequence": _sequence(
             PixelMeasuresSequence=_sequence(**_measures(output)),
-            PixelValueTransformationSequence=_sequence(**rescale),
+            **shared,
             MRImageFrameTypeSequence=_sequence(FrameType=DERIVED, **description),
             FrameAnatomySequence=_sequence(FrameLaterality="U", AnatomicRegionSequence=body),
         ),

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spdhg_jax._core.centred import remove_oversampling
-from spdhg_jax._core.scan import Geometry, Scan, sampled_anywhere
+from spdhg_jax._core.scan import Acquisition, Geometry, Scan, sampled_anywhere
 from spdhg_jax._core.text import dimensions
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.axes import infer_cartesian_axes
@@ -30,15 +30,19 @@ def recognise(source: Source) -> bool:
         return False
     with hdf5.open_file(source.path) as file:
         kspace = hdf5.datasets(file).get("kspace")
+        if kspace is not None and _other_layout(file):
+            return True
         is_complex = kspace is not None and kspace.dtype.kind in "cV"
         return is_complex and file["kspace"].ndim in ((3, 4) if _is_marked(file) else (4,))
 
 
 def read(source: Source, options: Options) -> Scan | None:
-    if options.axes or options.trajectory or options.domain != "kspace":
+    if options.axes or options.trajectory or options.domain not in (None, "kspace"):
         return None
     with hdf5.open_file(source.path) as file:
         stored, warnings = file["kspace"], []
+        if layout := _other_layout(file):
+            raise InputError(f"this is {layout} and save that as an array")
         hdf5.check_dataset(stored)
         if not _is_marked(file):
             if stored.shape[1] > min(stored.shape[2:]) or _is_volume(stored):
@@ -48,7 +52,10 @@ def read(source: Source, options: Options) -> Scan | None:
                 "by its name alone; if that is wrong, pass axes (--axes)"
             )
         input_axes = AXES if stored.ndim == 4 else ("slice", "y", "x")
-        geometry = _geometry(file, stored.shape[-2:], options) if "ismrmrd_header" in file else None
+        geometry, acquisition = None, Acquisition()
+        if "ismrmrd_header" in file:
+            header = Header.parse(hdf5.load(file["ismrmrd_header"]))
+            geometry, acquisition = _geometry(file, header, stored.shape[-2:]), header.acquisition()
         grid = geometry.interpolated if geometry else stored.shape[-2:]
         lines = (hdf5.load(file["mask"]).squeeze() if "mask" in file else np.ones(())) != 0
         if lines.shape not in (stored.shape[axis:] for axis in range(1, stored.ndim + 1)):
@@ -76,9 +83,27 @@ def read(source: Source, options: Options) -> Scan | None:
         format=FORMAT.name,
         input_axes=input_axes,
         geometry=geometry,
+        acquisition=acquisition,
     )
     check_own_grid(scan, options)
     return scan
+
+
+def _other_layout(file: "h5py.File") -> str | None:
+    """The name of one that is not read, and the steps that its k-space lacks."""
+    if file["kspace"].ndim != 5:
+        return None
+    if "temptv" in file or (file["kspace"].shape[:3] == (2, 288, 640)):
+        return (
+            "a fastMRI breast scan, whose trajectory is not stored; join its real and imaginary "
+            "parts, make its golden-angle spokes for --traj, transform it along the partitions,"
+        )
+    if "calibration_data" in file:
+        return (
+            "a fastMRI prostate scan, whose averages sample different lines with different "
+            "phases; combine them, or for diffusion correct the echo-planar readouts,"
+        )
+    return None
 
 
 def _is_marked(file: "h5py.File") -> bool:
@@ -92,9 +117,9 @@ def _is_volume(stored: "h5py.Dataset") -> bool:
     return False
 
 
-def _geometry(file: "h5py.File", stored: tuple[int, ...], options: Options) -> Geometry:
+def _geometry(file: "h5py.File", header: Header, stored: tuple[int, ...]) -> Geometry:
     """fastMRI's reference images are crops from (N − n) // 2, so the voxels stay as encoded."""
-    encoding = Header.parse(hdf5.load(file["ismrmrd_header"])).encoding()
+    encoding = header.encoding()
     space = encoding.reconstructed
     _, phase, readout = encoding.encoded.field_of_view
     sides = (space.field_of_view[0] / space.matrix[0], readout / stored[0], phase / stored[1])

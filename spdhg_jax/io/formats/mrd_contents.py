@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spdhg_jax._core.scan import Scan
+from spdhg_jax._core.scan import Acquisition, Scan
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.options import Options
 from spdhg_jax.io.scanner.assembly import assemble
@@ -99,6 +99,15 @@ class Header:
         limits = f"{_encoding_path(number)}/encodingLimits/kspace_encoding_step_"
         return [int(self.number(f"{limits}{step}/center")) for step in (2, 1)]
 
+    def acquisition(self) -> Acquisition:
+        echoes = range(1, len(self.root.findall("sequenceParameters/TE")) + 1)
+        names = (f"measurementInformation/{name}" for name in ("seriesDescription", "protocolName"))
+        return Acquisition(
+            description=next(filter(None, map(self.root.findtext, names)), "").strip(),
+            repetition_time=self.number("sequenceParameters/TR"),
+            echo_times=tuple(self.number(f"sequenceParameters/TE[{echo}]") for echo in echoes),
+        )
+
     def slices(self, number: int) -> int:
         return int(self.number(f"{_encoding_path(number)}/encodingLimits/slice/maximum")) + 1
 
@@ -166,7 +175,8 @@ def scan_of(
     has_trajectory = heads["trajectory_dimensions"][headers["kind"] < Kind.NOISE].any()
     separate = SEPARATE_CALIBRATION.get(header.calibration_mode(space))
     readouts = Readouts(headers, fetch[0], fetch[1] if has_trajectory else None, separate)
-    return assemble(readouts, header.encoding(space), options, remarks, format)
+    scan = assemble(readouts, header.encoding(space), options, remarks, format)
+    return replace(scan, acquisition=header.acquisition())
 
 
 def _flagged(heads: np.ndarray, flags: Iterable[int]) -> np.ndarray:

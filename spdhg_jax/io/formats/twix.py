@@ -5,14 +5,14 @@ import re
 import struct
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntFlag
 from functools import partial
 from typing import BinaryIO
 
 import numpy as np
 
-from spdhg_jax._core.scan import Scan
+from spdhg_jax._core.scan import Acquisition, Scan
 from spdhg_jax._core.text import printable
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.options import Options
@@ -199,7 +199,7 @@ def _cut_short() -> InputError:
     return InputError(f"the file is truncated or corrupt before the scan's end; {COPY_AGAIN}")
 
 
-# The protocol in a Siemens twix header. No text from it is passed on.
+# The protocol in a Siemens twix header. Of its texts, only the protocol's name is passed on.
 
 
 USUAL_OVERSAMPLING = 2
@@ -208,9 +208,12 @@ SEPARATE_CALIBRATION = {2: False, 4: True, 8: True}  # by sPat.ucRefScanMode
 SETTING = re.compile(r"^[ \t]*(\S+)[ \t]*=[ \t]*(\S+)", re.M)
 ANNOTATION = re.compile(r'<\w+>\s*("[^"]*"|\{[^}]*\}|[^\s{}]+)')  # such as <Precision> 6
 EPI_SEQUENCE = re.compile(r"(?<![a-z])(ep[23]d|ep_seg|epi|resolve)(?![a-z])", re.I)
+XA_VERSION = re.compile(r'"SoftwareVersions">\s*\{[^{}]*\bXA\d')
+MOST_ECHOES = 128
 # Microseconds between samples of noise, which no header states. These are siemens_to_ismrmrd's.
 ADJUSTMENT_DWELL = {"AdjCoilSens": 5.0, "AdjQuietCoilSens": 4.0}
 VB_NOISE_READOUT, VD_NOISE_READOUT = 1e6 / 130, 7680
+XA_NOISE_DWELL = 5.0
 
 
 class Protocol:
@@ -237,7 +240,19 @@ class Protocol:
         """In microseconds, for readouts of noise with so many samples."""
         samples = np.maximum(samples, 1)
         usual = VB_NOISE_READOUT / samples if is_vb else 10 * VD_NOISE_READOUT // samples / 10
+        if any(XA_VERSION.search(text) for text in self._derived):
+            usual = np.full(usual.shape, XA_NOISE_DWELL)
         return np.broadcast_to(ADJUSTMENT_DWELL.get(self.name("tProtocolName"), usual), usual.shape)
+
+    def acquisition(self) -> Acquisition:
+        """The protocol's times are in microseconds."""
+        echoes = range(min(max(int(self.setting("lContrasts")), 1), MOST_ECHOES))
+        found = re.search(r"^\s*tProtocolName\s*=(.*)", self._text, re.M)
+        return Acquisition(
+            description=found[1].strip('" \t\r') if found else "",
+            repetition_time=self.setting("alTR[0]") / 1000,
+            echo_times=tuple(self.setting(f"alTE[{echo}]") / 1000 for echo in echoes),
+        )
 
     def derived(self, name: str) -> float:
         """It is zero if it is absent or empty."""
@@ -342,7 +357,8 @@ def read(source: Source, options: Options) -> Scan:
         headers["position"] += protocol.table_position
         samples = partial(chosen.samples, blocks)
         readouts = Readouts(headers, samples, None, protocol.separate_calibration)
-        return assemble(readouts, protocol.encoding(), options, remarks, FORMAT.name)
+        scan = assemble(readouts, protocol.encoding(), options, remarks, FORMAT.name)
+        return replace(scan, acquisition=protocol.acquisition())
 
 
 def _with_adjustment_noise(

@@ -12,6 +12,7 @@ from spdhg_jax.io.arrays.layout import check_values
 from spdhg_jax.io.arrays.options import Options, check_cartesian, check_own_layout, cut_into_frames
 from spdhg_jax.io.guards import COPY_AGAIN
 from spdhg_jax.io.scanner import counters, unlabelled
+from spdhg_jax.io.scanner.averages import align_averages
 from spdhg_jax.io.scanner.cartesian import cartesian_scan
 from spdhg_jax.io.scanner.counters import frames_of
 from spdhg_jax.io.scanner.encoding import Encoding, affine, slice_order
@@ -31,6 +32,8 @@ from spdhg_jax.io.scanner.readouts import (
 
 # Frames may differ by this much, as motion correction makes them, and still share an orientation.
 LARGEST_DRIFT, LARGEST_TURN = 5, 0.1  # mm, radians
+# Over a stretch of samples, noise has this many times its median power once in millions.
+STRETCH, LOUD = 16, 3
 
 
 def assemble(
@@ -43,11 +46,12 @@ def assemble(
         raise InputError("there are no imaging readouts; pass the scan itself, not its adjustments")
     coils = int(np.bincount(headers["coils"][is_imaging]).argmax())
     is_usable = (headers["coils"] == coils) & (kept_lengths(headers) > 0)
+    is_usable[_trailing(headers, np.flatnonzero(is_imaging & is_usable))] = False
     noise = headers[is_usable & (headers["kind"] == Kind.NOISE)]
     lines = headers[is_usable & (headers["kind"] < Kind.NOISE)]
     if left_out := len(headers) - len(noise) - len(lines):
         remarks.notes.append(
-            f"{counted(left_out, 'readout')} left out (not imaging, or with another coil count)"
+            f"{counted(left_out, 'readout')} left out (not imaging, or of another size)"
         )
 
     encoding = _settle_trajectory(readouts, lines, encoding, options, remarks)
@@ -69,6 +73,8 @@ def assemble(
         encoding = reconciled(readouts, imaging, encoding, options.sides, remarks)
         _name_disorder(unlabelled.alternation(readouts, imaging), options, remarks)
         unlabelled.turn_echoes(readouts, imaging, remarks)
+    align_averages(readouts, imaging, remarks, is_on_grid=encoding.cartesian)
+    align_averages(readouts, calibration, Remarks(), is_on_grid=encoding.cartesian)
     calibration = _sort_images(imaging, calibration, remarks)
 
     if encoding.cartesian:
@@ -80,7 +86,7 @@ def assemble(
         remarks.warnings += shot_doubts(scan)
     scan = replace(
         scan,
-        noise=_noise(readouts, noise, imaging["dwell"][0]),
+        noise=_noise(readouts, noise, imaging["dwell"][0], remarks),
         geometry=scan.geometry and _in_the_patient(scan.geometry, imaging, remarks),
         frames=frames_of(imaging, remarks),
         notes=(*remarks.notes, *scan.notes),
@@ -93,6 +99,18 @@ def assemble(
     if options.spokes_per_frame is None:
         return scan
     return cut_into_frames(scan, options.spokes_per_frame, imaging["time"][imaging["slice"] == 0])
+
+
+def _trailing(headers: np.ndarray, imaging: np.ndarray) -> np.ndarray:
+    """Those at the file's end that have another length than the rest, and make no image."""
+    lengths = headers["samples"][imaging]
+    is_usual = lengths == np.bincount(lengths).argmax()
+    end = np.flatnonzero(is_usual)[-1] + 1
+    trailing = imaging[end:][~np.isin(lengths[end:], lengths[:end])]
+    usual_lines, own_lines = (
+        len(np.unique(headers["line"][of], axis=0)) for of in (imaging[is_usual], trailing)
+    )
+    return trailing if 2 * own_lines < usual_lines or len(trailing) == 1 else trailing[:0]
 
 
 def _settle_trajectory(
@@ -175,16 +193,40 @@ def _is_echo_planar(imaging: np.ndarray, headers: np.ndarray) -> bool:
     return bool(alternates and (headers["kind"] == Kind.PHASE_CORRECTION).any())
 
 
-def _noise(readouts: Readouts, headers: np.ndarray, imaging_dwell: float) -> np.ndarray | None:
+def _noise(
+    readouts: Readouts, headers: np.ndarray, imaging_dwell: float, remarks: Remarks
+) -> np.ndarray | None:
     """The noise as it would be at the imaging bandwidth: its variance goes as 1 / dwell time."""
     if not len(headers):
         return None
     ratios = headers["dwell"] / imaging_dwell
     gains = np.sqrt(np.where(np.isfinite(ratios) & (ratios > 0), ratios, 1)).tolist()
-    noise = np.hstack([g * s for g, s in zip(gains, readouts.kept_samples(headers), strict=True)])
+    rows = [g * s for g, s in zip(gains, readouts.kept_samples(headers), strict=True)]
+    noise = np.hstack(rows)
     if not np.isfinite(noise).all():
         raise InputError(f"there are NaN or infinite values in the noise scan; {COPY_AGAIN}")
-    return noise if noise.any() else None
+    if not noise.any():
+        return None
+    is_loud = _has_signal(noise)
+    readout = np.repeat(np.arange(len(rows)), [row.shape[1] for row in rows])
+    caught = np.unique(readout[is_loud])
+    if len(caught):
+        remarks.guess(
+            f"signal in {counted(len(caught), 'noise readout')} is left out (--no-whiten)"
+        )
+    # Weaker signal may lie beside the loud part, so whole readouts go if others are left.
+    return noise[:, ~np.isin(readout, caught) if len(caught) < len(rows) else ~is_loud]
+
+
+def _has_signal(noise: np.ndarray) -> np.ndarray:
+    """For each sample of `(coil, sample)`, whether its stretch is far louder than is usual."""
+    power = np.abs(noise.astype(complex)) ** 2
+    usual = np.median(power, axis=1, keepdims=True)
+    relative = np.mean(power / np.where(usual > 0, usual, np.inf), axis=0)
+    count = max(len(relative) // STRETCH, 1)
+    stretch = np.minimum(np.arange(len(relative)) // STRETCH, count - 1)
+    levels = np.bincount(stretch, relative) / np.bincount(stretch)
+    return (levels > LOUD * np.median(levels))[stretch]
 
 
 def _without_single_stack_axes(scan: Scan) -> Scan:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from spdhg_jax._core.centred import remove_oversampling
-from spdhg_jax._core.scan import SPACE, STACK, Scan, of_slice, region_shape
+from spdhg_jax._core.scan import SPACE, STACK, Scan
 from spdhg_jax._core.text import counted
 from spdhg_jax.io.arrays.layout import check_values
 from spdhg_jax.io.guards import check_size
@@ -13,7 +13,6 @@ from spdhg_jax.io.scanner.readouts import Kind, Readouts, Remarks, by_image, off
 from spdhg_jax.io.spool import stacked
 
 SAMPLE_BYTES = 8
-SMALLEST_CALIBRATION = 8  # lines; with fewer, a frame borrows from the others
 FEWEST_FOR_MAPS = 6  # lines; coil maps cannot be estimated from fewer
 
 
@@ -49,9 +48,6 @@ def cartesian_scan(
         reference, *_ = _on_grid(readouts, calibration, (1, slices), encoded, grid)
         check_values(reference, "calibration scan")
         notes.append(f"{counted(len(calibration), 'line')} of a separate calibration scan")
-    elif _frames_must_share(mask):
-        reference = stacked((1, slices), lambda index: _mean_of_frames(kspace, mask, index[1]))
-        notes.append("calibration uses the average of the frames")
     return Scan(
         kspace=kspace,
         axes=(*STACK, "coil", *SPACE[-len(grid) :]),
@@ -115,19 +111,3 @@ def _longest_run(lines: np.ndarray) -> int:
     """The most lines that follow each other without a gap."""
     distinct = np.unique(lines)
     return int(np.unique(distinct - np.arange(len(distinct)), return_counts=True)[1].max())
-
-
-def _frames_must_share(mask: np.ndarray) -> bool:
-    """Whether some frame lacks a calibration region that the frames have between them."""
-    for frames in mask.swapaxes(0, 1) if len(mask) > 1 else ():
-        own = min(min(region_shape(frame)) for frame in frames)
-        if own < SMALLEST_CALIBRATION and own < min(region_shape(frames.any(axis=0))):
-            return True
-    return False
-
-
-def _mean_of_frames(kspace: np.ndarray, mask: np.ndarray, place: int) -> np.ndarray:
-    total = np.zeros(kspace.shape[2:], kspace.dtype)
-    for frame in range(len(kspace)):
-        total += of_slice(kspace, (frame, place), total.ndim)
-    return total / np.maximum(mask[:, place].sum(axis=0, dtype=np.float32), 1)

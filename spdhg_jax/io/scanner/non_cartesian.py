@@ -18,6 +18,7 @@ from spdhg_jax.io.arrays.trajectory import (
     SLACK,
     aligned,
     as_points,
+    from_metres,
     given_matrix,
     in_cycles,
     reach,
@@ -87,6 +88,10 @@ def non_cartesian_scan(
         points = _stored_points(readouts, imaging, order, encoding.ndim)
     else:
         points = _given_points(options, scan, lines[order])
+    view = options.field_of_view
+    if view is None and options.trajectory_units == "1/m":
+        view = encoding.reconstructed.field_of_view[::-1][: points.shape[-1]]
+    points, given_units = from_metres(points, options.trajectory_units, view)
     points = points[..., ::-1]
     is_stack = points.shape[-1] == 2 and encoding.ndim == 3 and np.ptp(imaging["line"][:, 0]) > 0
     if points.shape[-1] > encoding.ndim:
@@ -96,7 +101,7 @@ def non_cartesian_scan(
         encoding = encoding.with_depth(1)
 
     scan, units = settled_units(
-        scan, points, encoding.reconstructed.matrix[-points.shape[-1] :], options.trajectory_units
+        scan, points, encoding.reconstructed.matrix[-points.shape[-1] :], given_units
     )
     resolution = _resolution(encoding, {1, int(lines.max()) + 1, order.shape[-1]}, remarks)
     points, grid = _on_matrix(points, units, encoding, resolution, options)

@@ -33,6 +33,7 @@ READOUT_HEADER = np.dtype(
         ("discard", int, 2),  # samples to drop from the start and the end, as stored
         ("reversed", bool),
         ("negated", bool),
+        ("phase_offset", float),  # radians, which are taken off its samples
         ("centre_sample", int),  # counted after a reversed readout is turned round
         ("line", int, 2),  # the counters of the partition and the line
         ("centre_line", int, 2),  # those at the centre of k-space
@@ -82,6 +83,8 @@ class Readouts:
 
     def kept_samples(self, headers: np.ndarray) -> Iterator[np.ndarray]:
         for header, samples in zip(headers, self.samples(headers["number"]), strict=True):
+            if header["phase_offset"]:
+                samples = samples * np.complex64(np.exp(-1j * header["phase_offset"]))
             yield _kept(-samples if header["negated"] else samples, header)
 
     def forward_samples(self, headers: np.ndarray) -> Iterator[np.ndarray]:

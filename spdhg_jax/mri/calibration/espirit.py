@@ -7,6 +7,7 @@ small matrix at each pixel, and the maps are its eigenvectors with an eigenvalue
 import functools
 import itertools
 import math
+import operator
 from typing import Any, TypeVar
 
 import jax
@@ -174,6 +175,11 @@ SMALLEST_REGION = 6
 _LARGEST_KERNEL = {2: 6, 3: 4}
 _FINEST_GRID = {2: 64, 3: 32}  # maps are smooth, so they are found on this and interpolated
 INSIDE_EIGENVALUE = 0.8
+# A pixel of the calibration region's image has signal if it is so many times the noise, and so many
+# times the ghosts that fill a real scan's background. The other two are shares of the image's peak.
+_OVER_THE_NOISE, _OVER_THE_GHOSTS = 3, 2
+_STRONGEST_GHOSTS, _LEAKAGE = 6e-3, 2e-3
+PEAK_NEAR_ENOUGH = 4  # samples from the centre; a region there still holds the signal
 _LOPSIDED = 0.6  # a region's short side over its long one
 _POWER_STEPS = 20
 _FEW_COILS = 12  # up to here, optimising a slice's program costs ten times what it saves in a run
@@ -187,8 +193,9 @@ def espirit(
     sets: int = 1,
     mask: AnyArray | None = None,
     noise: float = 0.0,
+    crop: bool = True,
 ) -> Array:
-    """Maps `(coil, *shape)` with unit root-sum-of-squares inside the object, and 0 outside.
+    """Maps `(coil, *shape)` with unit root-sum-of-squares wherever the data show signal.
 
     Args:
         kspace: `(coil, *grid)`, centred, in 2D or 3D. Its fully sampled centre is found from the
@@ -198,6 +205,7 @@ def espirit(
         mask: Where k-space was sampled; by default, where any coil is not zero.
         noise: The deviation of a sample's noise, as `estimate_noise` gives it. It keeps the noise
             of a noisy scan out of the maps.
+        crop: Whether the maps are 0 where there is no signal.
 
     Examples:
         >>> maps = sj.mri.birdcage_maps(4, (24, 20))
@@ -221,7 +229,10 @@ def espirit(
     if mask is None:
         mask = reduced(sampled_anywhere, kspace) if checks.is_concrete(kspace) else np.ones(())
     sampled = np.broadcast_to(np.asarray(mask) != 0, grid)
-    return common_maps(kspace[None], sampled, tuple(shape or grid), sets, noise)
+    if checks.is_concrete(kspace):
+        box = box_around(grid, peak_offset(reduced(magnitude_of, kspace), sampled))
+        kspace, sampled = kspace[:, *box], sampled[box]
+    return common_maps(kspace[None], sampled, tuple(shape or grid), sets, noise, crop=crop)
 
 
 def common_maps(
@@ -232,12 +243,14 @@ def common_maps(
     noise: ArrayLike = 0.0,
     reference: int = -1,
     threshold: float = INSIDE_EIGENVALUE,
+    crop: bool = True,
 ) -> Array:
     """The maps that several images `(image, coil, *grid)` share, such as the echoes of a scan.
 
     Their phase is that of the principal mixture of the coils, in which the `reference` coil has a
     real weight. −1 chooses one.
-    They are zero where their eigenvalue is under the `threshold`.
+    With `crop` they are zero where their eigenvalue is under the `threshold` and the data show no
+    signal.
     """
     grid, box = sampled.shape, calibration_box(sampled)
     centre = checks.finite("kspace", calibration_images[:, :, *box])
@@ -260,6 +273,7 @@ def common_maps(
         centre,
         noise,
         threshold,
+        crop,
         np.int32(reference),
         region,
         kernel,
@@ -282,6 +296,37 @@ def calibration_box(sampled: np.ndarray, least: int = SMALLEST_REGION) -> tuple[
     return box
 
 
+def magnitude_of(kspace: Values) -> Values:
+    """Summed over the coils."""
+    return functools.reduce(operator.add, map(abs, kspace))
+
+
+def peak_offset(magnitude: np.ndarray, sampled: np.ndarray) -> tuple[int, ...]:
+    """How far to move the calibration region towards the peak of k-space.
+
+    A ramp in the image's phase moves the peak, and changes no map. The region moves only as far as
+    k-space stays fully sampled.
+    """
+    box, offsets = calibration_region(sampled), []
+    for axis, (before, after) in enumerate(margins(box, sampled.shape)):
+        # A sum of magnitudes, in which a spike counts for little.
+        profile = np.moveaxis(magnitude[box], axis, 0).sum(tuple(range(1, sampled.ndim)))
+        peak = int(profile.argmax()) - before if profile.size else 0
+        room = max(before - LARGEST_REGION // 2, 0), max(after - LARGEST_REGION // 2, 0)
+        offsets.append(min(max(peak, -room[0]), room[1]) if abs(peak) > PEAK_NEAR_ENOUGH else 0)
+    return tuple(offsets)
+
+
+def box_around(grid: Sizes, offset: tuple[int, ...]) -> tuple[slice, ...]:
+    """The middle of k-space, whose centre is so far from the grid's. Any region lies within it."""
+    box = []
+    for n, shift in zip(grid, offset, strict=True):
+        centre = n // 2 + shift
+        before = min(LARGEST_REGION, centre, n - centre)
+        box.append(slice(centre - before, min(centre + before + 1, n)))
+    return tuple(box)
+
+
 def margins(box: tuple[slice, ...], grid: Sizes) -> list[tuple[int, int]]:
     """Along each axis, how many of the box's samples lie before the centre, and how many after."""
     return [
@@ -298,6 +343,7 @@ def _espirit(
     centre: Array,
     noise: Array,
     threshold: Array,
+    crop: Array,
     reference: Array,
     region: Sizes,
     kernel: Sizes,
@@ -319,9 +365,15 @@ def _espirit(
     waves = _waves(grid[0], spectrum.shape[2], centre.dtype)
     coarse, eigenvalues = map_over(maps_of_slab, waves, coils**2 * math.prod(grid[1:]))
 
-    inside = resample(jnp.moveaxis(eigenvalues, 0, 1), shape) > threshold
-    inside = inside.at[0].set(without_holes(inside[0]))
-    coarse = jnp.moveaxis(coarse, 0, 2)
+    coarse, eigenvalues = jnp.moveaxis(coarse, 0, 2), jnp.moveaxis(eigenvalues, 0, 1)
+
+    # The subspace lacks what is far dimmer than the rest. There, the coil images give the maps.
+    images, is_dim = _dim_signal(centre, region, gain * noise, eigenvalues[0] > threshold)
+    coarse = coarse.at[0].set(jnp.where(is_dim, _directions(images, start[0]), coarse[0]))
+    eigenvalues = eigenvalues.at[0].max(is_dim.astype(eigenvalues.dtype))
+
+    inside = resample(eigenvalues, shape) > threshold
+    inside = inside.at[0].set(without_holes(inside[0]) | ~crop)
     maps = [_unit_maps(coarse[s], inside[s]) for s in range(sets)]
     return jnp.stack(maps) if sets > 1 else maps[0]
 
@@ -329,6 +381,33 @@ def _espirit(
 _STATIC = ("kernel", "grid", "shape", "sets")
 _quick_espirit = program(_espirit, static_argnames=_STATIC)
 _long_espirit = program(_espirit, static_argnames=_STATIC, runs_long=True)
+
+
+def _dim_signal(centre: Array, region: Sizes, noise: Array, inside: Array) -> tuple[Array, Array]:
+    """The coil images of the calibration region; and where, not `inside`, they show signal."""
+    images, variance = centre, noise**2
+    for pixels, side in zip(inside.shape, region, strict=True):
+        waves = _waves(pixels, images.shape[2], centre.dtype)
+        steps = jnp.arange(images.shape[2], dtype=waves.real.dtype) + 1
+        width = jnp.asarray(side + 1, steps.dtype)
+        hann = jnp.where(steps < width, jnp.sin(np.pi * steps / width) ** 2, 0)
+        blackman = hann * (0.36 + 0.64 * hann)
+        images = _contract(images, scale(blackman[None], waves), (2, 1))
+        variance *= jnp.sum(blackman**2)
+    magnitude = jnp.sqrt(abs_squared(images).sum((0, 1)))
+
+    peak, tiny = magnitude.max(), jnp.finfo(magnitude.dtype).tiny
+    background = jnp.exp(jnp.mean(jnp.log(magnitude + tiny), where=~inside))
+    ghosts = _OVER_THE_GHOSTS * jnp.minimum(background, _STRONGEST_GHOSTS * peak)
+    of_noise = _OVER_THE_NOISE * jnp.sqrt(math.prod(centre.shape[:2]) * variance)
+    least = jnp.hypot(jnp.maximum(ghosts, of_noise), _LEAKAGE * peak)
+    return images[0], ~inside & (magnitude > least)
+
+
+def _directions(images: Array, start: Array) -> Array:
+    """Unit vectors `(coil, *pixels)`, with the phase that the eigenvectors have."""
+    turned = images * _contract(start, images.conj(), (0, 0))[None]
+    return scale(ratio(1, jnp.sqrt(abs_squared(turned).sum(0, keepdims=True))), turned)
 
 
 def _turned(mixtures: Array, reference: Array) -> Array:

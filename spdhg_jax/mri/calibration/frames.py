@@ -10,6 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from spdhg_jax._core.scan import region_shape
+from spdhg_jax.errors import InputError
 
 # Predicts the few samples that a calibration region lacks, as GRAPPA does.
 
@@ -56,11 +57,16 @@ _LOOKS = 3  # of the frames' principal components; later ones are too faint to c
 _AMPLE_SIDE = 16  # a larger region gives little better maps
 _LEAST_SIDE = 6
 # Neighbouring frames of a beating heart differ by a tenth, and echoes whose phase turns by half.
-_LARGEST_CHANGE = 0.25
+_HARMLESS_CHANGE, _LARGEST_CHANGE = 0.15, 0.25
+_STRONGEST_SHARE = 0.02
 
 
 def are_alike(centres: np.ndarray, sampled: np.ndarray) -> bool:
-    """Whether each sample is close to the one before it at the same position in k-space."""
+    return _change(centres, sampled) <= _LARGEST_CHANGE
+
+
+def _change(centres: np.ndarray, sampled: np.ndarray) -> float:
+    """The relative difference of each sample from the one before it at the same position."""
     latest, is_known = np.zeros_like(centres[0]), np.zeros_like(sampled[0])
     change = size = 0.0
     for frame, mask in zip(centres / (np.abs(centres).max() or 1), sampled, strict=True):
@@ -68,7 +74,31 @@ def are_alike(centres: np.ndarray, sampled: np.ndarray) -> bool:
         change += np.linalg.norm(new - old) ** 2
         size += (np.linalg.norm(new) ** 2 + np.linalg.norm(old) ** 2) / 2
         latest, is_known = np.where(mask, frame, latest), is_known | mask
-    return bool(change <= _LARGEST_CHANGE**2 * size)
+    return math.sqrt(change / size) if size else 0.0
+
+
+def _steadiest(centres: np.ndarray, sampled: np.ndarray) -> slice:
+    """The frames to average. Interleaved lines of unlike frames would give the maps ghosts."""
+    side = min(*region_shape(np.asarray(sampled.any(0))), _AMPLE_SIDE)
+    unions = np.logical_or.accumulate(sampled)
+    turn = next(n for n, union in enumerate(unions, 1) if min(region_shape(union)) >= side)
+
+    # The strongest samples alone, in which noise does not pass for a change.
+    strength = np.abs(centres).max((0, 1))
+    strongest = strength >= np.quantile(strength, 1 - _STRONGEST_SHARE)
+    centres, sampled = centres[:, :, strongest], sampled[:, strongest]
+    # In two turns each position is seen twice, and so shows its change.
+    runs = [slice(start, start + 2 * turn) for start in range(len(centres) - 2 * turn + 1)]
+    changes = [_change(centres[run], sampled[run]) for run in runs]
+    of_all = _change(centres, sampled)
+    if min([of_all, *changes]) > _LARGEST_CHANGE:
+        raise InputError(
+            "no calibration region: the frames fill the centre of k-space only together, and "
+            "their contrast or phase changes too much to average them; pass maps (--maps FILE)"
+        )
+    if of_all <= _HARMLESS_CHANGE or min(changes, default=of_all) >= of_all:
+        return slice(None)
+    return runs[int(np.argmin(changes))]
 
 
 def shared_centre(
@@ -84,6 +114,9 @@ def shared_centre(
     suffices = side >= _AMPLE_SIDE or region_shape(common) == region_shape(union)
     if side >= _LEAST_SIDE and (suffices or not are_alike(centres, sampled)):
         return principal_images(centres * common), common
+    if weights is None and min(region_shape(union)):
+        run = _steadiest(centres, sampled)
+        centres, sampled = centres[run], sampled[run]
     average, known = filled(*averaged(centres, sampled, weights))
     return average[None], known
 

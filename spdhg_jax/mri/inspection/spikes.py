@@ -8,7 +8,9 @@ import functools
 
 import numpy as np
 
+from spdhg_jax._core.scan import calibration_region
 from spdhg_jax._core.vectors import AnyArray
+from spdhg_jax.mri.calibration.espirit import patches_of, principal_coils
 from spdhg_jax.mri.inspection.samples import ImageSamples, as_index, box_places
 
 _PLACES = 2048  # from which the coils' covariance is taken
@@ -27,6 +29,8 @@ _INWARDS = 0.6  # unless they are nearer to the centre than this share of its di
 _MAJORITY = 0.6
 _ROUNDING = 1e-8  # of the power near the centre; zero padding holds less, and is no measurement
 _CENTRE = 3.0  # in cycles; the peak of k-space lies within it
+_REGION, _SMALLEST_REGION, _COILS = {2: 24, 3: 14}, 10, 4
+_WEAK_SHARE, _EXPLAINED = 0.7, 0.8
 
 
 def find_spikes(
@@ -54,7 +58,48 @@ def find_spikes(
     for index, places in bursts.items():
         peers = (radii > _INWARDS * radii[index]) & (heights > heights[index] / _PEER)
         spikes[places] = np.mean(is_spike[peers]) >= _MAJORITY
+    if trajectory is None and (place := _central_spike(samples, spikes)) is not None:
+        spikes[place] = True
     return spikes
+
+
+def _central_spike(samples: ImageSamples, known: np.ndarray) -> tuple[int, ...] | None:
+    """Near the peak of k-space a spike need not stand out, but it breaks the coils' redundancy.
+
+    The weaker patches of the calibration region show that redundancy. In the stronger ones, a
+    spike is the one sample that accounts for nearly all that departs from it.
+    """
+    box = calibration_region(samples.mask, _REGION[samples.mask.ndim])
+    centre = samples.kspace[:, *box].astype(complex)
+    if len(centre) < 2 or min(centre.shape[1:]) < _SMALLEST_REGION or known[box].any():
+        return None
+    centre /= np.abs(centre).max() or 1
+    centre = np.tensordot(principal_coils(centre[None])[:, :_COILS].conj(), centre, (0, 0))
+    coils, kernel = len(centre), (3,) * (centre.ndim - 1)
+    patches = patches_of(centre[None], kernel)[0]
+    rows = patches.reshape(-1, coils * 3 ** len(kernel))
+    lengths = np.linalg.norm(rows, axis=1)
+    is_weak = lengths <= np.quantile(lengths, _WEAK_SHARE)
+    covariance = rows[is_weak].T @ rows[is_weak].conj()
+    if not covariance.any():
+        return None
+    precision = np.linalg.inv(covariance + 1e-6 * covariance.max().real * np.eye(len(covariance)))
+    pulls = rows @ precision.T
+    departure = np.vdot(rows[~is_weak], pulls[~is_weak]).real
+
+    # The least-squares change to one sample, over all the patches that hold it.
+    pulls, inner = pulls.reshape(patches.shape), np.array(patches.shape[: len(kernel)]) - 2
+    pull = sum(
+        pulls[*(slice(2 - o, 2 - o + n) for o, n in zip(offset, inner, strict=True)), :, *offset]
+        for offset in np.ndindex(kernel)
+    )
+    stiffness = np.einsum("ckdk->cd", precision.reshape(coils, -1, coils, len(precision) // coils))
+    explained = np.sum(pull.conj() * (pull @ np.linalg.inv(stiffness).T), axis=-1).real
+    best = np.unravel_index(explained.argmax(), explained.shape)
+    place = tuple(int(side.start + 2 + i) for side, i in zip(box, best, strict=True))
+    is_centre = place == tuple(n // 2 for n in samples.mask.shape)
+    print("share",explained.max()/departure,place) if __import__("os").environ.get("DBG") else 0
+    return place if explained.max() > _EXPLAINED * departure and not is_centre else None
 
 
 def _echo_centre(samples: ImageSamples) -> np.ndarray:

@@ -1,6 +1,8 @@
 """What the straight readouts of a trajectory show: gradient delays, and the object's width."""
 
 import itertools
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -99,14 +101,20 @@ _VIRTUAL_COILS = 4  # the others add little but time
 _GAUSS_NEWTON_STEPS, _NUDGE, _SETTLED = 8, 1e-3, 3e-3
 _FEWEST_SPOKES = {2: 8, 3: 32}
 _LEAST_DELAY = 0.05  # samples; less does not show in an image
+_DENSE_CENTRE, _COARSE_SIDE = 3.0, 11  # cycles of a spiral, and the pixels that they resolve
+_FEWEST_NEAR_THE_CENTRE, _MOST_SAMPLES, _IMAGE_RIDGE = 64, 600, 1e-5
+_JUMP = 4  # times the step before it; a gradient's ramp gives at most 3
 _BETTER = 0.8  # the share of the spokes' disagreement that real delays leave at most
 
 
 def delayed(points: np.ndarray, delays: np.ndarray) -> np.ndarray:
     """Where the samples `(…, sample, axis)` really lie, for delays `(axis, axis)` in samples."""
-    # Backwards, so that padding at the end of a shot does not move its last sample.
     steps = np.diff(points, axis=-2)
-    return points + np.concatenate([steps[..., :1, :], steps], -2) @ delays
+    before = np.concatenate([steps[..., :1, :], steps], -2)
+    after = np.concatenate([steps, steps[..., -1:, :]], -2)
+    # The jump to the padding at the end of a shot must not move its last sample.
+    lengths = [np.linalg.norm(step, axis=-1, keepdims=True) for step in (before, after)]
+    return points + np.where(lengths[1] > _JUMP * lengths[0], before, (before + after) / 2) @ delays
 
 
 def estimate_delays(spokes: Spokes) -> np.ndarray | None:
@@ -115,20 +123,62 @@ def estimate_delays(spokes: Spokes) -> np.ndarray | None:
     crosses = (spokes.middle >= room) & (spokes.middle <= spokes.kspace.shape[-1] - 1 - room)
     if not crosses.all() or len(crosses) < _FEWEST_SPOKES[rank]:
         return None
+    spokes = spokes._replace(kspace=_compressed(spokes.kspace))
+    return _fitted(partial(_disagreement, spokes), rank, _from_the_peaks(spokes, _units(rank)))
+
+
+def estimate_spiral_delays(kspace: np.ndarray, points: np.ndarray) -> np.ndarray | None:
+    """As `estimate_delays`, for curved shots `(coil, shot, sample)` in a plane or a stack of them.
+
+    Near the centre the shots lie so densely that one coarse image must explain them all.
+    """
+    is_moving = readout_axes(points)
+    if is_moving.sum() != 2 or points.shape[1] < _FEWEST_SAMPLES:
+        return None
+    height = np.abs(points[:, 0, ~is_moving]).sum(1)
+    shots = height <= height.min() + _ON_ONE_PLANE
+    kspace, points = kspace[:, shots], points[shots][..., is_moving]
+    is_near = (np.linalg.norm(points, axis=-1) < _DENSE_CENTRE) & kspace.any(0)
+    chosen = np.random.default_rng(0).permutation(np.flatnonzero(is_near))[:_MOST_SAMPLES]
+    if len(chosen) < _FEWEST_NEAR_THE_CENTRE:
+        return None
+    values = _compressed(kspace.reshape(len(kspace), -1)[:, chosen].astype(complex)).T
+    steps = (delayed(points, np.eye(2)) - points).reshape(-1, 2)[chosen]
+    points = points.reshape(-1, 2)[chosen]
+    pixels = (np.arange(_COARSE_SIDE) + 0.5) / _COARSE_SIDE - 0.5
+
+    def disagreement(delays: np.ndarray) -> np.ndarray:
+        rows, columns = np.exp(-2j * np.pi * (points + steps @ delays).T[..., None] * pixels)
+        model = (rows[:, :, None] * columns[:, None]).reshape(len(points), -1)
+        gram = model.conj().T @ model + _IMAGE_RIDGE * len(points) * np.eye(_COARSE_SIDE**2)
+        left = values - model @ np.linalg.solve(gram, model.conj().T @ values)
+        return left.ravel().view(float) / np.linalg.norm(values)
+
+    return _fitted(disagreement, 2, [])
+
+
+def _units(rank: int) -> np.ndarray:
+    """A basis of the symmetric matrices."""
     units = np.zeros((rank * (rank + 1) // 2, rank, rank))
     for unit, (i, j) in zip(units, np.transpose(np.triu_indices(rank)), strict=True):
         unit[i, j] = unit[j, i] = 1
+    return units
 
-    spokes = _compressed(spokes)
+
+def _fitted(
+    disagreement: Callable[[np.ndarray], np.ndarray], rank: int, guesses: list[np.ndarray]
+) -> np.ndarray | None:
+    """The delays that leave the least disagreement, if that is clearly less than none leave."""
 
     def size(delays: np.ndarray) -> float:
-        return float(np.linalg.norm(_disagreement(spokes, delays)))
+        return float(np.linalg.norm(disagreement(delays)))
 
+    units = _units(rank)
     alike = (delay * np.eye(rank) for delay in range(-_LONGEST, _LONGEST + 1))
-    delays = min([*alike, *_from_the_peaks(spokes, units)], key=size)
+    delays = min([*alike, *guesses], key=size)
     for _ in range(_GAUSS_NEWTON_STEPS):
-        here = _disagreement(spokes, delays)
-        slopes = [(_disagreement(spokes, delays + _NUDGE * unit) - here) / _NUDGE for unit in units]
+        here = disagreement(delays)
+        slopes = [(disagreement(delays + _NUDGE * unit) - here) / _NUDGE for unit in units]
         move = np.linalg.lstsq(np.transpose(slopes), -here)[0].clip(-0.5, 0.5)
         delays = delays + np.tensordot(move, units, 1)
         if np.abs(move).max() < _SETTLED:
@@ -137,10 +187,10 @@ def estimate_delays(spokes: Spokes) -> np.ndarray | None:
     return delays if is_real else None
 
 
-def _compressed(spokes: Spokes) -> Spokes:
-    flat = spokes.kspace.reshape(len(spokes.kspace), -1)
+def _compressed(kspace: np.ndarray) -> np.ndarray:
+    flat = kspace.reshape(len(kspace), -1)
     mixtures = np.linalg.eigh(flat @ flat.conj().T)[1][:, -_VIRTUAL_COILS:]
-    return spokes._replace(kspace=np.tensordot(mixtures.conj().T, spokes.kspace, 1))
+    return np.tensordot(mixtures.conj().T, kspace, 1)
 
 
 def _from_the_peaks(spokes: Spokes, units: np.ndarray) -> list[np.ndarray]:

@@ -17,8 +17,12 @@ from spdhg_jax.errors import InputError
 from spdhg_jax.mri.calibration.espirit import (
     LARGEST_REGION,
     SMALLEST_REGION,
+    PEAK_NEAR_ENOUGH,
+    box_around,
     calibration_box,
+    magnitude_of,
     margins,
+    peak_offset,
 )
 from spdhg_jax.mri.calibration.frames import (
     are_alike,
@@ -34,6 +38,7 @@ from spdhg_jax.recon.slices.samples import Index, Samples, slice_name
 _REACH = LARGEST_REGION  # samples to each side, since the region may lie all to one
 _FEWEST_LINES = 4  # from fewer, not even the image and the maps together can be told
 MOST_KEPT = 16  # so that memory does not grow with the stack
+_STRONGEST = 9  # samples, whose median is the peak even if a few are spikes
 _AT_THE_CENTRE = 0.25  # cycles; samples this near agree, whichever way their spoke runs
 
 
@@ -76,7 +81,7 @@ def _centre(scan: Scan, samples: Samples, index: Index) -> Centre:
         calibration_images = _gridded(scan, samples, images)
         return Centre(calibration_images, np.ones(calibration_images.shape[2:], bool))
     source = scan.kspace if scan.calibration is None else scan.calibration
-    box, rank = _middle(scan), len(scan.image_shape)
+    box, rank = box_around(scan.image_shape, _peak(scan, samples, images[0])), len(scan.image_shape)
     masks = np.stack([calibration_mask(scan, i, samples.masks[i])[box] for i in images])
     centres = np.stack([of_slice(source, i, rank + 1)[:, *box] for i in images])
     for k, image in enumerate(images):
@@ -105,7 +110,7 @@ def middles(scan: Scan, samples: Samples, series: Index) -> tuple[np.ndarray, np
     """Samples `(frame, coil, …)` where the frames overlap, and which of them were acquired."""
     images = samples.images_with_data(series)
     if scan.trajectory is None:
-        box = _middle(scan)
+        box = box_around(scan.image_shape, _peak(scan, samples, images[0]))
         centres = np.stack([kspace_of(scan, i)[:, *box] for i in images])
         return centres, np.stack([samples.masks[i][box] for i in images])
 
@@ -117,8 +122,18 @@ def middles(scan: Scan, samples: Samples, series: Index) -> tuple[np.ndarray, np
     return np.stack(list(map(at_the_centre, images)))[..., None], np.ones((len(images), 1), bool)
 
 
-def _middle(scan: Scan) -> tuple[slice, ...]:
-    return tuple(slice(max(n // 2 - _REACH, 0), n // 2 + _REACH + 1) for n in scan.image_shape)
+def _peak(scan: Scan, samples: Samples, image: Index) -> tuple:
+    """Where to calibrate, in cycles from the centre of k-space."""
+    rank, kept = len(scan.image_shape), samples.kept(image)
+    if scan.trajectory is None:
+        source = scan.kspace if scan.calibration is None else scan.calibration
+        sampled = calibration_mask(scan, image, samples.masks[image] | ~kept)
+        return peak_offset(magnitude_of(of_slice(source, image, rank + 1)) * kept, sampled)
+    magnitude = (magnitude_of(kspace_of(scan, image)) * kept).ravel()
+    strongest = np.argsort(magnitude)[-_STRONGEST:]
+    points = trajectory_of(scan, image).reshape(-1, rank)[strongest]
+    peak = points[np.linalg.norm(points - np.median(points, axis=0), axis=1).argmin()]
+    return tuple(peak) if np.abs(peak).max() > PEAK_NEAR_ENOUGH else (0,) * rank
 
 
 def _trimmed(calibration_images: np.ndarray, sampled: np.ndarray) -> Centre:
@@ -133,8 +148,12 @@ def _trimmed(calibration_images: np.ndarray, sampled: np.ndarray) -> Centre:
 def samples_near(
     scan: Scan, samples: Samples, images: list[Index], reach: np.ndarray | int
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Each image's samples `(coil, sample)` within so many cycles, and their points."""
-    trajectories = [trajectory_of(scan, index) for index in images]
+    """Each image's samples `(coil, sample)` within so many cycles of the peak, and their points.
+
+    Those are counted from the peak, which changes no map.
+    """
+    peak = np.array(_peak(scan, samples, images[0]))
+    trajectories = [trajectory_of(scan, index) - peak for index in images]
     near = [
         np.all(np.abs(points) < reach, -1) & samples.kept(index)
         for index, points in zip(images, trajectories, strict=True)
@@ -172,7 +191,10 @@ def coarse_samples(scan: Scan, samples: Samples, index: Index) -> Middle:
             strengths = np.abs(centres).reshape(len(images), -1).max(1)
             images, weights = [images[int(strengths.argmax())]], None
     if scan.trajectory is None:
-        box = central_box(scan.image_shape, grid)
+        room = (np.array(scan.image_shape) - grid) // 2
+        shifts = np.clip(_peak(scan, samples, images[0]), -room, room)
+        sides = zip(central_box(scan.image_shape, grid), shifts, strict=True)
+        box = tuple(slice(side.start + shift, side.stop + shift) for side, shift in sides)
         centres = np.stack([kspace_of(scan, image)[:, *box] for image in images])
         masks = np.stack([samples.masks[image][box] for image in images])
         return Middle(*averaged(centres, masks, weights), grid)

@@ -61,7 +61,7 @@ class Maps:
         self._latest: dict[Index, np.ndarray] = {}
         self._refined: dict[Index, Calibration] = {}
         self._lock = threading.Lock()
-        self._refines = bool(settings.refine_maps)
+        self._refines, self._crops = bool(settings.refine_maps), settings.crop_maps is not False
         owners = map_owners(scan, samples)
         if reference is None and scan.maps is None and scan.coils > 1 and len(owners) > 1:
             reference = self._reference_coil(spread_over(owners))
@@ -123,7 +123,7 @@ class Maps:
             calibration = self._refine(owner, calibration if suits else None, unit)
         region = ordered(calibration.calibration_images), ordered(calibration.sampled)
         shape, noise = self._samples.shape, self._noise / unit
-        maps = common_maps(*region, shape, self.sets, noise, self.reference, calibration.threshold)
+        maps = common_maps(*region, shape, self.sets, noise, self.reference, calibration.threshold, self._crops)
         if mix is not None and gains is not None:
             maps = maps * mixing.intensity_correction(
                 np.asarray(maps), mix, gains, calibration_images / unit

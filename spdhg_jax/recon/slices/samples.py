@@ -74,6 +74,11 @@ class Samples:
         """That of an image, in the solver's order."""
         return tuple(self._scan.image_shape[axis] for axis in self.order)
 
+    @property
+    def mean_count(self) -> float:
+        """The samples of one coil in an image that has data."""
+        return float(np.mean([np.count_nonzero(mask) for mask in self.masks.values()]))
+
     def series(self) -> list[Index]:
         return list(dict.fromkeys(index[1:] for index in self.masks))
 
