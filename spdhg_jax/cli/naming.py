@@ -65,8 +65,8 @@ def _without_own_outputs(jobs: list[Job]) -> list[Job]:
         _identity(file): job
         for job in jobs
         for role, output in job.outputs.asked_for().items()
-        # A checkpoint has no mark, and a file that is none is refused and left alone.
-        if role == "checkpoint" or is_output(output)
+        # A report is no scan. A file that is no checkpoint is refused and left alone.
+        if role in ("report", "checkpoint") or is_output(output)
         for file in files_of(output)
     }
     return [job for job in jobs if writers.get(_identity(locate(job.source)[0]), job) is job]

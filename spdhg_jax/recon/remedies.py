@@ -98,6 +98,12 @@ def _two_sets(best: Solved, given: ReconSettings) -> Remedy | None:
     if not is_open or plan.scan.trajectory is not None:
         return None
     if not plan.margins.may_hide_overlap(best.images, image.SMALLEST_SIDE):
+        # A second set would also absorb other faults, and hide them. A fold reaches both edges.
+        axes = range(-len(plan.scan.image_shape), 0)
+        if plan.margins.too_short or not any(
+            image.reaches_both_edges(best.images, a) for a in axes
+        ):
+            return None
         return _for_a_high_misfit(best, {"map_sets": 2}, "it gets two sets of maps (--map-sets 1)")
     sentence = "the object fills the field of view, so it gets two sets of maps (--map-sets 1)"
     return Remedy({"map_sets": 2}, sentence, max(TOO_HIGH, worst_misfit(best.results)[1]))

@@ -137,6 +137,17 @@ def test_a_bad_file_costs_only_itself(spdhg, monkeypatch):
     assert distance(np.load("out/b.npy"), ridge(np.load("b.npy"))) < 3e-3
 
 
+def test_the_image_of_another_scan_of_the_same_name_is_kept(spdhg):
+    os.mkdir("other")
+    os.rename("b.npy", "other/a.npy")
+    assert spdhg(f"batch a.npy --out out {MODEL}")[0] == 0
+    first = Path("out/a.nii.gz").read_bytes()
+    status, _, err = spdhg(f"batch other/a.npy --out out {MODEL}")
+    assert status == 2 and "--force" in err and Path("out/a.nii.gz").read_bytes() == first
+    assert spdhg(f"batch other/a.npy --out out {MODEL} --force")[0] == 0
+    assert Path("out/a.nii.gz").read_bytes() != first
+
+
 @pytest.mark.parametrize("has_attributes", [True, False])
 def test_only_what_is_still_right_is_skipped(spdhg, monkeypatch, has_attributes):
     if not has_attributes:
@@ -154,7 +165,8 @@ def test_only_what_is_still_right_is_skipped(spdhg, monkeypatch, has_attributes)
     os.utime("a.npy", ns=(times.st_atime_ns, times.st_mtime_ns))
     assert again() == {"a"}
     np.save("out/b.npy", np.zeros((16, 12), "c8"))
-    assert again() == {"b"}
+    assert spdhg(f"batch a.npy b.npy {FLAGS}")[0] == 2 and not np.load("out/b.npy").any()
+    assert again("--force") == {"b"}
     assert again("--report .json") == {"a", "b"} and again() == set()
     os.remove("out/a.json")
     assert again("--report .json") == {"a"}

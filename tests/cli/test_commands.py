@@ -136,9 +136,19 @@ def test_bad_input_gets_one_line_and_changes_no_file(spdhg, folder, line, words)
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 
-def test_coil_images_get_their_warning(spdhg, scans):
-    status, _, err = spdhg(["info", str(scans / "coil_images/phantom.mat")])
-    assert status == 0 and "--domain image" in err
+def test_no_stored_file_names_a_folder(spdhg):
+    (folder := Path("DOE_JANE")).mkdir()
+    for name in ("k.npy", "maps.npy"):
+        Path(name).rename(folder / name)
+    for report in ("r.json", "r.html"):
+        files = f"--maps {folder}/maps.npy --checkpoint {folder}/state --report {report}"
+        assert spdhg(f"recon {folder}/k.npy {folder}/out.npy {files}")[0] == 0
+    for path in ("r.json", "r.html", folder / "state", folder / "out.npy"):
+        assert b"DOE" not in Path(path).read_bytes()
+    report, sample = (
+        json.loads(p.read_text()) for p in (Path("r.json"), SAMPLES / "report-2.json")
+    )
+    assert report["input"] == "k.npy" and report["version"] == 2 and report.keys() >= sample.keys()
 
 
 def test_help_and_info_do_not_import_jax(folder):

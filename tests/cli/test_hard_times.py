@@ -38,7 +38,7 @@ def test_a_second_raw_scan_is_not_taken_for_the_output(spdhg, folder, quick_comp
     np.save("k2.npy", raw := 2 * small_scan()[0])
     status, _, err = spdhg(f"recon k.npy k2.npy {QUICK}")
     assert status == 2 and "--force" in err
-    with pytest.raises(sj.InputError, match="raw k-space"):
+    with pytest.raises(sj.InputError, match="raw data"):
         sj.reconstruct(raw, "k2.npy")
     np.testing.assert_array_equal(np.load("k2.npy"), raw)
     assert spdhg(f"recon k.npy k2.npy {QUICK} --force")[0] == 0
@@ -113,7 +113,7 @@ for count in itertools.count(1):
 def test_a_size_limit_cuts_no_output_and_no_cache_entry(launch, folder, starting_with):
     np.save("out.npy", good := np.ones((4, 4), "c8"))
     env = starting_with(limited(resource.RLIMIT_FSIZE, 1500), XDG_CACHE_HOME=str(folder / "cache"))
-    process = launch(f"recon k.npy out.npy {QUICK}", env)
+    process = launch(f"recon k.npy out.npy {QUICK} --force", env)
     (line,) = process.communicate()[1].splitlines()
     assert process.returncode == 2 and "cannot write out.npy" in line
     np.testing.assert_array_equal(np.load("out.npy"), good)
@@ -151,9 +151,9 @@ def test_the_users_cache_settings_win(launch, folder, setting):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_AS")
 def test_running_out_of_memory_is_one_line(launch, starting_with):
-    directions = np.random.default_rng(0).uniform(-1, 1, (20, 1, 3))
+    directions = np.random.default_rng(0).uniform(-1, 1, (5000, 1, 3))
     np.save("points.npy", directions * np.linspace(-0.5, 0.5, 16)[:, None])
-    np.save("radial.npy", np.ones((20, 16), "c8"))
+    np.save("radial.npy", np.ones((5000, 16), "c8"))
     env = starting_with(limited(resource.RLIMIT_AS, 4 * 10**9), MALLOC_ARENA_MAX="2")
     process = launch("recon radial.npy out.npy --traj points.npy --shape 400,400,400", env)
     (line,) = process.communicate()[1].splitlines()

@@ -46,7 +46,7 @@ def test_ctrl_c_writes_the_image_so_far(launch):
     wait_for("state", process)
     process.send_signal(signal.SIGINT)
     _, err = process.communicate(timeout=60)
-    assert process.returncode == 0 and "image so far" in err
+    assert process.returncode == 130 and "image so far" in err
     assert np.load("out.npy").any()
 
 
@@ -224,9 +224,23 @@ def test_an_interruption_before_the_first_epoch_loses_nothing(spdhg, monkeypatch
     spdhg(f"{RECON} --epochs 9 --checkpoint state")
     before = np.load("out.npy")
     monkeypatch.setattr(progress.Follower, "update", lambda self, _: self.monitor.stop.set())
-    for flags, status in (("", 130), ("--checkpoint state", 0)):
-        assert spdhg(f"{RECON} {flags}")[0] == status
+    for flags in ("", "--checkpoint state"):
+        assert spdhg(f"{RECON} {flags}")[0] == 130
         np.testing.assert_array_equal(np.load("out.npy"), before)
+
+
+def test_an_interrupted_run_leaves_a_finished_image_and_its_report(spdhg, monkeypatch):
+    spdhg(f"{RECON} --report r.json")
+    before = [Path(name).read_bytes() for name in ("out.npy", "r.json")]
+
+    def stop_once_solving(self, update):
+        if update.result is not None:
+            self.monitor.stop.set()
+
+    monkeypatch.setattr(progress.Follower, "update", stop_once_solving)
+    status, _, err = spdhg(f"{RECON} --report r.json --seed 3")
+    assert status == 130 and "left as it was" in err
+    assert [Path(name).read_bytes() for name in ("out.npy", "r.json")] == before
 
 
 def test_ctrl_c_ends_a_calibration_that_never_would(launch, starting_with):

@@ -100,30 +100,54 @@ def test_empty_slice_is_fine(noise):
 
 @pytest.mark.parametrize("grid", [(32, 32), (31, 33), (30, 34)])
 @pytest.mark.parametrize("scale", [1e-7, 1e7])
-def test_other_domains_warn_and_convert(coil_images, dft, grid, scale):
+def test_other_domains_are_recognised(coil_images, dft, grid, scale):
     images = scale * coil_images(4, *grid)
     kspace = dft.forward(images)
     for domain, data in [("image", images), ("corner", np.fft.ifftshift(kspace, (1, 2)))]:
-        (warning,) = as_scan(data).warnings
-        assert f"--domain {domain}" in warning
-        scan = as_scan(data, domain=domain)
-        assert_allclose(scan.kspace, kspace, atol=1e-5 * scale)
-        assert scan.warnings == ()
+        for scan in as_scan(data), as_scan(data, domain=domain):
+            assert_allclose(scan.kspace, kspace, atol=1e-5 * scale)
+        assert "--domain" in as_scan(data).guesses[-1]
+        assert_allclose(as_scan(data, domain="kspace").kspace, data)
 
 
 @pytest.mark.parametrize("grid", [(32, 24), (31, 33), (12, 15, 18)])
 @pytest.mark.parametrize("domain", ["fft", "fftshift"])
-def test_the_advice_for_a_plain_fft_gives_the_image(coil_images, dft, grid, domain):
+def test_a_plain_fft_gives_the_image(coil_images, dft, grid, domain):
     images, axes = coil_images(4, *grid), range(1, len(grid) + 1)
     kspace = np.fft.fftn(images, axes=axes, norm="ortho")
     kspace = np.fft.fftshift(kspace, axes) if domain == "fftshift" else kspace
     names = ["coil", *"zyx"[-len(grid) :]]
-    (warning,) = as_scan(kspace, axes=names).warnings
-    assert warning.endswith(f"--domain {domain}")
-    scan = as_scan(kspace, axes=names, domain=domain)
-    assert_allclose(dft.inverse(scan.kspace, len(grid)), images, atol=1e-5)
-    if domain == "fft":
-        assert as_scan(kspace, axes=names, domain="corner").warnings[0].endswith("--domain fft")
+    for scan in as_scan(kspace, axes=names), as_scan(kspace, axes=names, domain=domain):
+        assert_allclose(dft.inverse(scan.kspace, len(grid)), images, atol=1e-5)
+
+
+def test_a_domain_that_cannot_be_told_is_refused(coil_images, dft, refused):
+    images = coil_images(4, 32, 24)
+    refused("--domain image or --domain kspace", as_scan, images[0])
+    plain = np.fft.fft2(images)
+    refused("--domain fft", as_scan, plain, mask=np.ones((32, 24)))
+    refused("--domain fftshift", as_scan, np.fft.fftshift(plain, (1, 2)), maps=images)
+
+
+@pytest.mark.parametrize("kept", [slice(0, 40), slice(0, 56), slice(20, 64)])
+def test_partial_fourier_without_its_empty_lines_is_padded(coil_images, dft, kept):
+    kspace = dft.forward(coil_images(4, 60, 64))
+    expected = np.zeros_like(kspace)
+    expected[..., kept] = kspace[..., kept]
+    scan = as_scan(kspace[..., kept])
+    if kept.stop == 56:  # its peak is only 4 samples off, as a ramp in the phase may put it
+        expected = kspace[..., kept]
+    assert_array_equal(scan.kspace, expected)
+    assert_array_equal(as_scan(kspace[..., kept], domain="kspace").kspace, kspace[..., kept])
+
+
+@pytest.mark.parametrize("domain", ["image", "kspace"])
+def test_lines_of_rounding_errors_are_not_measured(coil_images, dft, noise, domain):
+    lines = (np.arange(48) % 2 == 0) | (abs(np.arange(48) - 24) < 6)
+    kspace = (dft.forward(coil_images(4, 40, 48)) + 0.01 * noise(4, 40, 48)) * lines
+    images = dft.inverse(kspace).astype("c8")
+    scan = as_scan(images if domain == "image" else dft.forward(images), domain=domain)
+    assert_array_equal(scan.kspace.any((0, 1)), lines)
 
 
 def test_maps_follow_the_kspace_or_a_common_order(noise):

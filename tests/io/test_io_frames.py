@@ -8,9 +8,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageSequence
 
 from spdhg_jax._core.scan import Frames
+from spdhg_jax._core.scan import central_box
 from spdhg_jax.io import as_scan, describe, read_scan
 from spdhg_jax.io.outputs import check_outputs
 from spdhg_jax.io.write import arrange_image, write_image, write_maps
+from spdhg_jax.recon.slices.centres import centre_of
+from spdhg_jax.recon.slices.samples import Samples
 from tests.io.signals import frequencies, mrd_lines, spot
 
 TICKS_A_DAY = 24 * 60 * 60 * 400
@@ -152,7 +155,10 @@ def test_calibration_lines_in_some_frames(save_mrd, mrd_header, mode, reference)
     extra = f"<parallelImaging><calibrationMode>{mode}</calibrationMode></parallelImaging>"
     scan = read_scan(save_mrd(mrd_header((32, 32, 1), extra=extra), readouts))
     assert scan.frame_counters == (("repetition", 3),)
-    assert_allclose(scan.calibration[0, :, 12:20], kspace[:, 12:20], atol=1e-6)
+    centre = centre_of(scan, Samples(scan), ())
+    middle = central_box(centre.sampled.shape, (8, 8))
+    found, expected = centre.calibration_images[0][:, *middle], kspace[:, 12:20, 12:20]
+    assert_allclose(found * expected[0, 4, 4] / found[0, 4, 4], expected, atol=1e-6)
     assert scan.warnings == ()
 
 

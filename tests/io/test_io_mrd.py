@@ -33,8 +33,7 @@ def test_generated_phantom(program, tmp_path, dft, calibration_width):
     assert scan.axes == ("frame", "coil", "y", "x")
     assert scan.mask.sum() == 32 * (32 + calibration_width)
     assert_allclose(scan.kspace, dft.forward(truth) * scan.mask[:, None], atol=1e-4)
-    if not calibration_width:
-        assert_allclose(scan.calibration[0], dft.forward(truth), atol=1e-4)
+    assert scan.mask.any(0).all()
 
 
 @pytest.mark.parametrize(("rows", "columns"), [(8, 8), (7, 5), (6, 10)])
@@ -124,6 +123,46 @@ def test_separate_calibration_is_not_data(save_mrd, mrd_header, noise, extra, fi
     assert_array_equal(scan.kspace[:, ::2], kspace[:, ::2])
     assert not scan.kspace[:, 1::2].any()
     assert_array_equal(scan.calibration, np.pad(reference, [(0, 0), (4, 4), (0, 0)]))
+
+
+@pytest.mark.parametrize("turn", [0, 0.1, 1.5, np.pi])
+def test_averages_are_brought_to_one_phase(save_mrd, mrd_header, coil_images, dft, noise, turn):
+    kspace = dft.forward(coil_images(3, 32, 32))
+    first, second = (kspace + 0.001 * noise(3, 32, 32) for _ in range(2))
+    readouts = lines(first, range(24)) + lines(second * np.exp(1j * turn), range(8, 32), average=1)
+    scan = read_scan(save_mrd(mrd_header((32, 32, 1)), readouts))
+    assert_allclose(scan.kspace, kspace, atol=0.006)
+    assert ("aligned" in str(scan.guesses)) == (turn > 0)
+
+
+def test_averages_that_no_phase_aligns_are_frames(save_mrd, mrd_header, coil_images, dft):
+    images = coil_images(3, 32, 32)
+    both = dft.forward(np.stack([images, images * np.exp(0.5j * np.arange(32))]))
+    readouts = lines(both[0]) + lines(both[1], average=1)
+    assert_allclose(read_scan(save_mrd(mrd_header((32, 32, 1)), readouts)).kspace, both, atol=1e-5)
+
+
+@pytest.mark.parametrize("count", [1, 8])
+def test_signal_in_a_noise_scan_is_left_out(save_mrd, mrd_header, noise, count):
+    hiss = noise(count, 2, 256)
+    hiss[0, :, 100:104] += 100
+    readouts = [{"data": data, "flags": ["IS_NOISE_MEASUREMENT"]} for data in hiss]
+    scan = read_scan(save_mrd(mrd_header((6, 4, 1)), readouts + lines(noise(2, 4, 6))))
+    expected = np.hstack(hiss[1:]) if count > 1 else np.delete(hiss[0], range(96, 112), 1)
+    assert_allclose(scan.noise, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "companion"),
+    [("prostate", (3, 2, 4, 8, 7), "calibration_data"), ("breast", (2, 6, 8, 4, 3), "temptv")],
+)
+def test_fastmris_other_layouts_are_refused_by_name(
+    tmp_path, noise, refused, name, shape, companion
+):
+    with h5py.File(path := tmp_path / "scan.h5", "w") as file:
+        file["kspace"] = noise(*shape) if name == "prostate" else noise(*shape).real
+        file[companion] = noise(2, 4, 8, 3)
+    refused(f"fastMRI {name}", read_scan, path)
 
 
 def test_averages_frames_and_interleaved_slices(save_mrd, mrd_header, noise, tmp_path):

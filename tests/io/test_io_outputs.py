@@ -11,7 +11,7 @@ from PIL import Image
 
 from spdhg_jax.io import as_scan, read_scan
 from spdhg_jax.io.atomic import atomic_write
-from spdhg_jax.io.outputs import check_output, check_outputs
+from spdhg_jax.io.outputs import check_output, check_outputs, phase_path
 from spdhg_jax.io.write import write_image, write_maps
 from tests.io.signals import spokes, spot
 
@@ -158,40 +158,35 @@ def test_raw_data_are_not_replaced(tmp_path, coil_images, dft, noise, save_cfl, 
     scipy.io.savemat(tmp_path / "k.mat", {"image": coil_images(1, 8, 8), "s": {"k": kspace}})
     save_cfl(tmp_path / "k", kspace.T[None])
     for path in {*tmp_path.iterdir()} - {source, tmp_path / "k.hdr"}:
-        refused("raw k-space.*--force", check_outputs, [source], image=path)
+        refused("raw data.*--force", check_outputs, [source], image=path)
         check_outputs([source], image=path, force=True)
-    refused("the maps would replace", check_outputs, [source], maps=tmp_path / "0.npy")
+    refused("another file for the maps", check_outputs, [source], maps=tmp_path / "0.npy")
 
 
-def test_earlier_outputs_are_replaced(tmp_path, coil_images, dft, noise, refused):
-    np.save(source := tmp_path / "input.npy", noise(3, 12, 10))
-    path = tmp_path / "image.npy"
-    for image in (
-        *coil_images(4, 16, 16),
-        coil_images(3, 64, 48),
-        np.ones((9, 9), "c8"),
-        noise(9, 9),
-    ):
-        np.save(path, image)
-        check_outputs([source], image=path)
-    path.write_bytes(path.read_bytes()[:200])
-    check_outputs([source], image=path)
-    np.save(path, coil_images(3, 12, 10))
-    check_outputs([source], maps=path)
-
-
-def test_an_image_with_a_bright_vessel_is_replaced(tmp_path):
-    y, x = np.ix_(*[np.arange(-64, 64)] * 2)
-    np.save(
-        path := tmp_path / "image.npy", ((np.hypot(y, x) < 50) + 40j * (np.hypot(y, x - 9) < 1))
-    )
+@pytest.mark.parametrize("has_attributes", [True, False])
+@pytest.mark.parametrize("name", ["image.npy", "image.mat", "image.cfl"])
+def test_only_our_own_arrays_are_replaced(
+    tmp_path, noise, refused, monkeypatch, name, has_attributes
+):
+    if not has_attributes:
+        for function in ("getxattr", "setxattr"):
+            monkeypatch.delattr(os, function, raising=False)
+    (path := tmp_path / name).touch()
     check_outputs([], image=path)
+    write_image(path, noise(6, 5), as_scan(noise(6, 5)))
+    check_outputs([], image=path)
+    path.write_bytes(path.read_bytes() + b"saved by another program")
+    (link := tmp_path / "link.png").symlink_to(path)
+    refused("raw data", check_outputs, [], image=link)
+    refused("raw data", check_outputs, [], image=path)
 
 
-def test_an_image_that_looks_like_kspace_is_known_by_its_mark(tmp_path, noise, refused):
-    point = np.pad(np.ones((1, 1), "c8"), 8)
-    write_image(path := tmp_path / "image.npy", point, as_scan(noise(17, 17)))
-    if hasattr(os, "listxattr") and os.listxattr(path):
-        check_outputs([], image=path)
-    np.save(path, point.astype("c16"))
-    refused("raw k-space", check_outputs, [], image=path)
+@pytest.mark.parametrize(
+    ("image", "phase"),
+    [
+        ("sub-01_space-T1w_desc-x_T2w.nii", "sub-01_part-phase_space-T1w_desc-x_T2w.nii"),
+        ("sub-01_echo-1_desc-x_MEGRE.nii", "sub-01_echo-1_part-phase_desc-x_MEGRE.nii"),
+    ],
+)
+def test_part_precedes_the_entities_of_a_derivative(image, phase):
+    assert phase_path(image).name == phase

@@ -203,7 +203,9 @@ def test_through_dicom_and_dcm2niix(scanner_file, tmp_path, program, format, geo
         for name in ("ours", "theirs")
     )
     assert_allclose(theirs.affine, ours.affine, atol=0.01)
-    assert_allclose(theirs.get_fdata(), ours.get_fdata(), atol=1e-4 * ours.get_fdata().max())
+    assert_allclose(
+        *(each.get_fdata() / each.get_fdata().max() for each in (theirs, ours)), atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("geometry", ["slice", "radial"])

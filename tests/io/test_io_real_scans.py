@@ -39,8 +39,9 @@ def test_matlab_variables_agree_with_scipy(scans, refused):
     assert_array_equal(scan.maps[0], theirs["coil_sens"].transpose(2, 0, 1))
 
 
-def test_coil_images_get_their_warning(scans):
-    assert "--domain image" in read_scan(scans / "coil_images/phantom.mat").warnings[0]
+def test_coil_images_are_recognised(scans):
+    found, told = (read_scan(scans / "coil_images/phantom.mat", domain=d) for d in (None, "image"))
+    np.testing.assert_array_equal(found.kspace, told.kspace)
 
 
 def test_spine_coils_lie_behind_body_coils(scans, dft):
@@ -72,13 +73,14 @@ def test_non_cartesian(scans, name, shape, side):
         ("radial_cardiac/radial_cardiac_25_projections.mat", "rawdata"),
     ],
 )
-def test_shots_are_not_taken_for_a_grid(scans, name, variable):
+def test_shots_are_not_taken_for_a_grid(scans, name, variable, refused):
     shots = scipy.io.loadmat(scans / name)[variable][..., :4]
-    assert "--traj" in as_scan(np.tile(shots, (1, 4, 1))).warnings[0]
+    refused("--traj", as_scan, np.tile(shots, (1, 4, 1)))
 
 
 @pytest.mark.parametrize("name", ["brain_2x2/und2x2", "brain_16/raw_data.mat", f"{MPRAGE}:kData"])
 def test_a_head_in_the_corners_is_noticed(scans, name):
     kspace = read_scan(scans / name).kspace
     chequered = kspace * (-1) ** np.indices(kspace.shape[1:]).sum(axis=0)
-    assert as_scan(chequered).warnings[0].endswith("--domain fftshift")
+    found = as_scan(chequered).kspace
+    assert abs(np.vdot(found, kspace)) == pytest.approx(np.linalg.norm(kspace) ** 2, rel=1e-3)

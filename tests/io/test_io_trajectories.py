@@ -60,7 +60,7 @@ def test_doubtful_units(noise, refused):
         shape=(800,) * 3,
         trajectory_units="cycles",
     )
-    refused("limit of 8192", as_scan, kspace, trajectory=1e9 * spokes())
+    refused("limit of 8192", as_scan, kspace, trajectory=1e9 * spokes(), trajectory_units="cycles")
     scan = as_scan(kspace, trajectory=2 * spokes(), shape=(16, 16), trajectory_units="cycles")
     assert_allclose(scan.trajectory, 2 * coordinates(spokes()))
 
@@ -116,11 +116,34 @@ def test_partitions_and_spokes_are_all_shots(noise):
     assert_allclose(scan.trajectory, points.reshape(35, 16, 3))
 
 
-def test_a_trajectory_per_metre_is_questioned(noise, refused):
-    assert "1/m" in as_scan(noise(3, 7, 16), trajectory=100 * spokes()).warnings[0]
+def test_a_trajectory_per_metre_needs_its_field_of_view(noise, refused):
+    kspace, per_metre = noise(3, 7, 16), 16 * spokes() / 0.2
+    refused("1/m.*--fov", as_scan, kspace, trajectory=per_metre)
+    refused("--fov", as_scan, kspace, trajectory=per_metre, trajectory_units="1/m")
+    refused("millimetres", as_scan, kspace, trajectory=per_metre, field_of_view=0.2)
+    for view, shape in (200, (16, 16)), ((200, 100), (16, 8)):
+        scan = as_scan(kspace, trajectory=per_metre, field_of_view=view)
+        assert scan.image_shape == shape
+        assert_allclose(scan.trajectory, coordinates(spokes()) * shape, atol=1e-9)
+
+
+def test_a_spiral_of_variable_density_gets_a_matrix_that_it_can_fill(noise):
+    time = np.linspace(0, 1, 100)
+    arms = 0.5 * time**3 * np.exp(2j * np.pi * (6 * time + np.arange(16)[:, None] / 16))
+    assert as_scan(noise(3, 16, 100), trajectory=arms).image_shape == (90, 90)
+
+
+def test_a_matrix_beyond_what_the_samples_can_fill_is_refused(noise, refused):
+    refused("limit of 1000", as_scan, noise(3, 7, 16), trajectory=spokes(), shape=(400, 400))
     directions = noise(20, 1, 3).real
     points = directions / abs(directions).max() * np.linspace(-492, 492, 16)[:, None]
-    refused("--traj-units.*--shape", as_scan, noise(20, 16), trajectory=points)
+    refused(
+        "--traj-units.*--shape",
+        as_scan,
+        noise(20, 16),
+        trajectory=points,
+        trajectory_units="cycles",
+    )
 
 
 def test_a_list_of_3d_points(noise):

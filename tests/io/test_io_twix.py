@@ -1,8 +1,11 @@
+from dataclasses import astuple
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from spdhg_jax.io import describe, read_scan
+from spdhg_jax.io.formats.twix import Protocol
 from spdhg_jax.io.write import arrange_image
 from tests.io.signals import centroid, frequencies, spot
 from tests.io.signals import twix_lines as lines
@@ -22,6 +25,26 @@ def test_slices_and_bipolar_echoes(save_twix, noise, dft, vd):
     assert_allclose(scan.geometry.affine @ (4, 3, 2, 1), (0, 0, 14, 1))
     assert "1 readout left out" in describe(scan)
     assert "Doe" not in repr(scan)
+
+
+def test_readouts_of_another_length_at_the_end_are_left_out(save_twix, noise):
+    kspace = noise(2, 6, 16)
+    plain = read_scan(save_twix(8, 6, lines(kspace)))
+    scan = read_scan(save_twix(8, 6, lines(kspace) + [{"data": noise(2, 64)}] * 3))
+    assert_array_equal(scan.kspace, plain.kspace)
+    assert "3 readouts left out" in describe(scan)
+
+
+@pytest.mark.parametrize(("version", "microseconds"), [("syngo MR E11", 30), ("syngo MR XA50", 5)])
+def test_the_dwell_time_of_noise_and_the_timing(version, microseconds):
+    protocol = Protocol(
+        {
+            "Dicom": f'<ParamString."SoftwareVersions"> {{ "{version}" }}',
+            "MeasYaps": 'sKSpace.x = 1\ntProtocolName = "t1 gre"\nalTR[0] = 9000\nalTE[0] = 4500',
+        }
+    )
+    assert protocol.noise_dwell(np.array([256]), is_vb=False) == [microseconds]
+    assert astuple(protocol.acquisition()) == ("t1 gre", 9, (4.5,))
 
 
 def test_volume_with_slice_oversampling(save_twix, noise, dft):

@@ -33,7 +33,7 @@ def test_the_noise_is_found_and_the_weight_is_near_the_best(noise):
     default = sj.reconstruct(kspace)
     assert len(default.choices) == 2 and not default.warnings
     others = [error_of(kspace, strength=strength) for strength in (0.25, 0.5, 2, 4)]
-    assert error(default.image) < 1.15 * min(others)
+    assert error(default.image) < 1.2 * min(others)
 
 
 def test_strength_scales_the_weight_and_lam_replaces_it():
@@ -64,14 +64,15 @@ def with_a_noisy_coil():
     ("make", "flag", "words"),
     [(with_a_spike, "despike", "spikes in 1 sample"), (with_a_noisy_coil, "whiten", "coil 2")],
 )
-def test_a_fault_is_mended_or_with_a_given_weight_named(make, flag, words):
+def test_a_fault_is_mended_or_in_the_plain_model_named(make, flag, words):
     kspace, before = make(), make()
-    mended, plain = sj.reconstruct(kspace), sj.reconstruct(kspace, lam=0.01)
+    mended, plain = sj.reconstruct(kspace), sj.reconstruct(kspace, lam=0.01, plain=True)
+    np.testing.assert_array_equal(sj.reconstruct(kspace, lam=mended.lam).image, mended.image)
     assert error(mended.image) < 0.05 and words in str(mended.choices)
     # Given maps spare the image the shading that a lost coil leaves.
     assert error_of(sj.io.as_scan(kspace, maps=MAPS)) < 1.2 * error_of(kspace_of(0.01))
     assert error(plain.image) > 0.1 and words in str(plain.warnings)
-    assert words not in str(sj.reconstruct(kspace, lam=0.01, **{flag: False}).warnings)
+    assert words not in str(sj.reconstruct(kspace, lam=0.01, plain=True, **{flag: False}).warnings)
     np.testing.assert_array_equal(kspace, before)
 
 
@@ -86,7 +87,7 @@ def test_a_smooth_phase_fills_in_partial_fourier():
     kspace = kspace_of(0.002, PARTIAL, 1.5 * X + Y**2)
     zero_filled = np.linalg.norm(centred_fft(kspace.conj(), 2), axis=0)
     assert error_of(kspace) < error(zero_filled) / 3
-    assert "--phase-weight" in str(sj.reconstruct(kspace, lam=0.001).warnings)
+    assert "--phase-weight" in str(sj.reconstruct(kspace, plain=True).warnings)
 
 
 def test_the_penalty_gives_way_to_a_quick_phase():

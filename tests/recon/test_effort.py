@@ -44,7 +44,7 @@ def test_a_cap_or_a_normalised_basis_is_refused_where_it_means_nothing():
         sj.reconstruct(kspace, normalise_basis=True)
 
 
-def test_a_report_repeats_a_capped_run_and_a_given_weight_is_plain(spdhg, monkeypatch):
+def test_a_report_repeats_a_capped_run_and_the_plain_model_has_no_cap(spdhg, monkeypatch):
     (kspace, _), points = radial_slice(32, 24)
     np.savez("radial.npz", k=kspace, t=points)
     fit, fits = gridding._fit_grid, []
@@ -61,7 +61,7 @@ def test_a_report_repeats_a_capped_run_and_a_given_weight_is_plain(spdhg, monkey
     assert "(--density-cap 0)" in summary and "(--tol)" in summary and len(fits) == 1
     assert report["density_cap"] == 2 and report["tol"] > 1e-3
     assert distance(run("again", " ".join(report["flags"]))[2], image) < 1e-5
-    _, plain, _ = run("plain", f"{reading} --lam 0.01")
+    _, plain, _ = run("plain", f"{reading} --lam 0.01 --plain")
     assert plain["density_cap"] is None and plain["tol"] == 1e-3
 
 
@@ -132,7 +132,7 @@ def test_frames_without_data_leave_the_cap_as_it_is():
 def test_a_series_starts_nearer_from_its_average_and_ends_at_the_same_image():
     frames, _ = series()
     scan = sj.io.as_scan(frames, axes="frame,coil,y,x", maps=MAPS)
-    model = {"reg": "time-tv+tv", "lam": (0.02, 0.005), "scale": 1}
+    model = {"reg": "time-tv+tv", "lam": (0.02, 0.005), "scale": 1, "plain": True}
     g = sj.TotalVariation(0.02, axes=0, boundary="neumann") + sj.TotalVariation(0.005, axes=(1, 2))
     problem = sj.mri.sense(frames, MAPS, g)
     expected = sj.solve(problem, KEY, 1e-4).x

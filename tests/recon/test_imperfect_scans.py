@@ -46,12 +46,12 @@ def said(result):
 
 def test_few_calibration_lines_are_made_up_for(folder):
     best = error(sj.reconstruct(sj.io.as_scan(lines(8), maps=sj.mri.espirit(FULL))).image)
-    result = sj.reconstruct(lines(8), save_maps="maps.npy")
+    result = sj.reconstruct(lines(8), save_maps="refined.npy")
     assert "--no-refine-maps" in said(result) and not result.warnings
     assert error(result.image) < min(
         1.5 * best, error(sj.reconstruct(lines(8), refine_maps=False).image)
     )
-    again = sj.reconstruct(sj.io.as_scan(lines(8), maps=np.load("maps.npy")), lam=result.lam)
+    again = sj.reconstruct(sj.io.as_scan(lines(8), maps=np.load("refined.npy")), lam=result.lam)
     assert error(again.image, np.abs(result.image)) < 3e-3
 
     zero_filled = np.linalg.norm(centred_fft(lines(4).conj(), 2), axis=0)
@@ -105,10 +105,10 @@ def test_few_lines_of_a_partial_echo(scans):
     assert error(result.image, truth) < 1.5 * error(best.image, truth)
 
 
-def test_with_lam_the_maps_are_refined_only_on_request():
-    assert "pass --refine-maps" in sj.reconstruct(lines(8), lam=0.003).warnings[0]
+def test_in_the_plain_model_the_maps_are_refined_only_on_request():
+    assert "pass --refine-maps" in sj.reconstruct(lines(8), plain=True).warnings[0]
     with pytest.raises(sj.InputError, match=r"only 4 samples wide.*--refine-maps"):
-        sj.reconstruct(lines(4), lam=0.003)
+        sj.reconstruct(lines(4), plain=True)
     with pytest.raises(sj.InputError, match="no calibration region"):
         sj.reconstruct(lines(0), refine_maps=True)
     with pytest.raises(sj.InputError, match="are given"):
@@ -155,7 +155,7 @@ def test_wrong_maps_are_not_shown_as_a_success(spdhg):
             f"misfit {misfit:.1f}" in out and f"misfit {misfit:.1f}" in Path("run.html").read_text()
         )
         assert misfit < 1.2 if is_sound else misfit > 5
-        assert ('class="good"' in Path("run.html").read_text()) == is_sound
+        assert ('class="bad"' in Path("run.html").read_text()) != is_sound
         assert ("wrong maps" not in err) == ("doubtful" not in out) == is_sound
 
 
@@ -178,7 +178,7 @@ def test_delays_are_undone_and_the_report_repeats_the_run(spdhg):
     spdhg(["recon", "k.npy", "again.npy", *json.loads(Path("run.json").read_text())["flags"]])
     assert distance(np.load("again.npy"), np.load("out.npy")) < 1e-4
 
-    plain = sj.reconstruct(radial(kspace), lam=true.lam, density_cap=2, tol=0.01)
+    plain = sj.reconstruct(radial(kspace), lam=true.lam, density_cap=2, tol=0.01, plain=True)
     assert "pass --delays auto" in plain.warnings[0] and plain.misfit > 2
     corrected = sj.reconstruct(radial(kspace, actual))  # which reaches past the matrix
     assert "delays" not in said(corrected) and error(corrected.image, HEAD) < 1.3 * error(

@@ -166,7 +166,7 @@ def test_a_noise_scan_discounts_a_noisy_coil():
     scan = sj.io.as_scan(kspace, maps=MAPS)
     with_noise = dataclasses.replace(scan, noise=levels[:, None] * normal(1, (6, 256)))
     plain, whitened = (
-        distance(sj.reconstruct(s, lam=0.01).image, TRUTH) for s in (scan, with_noise)
+        distance(sj.reconstruct(s, lam=0.01, plain=True).image, TRUTH) for s in (scan, with_noise)
     )
     assert whitened < 0.05 < 0.2 < plain
 

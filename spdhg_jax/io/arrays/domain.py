@@ -26,7 +26,12 @@ DOMAINS = {
     "fft": Domain(centre_in_corner=True, origin_in_corner=True),
     "fftshift": Domain(origin_in_corner=True),
 }
-READ_AS = {"image": "coil images", "corner": "fft2(ifftshift(image))", "fft": "fft2(image)"}
+READ_AS = {
+    "image": "coil images",
+    "corner": "fft2(ifftshift(image))",
+    "fft": "fft2(image)",
+    "fftshift": "fftshift(fft2(image))",
+}
 PREVIEW = 16  # samples a side: enough to see where the object is, and seldom undersampled
 DARK = 0.25  # of the brightness at the edge, below which the middle of an image is empty
 # Along real scans' axes, the most energy is over 100 times the median. Across shots it is under 5.
@@ -34,6 +39,8 @@ FLAT, STEEPER = 5, 10
 LONE, MOST_SPIKES = 0.02, 8  # its neighbours over a spike; how many are looked past
 COILS_PROBED = 4
 FEWEST_SHOTS = 8
+NARROWER = 8  # the least by which an image's k-space is more concentrated than the image
+UNLIKE_COILS = 0.1  # the coils' second singular value over their first; a tiny object has less
 ROUNDING = 5e-7  # of the peak of k-space; an FFT in single precision leaves less on an empty line
 NEAR = 4  # samples; a ramp in the image's phase often moves the peak of k-space this far
 LEAST_MISSING = 1 / 16  # the peak's offset over the side; at 7/8 partial Fourier it is 1/14
@@ -50,19 +57,13 @@ def centred(scan: Scan, domain: str | None, has_mask: bool) -> Scan:
         if doubts := shot_doubts(scan):
             raise InputError(f"{doubts[0]}, {AS_STORED}")
         domain = _recognised(_example(scan), has_mask)
-        if domain != "kspace":
-            scan = with_guess(scan, f"the array is read as {READ_AS[domain]} (--domain)")
-    if domain != "kspace":
-        kspace = np.empty(scan.kspace.shape, scan.kspace.dtype)
-        for index in np.ndindex(*scan.stack_shape, scan.coils):
-            kspace[index] = _converted(scan.kspace[index], domain)
-        note = "coil images transformed to k-space" if domain == "image" else "k-space centred"
-        scan = replace(scan, kspace=kspace, notes=(*scan.notes, note))
+        scan = scan if domain == "kspace" else _read_as(scan, domain)
+    scan = scan if domain == "kspace" else _in_kspace(scan, domain)
     return scan if has_mask else _without_rounding(scan)
 
 
 def on_its_whole_grid(scan: Scan) -> Scan:
-    """K-space whose domain was not given, with the empty lines of partial Fourier put back."""
+    """K-space whose domain was not given, with its empty lines and its object in the middle."""
     coils = _example(scan)
     padding = list(map(_missing_lines, energy_profiles(_one_coil(coils))))
     # Maps fix the grid. And lines left off would seldom leave a square.
@@ -78,12 +79,14 @@ def on_its_whole_grid(scan: Scan) -> Scan:
         finding = "k-space peaks far off its middle, as partial Fourier does"
         action = f"it is padded to {dimensions(scan.image_shape)} (--domain kspace)"
         scan = with_guess(scan, f"{finding}, so {action}")
-    if _central_share(_energy(_one_coil(coils))) > 0.5 and _is_wrapped(coils):
+    if not (_central_share(_energy(_one_coil(coils))) > 0.5 and _is_wrapped(coils)):
+        return scan
+    if scan.maps is not None:  # which may be of either image
         raise InputError(
             "the object seems to lie in the image's corners, as when the image was not shifted "
             f"before its FFT; pass --domain fftshift if so, {AS_STORED}"
         )
-    return scan
+    return _read_as(_in_kspace(scan, "fftshift"), "fftshift")
 
 
 @np.errstate(all="ignore")
@@ -103,6 +106,18 @@ def shot_doubts(scan: Scan) -> list[str]:
         f"k-space does not fade along {scan.image_axes[is_flat.index(True)]}, so that axis seems "
         "to count spokes, spirals or images; if so, pass a trajectory (--traj) or axes (--axes)"
     ]
+
+
+def _read_as(scan: Scan, domain: str) -> Scan:
+    return with_guess(scan, f"the array is read as {READ_AS[domain]} (--domain kspace)")
+
+
+def _in_kspace(scan: Scan, domain: str) -> Scan:
+    kspace = np.empty(scan.kspace.shape, scan.kspace.dtype)
+    for index in np.ndindex(*scan.stack_shape, scan.coils):
+        kspace[index] = _converted(scan.kspace[index], domain)
+    note = "coil images transformed to k-space" if domain == "image" else "k-space centred"
+    return replace(scan, kspace=kspace, notes=(*scan.notes, note))
 
 
 def _converted(coil: np.ndarray, domain: str) -> np.ndarray:
@@ -144,16 +159,26 @@ def _recognised(coils: np.ndarray, has_mask: bool) -> str:
     """Real k-space has most of its energy in a few samples at its centre, and images do not."""
     coil = _one_coil(coils)
     energy, spread = _energy(coil), _support(coil)
-    if _central_share(energy) > 0.5 and spread < energy.size / 500:
+    is_plainly_kspace = _central_share(energy) > 0.5 and spread < energy.size / 500
+    if is_plainly_kspace or min(coil.shape) < 2 * NEAR:
         return "kspace"
     peak = np.array(np.unravel_index(energy.argmax(), energy.shape))
     is_in_corner = np.minimum(peak, energy.shape - peak).max() <= NEAR
     if is_in_corner and _central_share(np.fft.fftshift(energy)) > 0.5:
         return _with_centre_in_corner(coils, has_mask)
     spectrum = centred_fft(coil / np.abs(coil).max(), range(coil.ndim))
-    is_image = _central_share(_energy(spectrum)) > 0.5 and _support(spectrum) < spread / 2
-    is_of_a_point = spread > 0.99 * energy.size  # whose k-space is as even as no image is
-    return "image" if is_image and not is_of_a_point else "kspace"
+    is_image = _central_share(_energy(spectrum)) > 0.5 and _support(spectrum) < spread / NARROWER
+    is_of_a_point = spread > 0.99 * np.count_nonzero(coil)  # as even as no measured image is
+    if not is_image or is_of_a_point:
+        return "kspace"
+    rows = coils.reshape(len(coils), -1)[:, :: math.ceil(coil.size / 4096) | 1].astype(complex)
+    first, second, *_ = *np.linalg.svd(rows, compute_uv=False), 0
+    if second < UNLIKE_COILS * first:
+        raise InputError(
+            "the data look like images, or like the k-space of a tiny object; pass --domain image "
+            "or --domain kspace"
+        )
+    return "image"
 
 
 def _with_centre_in_corner(coils: np.ndarray, has_mask: bool) -> str:

@@ -28,7 +28,8 @@ CORRECTED = 1.05  # and a correction of gradient delays this far
 MOST_GRID_POINTS = 2**31 - 1  # the transform indexes a grid twice as fine with 32 bits
 LONGEST_STEP = 1.5  # cycles; along a readout, no scanner samples below the Nyquist rate of 1
 MOST_PIXELS_A_SAMPLE = 1000  # one spoke of a large 2D image has about this many
-SPIRAL_PIXELS_A_SAMPLE = 4  # turns that crowd the centre imply no more than this
+LONGEST_ARC = 1 / 8  # of k-space; points that usually lie further apart follow no curve
+SPIRAL_PIXELS_A_SAMPLE = 5  # turns that crowd the centre imply no more than this
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,7 @@ def from_metres(
             f"field_of_view (--fov) is for a trajectory in 1/m, not {units}; leave it out"
         )
     if field_of_view is None:
-        raise InputError("a trajectory in 1/m needs field_of_view (--fov), such as 240 for 240 mm")
+        raise InputError("the trajectory is in 1/m; give field_of_view (--fov) in mm, such as 240")
     ndim = points.shape[-1]
     try:
         lengths = np.broadcast_to(np.array(field_of_view, float), ndim)
@@ -228,18 +229,18 @@ def _nyquist_matrix(normalized: np.ndarray) -> tuple[int, ...]:
     steps = np.linalg.norm(np.diff(shots, axis=1), axis=-1)
     # Not the median, since a spiral of variable density spends most of its samples going slowly.
     side = 1 / np.quantile(steps[steps > 0], 0.9) if steps.any() else 0.0
-    if side < 8:
-        raise InputError(
-            "the matrix cannot be derived from this trajectory; "
-            "pass shape (--shape), such as 256,256"
-        )
-    if shots.shape[-1] == 2:
+    if shots.shape[-1] == 2 and steps.any() and np.median(steps) < LONGEST_ARC:
         plane = shots[..., 0] + 1j * shots[..., 1]
         turning = np.angle(plane[:, 1:] * plane[:, :-1].conj())
         turning[np.abs(turning) > 1] = 0  # a spoke that crosses the centre does not turn
         turns = np.abs(turning.sum(axis=1)).sum() / (2 * np.pi)
         filled = math.sqrt(SPIRAL_PIXELS_A_SAMPLE * plane.size)
         side = max(side, min(turns / np.abs(plane).max(), filled))
+    if side < 8:
+        raise InputError(
+            "the matrix cannot be derived from this trajectory; "
+            "pass shape (--shape), such as 256,256"
+        )
     return _even_matrix(np.full(shots.shape[-1], side / SLACK))
 
 

@@ -208,35 +208,39 @@ def _enhanced(output: Output, frames: int, shared: dict[str, Any]) -> dict[str, 
     if echo_times := _echo_times(output.scan):
         for place, groups in enumerate(each):
             groups.MREchoSequence = _sequence(EffectiveEchoTime=echo_times[place // len(planes)])
-    if time := _timing(output.scan).get("RepetitionTime"):
-        shared = shared | {"MRTimingAndRelatedParametersSequence": _sequence(RepetitionTime=time)}
-    return description | {
-        "ImageType": DERIVED,
-        "FrameOfReferenceUID": _new_uid(),
-        "PositionReferenceIndicator": "",
-        "PatientPosition": "",
-        "ManufacturerModelName": "spdhg",
-        "DeviceSerialNumber": "0",
-        "ContentQualification": "RESEARCH",
-        "ApplicableSafetyStandardAgency": "IEC",
-        "AcquisitionContextSequence": [],
-        "DimensionOrganizationSequence": _sequence(**organisation),
-        "DimensionIndexSequence": [
-            _dataset(
-                DimensionIndexPointer=index,
-                FunctionalGroupPointer="FrameContentSequence",
-                **organisation,
-            )
-            for index in ("TemporalPositionIndex", "InStackPositionNumber")
-        ],
-        "SharedFunctionalGroupsSequence": _sequence(
-            PixelMeasuresSequence=_sequence(**_measures(output)),
-            **shared,
-            MRImageFrameTypeSequence=_sequence(FrameType=DERIVED, **description),
-            FrameAnatomySequence=_sequence(FrameLaterality="U", AnatomicRegionSequence=body),
-        ),
-        "PerFrameFunctionalGroupsSequence": each,
-    }
+    # The functional group for TR would need a flip angle and the lengths of the echo train.
+    timing = {name: time for name, time in _timing(output.scan).items() if name != "EchoTime"}
+    return (
+        description
+        | timing
+        | {
+            "ImageType": DERIVED,
+            "FrameOfReferenceUID": _new_uid(),
+            "PositionReferenceIndicator": "",
+            "PatientPosition": "",
+            "ManufacturerModelName": "spdhg",
+            "DeviceSerialNumber": "0",
+            "ContentQualification": "RESEARCH",
+            "ApplicableSafetyStandardAgency": "IEC",
+            "AcquisitionContextSequence": [],
+            "DimensionOrganizationSequence": _sequence(**organisation),
+            "DimensionIndexSequence": [
+                _dataset(
+                    DimensionIndexPointer=index,
+                    FunctionalGroupPointer="FrameContentSequence",
+                    **organisation,
+                )
+                for index in ("TemporalPositionIndex", "InStackPositionNumber")
+            ],
+            "SharedFunctionalGroupsSequence": _sequence(
+                PixelMeasuresSequence=_sequence(**_measures(output)),
+                **shared,
+                MRImageFrameTypeSequence=_sequence(FrameType=DERIVED, **description),
+                FrameAnatomySequence=_sequence(FrameLaterality="U", AnatomicRegionSequence=body),
+            ),
+            "PerFrameFunctionalGroupsSequence": each,
+        }
+    )
 
 
 def _measures(output: Output) -> dict[str, Any]:

@@ -9,6 +9,7 @@ _STRONGEST_SHARE = 0.01
 _LEAST_TURN, _STANDARD_ERRORS = 0.02, 4  # radians; a smaller one does not show, or may be chance
 _COHERENT = 0.9  # the cosine between two averages, under which their mean loses signal in places
 _OVER_THE_NOISE = 4  # the most that chance makes noise stronger in the strongest samples
+_SIGNAL = 8  # the strongest samples' power over the mean difference's; noise alone gives less
 
 
 def align_averages(
@@ -62,5 +63,6 @@ def _compared(first: np.ndarray, second: np.ndarray) -> tuple[float, bool]:
 
     is_noise = difference[strongest].mean() <= _OVER_THE_NOISE * difference.mean()
     error = np.sqrt(difference.mean() / (2 * energy))
-    is_real = abs(turn) > max(_LEAST_TURN, _STANDARD_ERRORS * error)
+    has_signal = power[strongest].mean() > _SIGNAL * len(first) * difference.mean()
+    is_real = has_signal and abs(turn) > max(_LEAST_TURN, _STANDARD_ERRORS * error)
     return turn * is_real, bool(is_noise or abs(product) >= _COHERENT * energy)

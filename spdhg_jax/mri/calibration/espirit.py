@@ -175,10 +175,11 @@ SMALLEST_REGION = 6
 _LARGEST_KERNEL = {2: 6, 3: 4}
 _FINEST_GRID = {2: 64, 3: 32}  # maps are smooth, so they are found on this and interpolated
 INSIDE_EIGENVALUE = 0.8
+_TELLING_EIGENVALUE = 0.5  # above it the eigenvector is still the better map
 # A pixel of the calibration region's image has signal if it is so many times the noise, and so many
-# times the ghosts that fill a real scan's background. The other two are shares of the image's peak.
+# times the ghosts that fill a real scan's background. The other three are shares of the image's peak.
 _OVER_THE_NOISE, _OVER_THE_GHOSTS = 3, 2
-_STRONGEST_GHOSTS, _LEAKAGE = 6e-3, 2e-3
+_STRONGEST_GHOSTS, _STRONGEST_STREAKS, _LEAKAGE = 6e-3, 2e-2, 2e-3
 PEAK_NEAR_ENOUGH = 4  # samples from the centre; a region there still holds the signal
 _LOPSIDED = 0.6  # a region's short side over its long one
 _POWER_STEPS = 20
@@ -369,7 +370,8 @@ def _espirit(
 
     # The subspace lacks what is far dimmer than the rest. There, the coil images give the maps.
     images, is_dim = _dim_signal(centre, region, gain * noise, eigenvalues[0] > threshold)
-    coarse = coarse.at[0].set(jnp.where(is_dim, _directions(images, start[0]), coarse[0]))
+    is_unseen = is_dim & (eigenvalues[0] < _TELLING_EIGENVALUE)
+    coarse = coarse.at[0].set(jnp.where(is_unseen, _directions(images, start[0]), coarse[0]))
     eigenvalues = eigenvalues.at[0].max(is_dim.astype(eigenvalues.dtype))
 
     inside = resample(eigenvalues, shape) > threshold
@@ -385,21 +387,30 @@ _long_espirit = program(_espirit, static_argnames=_STATIC, runs_long=True)
 
 def _dim_signal(centre: Array, region: Sizes, noise: Array, inside: Array) -> tuple[Array, Array]:
     """The coil images of the calibration region; and where, not `inside`, they show signal."""
-    images, variance = centre, noise**2
-    for pixels, side in zip(inside.shape, region, strict=True):
-        waves = _waves(pixels, images.shape[2], centre.dtype)
-        steps = jnp.arange(images.shape[2], dtype=waves.real.dtype) + 1
-        width = jnp.asarray(side + 1, steps.dtype)
-        hann = jnp.where(steps < width, jnp.sin(np.pi * steps / width) ** 2, 0)
-        blackman = hann * (0.36 + 0.64 * hann)
-        images = _contract(images, scale(blackman[None], waves), (2, 1))
-        variance *= jnp.sum(blackman**2)
-    magnitude = jnp.sqrt(abs_squared(images).sum((0, 1)))
+
+    def windowed(hann_share: float) -> tuple[Array, Array]:
+        """The images, and the deviation of their noise."""
+        images, deviation = centre, noise
+        for pixels, side in zip(inside.shape, region, strict=True):
+            waves = _waves(pixels, images.shape[2], centre.dtype)
+            steps = jnp.arange(images.shape[2], dtype=waves.real.dtype) + 1
+            width = jnp.asarray(side + 1, steps.dtype)
+            hann = jnp.where(steps < width, jnp.sin(np.pi * steps / width) ** 2, 0)
+            window = hann * (hann_share + (1 - hann_share) * hann)
+            images = _contract(images, scale(window[None], waves), (2, 1))
+            deviation *= jnp.linalg.norm(window)
+        return images, deviation
+
+    # Hann's window spreads the object less nearby, and Blackman's less far away.
+    (sharper, _), (images, deviation) = windowed(1.0), windowed(0.36)
+    magnitude = jnp.sqrt(jnp.minimum(*(abs_squared(i).sum((0, 1)) for i in (sharper, images))))
 
     peak, tiny = magnitude.max(), jnp.finfo(magnitude.dtype).tiny
     background = jnp.exp(jnp.mean(jnp.log(magnitude + tiny), where=~inside))
-    ghosts = _OVER_THE_GHOSTS * jnp.minimum(background, _STRONGEST_GHOSTS * peak)
-    of_noise = _OVER_THE_NOISE * jnp.sqrt(math.prod(centre.shape[:2]) * variance)
+    # With no noise given, as for a gridded trajectory, the background holds noise and streaks too.
+    strongest = jnp.where(noise > 0, _STRONGEST_GHOSTS * peak, _STRONGEST_STREAKS * peak)
+    ghosts = _OVER_THE_GHOSTS * jnp.minimum(background, strongest)
+    of_noise = _OVER_THE_NOISE * math.sqrt(math.prod(centre.shape[:2])) * deviation
     least = jnp.hypot(jnp.maximum(ghosts, of_noise), _LEAKAGE * peak)
     return images[0], ~inside & (magnitude > least)
 

@@ -30,7 +30,7 @@ _MAJORITY = 0.6
 _ROUNDING = 1e-8  # of the power near the centre; zero padding holds less, and is no measurement
 _CENTRE = 3.0  # in cycles; the peak of k-space lies within it
 _REGION, _SMALLEST_REGION, _COILS = {2: 24, 3: 14}, 10, 4
-_WEAK_SHARE, _EXPLAINED = 0.7, 0.8
+_WEAK_SHARE, _EXPLAINED = 0.7, 0.6  # in clean scans, no sample explains over 0.4
 
 
 def find_spikes(
@@ -98,7 +98,6 @@ def _central_spike(samples: ImageSamples, known: np.ndarray) -> tuple[int, ...] 
     best = np.unravel_index(explained.argmax(), explained.shape)
     place = tuple(int(side.start + 2 + i) for side, i in zip(box, best, strict=True))
     is_centre = place == tuple(n // 2 for n in samples.mask.shape)
-    print("share",explained.max()/departure,place) if __import__("os").environ.get("DBG") else 0
     return place if explained.max() > _EXPLAINED * departure and not is_centre else None
 
 

@@ -1,6 +1,7 @@
-"""What the straight readouts of a trajectory show: gradient delays, and the object's width."""
+"""What the readouts of a trajectory show: gradient delays, and the object's width."""
 
 import itertools
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, Self
@@ -86,7 +87,7 @@ def needed_factor(spokes: Spokes, noise: float) -> float:
     return next(filter(holds, _FACTORS), _FACTORS[-1])
 
 
-# Gradient delays, which move each sample by a symmetric matrix times its step along the readout.
+# Gradient delays: a symmetric matrix, which shifts the trajectory in time along its eigenvectors.
 #
 # Near its centre, k-space is a smooth function. The delays are those that let one polynomial fit
 # all the spokes there. That needs no opposed spokes, and works in 2D and 3D.
@@ -101,20 +102,42 @@ _VIRTUAL_COILS = 4  # the others add little but time
 _GAUSS_NEWTON_STEPS, _NUDGE, _SETTLED = 8, 1e-3, 3e-3
 _FEWEST_SPOKES = {2: 8, 3: 32}
 _LEAST_DELAY = 0.05  # samples; less does not show in an image
-_DENSE_CENTRE, _COARSE_SIDE = 3.0, 11  # cycles of a spiral, and the pixels that they resolve
+_DENSE_CENTRE, _COARSE_SIDE = 4.0, 13  # cycles of a spiral, and the pixels that they resolve
 _FEWEST_NEAR_THE_CENTRE, _MOST_SAMPLES, _IMAGE_RIDGE = 64, 600, 1e-5
+_UNSURE = 2  # a shot's first samples, which a delay may move to before the trajectory begins
 _JUMP = 4  # times the step before it; a gradient's ramp gives at most 3
-_BETTER = 0.8  # the share of the spokes' disagreement that real delays leave at most
+_BETTER, _BETTER_FOR_A_SPIRAL = 0.8, 0.6  # the most of the disagreement that real delays leave
 
 
 def delayed(points: np.ndarray, delays: np.ndarray) -> np.ndarray:
     """Where the samples `(…, sample, axis)` really lie, for delays `(axis, axis)` in samples."""
     steps = np.diff(points, axis=-2)
-    before = np.concatenate([steps[..., :1, :], steps], -2)
-    after = np.concatenate([steps, steps[..., -1:, :]], -2)
-    # The jump to the padding at the end of a shot must not move its last sample.
-    lengths = [np.linalg.norm(step, axis=-1, keepdims=True) for step in (before, after)]
-    return points + np.where(lengths[1] > _JUMP * lengths[0], before, (before + after) / 2) @ delays
+    if steps.shape[-2] < 2:
+        return points + steps.sum(-2, keepdims=True) @ delays
+    lengths = np.linalg.norm(steps, axis=-1, keepdims=True)
+    # The jump to the padding at the end of a shot must not move its last samples.
+    is_jump = lengths[..., 1:, :] > np.maximum(_JUMP * lengths[..., :-1, :], 1)
+    steps[..., 1:, :] = np.where(is_jump, steps[..., :-1, :], steps[..., 1:, :])
+    # Before its first sample a shot has the speed that it starts with: none, if it ramps up.
+    growth = lengths[..., 1:2, :] / np.maximum(lengths[..., :1, :], np.finfo(np.float32).tiny)
+    earlier = steps[..., :1, :] * np.clip((3 - growth) / 2, 0, 1)
+    steps = np.concatenate([earlier, steps], -2)
+    times, axes = np.linalg.eigh(delays)
+    moves = [_travelled(steps @ axis, time) for time, axis in zip(times, axes.T, strict=True)]
+    return points + np.stack(moves, -1) @ axes.T
+
+
+def _travelled(steps: np.ndarray, time: float) -> np.ndarray:
+    """How far each sample gets in so many dwell times, given the step that led to it."""
+
+    def step(ahead: int) -> np.ndarray:
+        return steps.take(np.arange(steps.shape[-1]) + ahead, -1, mode="clip")
+
+    whole = math.floor(time)
+    part = time - whole
+    passed = sum(map(step, range(1, whole + 1))) - sum(map(step, range(whole + 1, 1)))
+    bend = (step(whole + 2) - step(whole)) / 2
+    return passed + part * step(whole + 1) + part * (part - 1) / 2 * bend
 
 
 def estimate_delays(spokes: Spokes) -> np.ndarray | None:
@@ -124,7 +147,8 @@ def estimate_delays(spokes: Spokes) -> np.ndarray | None:
     if not crosses.all() or len(crosses) < _FEWEST_SPOKES[rank]:
         return None
     spokes = spokes._replace(kspace=_compressed(spokes.kspace))
-    return _fitted(partial(_disagreement, spokes), rank, _from_the_peaks(spokes, _units(rank)))
+    guesses = [*_alike(rank, 1), *_from_the_peaks(spokes, _units(rank))]
+    return _fitted(partial(_disagreement, spokes), guesses, _BETTER)
 
 
 def estimate_spiral_delays(kspace: np.ndarray, points: np.ndarray) -> np.ndarray | None:
@@ -139,22 +163,31 @@ def estimate_spiral_delays(kspace: np.ndarray, points: np.ndarray) -> np.ndarray
     shots = height <= height.min() + _ON_ONE_PLANE
     kspace, points = kspace[:, shots], points[shots][..., is_moving]
     is_near = (np.linalg.norm(points, axis=-1) < _DENSE_CENTRE) & kspace.any(0)
-    chosen = np.random.default_rng(0).permutation(np.flatnonzero(is_near))[:_MOST_SAMPLES]
-    if len(chosen) < _FEWEST_NEAR_THE_CENTRE:
+    is_near[:, :_UNSURE] = False
+    if np.count_nonzero(is_near) < _FEWEST_NEAR_THE_CENTRE:
         return None
+    end = np.flatnonzero(is_near.any(0))[-1] + 2 * _LONGEST
+    kspace, points, is_near = kspace[..., :end], points[:, :end], is_near[:, :end]
+    chosen = np.random.default_rng(0).permutation(np.flatnonzero(is_near))[:_MOST_SAMPLES]
     values = _compressed(kspace.reshape(len(kspace), -1)[:, chosen].astype(complex)).T
-    steps = (delayed(points, np.eye(2)) - points).reshape(-1, 2)[chosen]
-    points = points.reshape(-1, 2)[chosen]
     pixels = (np.arange(_COARSE_SIDE) + 0.5) / _COARSE_SIDE - 0.5
 
     def disagreement(delays: np.ndarray) -> np.ndarray:
-        rows, columns = np.exp(-2j * np.pi * (points + steps @ delays).T[..., None] * pixels)
-        model = (rows[:, :, None] * columns[:, None]).reshape(len(points), -1)
-        gram = model.conj().T @ model + _IMAGE_RIDGE * len(points) * np.eye(_COARSE_SIDE**2)
+        moved = delayed(points, delays).reshape(-1, 2)[chosen]
+        rows, columns = np.exp(-2j * np.pi * moved.T[..., None] * pixels)
+        model = (rows[:, :, None] * columns[:, None]).reshape(len(chosen), -1)
+        gram = model.conj().T @ model + _IMAGE_RIDGE * len(chosen) * np.eye(_COARSE_SIDE**2)
         left = values - model @ np.linalg.solve(gram, model.conj().T @ values)
         return left.ravel().view(float) / np.linalg.norm(values)
 
-    return _fitted(disagreement, 2, [])
+    # The minimum is narrow, and a long delay that spreads the samples apart gives a false one.
+    delays = _fitted(disagreement, _alike(2, 0.25), _BETTER_FOR_A_SPIRAL)
+    return None if delays is None or np.abs(delays).max() > _LONGEST else delays
+
+
+def _alike(rank: int, spacing: float) -> list[np.ndarray]:
+    """Delays that are the same along every axis."""
+    return [delay * np.eye(rank) for delay in np.arange(-_LONGEST, _LONGEST + spacing, spacing)]
 
 
 def _units(rank: int) -> np.ndarray:
@@ -166,16 +199,15 @@ def _units(rank: int) -> np.ndarray:
 
 
 def _fitted(
-    disagreement: Callable[[np.ndarray], np.ndarray], rank: int, guesses: list[np.ndarray]
+    disagreement: Callable[[np.ndarray], np.ndarray], guesses: list[np.ndarray], better: float
 ) -> np.ndarray | None:
     """The delays that leave the least disagreement, if that is clearly less than none leave."""
 
     def size(delays: np.ndarray) -> float:
         return float(np.linalg.norm(disagreement(delays)))
 
-    units = _units(rank)
-    alike = (delay * np.eye(rank) for delay in range(-_LONGEST, _LONGEST + 1))
-    delays = min([*alike, *guesses], key=size)
+    delays = min(guesses, key=size)
+    units = _units(len(delays))
     for _ in range(_GAUSS_NEWTON_STEPS):
         here = disagreement(delays)
         slopes = [(disagreement(delays + _NUDGE * unit) - here) / _NUDGE for unit in units]
@@ -183,7 +215,7 @@ def _fitted(
         delays = delays + np.tensordot(move, units, 1)
         if np.abs(move).max() < _SETTLED:
             break
-    is_real = np.abs(delays).max() >= _LEAST_DELAY and size(delays) < _BETTER * size(0 * delays)
+    is_real = np.abs(delays).max() >= _LEAST_DELAY and size(delays) < better * size(0 * delays)
     return delays if is_real else None
 
 

@@ -123,7 +123,9 @@ class Maps:
             calibration = self._refine(owner, calibration if suits else None, unit)
         region = ordered(calibration.calibration_images), ordered(calibration.sampled)
         shape, noise = self._samples.shape, self._noise / unit
-        maps = common_maps(*region, shape, self.sets, noise, self.reference, calibration.threshold, self._crops)
+        maps = common_maps(
+            *region, shape, self.sets, noise, self.reference, calibration.threshold, self._crops
+        )
         if mix is not None and gains is not None:
             maps = maps * mixing.intensity_correction(
                 np.asarray(maps), mix, gains, calibration_images / unit
