@@ -99,7 +99,7 @@ def off_the_grid(data: Path, name: str) -> Case:
     scan = sj.io.read_scan(f"{path}:{variable}", trajectory=f"{path}:k", shape=shape)
     with tempfile.TemporaryDirectory() as folder:
         saved = Path(folder, "maps.npy")
-        scale = sj.reconstruct(scan, lam=0.01, max_epochs=1, save_maps=saved).scale
+        scale = sj.reconstruct(scan, lam=0.01, plain=True, max_epochs=1, save_maps=saved).scale
         maps = sj.io.read_scan(
             f"{path}:{variable}", trajectory=f"{path}:k", shape=shape, maps=saved
         ).maps

@@ -14,7 +14,7 @@ from experiments import scans
 from experiments.benchmark import measure
 from experiments.benchmark.steps import Row
 
-_MODEL = ["--reg", "tv", "--lam", "0.01", "--scale", "1"]
+_MODEL = ["--reg", "tv", "--lam", "0.01", "--scale", "1", "--plain"]
 
 
 class Workplace:

@@ -41,7 +41,7 @@ def _race(scan: RawScan, repeats: int) -> str:
     place = Workplace()
     arguments = scan.saved(place.folder)
     report = place.folder / "report.json"
-    equal = place.recon(*arguments, "--lam", str(LAM), "--tol", str(GOAL))
+    equal = place.recon(*arguments, "--lam", str(LAM), "--tol", str(GOAL), "--plain")
     first = place.timed(place.recon(*arguments))()
     if place.timed([*equal, "--report", str(report)])() > _LONG_RUN:
         repeats = 1

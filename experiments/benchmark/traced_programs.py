@@ -39,7 +39,12 @@ def _scans(data: Path) -> dict[str, list[str]]:
     brain, maps = (str(data / "brain_poisson" / name) for name in ("kspace.npy", "maps.npy"))
     radial = data / "radial_cardiac" / OFF_THE_GRID["radial_cardiac"][0]
     return {
-        "brain_poisson, `--maps maps.npy --lam 0.01`": [brain, f"--maps={maps}", "--lam=0.01"],
+        "brain_poisson, `--maps maps.npy --lam 0.01 --plain`": [
+            brain,
+            f"--maps={maps}",
+            "--lam=0.01",
+            "--plain",
+        ],
         "brain_poisson, with calibration": [brain],
         "radial_cardiac, `--epochs 20`": [str(radial), f"--traj={radial}:k", "--epochs=20"],
     }

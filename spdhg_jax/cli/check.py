@@ -174,7 +174,7 @@ def _batch_of_slices() -> float:
     (scan, kspace), gains = _on_grid(), (1, 2j, -0.5)
     slices = np.stack([gain * kspace for gain in gains])
     stack = sj.io.as_scan(slices, maps=scan.maps, axes="slice,coil,y,x")
-    images = sj.reconstruct(stack, reg="l2", lam=_LAM, tol=_TOL).image
+    images = sj.reconstruct(stack, reg="l2", lam=_LAM, tol=_TOL, plain=True).image
     return relative_error(list(images), [gain * scan.minimiser() for gain in gains])
 
 
@@ -244,7 +244,7 @@ def _command(flags: str, **arrays: np.ndarray) -> np.ndarray:
 
 def _command_with_maps() -> float:
     scan, kspace = _on_grid()
-    flags = f"--maps {{maps}} --axes coil,y,x --reg l2 --lam {_LAM} --tol {_TOL}"
+    flags = f"--maps {{maps}} --axes coil,y,x --reg l2 --lam {_LAM} --tol {_TOL} --plain"
     return relative_error(_command(flags, kspace=kspace, maps=scan.maps), scan.minimiser())
 
 

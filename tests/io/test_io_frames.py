@@ -7,8 +7,7 @@ import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageSequence
 
-from spdhg_jax._core.scan import Frames
-from spdhg_jax._core.scan import central_box
+from spdhg_jax._core.scan import Frames, central_box
 from spdhg_jax.io import as_scan, describe, read_scan
 from spdhg_jax.io.outputs import check_outputs
 from spdhg_jax.io.write import arrange_image, write_image, write_maps

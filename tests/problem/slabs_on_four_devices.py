@@ -131,6 +131,7 @@ def test_the_command_divides_a_volume_and_resumes_it(tmp_path, monkeypatch, caps
     np.save("k.npy", kspace)
     np.save("maps.npy", maps)
     line = "recon k.npy x.npy --maps maps.npy --axes coil,z,y,x --lam 0.02 --scale 1 --checkpoint c"
+    line += " --plain"
     assert cli.main([*line.split(), "--epochs", "3"]) == cli.main(line.split()) == 0
     assert re.search(r"converged at .* \(resumed at 3\).* on 4 × cpu", capsys.readouterr().out)
     assert distance(np.load("x.npy"), minimiser(sj.mri.sense(kspace, maps, TV(0.02)))) < 3e-3

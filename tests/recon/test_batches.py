@@ -64,7 +64,9 @@ def test_a_batch_knows_a_stack_of_stars(monkeypatch):
 
     monkeypatch.setattr(plan, "coil_problem", stop)
     with with_a_gpus_batches(), pytest.raises(InterruptedError):
-        sj.reconstruct(off_the_grid(kspace, points, maps, "slice,coil,shot,sample"), lam=0.01)
+        sj.reconstruct(
+            off_the_grid(kspace, points, maps, "slice,coil,shot,sample"), lam=0.01, plain=True
+        )
     assert transforms == [StackedFourier]
 
 
@@ -89,7 +91,7 @@ def test_a_batch_is_prepared_on_several_threads_and_compiles_few_programs(
     monkeypatch.setattr(threads, "usable_cores", lambda: 2)
     monkeypatch.setattr(stack, "_start", spy)
     with with_a_gpus_batches():
-        images = sj.reconstruct(scan, reg="l2", lam=1e-4).image
+        images = sj.reconstruct(scan, reg="l2", lam=1e-4, plain=True).image
     assert samplings == {"Spaced"}  # which skips the faint ones of many coils
     assert distance(images, gains[:, 0] * sj.mri.brain((14, 18))) < 0.01
     assert len(compilations) <= 16, [each["fun_name"] for each in compilations]

@@ -94,7 +94,7 @@ def _central_spike(samples: ImageSamples, known: np.ndarray) -> tuple[int, ...] 
         for offset in np.ndindex(kernel)
     )
     stiffness = np.einsum("ckdk->cd", precision.reshape(coils, -1, coils, len(precision) // coils))
-    explained = np.sum(pull.conj() * (pull @ np.linalg.inv(stiffness).T), axis=-1).real
+    explained = np.sum(np.conj(pull) * (pull @ np.linalg.inv(stiffness).T), axis=-1).real
     best = np.unravel_index(explained.argmax(), explained.shape)
     place = tuple(int(side.start + 2 + i) for side, i in zip(box, best, strict=True))
     is_centre = place == tuple(n // 2 for n in samples.mask.shape)

@@ -16,8 +16,8 @@ from spdhg_jax._core.scan import (
 from spdhg_jax.errors import InputError
 from spdhg_jax.mri.calibration.espirit import (
     LARGEST_REGION,
-    SMALLEST_REGION,
     PEAK_NEAR_ENOUGH,
+    SMALLEST_REGION,
     box_around,
     calibration_box,
     magnitude_of,

@@ -78,14 +78,17 @@ def measure(
     """
     x, z, tau, eps = state.x, state.z, steps.tau, jnp.finfo(steps.tau.dtype).eps
 
-    def over_x(term: Callable[..., Array], *arrays: Array) -> Array:
+    def over_x(terms: Callable[..., dict[str, Array]], *arrays: Array) -> dict[str, Array]:
         def counted(seen: Array, *arrays: Array) -> dict[str, Array]:
-            return {"sum": jnp.where(seen, term(*arrays), 0)}
+            return {name: jnp.where(seen, term, 0) for name, term in terms(*arrays).items()}
 
-        return totals(counted, seen, *arrays)["sum"]
+        return totals(counted, seen, *arrays)
 
-    count = over_x(lambda x: jnp.ones_like(x.real), x)
-    x_size = over_x(lambda x, tau: abs_squared(x) / tau, x, tau)
+    def sizes(x: Array, tau: Array) -> dict[str, Array]:
+        return {"count": jnp.ones_like(x.real), "x": abs_squared(x) / tau}
+
+    size_of_x = over_x(sizes, x, tau)
+    count, x_size = size_of_x["count"], size_of_x["x"]
 
     def of_block(i: Array, A: Operator, f: Functional, y: Vector) -> Sums:
         # The σ of uniform draws, so that a block that is seldom drawn counts in full.
@@ -105,15 +108,16 @@ def measure(
     subgradient, of_g = _of_g(problem, steps, state, seen, x_size)
     sums = add(blocks, of_g)
     forces = sums.forces + abs_squared(z)
-    force_size = over_x(jnp.multiply, forces, tau)
     # Where the forces vanish at the minimiser, the curvature turns a residual into a distance.
     stiffness = jnp.minimum(rate / steps_an_epoch, 1)
     least_size = stiffness**2 * x_size
 
-    def unbalanced(z: Array, s: Array, forces: Array, tau: Array) -> Array:
-        return _share(abs_squared(z + s), forces + least_size / (count * tau))
+    def balance(z: Array, s: Array, forces: Array, tau: Array) -> dict[str, Array]:
+        unbalanced = _share(abs_squared(z + s), forces + least_size / (count * tau))
+        return {"unbalanced": unbalanced, "forces": forces * tau}
 
-    of_x = over_x(unbalanced, z, subgradient, forces, tau) / count
+    balances = over_x(balance, z, subgradient, forces, tau)
+    of_x, force_size = balances["unbalanced"] / count, balances["forces"]
     stationarity = jnp.sqrt(of_x + ratio(tau.mean() * sums.auxiliary, force_size + least_size))
 
     objective = sums.value + _LEAST_OBJECTIVE * jnp.sqrt(force_size) * jnp.sqrt(x_size)
