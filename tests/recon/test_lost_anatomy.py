@@ -56,6 +56,21 @@ def test_a_spike_beside_the_centre_is_found(offset):
     assert np.argwhere(find_spikes(kspace)).tolist() == [list(place)]
 
 
+def test_a_peak_far_off_the_centre_is_no_spike():
+    ramp = np.exp(2j * np.pi * 17 * (Y - X) / SIDE)
+    assert not find_spikes(measured(MAPS * HEAD * ramp, 0.003) * LINES).any()
+
+
+@pytest.mark.parametrize(
+    "anatomy",
+    [(Y > 14) | (np.hypot(Y - 9, np.abs(X) - 12) < 10), np.hypot(abs(Y) - 17, abs(X) - 17) < 6],
+    ids=["breasts", "vials"],
+)
+def test_anatomy_around_an_empty_middle_is_not_moved(anatomy):
+    kspace = measured(MAPS * anatomy)
+    np.testing.assert_array_equal(sj.io.as_scan(kspace).kspace, kspace)
+
+
 def test_a_fold_that_only_the_misfit_shows_gets_two_sets(monkeypatch):
     monkeypatch.setattr("spdhg_jax.recon.choices.is_folded", lambda *_: False)
     wide = np.pad(sj.mri.brain((SIDE, 80)), [(0, 0), (8, 8)])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spdhg_jax._core.centred import centred_fft, centred_ifft, resize
-from spdhg_jax._core.scan import Scan, calibration_region, kspace_of, sampled_anywhere, with_guess
+from spdhg_jax._core.scan import Scan, central_box, kspace_of, sampled_anywhere, with_guess
 from spdhg_jax._core.text import dimensions
 from spdhg_jax.errors import InputError
 from spdhg_jax.io.arrays.axes import energy_profiles
@@ -41,6 +41,7 @@ COILS_PROBED = 4
 FEWEST_SHOTS = 8
 NARROWER = 8  # the least by which an image's k-space is more concentrated than the image
 UNLIKE_COILS = 0.1  # the coils' second singular value over their first; a tiny object has less
+CONTINUOUS = 0.65  # the likeness of the coil images just inside two opposite edges
 ROUNDING = 5e-7  # of the peak of k-space; an FFT in single precision leaves less on an empty line
 NEAR = 4  # samples; a ramp in the image's phase often moves the peak of k-space this far
 LEAST_MISSING = 1 / 16  # the peak's offset over the side; at 7/8 partial Fourier it is 1/14
@@ -244,21 +245,29 @@ def _without_lone_peaks(coil: np.ndarray) -> np.ndarray:
 
 
 def _is_wrapped(coils: np.ndarray) -> bool:
+    """Whether the image's middle is empty, and one object runs on across each pair of edges."""
+    sides = tuple(min(n, 3 * PREVIEW // 2) for n in coils.shape[1:])
+    window = math.prod(np.ix_(*(np.hanning(n + 2)[1:-1] for n in sides)))
+    centre = coils[:, *central_box(coils.shape[1:], sides)].astype(complex)
+    images = centred_ifft(centre * window, range(1, coils.ndim))
+    magnitude = np.linalg.norm(images, axis=0)
+
     ratios = _middle_over_edge(coils)
-    return bool(ratios.max() < 1 and ratios.prod() < DARK ** len(ratios)) or _fills_corners(coils)
+    is_dark = ratios.max() < 1 and ratios.prod() < DARK ** len(ratios)
+    # An object that nearly fills the field of view leaves only a small patch empty.
+    corners = magnitude.take([1, -1], 0, mode="wrap")
+    for axis in range(1, magnitude.ndim):
+        corners = corners.take([1, -1], axis, mode="wrap")
+    middle = magnitude[central_box(sides, tuple(min(n, 3) for n in sides))]
+    is_dark |= corners.min() > max(middle.mean() / DARK, LONE * magnitude.max())
+    return bool(is_dark) and all(_runs_on(images, axis) for axis in range(1, images.ndim))
 
 
-def _fills_corners(coils: np.ndarray) -> bool:
-    """Whether a coarse image has signal in every corner, and none at its centre."""
-    box = calibration_region(sampled_anywhere(coils), 2 * PREVIEW)
-    centre = coils[:, *box].astype(complex)
-    if min(centre.shape[1:]) < PREVIEW:
-        return False
-    window = math.prod(np.ix_(*(np.hanning(n + 2)[1:-1] for n in centre.shape[1:])))
-    image = np.linalg.norm(centred_ifft(centre * window, range(1, centre.ndim)), axis=0)
-    corners = image[np.ix_(*[(1, -2)] * image.ndim)]
-    middle = image[*(slice(n // 2 - 1, n // 2 + 2) for n in image.shape)]
-    return bool(corners.min() > max(middle.mean() / DARK, LONE * image.max()))
+def _runs_on(images: np.ndarray, axis: int) -> bool:
+    """Anatomy that only lies near the edges is seen by other coils on each side."""
+    first, last = (images.take(place, axis, mode="wrap") for place in (1, -1))
+    shared = np.abs(np.sum(first.conj() * last, axis=0)).sum()
+    return bool(2 * shared > CONTINUOUS * np.sum(np.abs(first) ** 2 + np.abs(last) ** 2))
 
 
 def _middle_over_edge(coils: np.ndarray) -> np.ndarray:

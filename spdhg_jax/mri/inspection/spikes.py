@@ -42,10 +42,11 @@ def find_spikes(
     if np.count_nonzero(samples.mask) < 4 * _NEIGHBOURS:
         return spikes
     power = _whitened_power(samples)
-    prominence = _prominence(power)
+    background = _background(power)
+    prominence = power / background
     candidates = np.argwhere(prominence > _PROMINENT)
     candidates = candidates[np.argsort(-prominence[as_index(candidates)])[:_MOST_CANDIDATES]]
-    centre, heights = _echo_centre(samples), power[as_index(candidates)]
+    centre, heights = _echo_centre(samples, power, background), power[as_index(candidates)]
     radii = np.linalg.norm(samples.positions(candidates) - centre, axis=1)
     candidates, heights, radii = (a[radii > _CENTRE] for a in (candidates, heights, radii))
     bursts = {}
@@ -101,11 +102,13 @@ def _central_spike(samples: ImageSamples, known: np.ndarray) -> tuple[int, ...] 
     return place if explained.max() > _EXPLAINED * departure and not is_centre else None
 
 
-def _echo_centre(samples: ImageSamples) -> np.ndarray:
+def _echo_centre(samples: ImageSamples, power: np.ndarray, background: np.ndarray) -> np.ndarray:
     """Where k-space peaks. A ramp in the image's phase moves that off the middle of the grid."""
     if samples.trajectory is not None:
         return np.zeros(samples.trajectory.shape[-1])
-    places = _nearest(samples, np.zeros(samples.mask.ndim), 4 * _NEIGHBOURS)
+    strongest = np.argwhere(background == np.max(background, where=power > 0, initial=0))
+    start = samples.positions(strongest).sum(0) / max(len(strongest), 1)
+    places = _nearest(samples, start * (np.abs(start).max() > _BLOCK), 4 * _NEIGHBOURS)
     power = np.sum(np.abs(samples.values(places)) ** 2, axis=0)
     power = power.clip(max=np.sort(power)[-3:][:1])  # so that a spike cannot pull it far
     return power @ samples.positions(places) / (power.sum() or 1)
@@ -133,8 +136,8 @@ def _whitened_power(samples: ImageSamples) -> np.ndarray:
     return power
 
 
-def _prominence(power: np.ndarray) -> np.ndarray:
-    """Each sample's power over the geometric mean of the sampled ones in its block."""
+def _background(power: np.ndarray) -> np.ndarray:
+    """For each sample, the geometric mean of the power of the sampled ones in its block."""
     sampled = power > 0
     sums, counts = np.log(power, where=sampled, out=np.zeros_like(power)), sampled
     for axis, length in enumerate(power.shape):
@@ -143,7 +146,7 @@ def _prominence(power: np.ndarray) -> np.ndarray:
     background = np.exp(sums / np.maximum(counts, 1))
     for axis, length in enumerate(power.shape):
         background = background.take(np.arange(length) // _BLOCK, axis, mode="clip")
-    return power / background
+    return background
 
 
 def _burst(
