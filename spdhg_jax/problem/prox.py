@@ -23,6 +23,8 @@ class ProxPolicy(Pytree):
     least_inner_steps: int = static(default=1)
     costly_every: int = static(default=1)
     """A costly prox is taken on one step in so many."""
+    inner_rounds: int = static(default=1)
+    """An inner solver is called so many times a step. One long call's momentum would overshoot."""
 
 
 def choose_prox(g: Functional, shape: Shape, policy: ProxPolicy) -> "ProxMethod":
@@ -34,7 +36,8 @@ def choose_prox(g: Functional, shape: Shape, policy: ProxPolicy) -> "ProxMethod"
     elif terms and _has_exact_prox(g, terms):
         method = ExactSum(g, terms, 1)
     elif terms:
-        method = DualAscent(g, terms, max(g.least_inner_steps, policy.least_inner_steps))
+        steps = max(g.least_inner_steps, policy.least_inner_steps)
+        method = DualAscent(g, terms, steps, policy.inner_rounds)
     elif g.prox_is_costly and policy.costly_every > 1:
         method = Skipping(g, policy.costly_every)
     else:
@@ -83,12 +86,18 @@ class DualAscent(ProxMethod):
 
     terms: Terms
     steps: int
+    rounds: int = 1
 
     def init(self, x: Vector, step: ArrayLike) -> InnerState:
         return inner_solver.first_state(self.terms, x, step)
 
     def __call__(self, v: Vector, step: ArrayLike, state: InnerState) -> tuple[Vector, InnerState]:
-        return inner_solver.improve(self.terms, v, step, state, self.steps)
+        def improve(_: int, carry: tuple[Vector, InnerState]) -> tuple[Vector, InnerState]:
+            return inner_solver.improve(self.terms, v, step, carry[1], self.steps)
+
+        if self.rounds == 1:
+            return improve(0, (v, state))
+        return lax.fori_loop(0, self.rounds, improve, (v, state))
 
     def value(self, x: Vector, state: InnerState) -> Array:
         return inner_solver.value(self.terms, x, state)

@@ -22,18 +22,28 @@ from spdhg_jax._core.devices import by_platform
 from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import where
-from spdhg_jax.problem.problem import in_precision
+from spdhg_jax.problem.problem import Problem, in_precision
 from spdhg_jax.problem.walks import adjoint_of, warm_objective
 from spdhg_jax.solvers.adaptive.curvature import measure_curvature
 from spdhg_jax.solvers.adaptive.fallback import fall_back
 from spdhg_jax.solvers.adaptive.infeasibility import seek_certificate
 from spdhg_jax.solvers.adaptive.restarts import RestartState, onward
 from spdhg_jax.solvers.adaptive.solution import optimality, relative_residuals
-from spdhg_jax.solvers.adaptive.state import LAST_EPOCH, Best, History, Progress, Solver, extended
+from spdhg_jax.solvers.adaptive.state import (
+    LAST_EPOCH,
+    Best,
+    History,
+    Progress,
+    Solver,
+    extended,
+    with_more_inner_steps,
+)
 from spdhg_jax.solvers.adaptive.termination import Convergence, Status
 from spdhg_jax.solvers.movement import Movement, snapshot
 from spdhg_jax.solvers.slabs import slab_epoch, sweep
 from spdhg_jax.solvers.step import State, run_until
+
+_LATE = 300  # epochs; a run that ends sooner would lose more time on inner steps than it gained
 
 
 def run(solver: Solver, state: Progress, until: ArrayLike = LAST_EPOCH) -> Progress:
@@ -186,7 +196,14 @@ def _epochs(solver: Solver, state: Progress, end: Array) -> State:
 
 def _whole_epochs(solver: Solver, state: Progress, end: Array) -> State:
     problem, steps, iterate = solver.at(state)
-    return run_until(problem, steps, solver.sampling, solver.key, iterate, end)
+
+    def epochs(problem: Problem) -> State:
+        return run_until(problem, steps, solver.sampling, solver.key, iterate, end)
+
+    if (thorough := with_more_inner_steps(problem)) is None:
+        return epochs(problem)
+    is_late = on_host(state.checked.epoch) >= _LATE
+    return either(is_late, partial(epochs, thorough), partial(epochs, problem))
 
 
 @program(donate_argnames="part", runs_long=True, on_one_core=True)
@@ -209,11 +226,9 @@ def _assess_movement(solver: Solver, state: Progress) -> tuple:
     """Each component is told how the iterates have moved since the last check."""
     problem, steps, iterate = solver.at(state)
     moved = Movement(problem, solver.sampling, steps, state.checked, snapshot(iterate), state.seen)
-    return (
-        solver.rule._at_check(state.rule, moved),
-        solver.termination.update(state.termination, moved),
-        *solver.restarts.update(state.restarts, moved),
-    )
+    largest_size, is_due, circles = solver.restarts.update(state.restarts, moved)
+    found = solver.termination.update(state.termination, moved, circles, state.rule.gamma)
+    return solver.rule._at_check(state.rule, moved), found, largest_size, is_due, circles
 
 
 @program(donate_argnames="state")

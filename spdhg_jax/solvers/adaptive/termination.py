@@ -101,7 +101,10 @@ class Termination(Pytree):
         no_minimiser = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
         return (distance <= self.tol) | is_at_limit | no_minimiser
 
-    def update(self, state: Convergence, moved: Movement) -> Convergence:
+    def update(
+        self, state: Convergence, moved: Movement, circles: ArrayLike, gamma: Array
+    ) -> Convergence:
+        """x `circles` if it has turned back since the last check."""
         tau = moved.steps.tau.mean()
         row = jnp.stack([moved.epoch - moved.duration / 2, moved.speed, tau])
         speeds = jnp.concatenate([state.speeds[1:], row[None]])
@@ -112,7 +115,7 @@ class Termination(Pytree):
         new = state.replace(
             speeds=speeds,
             lowest_speed=jnp.where(is_low, row, state.lowest_speed),
-            extrapolated=self._extrapolated(speeds, moved),
+            extrapolated=self._extrapolated(speeds, moved, circles, gamma),
             speed=speed,
             rate_from_g=rate_from_g,
             sizes=jnp.stack([moved.x_size * tau, (moved.y_size + moved.inner_size) / tau]),
@@ -153,7 +156,9 @@ class Termination(Pytree):
         holds = epoch <= self.measurement_lasts * then
         return jnp.where(holds, rate * jnp.minimum(tau / its_tau, 1), 0)
 
-    def _extrapolated(self, rows: Array, moved: Movement) -> Array:
+    def _extrapolated(
+        self, rows: Array, moved: Movement, circles: ArrayLike, gamma: Array
+    ) -> Array:
         epochs, speeds, taus = rows.T
         # What a change in τ does to the speed says nothing of progress.
         rate = jnp.log(speeds[0] / speeds[-1] * taus[-1] / taus[0]) / (epochs[-1] - epochs[0])
@@ -161,7 +166,23 @@ class Termination(Pytree):
         parts = moved.problem.g, *(stack.f for stack in moved.problem.blocks)
         has_kinks = not all(f.is_quadratic or f.is_zero for f in parts)
         least = has_kinks * self.tail_share * (moved.epoch - self.opening_epochs)
+
+        # Along a flat face x may pause as it turns, or drift on once a faster motion has died.
+        # So two intervals must agree. With quadratic data terms such faces show only late in a
+        # run, and under a separable g estimate 2 measures their curvature.
+        all_quadratic = all(stack.f.is_quadratic for stack in moved.problem.blocks)
+        is_wary = least > all_quadratic * 2 * self.opening_epochs
+        is_wary &= not (all_quadratic and moved.problem.g.separable)
+        latest_rate = jnp.log(speeds[1] / speeds[2] * taus[2] / taus[1]) / (epochs[2] - epochs[1])
+        latest_rate = jnp.maximum(latest_rate, 1 / (self.doubt * moved.epoch))
+        rate = jnp.where(is_wary, jnp.minimum(rate, latest_rate), rate)
+        # A drift is as slow as τ is short, and that faster motion may have raised γ far.
+        unhindered = jnp.maximum(speed, speeds[1]) * jnp.sqrt(jnp.clip(gamma, 1, self.doubt))
+        speed = jnp.where(is_wary, unhindered, speed)
+
         epochs_ahead = jnp.where(rate > 0, jnp.maximum(1 / rate, least), jnp.inf)
+        # An x that circles is not drifting away, however slowly its speed falls.
+        epochs_ahead = jnp.where(is_wary & circles, least, epochs_ahead)
         return jnp.where(moved.x_is_stationary, moved.resolution, speed * epochs_ahead)
 
     def _by_curvature(self, state: Convergence) -> Array:
