@@ -33,6 +33,15 @@ def test_a_column_that_is_zero_only_to_rounding_does_not_freeze_the_inner_solver
     assert_converges_truly(recipe(187), [187])
 
 
+@pytest.mark.parametrize("seed", [2253, 4220], ids=lambda seed: str(recipe(seed)))
+def test_a_slow_drift_along_a_flat_face_is_no_stop(seed):
+    assert_converges_truly(recipe(seed), [seed])
+
+
+def test_a_long_run_with_one_block_is_not_held_back_by_its_inner_solver():
+    assert_converges_truly(recipe(2282), [2282])
+
+
 def test_a_proven_run_gets_the_same_test():
     assert_converges_truly(Recipe(12, "hole", "squared error", ["TV"]), [0, 2], proven=True)
 

@@ -22,7 +22,7 @@ from spdhg_jax._core.devices import by_platform
 from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import where
-from spdhg_jax.problem.problem import Problem, in_precision
+from spdhg_jax.problem.problem import in_precision
 from spdhg_jax.problem.walks import adjoint_of, warm_objective
 from spdhg_jax.solvers.adaptive.curvature import measure_curvature
 from spdhg_jax.solvers.adaptive.fallback import fall_back
@@ -36,7 +36,7 @@ from spdhg_jax.solvers.adaptive.state import (
     Progress,
     Solver,
     extended,
-    with_more_inner_steps,
+    late_inner_rounds,
 )
 from spdhg_jax.solvers.adaptive.termination import Convergence, Status
 from spdhg_jax.solvers.movement import Movement, snapshot
@@ -116,7 +116,10 @@ def _steps(solver: Solver, state: Progress, until: ArrayLike) -> Progress:
     status = _status(state)
     has_stalled = (status == Status.STALLED) | (status == Status.DIVERGED)
     state = when(has_stalled | on_host(state.fell_back), partial(fall_back, solver, until), state)
-    state = advance(solver, until, state)  # after `fall_back` has run the epochs, this only checks
+    if solver.slabs is None and late_inner_rounds(solver.problem) > 1:
+        is_late = (on_host(state.checked.epoch) >= _LATE) & ~on_host(state.fell_back)
+        state = when(is_late, partial(late_epochs, solver, until), state)
+    state = advance(solver, until, state)  # if a stage above has run the epochs, this only checks
     return follow_up(solver, state)
 
 
@@ -196,14 +199,20 @@ def _epochs(solver: Solver, state: Progress, end: Array) -> State:
 
 def _whole_epochs(solver: Solver, state: Progress, end: Array) -> State:
     problem, steps, iterate = solver.at(state)
+    return run_until(problem, steps, solver.sampling, solver.key, iterate, end)
 
-    def epochs(problem: Problem) -> State:
-        return run_until(problem, steps, solver.sampling, solver.key, iterate, end)
 
-    if (thorough := with_more_inner_steps(problem)) is None:
-        return epochs(problem)
-    is_late = on_host(state.checked.epoch) >= _LATE
-    return either(is_late, partial(epochs, thorough), partial(epochs, problem))
+@program(donate_argnames="state", runs_long=True)
+def late_epochs(solver: Solver, until: ArrayLike, state: Progress) -> Progress:
+    """Those up to the next check, with more work for g's inner solver."""
+    problem, steps, iterate = solver.at(state)
+    problem = problem.replace(
+        prox_policy=problem.prox_policy.replace(inner_rounds=late_inner_rounds(problem))
+    )
+    end = solver.next_stop(state, until)
+    return state.replace(
+        iterate=run_until(problem, steps, solver.sampling, solver.key, iterate, end)
+    )
 
 
 @program(donate_argnames="part", runs_long=True, on_one_core=True)

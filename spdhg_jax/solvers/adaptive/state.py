@@ -90,7 +90,7 @@ def _checks_until(last: int) -> int:
 # More inner steps than this saved no epochs, and a longer gap between proxes began to cost some.
 _MOST_INNER_STEPS = _LONGEST_GAP = 4
 _LATE_INNER_STEPS = 12  # an epoch
-_FEWEST_ROUNDS = 3  # so few gain too little for a second loop to be compiled
+_FEWEST_ROUNDS = 4  # fewer gain too little for a second loop to be compiled
 
 
 class Preprocessing(Pytree):
@@ -138,14 +138,13 @@ def _with_prox_policy(problem: Problem, sampling: Sampling) -> Problem:
     return problem.replace(prox_policy=policy)
 
 
-def with_more_inner_steps(problem: Problem) -> Problem | None:
+def late_inner_rounds(problem: Problem) -> int:
     """With few blocks, an inner solver has few steps an epoch, and holds a long run back."""
     method = problem.prox_method
     if type(method) is not DualAscent:
-        return None
+        return 1
     rounds = _LATE_INNER_STEPS // (problem.count * method.steps)
-    policy = problem.prox_policy.replace(inner_rounds=rounds)
-    return problem.replace(prox_policy=policy) if rounds > _FEWEST_ROUNDS else None
+    return rounds if rounds >= _FEWEST_ROUNDS else 1
 
 
 class Solver(Pytree):
