@@ -213,8 +213,10 @@ class Settling(Termination):
 
     late: ArrayLike = 0
 
-    def update(self, state: Convergence, moved: Movement) -> Convergence:
-        found = super().update(state, moved)
+    def update(
+        self, state: Convergence, moved: Movement, circles: ArrayLike, gamma: Array
+    ) -> Convergence:
+        found = super().update(state, moved, circles, gamma)
         # x may rest while y moves on. An inner solver's kinks would make this test take too long.
         error = found.extrapolated
         if not moved.after.inner:
