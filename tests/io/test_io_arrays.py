@@ -141,6 +141,14 @@ def test_partial_fourier_without_its_empty_lines_is_padded(coil_images, dft, kep
     assert_array_equal(as_scan(kspace[..., kept], domain="kspace").kspace, kspace[..., kept])
 
 
+def test_neither_a_burst_nor_an_images_phase_ramp_is_padded(coil_images, dft):
+    images = coil_images(4, 60, 64)
+    kspace = dft.forward(images)
+    kspace[:, 45, 20:24] = 3 * np.abs(kspace).max()
+    assert as_scan(kspace).image_shape == (60, 64)
+    assert as_scan(images * np.exp(2j * np.pi * 6 * np.arange(64) / 64)).image_shape == (60, 64)
+
+
 @pytest.mark.parametrize("domain", ["image", "kspace"])
 def test_lines_of_rounding_errors_are_not_measured(coil_images, dft, noise, domain):
     lines = (np.arange(48) % 2 == 0) | (abs(np.arange(48) - 24) < 6)

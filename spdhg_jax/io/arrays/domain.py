@@ -45,6 +45,7 @@ CONTINUOUS = 0.65  # the likeness of the coil images just inside two opposite ed
 ROUNDING = 5e-7  # of the peak of k-space; an FFT in single precision leaves less on an empty line
 NEAR = 4  # samples; a ramp in the image's phase often moves the peak of k-space this far
 LEAST_MISSING = 1 / 16  # the peak's offset over the side; at 7/8 partial Fourier it is 1/14
+IMAGES_TRANSFORMED = "coil images transformed to k-space"
 AS_STORED = "or --domain kspace to read it as it is"
 
 
@@ -65,8 +66,12 @@ def centred(scan: Scan, domain: str | None, has_mask: bool) -> Scan:
 
 def on_its_whole_grid(scan: Scan) -> Scan:
     """K-space whose domain was not given, with its empty lines and its object in the middle."""
+    if IMAGES_TRANSFORMED in scan.notes:  # they are on their own grid
+        return scan
     coils = _example(scan)
-    padding = list(map(_missing_lines, energy_profiles(_one_coil(coils))))
+    coil = _one_coil(coils)
+    profiles = energy_profiles(coil), energy_profiles(np.abs(coil) ** 0.25)
+    padding = list(map(_missing_lines, *profiles))
     # Maps fix the grid. And lines left off would seldom leave a square.
     if np.any(padding) and scan.maps is None and len(set(scan.image_shape)) > 1:
         coils, stored = np.pad(coils, [(0, 0), *padding]), scan
@@ -117,7 +122,7 @@ def _in_kspace(scan: Scan, domain: str) -> Scan:
     kspace = np.empty(scan.kspace.shape, scan.kspace.dtype)
     for index in np.ndindex(*scan.stack_shape, scan.coils):
         kspace[index] = _converted(scan.kspace[index], domain)
-    note = "coil images transformed to k-space" if domain == "image" else "k-space centred"
+    note = IMAGES_TRANSFORMED if domain == "image" else "k-space centred"
     return replace(scan, kspace=kspace, notes=(*scan.notes, note))
 
 
@@ -217,12 +222,16 @@ def _without_rounding(scan: Scan) -> Scan:
     return with_guess(scan, "samples that hold only rounding errors count as not measured (--mask)")
 
 
-def _missing_lines(profile: np.ndarray) -> tuple[int, int]:
-    """How many lines before an axis, and after it, would put the peak of k-space in its middle."""
+def _missing_lines(profile: np.ndarray, blunted: np.ndarray) -> tuple[int, int]:
+    """How many lines before an axis, and after it, would put the peak of k-space in its middle.
+
+    The `blunted` profile is of a root of the magnitude, in which no spike passes for that peak.
+    """
     length, peak = len(profile), int(profile.argmax())
     offset = peak - length // 2
     is_far = abs(offset) > max(NEAR, LEAST_MISSING * length)
     is_clear = profile[peak] > STEEPER * np.median(profile[profile > 0])
+    is_clear &= abs(int(blunted.argmax()) - peak) <= NEAR // 2
     near_end = profile[-NEAR:] if offset > 0 else profile[:NEAR]
     if not (is_far and is_clear and near_end.any()):
         return 0, 0

@@ -214,7 +214,7 @@ class Settling(Termination):
     late: ArrayLike = 0
 
     def update(
-        self, state: Convergence, moved: Movement, circles: ArrayLike, gamma: Array
+        self, state: Convergence, moved: Movement, circles: ArrayLike, gamma: ArrayLike
     ) -> Convergence:
         found = super().update(state, moved, circles, gamma)
         # x may rest while y moves on. An inner solver's kinks would make this test take too long.

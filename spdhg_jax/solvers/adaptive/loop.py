@@ -236,7 +236,8 @@ def _assess_movement(solver: Solver, state: Progress) -> tuple:
     problem, steps, iterate = solver.at(state)
     moved = Movement(problem, solver.sampling, steps, state.checked, snapshot(iterate), state.seen)
     largest_size, is_due, circles = solver.restarts.update(state.restarts, moved)
-    found = solver.termination.update(state.termination, moved, circles, state.rule.gamma)
+    gamma = getattr(state.rule, "gamma", 1.0)  # a derivative's solve has constant steps
+    found = solver.termination.update(state.termination, moved, circles, gamma)
     return solver.rule._at_check(state.rule, moved), found, largest_size, is_due, circles
 
 

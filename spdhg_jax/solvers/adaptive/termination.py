@@ -102,7 +102,7 @@ class Termination(Pytree):
         return (distance <= self.tol) | is_at_limit | no_minimiser
 
     def update(
-        self, state: Convergence, moved: Movement, circles: ArrayLike, gamma: Array
+        self, state: Convergence, moved: Movement, circles: ArrayLike, gamma: ArrayLike
     ) -> Convergence:
         """x `circles` if it has turned back since the last check."""
         tau = moved.steps.tau.mean()
@@ -157,7 +157,7 @@ class Termination(Pytree):
         return jnp.where(holds, rate * jnp.minimum(tau / its_tau, 1), 0)
 
     def _extrapolated(
-        self, rows: Array, moved: Movement, circles: ArrayLike, gamma: Array
+        self, rows: Array, moved: Movement, circles: ArrayLike, gamma: ArrayLike
     ) -> Array:
         epochs, speeds, taus = rows.T
         # What a change in τ does to the speed says nothing of progress.
