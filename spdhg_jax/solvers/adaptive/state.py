@@ -139,9 +139,12 @@ def _with_prox_policy(problem: Problem, sampling: Sampling) -> Problem:
 
 
 def late_inner_rounds(problem: Problem) -> int:
-    """With few blocks, an inner solver has few steps an epoch, and holds a long run back."""
+    """With few blocks, an inner solver has few steps an epoch, and holds a long run back.
+
+    Under quadratic data terms more steps gained little, and kept a hole from converging.
+    """
     method = problem.prox_method
-    if type(method) is not DualAscent:
+    if type(method) is not DualAscent or all(stack.f.is_quadratic for stack in problem.blocks):
         return 1
     rounds = _LATE_INNER_STEPS // (problem.count * method.steps)
     return rounds if rounds >= _FEWEST_ROUNDS else 1
