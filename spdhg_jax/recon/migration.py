@@ -85,6 +85,7 @@ def _with_digest(plan: Plan, index: Index, result: SliceResult) -> SliceResult:
     for name in [name for name in fresh if name.startswith("checked.")]:
         source = name.replace("checked.inner", "checked.prox_state.duals")
         state[name] = state[source.replace("checked", "iterate")]
+    state["seen"] = fresh["seen"]
     state["restarts.is_due"] = np.asarray(True)
     state["termination.distance"] = np.asarray(np.inf, np.float32)
     return result._replace(state=state)
