@@ -96,7 +96,6 @@ class _Batch:
         self._jobs, self._settings, self._bar = jobs, settings, bar
         self._room = Room()
         self._tally: Counter[str] = Counter()
-        # A scan that fails sets its monitor's `stop`, so they cannot share one.
         self._followers: set[Follower] = set()
         self._is_stopped = False
 

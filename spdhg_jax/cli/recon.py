@@ -2,7 +2,6 @@
 
 import os
 import sys
-import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import wait
@@ -59,18 +58,13 @@ def _attended(work: Callable[[], Result], follower: Follower, bar: ProgressBar) 
 
     Python hears Ctrl-C only on its main thread, and not while that waits for XLA.
     """
-    interrupted, looks = threading.Event(), 0  # an error sets the monitor's `stop` too
-
-    def interrupt() -> None:
-        interrupted.set()
-        follower.monitor.stop.set()
-
-    with on_interrupt(interrupt):
+    stop, looks = follower.monitor.stop, 0
+    with on_interrupt(stop.set):
         future = in_background(work)
         while not future.done():
             wait([future], POLL_SECONDS)
             bar.advance(0)
-            looks += interrupted.is_set()
+            looks += stop.is_set()
             if looks > _PATIENCE and not follower.has_begun:
                 # There is nothing to write yet, and no way to end a program of XLA but this.
                 bar.close()

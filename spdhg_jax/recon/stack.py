@@ -82,17 +82,22 @@ def solve_stack(
     size = schedule.batch
     batches = iter([waiting[i : i + size] for i in range(0, len(waiting), size)])
 
+    failed = threading.Event()  # not the monitor's `stop`, which says that the user interrupted
+
+    def is_stopped() -> bool:
+        return monitor.stop.is_set() or failed.is_set()
+
     def work(device: Any) -> None:
         is_one_of_many.set(len(schedule.devices) > 1)
         try:
             with jax.default_device(None if device == jax.local_devices()[0] else device):
-                for batch in itertools.takewhile(lambda _: not monitor.stop.is_set(), batches):
+                for batch in itertools.takewhile(lambda _: not is_stopped(), batches):
                     started = dict(zip(batch, map_on_cores(start, batch), strict=True))
                     for group in _of_one_shape(started):
                         runs = _joined([started.pop(index) for index in group], size)
-                        _solve_together(plan, group, runs, monitor, collect)
+                        _solve_together(plan, group, runs, monitor, collect, is_stopped)
         except BaseException:
-            monitor.stop.set()
+            failed.set()
             raise
 
     turn = _ALL_DEVICES if schedule.shared_by else contextlib.nullcontext()
@@ -102,7 +107,7 @@ def solve_stack(
             for worker in workers:
                 result_of(worker)
         except BaseException:
-            monitor.stop.set()
+            failed.set()
             wait(workers)
             raise
     return images, results
@@ -182,7 +187,12 @@ def _from_arrays(
 
 
 def _solve_together(
-    plan: Plan, group: list[Index], runs: _Slice, monitor: Monitor, report: Report
+    plan: Plan,
+    group: list[Index],
+    runs: _Slice,
+    monitor: Monitor,
+    report: Report,
+    is_stopped: Callable[[], bool],
 ) -> None:
     is_stacked = runs.state.epoch.ndim > 0
     run_until = _run_side_by_side if is_stacked else adaptive.run
@@ -202,7 +212,7 @@ def _solve_together(
             epochs = int(earlier_epochs) + int(np.array(state.epoch))
             distance = float(np.array(state.distance))
             report(index, SliceResult(epochs, distance, state=as_arrays(state)))
-        if monitor.stop.is_set() or adaptive.terminate(runs.solver, runs.state).all():
+        if is_stopped() or adaptive.terminate(runs.solver, runs.state).all():
             break
 
     def finish(index: Index) -> None:

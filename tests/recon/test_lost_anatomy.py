@@ -6,6 +6,7 @@ import pytest
 import spdhg_jax as sj
 from spdhg_jax.mri.inspection.spikes import find_spikes
 from spdhg_jax.mri.inspection.spokes import delayed, estimate_spiral_delays
+from spdhg_jax.recon import remedies, stack
 from tests.support import centred_fft, direct_dft, distance, normal
 
 SIDE = 48
@@ -13,6 +14,7 @@ Y, X = np.ix_(*[np.arange(SIDE) - SIDE // 2] * 2)
 HEAD, MAPS = np.abs(sj.mri.brain((SIDE, SIDE))), np.asarray(sj.mri.birdcage_maps(8, (SIDE, SIDE)))
 SMALL_HEAD = np.pad(np.abs(sj.mri.brain((26, 26))), [(1, 21), (11, 11)])
 LINES = (X % 2 == 0) | (np.abs(X + 0.5) < 12)
+TWO_SETS = remedies.Remedy({"map_sets": 2}, "two sets", 1.0)
 
 
 def measured(images, noise=0.001):
@@ -78,6 +80,21 @@ def test_a_fold_that_only_the_misfit_shows_gets_two_sets(monkeypatch):
     result = sj.reconstruct(kspace * LINES)
     assert "two sets" in str(result.choices)
     assert error(result.image, np.linalg.norm(centred_fft(kspace.conj(), 2), axis=0)) < 0.05
+
+
+def test_a_second_try_that_fails_is_no_interruption(monkeypatch, tmp_path):
+    start = stack._start
+
+    def with_memory_for_one_set(plan, *arguments, **options):
+        if plan.maps.sets > 1:
+            raise MemoryError
+        return start(plan, *arguments, **options)
+
+    monkeypatch.setattr(stack, "_start", with_memory_for_one_set)
+    monkeypatch.setattr(remedies, "_REMEDIES", {"two sets": lambda *_: TWO_SETS})
+    (path := tmp_path / "image.png").write_bytes(b"an earlier image")
+    assert sj.reconstruct(measured(MAPS * HEAD) * LINES, path).reason == "converged"
+    assert path.read_bytes().startswith(b"\x89PNG")
 
 
 def interleaved(frames):
