@@ -24,7 +24,7 @@ class ProxPolicy(Pytree):
     costly_every: int = static(default=1)
     """A costly prox is taken on one step in so many."""
     inner_rounds: int = static(default=1)
-    """An inner solver is called so many times a step. One long call's momentum would overshoot."""
+    """The calls of an inner solver in each step. One long call's momentum would overshoot."""
 
 
 def choose_prox(g: Functional, shape: Shape, policy: ProxPolicy) -> "ProxMethod":

@@ -74,7 +74,7 @@ def on_its_whole_grid(scan: Scan) -> Scan:
     padding = list(map(_missing_lines, *profiles))
     # Maps fix the grid. And lines left off would seldom leave a square.
     if np.any(padding) and scan.maps is None and len(set(scan.image_shape)) > 1:
-        coils, stored = np.pad(coils, [(0, 0), *padding]), scan
+        coil, coils, stored = np.pad(coil, padding), np.pad(coils, [(0, 0), *padding]), scan
         kspace = stacked(
             scan.stack_shape, lambda index: np.pad(kspace_of(stored, index), [(0, 0), *padding])
         )
@@ -85,7 +85,7 @@ def on_its_whole_grid(scan: Scan) -> Scan:
         finding = "k-space peaks far off its middle, as partial Fourier does"
         action = f"it is padded to {dimensions(scan.image_shape)} (--domain kspace)"
         scan = with_guess(scan, f"{finding}, so {action}")
-    if not (_central_share(_energy(_one_coil(coils))) > 0.5 and _is_wrapped(coils)):
+    if not (_central_share(_energy(coil)) > 0.5 and _is_wrapped(coils)):
         return scan
     if scan.maps is not None:  # which may be of either image
         raise InputError(

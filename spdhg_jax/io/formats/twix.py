@@ -233,8 +233,11 @@ class Protocol:
 
     def name(self, key: str) -> str:
         """A text setting, without its quotes or folders."""
+        return re.split(r"[\\/%]", self._string(key))[-1].strip('" \t\r')
+
+    def _string(self, key: str) -> str:
         found = re.search(rf"^\s*{key}\s*=(.*)", self._text, re.M)
-        return re.split(r"[\\/%]", found[1])[-1].strip('" \t\r') if found else ""
+        return found[1].strip('" \t\r') if found else ""
 
     def noise_dwell(self, samples: np.ndarray, is_vb: bool) -> np.ndarray:
         """In microseconds, for readouts of noise with so many samples."""
@@ -247,9 +250,8 @@ class Protocol:
     def acquisition(self) -> Acquisition:
         """The protocol's times are in microseconds."""
         echoes = range(min(max(int(self.setting("lContrasts")), 1), MOST_ECHOES))
-        found = re.search(r"^\s*tProtocolName\s*=(.*)", self._text, re.M)
         return Acquisition(
-            description=found[1].strip('" \t\r') if found else "",
+            description=self._string("tProtocolName"),
             repetition_time=self.setting("alTR[0]") / 1000,
             echo_times=tuple(self.setting(f"alTE[{echo}]") / 1000 for echo in echoes),
         )

@@ -3,12 +3,11 @@
 import numpy as np
 
 from spdhg_jax.io.scanner.readouts import Readouts, Remarks, combined, kept_lengths
+from spdhg_jax.io.scanner.unlabelled import NOISE_RATIO, STRONGEST_SHARE
 
 _COMPARED = 32  # readouts around the middle of an image's; the rest hold little but noise
-_STRONGEST_SHARE = 0.01
 _LEAST_TURN, _STANDARD_ERRORS = 0.02, 4  # radians; a smaller one does not show, or may be chance
-_COHERENT = 0.9  # the cosine between two averages, under which their mean loses signal in places
-_OVER_THE_NOISE = 4  # the most that chance makes noise stronger in the strongest samples
+_COHERENT = 0.9  # the cosine between two averages, under which their mean partly cancels
 _SIGNAL = 8  # the strongest samples' power over the mean difference's; noise alone gives less
 
 
@@ -56,12 +55,12 @@ def _compared(first: np.ndarray, second: np.ndarray) -> tuple[float, bool]:
     power = np.sum(np.abs(first) ** 2 + np.abs(second) ** 2, axis=0)
     if not (np.isfinite(power).all() and first.any() and second.any()):
         return 0.0, True
-    strongest = power >= np.quantile(power, 1 - _STRONGEST_SHARE)
+    strongest = power >= np.quantile(power, 1 - STRONGEST_SHARE)
     product = np.vdot(first[:, strongest], second[:, strongest])
     turn, energy = float(np.angle(product)), power[strongest].sum() / 2
     difference = np.mean(np.abs(first - second * np.exp(-1j * turn)) ** 2, axis=0)
 
-    is_noise = difference[strongest].mean() <= _OVER_THE_NOISE * difference.mean()
+    is_noise = difference[strongest].mean() <= NOISE_RATIO * difference.mean()
     error = np.sqrt(difference.mean() / (2 * energy))
     has_signal = power[strongest].mean() > _SIGNAL * len(first) * difference.mean()
     is_real = has_signal and abs(turn) > max(_LEAST_TURN, _STANDARD_ERRORS * error)

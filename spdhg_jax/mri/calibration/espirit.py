@@ -176,8 +176,8 @@ _LARGEST_KERNEL = {2: 6, 3: 4}
 _FINEST_GRID = {2: 64, 3: 32}  # maps are smooth, so they are found on this and interpolated
 INSIDE_EIGENVALUE = 0.8
 _TELLING_EIGENVALUE = 0.5  # above it the eigenvector is still the better map
-# A pixel of the calibration region's image has signal if it is so many times the noise, and so many
-# times the ghosts that fill a real scan's background. The other three are shares of its peak.
+# A pixel of the calibration region's image has signal if it exceeds, by these factors, the noise
+# and the ghosts that fill a real scan's background. The other three are shares of its peak.
 _OVER_THE_NOISE, _OVER_THE_GHOSTS = 3, 2
 _STRONGEST_GHOSTS, _STRONGEST_STREAKS, _LEAKAGE = 6e-3, 2e-2, 2e-3
 PEAK_NEAR_ENOUGH = 4  # samples from the centre; a region there still holds the signal

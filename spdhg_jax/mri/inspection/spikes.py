@@ -85,17 +85,19 @@ def _central_spike(samples: ImageSamples, known: np.ndarray) -> tuple[int, ...] 
     if not covariance.any():
         return None
     precision = np.linalg.inv(covariance + 1e-6 * covariance.max().real * np.eye(len(covariance)))
-    pulls = rows @ precision.T
-    departure = np.vdot(rows[~is_weak], pulls[~is_weak]).real
+    gradients = rows @ precision.T
+    departure = np.vdot(rows[~is_weak], gradients[~is_weak]).real
 
     # The least-squares change to one sample, over all the patches that hold it.
-    pulls, inner = pulls.reshape(patches.shape), np.array(patches.shape[: len(kernel)]) - 2
-    pull = sum(
-        pulls[*(slice(2 - o, 2 - o + n) for o, n in zip(offset, inner, strict=True)), :, *offset]
+    gradients, inner = gradients.reshape(patches.shape), np.array(patches.shape[: len(kernel)]) - 2
+    gradient = sum(
+        gradients[
+            *(slice(2 - o, 2 - o + n) for o, n in zip(offset, inner, strict=True)), :, *offset
+        ]
         for offset in np.ndindex(kernel)
     )
-    stiffness = np.einsum("ckdk->cd", precision.reshape(coils, -1, coils, len(precision) // coils))
-    explained = np.sum(np.conj(pull) * (pull @ np.linalg.inv(stiffness).T), axis=-1).real
+    hessian = np.einsum("ckdk->cd", precision.reshape(coils, -1, coils, len(precision) // coils))
+    explained = np.sum(np.conj(gradient) * (gradient @ np.linalg.inv(hessian).T), axis=-1).real
     best = np.unravel_index(explained.argmax(), explained.shape)
     place = tuple(int(side.start + 2 + i) for side, i in zip(box, best, strict=True))
     is_centre = place == tuple(n // 2 for n in samples.mask.shape)

@@ -128,7 +128,7 @@ def delayed(points: np.ndarray, delays: np.ndarray) -> np.ndarray:
 
 
 def _travelled(steps: np.ndarray, time: float) -> np.ndarray:
-    """How far each sample gets in so many dwell times, given the step that led to it."""
+    """How far each sample moves in a `time` of dwell times, given the step that led to it."""
 
     def step(ahead: int) -> np.ndarray:
         return steps.take(np.arange(steps.shape[-1]) + ahead, -1, mode="clip")
