@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -69,6 +70,23 @@ Terms = tuple[tuple[Operator, Any], ...]
 _MOST_STEPS = 20_000  # of a prox from a cold start
 _MOST_SWEEPS = 200  # of projections in turn
 _ROUNDINGS = 16
+
+LONGEST_CYCLE = 4
+"""Of inner steps with Chebyshev lengths. A longer one would begin with too wild a step."""
+
+
+def _chebyshev_lengths(count: int) -> np.ndarray:
+    """Over the usual step: the inverse roots of a Chebyshev polynomial of the fourth kind.
+
+    On a smooth error, k such steps do the work of 2 k (k + 1) / 3 usual ones (Lottes, 2023). They
+    turn no error into less than −1/3 of itself, which the outer iteration needs to be stable.
+    """
+    roots = np.sin(np.arange(1, count + 1) * np.pi / (2 * count + 1)) ** 2
+    lengths = 0.9 / roots if count > 1 else np.ones(1)
+    return np.pad(lengths, (0, LONGEST_CYCLE - count))
+
+
+_STEP_LENGTHS = np.stack([_chebyshev_lengths(k + 1) for k in range(LONGEST_CYCLE)])
 
 
 @exportable
@@ -135,30 +153,32 @@ def has_auxiliary_variables(terms: Terms) -> bool:
 
 
 def improve(
-    terms: Terms, v: Vector, step: ArrayLike, state: InnerState, count: int
+    terms: Terms, v: Vector, step: ArrayLike, state: InnerState, count: int | Array
 ) -> tuple[Array, InnerState]:
-    """The prox after `count` more inner steps."""
+    """The prox after `count` more inner steps, in cycles of at most `LONGEST_CYCLE`."""
     step = _real(step, v)
-    ascend = functools.partial(_ascend, terms, v, step)
+    if has_auxiliary_variables(terms) or (isinstance(count, int) and count == 1):
+        state = _ascend(terms, v, step, state)
+        return _primal(terms, v, step, state), state
 
-    def accelerate(carry: tuple, k: Array) -> tuple[tuple, None]:
-        before, (_, now) = carry
-        return (now, ascend(extrapolated(before, now, k))), None
+    def ascend(k: Array, state: InnerState) -> InnerState:
+        place = k % LONGEST_CYCLE
+        cycle = jnp.minimum(count - (k - place), LONGEST_CYCLE)
+        return _ascend(terms, v, step, state, _real(_STEP_LENGTHS, v)[cycle - 1, place])
 
-    if count == 1 or has_auxiliary_variables(terms):
-        return ascend(state)
-    return lax.scan(accelerate, (state, (v, state)), jnp.arange(count, dtype=step.dtype))[0][1]
+    state = lax.fori_loop(0, count, ascend, state)
+    return _primal(terms, v, step, state), state
 
 
 def solve(terms: Terms, v: Vector, step: ArrayLike) -> Array:
     """The prox from a cold start, run until the duals stop changing. x may stop sooner."""
     step = _real(step, v)
     if has_auxiliary_variables(terms):  # they make a saddle point of it, on which momentum diverges
-        ascend = functools.partial(_ascend, terms, v, step)
+        ascend = functools.partial(improve, terms, v, step, count=1)
         return within_constraints(terms, settle(ascend, v, first_state(terms, v, step))[0])[0]
 
     def descend(ahead: InnerState, now: InnerState, _: Array) -> tuple[InnerState, Array, Array]:
-        x, new = _ascend(terms, v, step, ahead)
+        x, new = improve(terms, v, step, ahead, 1)
         return new, ~_exceeds_rounding(subtract(new.duals, now.duals), new.duals), x
 
     x = restarted_fista(descend, first_state(terms, v, step), v, _MOST_STEPS)
@@ -219,19 +239,23 @@ def within_constraints(terms: Terms, x: Vector) -> tuple[Vector, Array]:
     return x, is_inside(x)
 
 
-def _ascend(terms: Terms, v: Vector, step: Array, state: InnerState) -> tuple[Array, InnerState]:
+def _primal(terms: Terms, v: Vector, step: Array, state: InnerState) -> Array:
+    """The x of these duals."""
+    if (direct := direct_term(terms)) is None:
+        return subtract(v, scale(step, state.subgradient))
+    of_others = subtract(state.subgradient, state.duals[direct])
+    return terms[direct][1].prox(subtract(v, scale(step, of_others)), step)
+
+
+def _ascend(
+    terms: Terms, v: Vector, step: Array, state: InnerState, length: ArrayLike = 1.0
+) -> InnerState:
     """One gradient step on the duals. That of the direct term is then solved for exactly."""
     direct, duals, hidden = direct_term(terms), list(state.duals), list(state.hidden)
     others = [k for k in range(len(terms)) if k != direct]
-
-    def primal(adjoint_sum: Array) -> Array:
-        u = subtract(v, scale(step, adjoint_sum))
-        return u if direct is None else terms[direct][1].prox(u, step)
-
-    x = primal(state.subgradient if direct is None else subtract(state.subgradient, duals[direct]))
     # With auxiliary variables, these two barriers would make a GPU copy arrays.
     unfused = (lambda array: array) if has_auxiliary_variables(terms) else unfused_on_gpu
-    x, adjoint_sum = unfused(x), []
+    x, adjoint_sum = unfused(_primal(terms, v, step, state)), []
     for k in others:
         K, h = terms[k]
         longest = step * state.headroom if state.headroom.ndim and K.is_local else jnp.max(step)
@@ -242,16 +266,15 @@ def _ascend(terms: Terms, v: Vector, step: Array, state: InnerState) -> tuple[Ar
             ahead = add(duals[k], scale(rate, K(x)))
             duals[k], hidden[k] = h.auxiliary_step(ahead, rate, hidden[k], own_step)
         else:
-            ahead = add(duals[k], scale(1 / load, K(x)))
-            duals[k] = unfused_on_gpu(h.conjugate_prox(ahead, 1 / load))
+            rate = length * (1 / load)  # the inverse is the same at every step
+            duals[k] = unfused_on_gpu(h.conjugate_prox(add(duals[k], scale(rate, K(x))), rate))
         adjoint_sum.append(K.adjoint(duals[k]))
     subgradient = unfused(add(*adjoint_sum))
-    x = primal(subgradient)
     if direct is not None:
         rest = subtract(scale(1 / step, v), subgradient)
         duals[direct] = terms[direct][1].conjugate_prox(rest, 1 / step)
         subgradient = add(subgradient, duals[direct])
-    return x, state._replace(duals=tuple(duals), subgradient=subgradient, hidden=tuple(hidden))
+    return state._replace(duals=tuple(duals), subgradient=subgradient, hidden=tuple(hidden))
 
 
 def acts_on_x(K: Operator) -> bool:

@@ -1,7 +1,7 @@
 """How a step takes the prox of g. A functional states facts, and `choose_prox` decides."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -23,8 +23,6 @@ class ProxPolicy(Pytree):
     least_inner_steps: int = static(default=1)
     costly_every: int = static(default=1)
     """A costly prox is taken on one step in so many."""
-    inner_rounds: int = static(default=1)
-    """The calls of an inner solver in each step. One long call's momentum would overshoot."""
 
 
 def choose_prox(g: Functional, shape: Shape, policy: ProxPolicy) -> "ProxMethod":
@@ -37,7 +35,7 @@ def choose_prox(g: Functional, shape: Shape, policy: ProxPolicy) -> "ProxMethod"
         method = ExactSum(g, terms, 1)
     elif terms:
         steps = max(g.least_inner_steps, policy.least_inner_steps)
-        method = DualAscent(g, terms, steps, policy.inner_rounds)
+        method = DualAscent(g, terms, steps)
     elif g.prox_is_costly and policy.costly_every > 1:
         method = Skipping(g, policy.costly_every)
     else:
@@ -71,6 +69,10 @@ class ProxMethod:
     def with_duals(self, state: Any, duals: tuple[Vector, ...]) -> Any:
         return state
 
+    def with_steps(self, least: Array | None) -> "ProxMethod":
+        """With at least so many inner steps, if it takes any."""
+        return self
+
 
 class OwnSolver(ProxMethod):
     def init(self, x: Vector, step: ArrayLike) -> Any:
@@ -85,19 +87,16 @@ class DualAscent(ProxMethod):
     """A few steps on the dual problem of the prox, from where the last ones stopped."""
 
     terms: Terms
-    steps: int
-    rounds: int = 1
+    steps: int | Array
 
     def init(self, x: Vector, step: ArrayLike) -> InnerState:
         return inner_solver.first_state(self.terms, x, step)
 
     def __call__(self, v: Vector, step: ArrayLike, state: InnerState) -> tuple[Vector, InnerState]:
-        def improve(_: int, carry: tuple[Vector, InnerState]) -> tuple[Vector, InnerState]:
-            return inner_solver.improve(self.terms, v, step, carry[1], self.steps)
+        return inner_solver.improve(self.terms, v, step, state, self.steps)
 
-        if self.rounds == 1:
-            return improve(0, (v, state))
-        return lax.fori_loop(0, self.rounds, improve, (v, state))
+    def with_steps(self, least: Array | None) -> ProxMethod:
+        return self if least is None else replace(self, steps=jnp.maximum(self.steps, least))
 
     def value(self, x: Vector, state: InnerState) -> Array:
         return inner_solver.value(self.terms, x, state)

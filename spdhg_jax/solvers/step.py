@@ -51,6 +51,8 @@ class Steps(Pytree):
     sigma: Any
     probabilities: Array
     theta: Any = None
+    _inner_steps: Array | None = None
+    """How many steps g's inner solver takes at least, where `solve` adapts that."""
 
 
 class State(Pytree):
@@ -109,7 +111,8 @@ def step_with_residual(
     check_selection(selection, problem.count)
     check_step(problem.g, steps.tau)
     problem = in_precision(problem)
-    prox_g, tau, p = problem.prox_method, steps.tau, jnp.asarray(steps.probabilities)
+    prox_g = problem.prox_method.with_steps(steps._inner_steps)
+    tau, p = steps.tau, jnp.asarray(steps.probabilities)
     theta = jnp.broadcast_to(1 if steps.theta is None else steps.theta, p.shape)
 
     # x ← prox_τg(x − τ z̄)

@@ -36,14 +36,11 @@ from spdhg_jax.solvers.adaptive.state import (
     Progress,
     Solver,
     extended,
-    late_inner_rounds,
 )
 from spdhg_jax.solvers.adaptive.termination import Convergence, Status
 from spdhg_jax.solvers.movement import Movement, snapshot
 from spdhg_jax.solvers.slabs import slab_epoch, sweep
 from spdhg_jax.solvers.step import State, run_until
-
-_LATE = 300  # epochs; a run that ends sooner would lose more time on inner steps than it gained
 
 
 def run(solver: Solver, state: Progress, until: ArrayLike = LAST_EPOCH) -> Progress:
@@ -116,9 +113,6 @@ def _steps(solver: Solver, state: Progress, until: ArrayLike) -> Progress:
     status = _status(state)
     has_stalled = (status == Status.STALLED) | (status == Status.DIVERGED)
     state = when(has_stalled | on_host(state.fell_back), partial(fall_back, solver, until), state)
-    if solver.slabs is None and late_inner_rounds(solver.problem) > 1:
-        is_late = (on_host(state.checked.epoch) >= _LATE) & ~on_host(state.fell_back)
-        state = when(is_late, partial(late_epochs, solver, until), state)
     state = advance(solver, until, state)  # if a stage above has run the epochs, this only checks
     return follow_up(solver, state)
 
@@ -200,19 +194,6 @@ def _epochs(solver: Solver, state: Progress, end: Array) -> State:
 def _whole_epochs(solver: Solver, state: Progress, end: Array) -> State:
     problem, steps, iterate = solver.at(state)
     return run_until(problem, steps, solver.sampling, solver.key, iterate, end)
-
-
-@program(donate_argnames="state", runs_long=True)
-def late_epochs(solver: Solver, until: ArrayLike, state: Progress) -> Progress:
-    """Those up to the next check, with more work for g's inner solver."""
-    problem, steps, iterate = solver.at(state)
-    problem = problem.replace(
-        prox_policy=problem.prox_policy.replace(inner_rounds=late_inner_rounds(problem))
-    )
-    end = solver.next_stop(state, until)
-    return state.replace(
-        iterate=run_until(problem, steps, solver.sampling, solver.key, iterate, end)
-    )
 
 
 @program(donate_argnames="part", runs_long=True, on_one_core=True)

@@ -23,7 +23,7 @@ from spdhg_jax.problem.problem import (
     in_precision,
     laid_out_like_x,
 )
-from spdhg_jax.problem.prox import DualAscent, ProxPolicy
+from spdhg_jax.problem.prox import ProxPolicy
 from spdhg_jax.solvers.adaptive.restarts import Restarts, RestartState
 from spdhg_jax.solvers.adaptive.termination import Convergence, Termination
 from spdhg_jax.solvers.movement import Snapshot, snapshot
@@ -89,8 +89,6 @@ def _checks_until(last: int) -> int:
 
 # More inner steps than this saved no epochs, and a longer gap between proxes began to cost some.
 _MOST_INNER_STEPS = _LONGEST_GAP = 4
-_LATE_INNER_STEPS = 12  # an epoch
-_FEWEST_ROUNDS = 4  # fewer gain too little for a second loop to be compiled
 
 
 class Preprocessing(Pytree):
@@ -136,18 +134,6 @@ def _with_prox_policy(problem: Problem, sampling: Sampling) -> Problem:
     steps, minibatch = (*draws.shape, 1)[:2]
     policy = ProxPolicy(False, min(minibatch, _MOST_INNER_STEPS), min(steps, _LONGEST_GAP))
     return problem.replace(prox_policy=policy)
-
-
-def late_inner_rounds(problem: Problem) -> int:
-    """With few blocks, an inner solver has few steps an epoch, and holds a long run back.
-
-    Under quadratic data terms more steps gained little, and kept a hole from converging.
-    """
-    method = problem.prox_method
-    if type(method) is not DualAscent or all(stack.f.is_quadratic for stack in problem.blocks):
-        return 1
-    rounds = _LATE_INNER_STEPS // (problem.count * method.steps)
-    return rounds if rounds >= _FEWEST_ROUNDS else 1
 
 
 class Solver(Pytree):

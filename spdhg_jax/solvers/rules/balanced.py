@@ -15,10 +15,12 @@ from spdhg_jax._core.kernels import max_over
 from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.vectors import ratio, size_of
 from spdhg_jax.functionals.base import typical_curvature
+from spdhg_jax.functionals.inner_solver import LONGEST_CYCLE
 from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.problem.equilibration import with_columns
 from spdhg_jax.problem.norms import has_gram_bounds
 from spdhg_jax.problem.problem import Problem
+from spdhg_jax.problem.prox import DualAscent
 from spdhg_jax.problem.walks import map_blocks
 from spdhg_jax.solvers.movement import Movement
 from spdhg_jax.solvers.rules.base import Rule
@@ -128,10 +130,16 @@ class Balanced(Rule):
     """Beyond it γ then does not rise, however far y has moved."""
     least_damping: float = static(default=0.3)
     """Over the epoch. A slower y has not yet shown what the frequency is."""
+    inner_lead: float = static(default=6.0)
+    """If g's inner duals move this many times as far as x, the inner solver holds the run back."""
+    still_far: float = static(default=0.01)
+    """x's speed times the epoch. In the opening, a nearer run ends before more inner steps pay."""
 
     def init(self, problem: Problem, sampling: Sampling, columns: Array | None = None) -> Balance:
         """`columns` is a factor on τ for each entry of x."""
         steps = first_steps(problem, sampling, columns)
+        if type(problem.prox_method) is DualAscent:
+            steps = steps.replace(_inner_steps=jnp.int32(1))
         return Balance(steps, jnp.ones((), steps.sigma.dtype))
 
     def steps(self, state: Balance) -> Steps:
@@ -147,7 +155,16 @@ class Balanced(Rule):
         )
         faded = factor ** (1 / (1 + (moved.epoch / self.fading_epochs) ** 2))
         gamma = jnp.clip(state.gamma * faded, 1 / _WIDEST_GAMMA, _WIDEST_GAMMA)
-        return state.replace(gamma=gamma.astype(state.gamma.dtype))
+        first = state.first.replace(_inner_steps=self._inner_steps(state.first, moved))
+        return Balance(first, gamma.astype(state.gamma.dtype))
+
+    def _inner_steps(self, steps: Steps, moved: Movement) -> Array | None:
+        """They never become fewer, since the run would then slow down as if it had converged."""
+        if steps._inner_steps is None:
+            return None
+        lags = moved.inner > self.inner_lead * moved.primal
+        pays = (moved.epoch > self.opening_epochs) | (moved.speed * moved.epoch > self.still_far)
+        return jnp.where(lags & pays, LONGEST_CYCLE, steps._inner_steps)
 
     def _for_x(self, moved: Movement) -> Array:
         """By how much τ should grow: as x has moved further, or y has damping to spare."""
