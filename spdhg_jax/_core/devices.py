@@ -9,6 +9,8 @@ from jax import lax
 
 Result = TypeVar("Result")
 
+_ALIGNMENT = 64  # bytes, as XLA asks
+
 
 def usable_devices() -> list[Any]:
     """The caller's `jax.default_device`, which other threads do not inherit; or else all."""
@@ -38,6 +40,15 @@ def reduced(reduce: Callable[[Any], Any], array: Any) -> np.ndarray:
         with jax.ensure_compile_time_eval():
             return np.asarray(jax.jit(reduce)(array))
     return np.asarray(reduce(np.asarray(array)))
+
+
+def copy_to_device(array: np.ndarray) -> jax.Array:
+    """An array that shares no memory with this one. A CPU takes an aligned copy over as it is."""
+    memory = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    copy = memory[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
+    copy[...] = array
+    return jax.device_put(copy)
 
 
 def by_platform(on_cpu: Callable[[], Result], on_accelerator: Callable[[], Result]) -> Result:

@@ -11,11 +11,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from spdhg_jax._core.indexing import flat_indices
+from spdhg_jax._core.kernels import sum_over
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.pytree import exportable
 from spdhg_jax._core.vectors import Vector
 
 _ODD = 2654435761  # multiplying by it spreads the bits, and loses none
+_LONGEST_ROW = 2**13
 _ROUNDINGS = 32  # summed in another order, the density of a 3D radial scan differs by 3
 
 
@@ -82,43 +84,57 @@ def digest(tree: Any, dtype: DTypeLike) -> Digest:
 
 @program(static_argnames="real")
 def _with_leaves(checksum: Array, leaves: list[Array], real: DTypeLike) -> Digest:
-    leaves = lax.stop_gradient(leaves)
-    floats = [leaf for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.inexact)]
-    others = [leaf for leaf in leaves if not jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    floats, others = [], []
+    for leaf in lax.stop_gradient(leaves):
+        (floats if jnp.issubdtype(leaf.dtype, jnp.inexact) else others).append(_sums(leaf, real))
     checksums = []
-    for arrays in (others, floats):
-        for array in arrays:
-            checksum = _scrambled(checksum) + _checksum(array)
+    for group in (others, floats):
+        for words, _, _ in group:
+            checksum = _scrambled(checksum) + words
         checksums.append(checksum)
-    sums = jnp.array([_float_sums(array, real) for array in floats], jnp.result_type(real, 1j))
-    return Digest(jnp.stack(checksums), jnp.sqrt(sums.real), sums.imag)
+    squares, projections = (jnp.array([sums[k] for sums in floats], real) for k in (1, 2))
+    return Digest(jnp.stack(checksums), jnp.sqrt(squares), projections)
 
 
 def _parts(array: Array) -> tuple[Array, ...]:
     return (array.real, array.imag) if jnp.iscomplexobj(array) else (array,)
 
 
-def _float_sums(array: Array, real: DTypeLike) -> Array:
-    """The squared norm and the projection, as the parts of one number, since that is one pass."""
-    bits = _hashed(flat_indices(array.shape))
-    squares = signed = jnp.zeros(array.shape, real)
-    for bit, part in enumerate(_parts(array)):
-        part = jnp.where(jnp.isinf(part), jnp.sign(part), part).astype(real)  # as in a box's bounds
-        squares += part**2
-        signed += jnp.where((bits >> bit) & 1, -part, part)
-    return lax.complex(squares, signed).sum()
-
-
-def _checksum(array: Array) -> Array:
+def _sums(array: Array, real: DTypeLike) -> tuple[Array, Array, Array]:
+    """The checksum, the squared norm and the projection."""
     if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):  # as a network's dropout holds one
         array = jax.random.key_data(array)
-    wide = array if array.dtype.itemsize >= 4 else array.astype(jnp.float32)
-    words = [lax.bitcast_convert_type(part, jnp.uint32) for part in _parts(wide)]
+    width = _row_length(array.size)
+    # With several devices the rows may be divided among them, and a loop would move each.
+    if not 16 * width < array.size < width * 2**16 or jax.device_count() > 1:
+        terms = _terms(array, flat_indices(array.shape), real)
+    else:
+        rows = array.reshape(-1, width)
+
+        def of_row(k: Array) -> tuple[Array, Array, Array]:
+            return _terms(rows[k], k * width + flat_indices((width,)), real)
+
+        terms = sum_over(of_row, jnp.arange(len(rows), dtype=jnp.uint32), width)
+    return terms[0].sum(dtype=jnp.uint32), terms[1].sum(), terms[2].sum()
+
+
+def _terms(array: Array, positions: Array, real: DTypeLike) -> tuple[Array, Array, Array]:
     # Each word is mixed with its position, so that moving one changes the sum too.
-    mixed = flat_indices(words[0].shape) * jnp.uint32(_ODD)
-    for part in words:
-        mixed = _scrambled(_scrambled(mixed + part))
-    return mixed.sum(dtype=jnp.uint32)
+    mixed, signs = positions * jnp.uint32(_ODD), _hashed(positions)
+    squares = signed = jnp.zeros(array.shape, real)
+    for bit, part in enumerate(_parts(array if array.dtype.itemsize >= 4 else array.astype(real))):
+        words = lax.bitcast_convert_type(part, jnp.uint32)
+        for word in jnp.unstack(words, axis=-1) if words.ndim > part.ndim else [words]:
+            mixed = _scrambled(_scrambled(mixed + word))
+        part = jnp.where(jnp.isinf(part), jnp.sign(part), part).astype(real)  # as in a box's bounds
+        squares += part**2
+        signed += part * (1 - 2 * ((signs >> bit) & 1).astype(jnp.int32)).astype(real)
+    return mixed, squares, signed
+
+
+def _row_length(size: int) -> int:
+    """The largest divisor for which a row's sums stay in the cache."""
+    return next(n for n in range(min(max(size, 1), _LONGEST_ROW), 0, -1) if size % n == 0)
 
 
 def _scrambled(words: Array) -> Array:

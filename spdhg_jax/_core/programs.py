@@ -30,16 +30,21 @@ _ON_A_GPU: Options = {
     "xla_gpu_graph_min_graph_size": 2,
 }
 _FEW_ENTRIES = 2**16  # in all the arguments; a run then takes milliseconds, however it is compiled
+# The simpler code is up to three times slower, most of all over a sparse matrix.
+_MANY_ENTRIES, _MANY_INDICES = 2**21, 2**18
 
 
 class Compiler:
     """How an outermost call of a `program` is compiled. The command has a subclass."""
 
-    def cpu_options(self, entries: int, runs_long: bool) -> Options:
+    def cpu_options(self, arrays: list, runs_long: bool) -> Options:
         """Less optimisation, where compiling takes longer than running."""
+        entries = sum(array.size for array in arrays)
         if entries < _FEW_ENTRIES:
             return SIMPLER_CODE | {LEVEL: 1}
-        return {} if runs_long else SIMPLER_CODE
+        indices = sum(array.size for array in arrays if array.dtype == "int32")
+        is_large = entries >= _MANY_ENTRIES or indices >= _MANY_INDICES
+        return {} if runs_long or is_large else SIMPLER_CODE
 
     def jit(self, function: Callable, **arguments: Any) -> Callable:
         return jax.jit(function, **arguments)
@@ -107,8 +112,7 @@ def _options(leaves: list, runs_long: bool, on_one_core: bool) -> Options:
     platform = platform_of(leaves)
     if platform != "cpu":
         return _ON_A_GPU if platform == "gpu" else {}
-    entries = sum(getattr(leaf, "size", 1) for leaf in leaves)
-    options = _compiler.cpu_options(entries, runs_long)
+    options = _compiler.cpu_options([leaf for leaf in leaves if hasattr(leaf, "size")], runs_long)
     if jax.config.values["jax_disable_most_optimizations"]:  # which our own level would override
         options = options | {LEVEL: 0}
     if on_one_core or is_one_of_many.get():

@@ -142,10 +142,10 @@ class CommandCompiler(Compiler):
     source: str | None = None
     """The digest of the package's source. Without one, no traced program is kept."""
 
-    def cpu_options(self, entries: int, runs_long: bool) -> Options:
-        if self.is_brief and not runs_long:
-            return SIMPLER_CODE | {LEVEL: 0}
-        return super().cpu_options(entries, runs_long and not self.is_brief)
+    def cpu_options(self, arrays: list, runs_long: bool) -> Options:
+        if self.is_brief:
+            return SIMPLER_CODE if runs_long else SIMPLER_CODE | {LEVEL: 0}
+        return super().cpu_options(arrays, runs_long)
 
     def jit(self, function: Callable, **arguments: Any) -> Callable:
         # An exported program is for JAX's first platform, and for arrays on one device.

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from spdhg_jax._core.control import forward_only
 from spdhg_jax._core.kernels import unfused_on_gpu
+from spdhg_jax._core.programs import program
 from spdhg_jax._core.pytree import exportable
 from spdhg_jax._core.vectors import (
     Vector,
@@ -170,6 +171,7 @@ def improve(
     return _primal(terms, v, step, state), state
 
 
+@program(runs_long=True)
 def solve(terms: Terms, v: Vector, step: ArrayLike) -> Array:
     """The prox from a cold start, run until the duals stop changing. x may stop sooner."""
     step = _real(step, v)
@@ -178,10 +180,14 @@ def solve(terms: Terms, v: Vector, step: ArrayLike) -> Array:
         return within_constraints(terms, settle(ascend, v, first_state(terms, v, step))[0])[0]
 
     def descend(ahead: InnerState, now: InnerState, _: Array) -> tuple[InnerState, Array, Array]:
-        x, new = improve(terms, v, step, ahead, 1)
-        return new, ~_exceeds_rounding(subtract(new.duals, now.duals), new.duals), x
+        x, new = improve(terms, v, step, ahead, LONGEST_CYCLE)
+        # The rounding of x reaches the duals too, and may be far above their own.
+        sizes = new.duals, scale(reach, x)
+        return new, ~_exceeds_rounding(subtract(new.duals, now.duals), sizes), x
 
-    x = restarted_fista(descend, first_state(terms, v, step), v, _MOST_STEPS)
+    reach = _ROUNDINGS / (jnp.max(step) * jnp.sqrt(add(*(_squared_norm(K, v) for K, _ in terms))))
+
+    x = restarted_fista(descend, first_state(terms, v, step), v, _MOST_STEPS // LONGEST_CYCLE)
     return forward_only(within_constraints(terms, x)[0])
 
 

@@ -29,7 +29,7 @@ from spdhg_jax._core.vectors import (
     zeros,
 )
 from spdhg_jax.errors import InputError
-from spdhg_jax.operators.spectrum import measured_norm
+from spdhg_jax.operators.spectrum import SAFETY, measured_norm
 
 FAINTEST_POWER = 0.1
 """Of the windows' largest. Dividing a zero-filled image by less would amplify its noise."""
@@ -127,11 +127,14 @@ class Operator(Pytree):
 
     def norm(self, dtype: DTypeLike | None = None) -> Array:
         """A deterministic upper bound on ‖A‖, over x of this dtype."""
+        return self._norm_within(SAFETY, dtype)
+
+    def _norm_within(self, margin: float, dtype: DTypeLike | None) -> Array:
         bound = self.gram_bound()
         if bound is not None:
             return safe_sqrt(largest(bound))
         x = placeholders(self.shape, dtype or natural_dtype(self))
-        return measured_norm(self, jax.eval_shape(lambda v: self.adjoint(self(v)), x))
+        return measured_norm(self, jax.eval_shape(lambda v: self.adjoint(self(v)), x), margin)
 
     @property
     def H(self) -> "Operator":

@@ -44,7 +44,8 @@ class Entries(Pytree):
 
     def padded(self, count: int) -> Self:
         """The same matrix in `count` entries."""
-        spare = count - len(self.values)
+        if not (spare := count - len(self.values)):
+            return self
         values, rows, columns = (
             (np if checks.is_concrete(array) else jnp).pad(array, (0, spare))
             for array in (self.values, self.rows, self.columns)
@@ -58,31 +59,32 @@ class Entries(Pytree):
                 "the indices of a sparse matrix's entries decide the shapes of its blocks, so they "
                 "cannot be traced; call split_rows outside jit, or close over the indices"
             )
+        values = np.asarray(self.values) if checks.is_concrete(self.values) else self.values
         rows, columns = np.asarray(self.rows), np.asarray(self.columns)
-        order = np.argsort(np.searchsorted(edges, rows, side="right"), kind="stable")
-        ends = np.cumsum(np.histogram(rows, edges - 0.5)[0])
-        return [
-            type(self)(
-                self.values[chosen],
-                rows[chosen] - np.int32(first),
-                columns[chosen],
-                (int(last - first), self.shape[1]),
-            ).padded(max(len(chosen), 1))
-            for chosen, first, last in zip(
-                map(_interleaved, np.split(order, ends[:-1])), edges, edges[1:], strict=False
-            )
-        ]
+        if np.any(rows[1:] < rows[:-1]):
+            order = np.argsort(rows, kind="stable")
+            values, rows, columns = values[order], rows[order], columns[order]
+        ends = np.searchsorted(rows, edges.astype(rows.dtype))
+
+        def part(k: int) -> Self:
+            own, first = slice(ends[k], ends[k + 1]), np.int32(edges[k])
+            arrays = map(_interleaved, (values[own], rows[own] - first, columns[own]))
+            shape = int(edges[k + 1] - first), self.shape[1]
+            return type(self)(*arrays, shape).padded(max(own.stop - own.start, 1))  # type: ignore[call-arg]
+
+        return [part(k) for k in range(len(edges) - 1)]
 
 
-def _interleaved(order: np.ndarray) -> np.ndarray:
+def _interleaved(entries: AnyArray) -> AnyArray:
     """Neighbouring entries then belong to different rows, so that no sum waits for the last.
 
     That halves a product's time on a CPU, and gains more on a GPU.
     """
     # An odd count, so that the lanes seldom meet in one column of a regular matrix.
-    lanes = min(len(order) // 8 | 1, _MOST_LANES)
-    whole = len(order) - len(order) % lanes
-    return np.concatenate([order[:whole].reshape(lanes, -1).T.ravel(), order[whole:]])
+    lanes = min(len(entries) // 8 | 1, _MOST_LANES)
+    whole = len(entries) - len(entries) % lanes
+    xp = entries.__array_namespace__()
+    return xp.concat([entries[:whole].reshape(lanes, -1).T.ravel(), entries[whole:]])
 
 
 def as_entries(matrix: Any) -> Entries | None:

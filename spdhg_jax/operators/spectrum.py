@@ -1,7 +1,8 @@
 """The ends of an operator's spectrum, from products alone."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,19 +14,21 @@ from spdhg_jax._core.vectors import (
     EXACT,
     Vector,
     inner,
-    largest,
     norm,
     ratio,
     scale,
+    shape_of,
+    size_of,
     subtract,
     zeros_like,
 )
 
 STEPS = 80
-# The estimate comes from below. After k steps from a random start in d dimensions it is short by
-# more than a fraction ε with probability at most 1.65 √d exp(−√ε (2k − 1)), whatever the spectrum
-# (Kuczyński and Woźniakowski, 1992). For this margin on the norm, that is 4e-10 √d.
 SAFETY = 1.01
+"""An upper bound on a norm is at most this times the norm."""
+ROUGH = 1.1
+"""The same for a large operator in `solve`, where a nearer bound costs more passes than it saves."""
+_HIDDEN = 1e-4  # the chance that a random start has too little of the top eigenvector to show it
 _SQUARINGS = 18  # eigenvalues that differ by more than 2⁻¹⁸ are told apart
 _TRIAL_VALUES = np.append(2 ** -np.arange(0, 50, 1 / 8), 0)  # as shares of an upper bound
 _DENSE_SAFETY = 1.0001  # for what the squarings and rounding leave
@@ -34,7 +37,7 @@ _TIGHT = 1.15  # a bound this near the norm costs fewer epochs than Lanczos woul
 _ROUNDINGS = 30  # a part of a vector below so many roundings is taken for noise
 
 
-def measured_norm(A: Any, like: Vector) -> Array:
+def measured_norm(A: Any, like: Vector, margin: float = SAFETY) -> Array:
     """An upper bound on ‖A‖, over x that are `like` this. It is a constant to `jax.grad`.
 
     For any positive v, ‖A‖² ≤ max(|A|ᵀ|A| v / v) (Collatz and Wielandt). With no negative entry, as
@@ -42,7 +45,7 @@ def measured_norm(A: Any, like: Vector) -> Array:
     """
 
     def by_lanczos() -> Array:
-        return SAFETY * jnp.sqrt(largest_eigenvalue(lambda v: A.adjoint(A(v)), like))
+        return jnp.sqrt(largest_eigenvalue(lambda v: A.adjoint(A(v)), like, margin).upper)
 
     if (absolute := A.magnitudes(1)) is None:
         return by_lanczos()
@@ -80,25 +83,69 @@ def _top_eigenvalue(matrix: Array) -> Array:
     return ratio(inner(projection, matrix), jnp.trace(projection).real)
 
 
-def largest_eigenvalue(gram: Callable[[Vector], Vector], like: Vector, steps: int = STEPS) -> Array:
-    """Lanczos's estimate, from a fixed start. It is a constant to `jax.grad`."""
+class Bounds(NamedTuple):
+    lower: Array
+    upper: Array
+
+
+class _Lanczos(NamedTuple):
+    steps: int | Array
+    previous: Vector
+    current: Vector
+    beta: Array
+    unit: Array
+    """The first Rayleigh quotient. In this unit, the squares of any operator stay in range."""
+    pivots: Array
+    """For each trial value: positive while it is above every eigenvalue that has been found."""
+    last_square: Array
+    squares: Array
+    """For each trial value: the sum of the squares of Lanczos's polynomials there."""
+
+
+def largest_eigenvalue(
+    gram: Callable[[Vector], Vector], like: Vector, margin: float = SAFETY, steps: int = STEPS
+) -> Bounds:
+    """Lanczos's bounds, which are at most `margin`² apart. They are constants to `jax.grad`.
+
+    If an eigenvector has the share c of the start, the squares of Lanczos's polynomials at its
+    eigenvalue add up to at most 1 / c² (Christoffel). That rules out the larger trial values, and
+    the search ends once the rest are near the estimate. For a margin of 1%, 80 steps are enough
+    whatever the spectrum (Kuczyński and Woźniakowski, 1992).
+    """
     start = noise_like(0, like)
-    start = scale(1 / norm(start), start)
-    # Working on gram / unit keeps squares of very large or small operators in range.
-    unit = lax.stop_gradient(largest(jax.tree.map(jnp.abs, gram(start))))
+    start, size = scale(1 / norm(start), start), size_of(shape_of(start))
+    real, spacing = norm(start).dtype, math.log(margin) / 8
+    trials = jnp.exp(spacing * jnp.arange(-1, math.log(size / _HIDDEN**2) / spacing, dtype=real))
 
-    def extend(carry: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:
-        previous, current, beta = carry
-        w = subtract(scale(ratio(1, unit), lax.stop_gradient(gram(current))), scale(beta, previous))
-        alpha = inner(current, w)
-        w = subtract(w, scale(alpha, current))
+    def extend(last: _Lanczos) -> _Lanczos:
+        w = lax.stop_gradient(gram(last.current))
+        unit = jnp.where(last.steps == 0, inner(last.current, w), last.unit)
+        w = subtract(scale(ratio(1, unit), w), scale(last.beta, last.previous))
+        alpha = inner(last.current, w)
+        w = subtract(w, scale(alpha, last.current))
         beta = norm(w)
-        return (current, scale(ratio(1, beta), w), beta), (alpha, beta)
+        pivots = jnp.where(last.pivots > 0, trials - alpha - last.beta**2 / last.pivots, 0)
+        square = last.last_square * (pivots / beta) ** 2
+        following = scale(ratio(1, beta), w)
+        return _Lanczos(
+            last.steps + 1, last.current, following, beta, unit, pivots, square, last.squares + square
+        )
 
-    carry: tuple = (zeros_like(start), start, jnp.zeros_like(unit))
-    _, (alphas, betas) = lax.scan(extend, carry, length=steps)
-    tridiagonal = jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)
-    return unit * _top_eigenvalue(tridiagonal)
+    def bounds(found: _Lanczos) -> Bounds:
+        is_above = found.pivots > 0
+        is_ruled_out = is_above & (found.squares > size / _HIDDEN**2)
+        lower = jnp.max(jnp.where(is_above, trials[0], trials))
+        return Bounds(lower, jnp.min(jnp.where(is_ruled_out, trials, jnp.inf)))
+
+    def is_open(found: _Lanczos) -> Array:
+        lower, upper = bounds(found)
+        return (found.steps < steps) & (upper > margin**2 * lower)
+
+    zero, ones = jnp.zeros((), real), jnp.ones_like(trials)
+    first = _Lanczos(0, zeros_like(start), start, zero, zero, ones, ones, ones)
+    found = lax.while_loop(is_open, extend, first)
+    lower, upper = bounds(found)
+    return Bounds(found.unit * lower, found.unit * jnp.minimum(upper, margin**2 * lower))
 
 
 def least_eigenvalue(gram: Callable[[Array], Array], start: Array) -> Array:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from spdhg_jax._core.hashing import noise_like
 from spdhg_jax._core.indexing import taken
@@ -29,6 +29,7 @@ from spdhg_jax._core.vectors import (
 from spdhg_jax.functionals import Functional
 from spdhg_jax.functionals.base import Wrapper
 from spdhg_jax.operators import Operator
+from spdhg_jax.operators.spectrum import ROUGH, SAFETY
 from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.problem.norms import has_gram_bounds
 from spdhg_jax.problem.problem import Problem, as_primal, in_precision
@@ -41,6 +42,7 @@ _SWEEPS = 2  # one is exact if only rows or only columns differ, and a second se
 _PROBES = 16  # for an operator whose entries are not known; a length is then known to about 20%
 _NOISE = 3.0  # probed lengths within this factor of the typical one are taken for equal
 _ROUNDINGS = 100  # by which a sum of entries that are 0 may miss 0, as after an FFT
+_LARGE_BLOCK = 2**14  # entries of an array; the passes over a smaller block take no time
 # A row of zeros only adds a constant. With this factor its y is too small to count in any check.
 _EMPTY, _ENDLESS = 2.0**50, 1e10
 
@@ -61,6 +63,10 @@ class ScaledOperator(Operator):
 
     def adjoint(self, y: Vector) -> Array:
         return _times(self.columns, self.operator.adjoint(_times(self.rows, y)))
+
+    def norm(self, dtype: DTypeLike | None = None) -> Array:
+        size = max(map(jnp.size, jax.tree.leaves(self)))
+        return self._norm_within(ROUGH if size >= _LARGE_BLOCK else SAFETY, dtype)
 
     def magnitudes(self, power: int) -> Operator | None:
         rows, columns = jax.tree.map(lambda factors: factors**power, (self.rows, self.columns))

@@ -22,6 +22,7 @@ from spdhg_jax.problem.blocks import Blocks
 from spdhg_jax.problem.problem import Problem
 
 _MOST_ROWS = 16
+_SAMPLE = 1000  # rows, for the median; sorting them all would take several epochs' time
 _LONG = 10.0  # times the median length
 
 
@@ -77,7 +78,8 @@ def _longest(stack: Any) -> Rotation:
     matrix = stack.operator.matrix
     squares = (_by_block(stack.f.weight) * abs_squared(matrix).sum(-1)).ravel()
     longest, rows = lax.top_k(squares, min(_MOST_ROWS, len(squares)))
-    typical = jnp.nanmedian(jnp.where(squares > 0, squares, jnp.nan))
+    sample = squares[:: len(squares) // _SAMPLE | 1]
+    typical = jnp.nanmedian(jnp.where(sample > 0, sample, jnp.nan))
     return Rotation(rows, longest > _LONG**2 * typical, jnp.eye(len(rows), dtype=matrix.dtype))
 
 

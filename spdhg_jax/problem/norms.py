@@ -23,7 +23,7 @@ def block_norms(problem: Problem, margin: float | None = None) -> Array:
         value = A.norm(problem.dtype).astype(jnp.finfo(problem.dtype).dtype)
         if margin is not None:
             largest = largest_eigenvalue(lambda v: as_primal(problem, A.adjoint(A(v))), x)
-            return jnp.minimum(value, margin * jnp.sqrt(largest))
+            return jnp.minimum(value, margin * jnp.sqrt(largest.lower))
         return value
 
     return map_blocks(problem, bound)
@@ -47,7 +47,7 @@ def joint_norm(
         bounds.append(safe_sqrt(jnp.max(diagonal)))
     if margin is not None or not bounds:
         x = placeholders(problem.shape, problem.dtype)
-        bounds.append((margin or SAFETY) * jnp.sqrt(largest_eigenvalue(gram, x)))
+        bounds.append((margin or SAFETY) * jnp.sqrt(largest_eigenvalue(gram, x).lower))
     return jnp.min(jnp.stack(bounds))
 
 

@@ -155,7 +155,7 @@ def _coarser_image(rows: Array, pixels: int, width: int) -> Array:
 
 _ROUGH_WIDTH = 5
 # The weights flatten the top of the spectrum, so a few of Lanczos's steps come within 3% of it.
-_NORM_STEPS, _NORM_MARGIN = 14, 1.08
+_NORM_STEPS, _NORM_MARGIN = 14, 1.04
 
 
 @program(static_argnames=("shape", "width", "is_measured"))
@@ -180,7 +180,8 @@ def preconditioned(
 
 def norm_squared(fourier: Operator, like: Array) -> Array:
     x = jax.ShapeDtypeStruct(fourier.shape, jnp.result_type(like, 1j))
-    return _NORM_MARGIN * largest_eigenvalue(lambda v: fourier.adjoint(fourier(v)), x, _NORM_STEPS)
+    found = largest_eigenvalue(lambda v: fourier.adjoint(fourier(v)), x, _NORM_MARGIN, _NORM_STEPS)
+    return found.upper
 
 
 def capped(densities: Array, cap: ArrayLike) -> Array:

@@ -48,9 +48,9 @@ def solve(
         max_epochs: The epoch at which to give up, those before a resumption included.
         sampling: A `Sampling` or its name.
         x0: The first x. By default it is 0, or for coils and other windows the zero-filled image.
-        state: The `state` of an earlier `Solution`, to go on from. If the problem's values or the
-            sampling have changed since by more than rounding, only its x is kept, and the epochs
-            count from 0.
+        state: The `state` of an earlier `Solution`, to go on from. If the problem has changed
+            since by more than rounding, the epochs count from 0. After a change in g's weights
+            alone, the set-up and the dual variables are kept; after any other, only x.
         callback: Gets the `Solution` so far, between compiled chunks of `callback_every` epochs.
             Returning a true value ends the run there. Not for use under `jit` or `vmap`.
         callback_every: The length of a chunk. It does not change the iterates.

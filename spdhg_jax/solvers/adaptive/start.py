@@ -3,6 +3,7 @@
 Before the first epoch it mixes the coils, flattens the unknowns, equilibrates, and guesses x.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,11 +13,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.control import either
-from spdhg_jax._core.hashing import Digest, digest
+from spdhg_jax._core.control import either, on_host
+from spdhg_jax._core.devices import copy_to_device
+from spdhg_jax._core.hashing import digest
 from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.programs import program
-from spdhg_jax._core.vectors import Vector, placeholders, ratio, scale, vanishing, zeros_like
+from spdhg_jax._core.vectors import Vector, placeholders, ratio, scale, vanishing, where, zeros_like
 from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
@@ -41,6 +43,7 @@ from spdhg_jax.solvers.adaptive.restarts import Restarts
 from spdhg_jax.solvers.adaptive.state import (
     LAST_EPOCH,
     MAX_EPOCHS,
+    Owner,
     Preprocessing,
     Progress,
     Solver,
@@ -108,7 +111,7 @@ def init(
         max_epochs = min(checks.whole_number("max_epochs", max_epochs, least=0), LAST_EPOCH)
     x0 = None if x0 is None else checked_start(problem, x0)
     problem, sampling, x0, state = jax.tree.map(_constant, (problem, sampling, x0, state))
-    owner = digest((problem, sampling), problem.dtype) if resumable else None
+    owner = _owner(problem, sampling) if resumable else None
     restarts = Restarts(from_mean=not proven)
     given = Solver(problem, sampling, key, max_epochs, Termination(tol), restarts=restarts)
     given = given.replace(stacks=stacks)
@@ -129,7 +132,7 @@ def init(
 def _constant(leaf: Any) -> Any:
     """The derivative comes from the minimiser alone. A NumPy array might change later."""
     if isinstance(leaf, np.ndarray):
-        return jax.device_put(leaf.copy())
+        return copy_to_device(leaf)
     return leaf if checks.is_concrete(leaf) else lax.stop_gradient(leaf)
 
 
@@ -173,28 +176,41 @@ def _first_progress(
     return state.replace(preprocessing=jax.tree.map(jnp.copy, preprocessing))
 
 
-def _resume(given: Solver, state: Progress, owner: Digest | None) -> tuple[Solver, Progress]:
+def _owner(problem: Problem, sampling: Sampling) -> Owner:
+    """The kind of g counts with the rest, since the set-up depends on it."""
+    weights, kind = jax.tree.flatten(problem.g)
+    rest = problem.replace(g=jax.tree.unflatten(kind, [None] * len(weights))), sampling
+    return Owner(digest(rest, problem.dtype), digest(weights, problem.dtype))
+
+
+def _resume(given: Solver, state: Progress, owner: Owner | None) -> tuple[Solver, Progress]:
     """The duals, steps and distance of another problem would give a wrong x for converged.
 
     A problem that a GPU has built again may differ by rounding. Its run goes on, but has to show
-    again that it has converged.
+    again that it has converged. If only g's values differ, as on a path of weights, a new run
+    begins with the set-up and the iterate of the last one.
     """
-    is_same: ArrayLike = False
-    is_near: ArrayLike = False
+    is_same = is_near = has_same_blocks = np.False_
     if owner is not None and state.owner is not None:
-        is_same, is_near = owner.is_same(state.owner), owner.is_near(state.owner)
+        blocks, g = state.owner
+        has_same_blocks = owner.blocks.is_near(blocks)
+        is_same = owner.blocks.is_same(blocks) & owner.g.is_same(g)
+        is_near = has_same_blocks & owner.g.is_near(g)
     state = state.replace(owner=None)
 
     def go_on() -> tuple[Solver, Progress]:
         solver = preprocessed(given, state.preprocessing)
-        return solver, copied(either(is_same, lambda: state, lambda: _reopened(solver, state)))
+        reopened = partial(_reopened, solver, state, is_near)
+        return solver, copied(either(is_same, lambda: state, reopened))
 
     def keep_only_x() -> tuple[Solver, Progress]:
         x0 = jnp.where(jnp.isfinite(state.iterate.x).all(), state.iterate.x, 0)
         solver, first = _begin(given, state.preprocessing.outward(x0))
         return solver, first.replace(history=state.history and empty_history(x0.real.dtype))
 
-    return either(is_near, go_on, keep_only_x)
+    # The duals of a run that was far from a saddle point may have grown without bound.
+    is_a_path = has_same_blocks & (on_host(state.distance) < 1)
+    return either(is_near | is_a_path, go_on, keep_only_x)
 
 
 @program
@@ -204,14 +220,19 @@ def copied(state: Progress) -> Progress:
 
 
 @program
-def _reopened(solver: Solver, state: Progress) -> Progress:
-    """The iterate, steps and epoch of `state`. Its distance is estimated anew, and so is z."""
-    fresh = progress_at(solver, state.iterate, state.rule, observed(in_precision(solver.problem)))
+def _reopened(solver: Solver, state: Progress, is_same_run: Array) -> Progress:
+    """The iterate of `state`. Its distance is estimated anew, and so is z."""
+    problem, _, iterate = solver.at(state)
+    history = state.history and empty_history(iterate.x.real.dtype)
+    anew = jnp.zeros_like(state.epoch), state.rule.anew(), jnp.asarray(False), history
+    going_on = state.epoch, state.rule, state.fell_back, state.history
+    epoch, rule, fell_back, history = where(is_same_run, going_on, anew)
+    fresh = progress_at(solver, iterate.replace(epoch=epoch), rule, observed(problem))
     return fresh.replace(
         restarts=fresh.restarts.replace(is_due=jnp.asarray(True)),
-        fell_back=state.fell_back,
+        fell_back=fell_back,
         preprocessing=state.preprocessing,
-        history=state.history,
+        history=history,
     )
 
 

@@ -183,6 +183,15 @@ class Best(NamedTuple):
     distance: Array
 
 
+@exportable
+class Owner(NamedTuple):
+    """The digests of the problem and sampling that a state belongs to."""
+
+    blocks: Digest
+    """Of all but g's values."""
+    g: Digest
+
+
 class Progress(Pytree):
     """All that a run needs to go on exactly where it stopped. Its other fields are internal.
 
@@ -209,8 +218,8 @@ class Progress(Pytree):
     seen: Array
     fell_back: Array
     preprocessing: Preprocessing = None  # type: ignore[assignment]
-    owner: Digest | None = None
-    """The digest of the problem and sampling, if the state is to be resumed."""
+    owner: Owner | None = None
+    """None unless the state is to be resumed."""
     history: History | None = None
 
     @property

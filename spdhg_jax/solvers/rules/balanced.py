@@ -7,6 +7,7 @@ Where the f_i have curvature, γ also sets the damping of x and y, which bounds 
 
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -107,6 +108,11 @@ _WIDEST_GAMMA = 1e15  # either way; it keeps the steps within float32
 class Balance(Pytree):
     first: Steps
     gamma: Array
+
+    def anew(self) -> "Balance":
+        """As at the start of a run."""
+        count = jax.tree.map(jnp.ones_like, self.first._inner_steps)
+        return Balance(self.first.replace(_inner_steps=count), jnp.ones_like(self.gamma))
 
 
 class Balanced(Rule):
