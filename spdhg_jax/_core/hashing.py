@@ -82,7 +82,7 @@ def digest(tree: Any, dtype: DTypeLike) -> Digest:
     return _with_leaves(checksum, leaves, jnp.finfo(dtype).dtype)
 
 
-@program(static_argnames="real")
+@program(static_argnames="real", runs_long=True)
 def _with_leaves(checksum: Array, leaves: list[Array], real: DTypeLike) -> Digest:
     floats, others = [], []
     for leaf in lax.stop_gradient(leaves):

@@ -83,8 +83,7 @@ def _chebyshev_lengths(count: int) -> np.ndarray:
     turn no error into less than −1/3 of itself, which the outer iteration needs to be stable.
     """
     roots = np.sin(np.arange(1, count + 1) * np.pi / (2 * count + 1)) ** 2
-    lengths = 0.9 / roots if count > 1 else np.ones(1)
-    return np.pad(lengths, (0, LONGEST_CYCLE - count))
+    return np.pad(0.9 / roots, (0, LONGEST_CYCLE - count))
 
 
 _STEP_LENGTHS = np.stack([_chebyshev_lengths(k + 1) for k in range(LONGEST_CYCLE)])
