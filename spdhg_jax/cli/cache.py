@@ -143,9 +143,11 @@ class CommandCompiler(Compiler):
     """The digest of the package's source. Without one, no traced program is kept."""
 
     def cpu_options(self, arrays: list, runs_long: bool) -> Options:
-        if self.is_brief:
-            return SIMPLER_CODE if runs_long else SIMPLER_CODE | {LEVEL: 0}
-        return super().cpu_options(arrays, runs_long)
+        if self.is_brief and not runs_long:
+            return SIMPLER_CODE | {LEVEL: 0}
+        # However large it is, a program that runs once or twice would not repay better code.
+        options = super().cpu_options(arrays, runs_long)
+        return options if runs_long and not self.is_brief else options | SIMPLER_CODE
 
     def jit(self, function: Callable, **arguments: Any) -> Callable:
         # An exported program is for JAX's first platform, and for arrays on one device.

@@ -30,7 +30,10 @@ from spdhg_jax.mri.encoding import off_grid
 from spdhg_jax.mri.fourier import Fourier, Layout, PackedFourier
 from spdhg_jax.mri.inspection.image import mean_brightness, zero_filled_power
 from spdhg_jax.mri.sense import coil_problem, pack
-from spdhg_jax.solvers.adaptive.solve import solve
+from spdhg_jax.problem.problem import Problem, in_precision
+from spdhg_jax.solvers.rules.balanced import first_steps
+from spdhg_jax.solvers.sampling import Full
+from spdhg_jax.solvers.step import init, run_until
 
 # Coil maps as smooth functions that are fitted to the data, given an image.
 #
@@ -102,8 +105,8 @@ _COARSE_SIDE = {2: 48, 3: 32}  # a finer image gives no better maps
 _HELD_OUT = 0.1  # of the samples in the outer half, which ESPIRiT does not look at
 _AS_GOOD = 1.01  # they cannot tell nearer errors apart, and the later round is then the better
 _LEAST_WEIGHT, _WEIGHT_OF_NOISE = 0.006, 0.5  # more lets the maps take on the image's contrast
-_ESPIRIT_ROUNDS, _EPOCHS = 4, 24
-_SMOOTH_ROUNDS, _SMOOTH_EPOCHS = 24, 6
+_ESPIRIT_ROUNDS, _EPOCHS = 4, 60
+_SMOOTH_ROUNDS, _SMOOTH_EPOCHS = 24, 15
 ENOUGH_FOR_ESPIRIT = 8  # a side; from less, its first maps may be too poor to start from
 # A whole region makes the eigenvalues exact, and each pixel of empty margin is one more unknown.
 _THRESHOLD = 0.9
@@ -191,13 +194,21 @@ class _CoarseProblem:
 
     def _image(self, maps: Array, epochs: int, start: Array | None = None) -> Array:
         problem = coil_problem(self._data, maps, self._g, self._fourier, density_cap=self._cap)
-        return solve(problem, jax.random.key(0), 0.0, epochs, x0=start).x
+        return _by_pdhg(problem, np.zeros(problem.shape, np.complex64) if start is None else start, epochs)
 
     def _filled(self, maps: Array, image: Array) -> tuple[float, Calibration]:
         error, kspace = _predicted(maps, image, (self._fourier, self._data), self._held)
         box = central_box(self._grid, tuple(min(LARGEST_REGION, n) for n in self._grid))
         region = self._unit * np.asarray(kspace)[:, *box]
         return float(error), Calibration(region[None], np.ones(region.shape[1:], bool), _THRESHOLD)
+
+
+@program(runs_long=True)
+def _by_pdhg(problem: Problem, start: Array, epochs: int) -> Array:
+    """On so small a problem, `solve` would compile for far longer than this runs."""
+    problem = in_precision(problem)
+    steps = first_steps(problem, Full(), None).replace(_inner_steps=jnp.int32(2))
+    return run_until(problem, steps, Full(), jax.random.key(0), init(problem, start), epochs).x
 
 
 @program
