@@ -42,7 +42,7 @@ def recon(source: str, output: Path, device: str | None, **options: Any) -> int:
     images, pixels = math.prod(scan.stack_shape), math.prod(scan.image_shape)
     is_one_slice = images == 1 and len(scan.image_shape) == 2 and scan.kspace.size <= _BRIEF_SCAN
     # Gridding is too slow without the compiler's optimisations.
-    is_brief = is_one_slice and scan.trajectory is None
+    is_brief = is_one_slice and (scan.trajectory is None or settings.max_epochs == 0)
     set_up_jax(device, images, pixels, is_brief, prefers_cpu=is_one_slice)
     from spdhg_jax.cli.recon import run_recon
 

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 from spdhg_jax import io
 from spdhg_jax.cli.flags import INPUT_FILES
 from spdhg_jax.cli.process import import_jax
+from spdhg_jax.errors import InputError
 from spdhg_jax.io.outputs import check_outputs
+from spdhg_jax.io.paths import suffix_of
 from spdhg_jax.recon.settings import ReconSettings
 
 
@@ -40,6 +42,9 @@ class Job(NamedTuple):
         return [self.source, *self.companions]
 
     def check_outputs(self) -> None:
+        report = self.outputs.report
+        if self.solving.get("max_epochs") == 0 and report and suffix_of(report) == ".html":
+            raise InputError("--epochs 0 has no solve for a page to show; use --report FILE.json")
         check_outputs(self.inputs, force=self.force, **self.outputs.asked_for())
 
     def settings(self) -> ReconSettings:

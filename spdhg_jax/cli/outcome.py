@@ -16,7 +16,7 @@ from spdhg_jax.io import Scan
 from spdhg_jax.io.atomic import atomic_write
 from spdhg_jax.io.paths import locate
 from spdhg_jax.recon.misfit import Doubt
-from spdhg_jax.recon.run import Reconstruction
+from spdhg_jax.recon.run import PREVIEW, Reconstruction
 from spdhg_jax.recon.settings import ReconSettings
 
 _FLOAT32_FLOOR = 1e-5  # about the least distance that rounding allows
@@ -65,7 +65,7 @@ class Outcome(NamedTuple):
             again = "; run the same command to resume" if self.job.outputs.checkpoint else ""
             fate = "the image so far" if self.result._is_written else "left as it was"
             return (*self.result.warnings, f"interrupted, so the output is {fate}{again}")
-        if not self.result.converged:
+        if not self.result.converged and self.reason != PREVIEW:
             return (*self.result.warnings, _not_converged(self.result, self.settings.goal))
         return self.result.warnings
 
@@ -95,9 +95,12 @@ class Outcome(NamedTuple):
     def summary(self, one_line: bool = False) -> str:
         """The result, and then each choice on an indented line of its own."""
         misfit = f"misfit {self.result.misfit:.1f}, " * math.isfinite(self.result.misfit)
+        made = f"{self.options['reg']} at {self.lams}, {self.ending}"
+        if self.reason == PREVIEW:
+            made = "zero-filled with no solve"
         line = (
-            f"{printable(self.job.outputs.image)}: {self.size}, {self.options['reg']} at "
-            f"{self.lams}, {self.ending}, {misfit}{self.seconds:.1f} s on {self.result.device}"
+            f"{printable(self.job.outputs.image)}: {self.size}, {made}, "
+            f"{misfit}{self.seconds:.1f} s on {self.result.device}"
         )
         stalled = ["fell back to the proven setting"] if self.result.fell_back else []
         return ("; " if one_line else "\n  ").join([line, *stalled, *self.choices])

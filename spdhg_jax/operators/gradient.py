@@ -8,7 +8,7 @@ from jax import Array, lax
 from spdhg_jax._core import checks
 from spdhg_jax._core.indexing import along, follow_on, resized
 from spdhg_jax._core.pytree import static
-from spdhg_jax._core.vectors import add, checked_shape, chosen_axes
+from spdhg_jax._core.vectors import add, checked_shape, chosen_axes, ratio, scale
 from spdhg_jax.operators.base import Operator
 
 BOUNDARIES = ("periodic", "neumann")
@@ -48,15 +48,23 @@ class Gradient(Operator):
         return add(*(d - jnp.roll(d, -1, axis) for axis, d in trimmed.items()))
 
     def adjoint_inverse(self, z: Array) -> tuple[Array, ...] | None:
-        """Along each axis in turn, a running sum takes up all but the mean along that axis."""
+        """The shortest one, from Poisson's equation. A mirror image makes Neumann's periodic."""
         if math.prod(self.shape[axis] for axis in self._axes) < math.prod(self.shape):
             return None
-        parts: list[Array] = []
+        source = z
+        for axis in self._axes if self.boundary == "neumann" else ():
+            source = jnp.concatenate([source, jnp.flip(source, axis)], axis)
+        spectrum, eigenvalues = source, jnp.zeros((), z.real.dtype)
         for axis in self._axes:
-            mean = z.mean(axis, keepdims=True)
-            part = self._trim(lax.cumsum(z - mean, axis, reverse=True), axis)
-            parts, z = [*parts, jnp.broadcast_to(part, self.shape)], mean
-        return tuple(parts)
+            length = source.shape[axis]
+            angles = jnp.pi * jnp.arange(length, dtype=z.real.dtype) / length
+            eigenvalues = eigenvalues + along(axis - z.ndim, 4 * jnp.sin(angles) ** 2)
+            spectrum = jnp.fft.fft(spectrum, axis=axis)
+        potential = scale(ratio(1, eigenvalues), spectrum)
+        for axis in self._axes:
+            potential = jnp.fft.ifft(potential, axis=axis)
+        potential = potential[tuple(map(slice, self.shape))]
+        return self(potential if jnp.iscomplexobj(z) else potential.real)
 
     def inside(self, differences: tuple[Array, ...]) -> tuple[Array, ...]:
         """The differences, with 0 for those that the boundary leaves out."""

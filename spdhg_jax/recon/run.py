@@ -17,14 +17,18 @@ from spdhg_jax.io.outputs import check_outputs, has_content, phase_path
 from spdhg_jax.io.paths import PathLike
 from spdhg_jax.io.write import arrange_image, write_image, write_maps, write_phase
 from spdhg_jax.recon.checkpoint import Checkpoint
+from spdhg_jax.recon.choices import Decisions
 from spdhg_jax.recon.misfit import doubts, worst_misfit
 from spdhg_jax.recon.monitor import Monitor, Update
 from spdhg_jax.recon.plan import make_plan
 from spdhg_jax.recon.remedies import with_remedies
 from spdhg_jax.recon.schedule import in_host_memory
 from spdhg_jax.recon.settings import PLAIN_TOL, ReconSettings
-from spdhg_jax.recon.slices.samples import slice_name
-from spdhg_jax.recon.trajectory import cropped
+from spdhg_jax.recon.slices.coils import Coils, zero_filled
+from spdhg_jax.recon.slices.samples import Samples, slice_name
+from spdhg_jax.recon.trajectory import as_acquired, cropped
+
+PREVIEW = "zero-filled"
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,7 @@ class Reconstruction:
         lam: The weight of each regulariser.
         device: What it ran on.
         warnings: Signs that the input was read wrongly, each with its remedy.
-        reason: Why it ended, as `Solution.reason` says.
+        reason: Why it ended, as `Solution.reason` says; or "zero-filled" after 0 epochs.
         fell_back: Whether the run stalled, and went on in the setting that the theorem covers.
         primal_residual: That of the `Solution`, on the scaled data.
         dual_residual: Likewise.
@@ -127,7 +131,8 @@ def reconstruct(
         scale: A number, or "auto" for the mean brightness of the zero-filled image.
         tol: The relative distance from the minimiser at which to stop. By default it follows the
             noise.
-        max_epochs: The epoch at which to give up.
+        max_epochs: The epoch at which to give up. With 0 there is no calibration and no solve, and
+            the image is the zero-filled or gridded root-sum-of-squares.
         seed: Decides the order of the coils.
         map_sets: 2 for an object that is wider than the field of view.
         virtual_coils: Compress the coils to this many.
@@ -183,6 +188,9 @@ def run(
 ) -> Reconstruction:
     """What `reconstruct` and the command share: from the scan that has been read to the files."""
     monitor.callback(Update("inspecting the scan"))
+    if settings.max_epochs == 0:
+        unmade = {"save_maps": save_maps, "save_phase": phase, "checkpoint": checkpoint}
+        return _preview(scan, settings, output, unmade | {"basis": scan.basis})
     with in_host_memory(scan, usable_devices()):
         stored = None if checkpoint is None else Checkpoint(checkpoint, scan, settings)
         plan = make_plan(scan, settings, save_maps is not None) if stored is None else stored.plan
@@ -199,9 +207,7 @@ def run(
     worst = max(results.values(), key=lambda result: result.distance)
     is_stopped = monitor.stop.is_set()  # also in a second try, when the first has converged
     converged = worst.distance <= plan.settings.goal and not is_stopped
-    if plan.scan.image_shape != scan.image_shape:  # whose unitary transform has another gain
-        gain = (math.prod(scan.image_shape) / math.prod(plan.scan.image_shape)) ** 0.5
-        images = gain * cropped(images, scan.image_shape)
+    images = _on_own_field_of_view(images, plan.scan, scan)
     files = [Path(path) for path in (output, phase, save_maps) if path is not None]
     writes = not (is_stopped and any(map(has_content, files)))
     if writes and output is not None:
@@ -246,6 +252,48 @@ def run(
         _resumed_at=resumed_at,
         _is_written=writes,
     )
+
+
+def _preview(
+    scan: io.Scan, settings: ReconSettings, output: PathLike | None, unmade: dict[str, Any]
+) -> Reconstruction:
+    """The zero-filled image, with no calibration. It shows in seconds how a scan was read."""
+    for name, value in unmade.items():
+        if value is not None:
+            raise InputError(
+                f"max_epochs (--epochs) 0 gives only the zero-filled magnitude, so {name} "
+                f"(--{name.replace('_', '-')}) does not apply; leave out one of them"
+            )
+    decisions = Decisions(settings)
+    acquired = as_acquired(scan, decisions)
+    samples = Samples(acquired)
+    images = zero_filled(acquired, samples, Coils(acquired, samples, None, None))
+    images = _on_own_field_of_view(images, acquired, scan)
+    if output is not None:
+        write_image(output, images, scan)
+    return Reconstruction(
+        image=arrange_image(images, scan),
+        epochs=0,
+        converged=False,
+        distance=math.inf,
+        scale=1.0,
+        lam=(0.0,),
+        device=device_name(),
+        warnings=scan.warnings + tuple(decisions.warnings),
+        reason=PREVIEW,
+        reg="none",
+        choices=tuple(decisions.choices),
+        acceleration=math.prod(scan.image_shape) / samples.mean_count,
+        _settings=decisions.settings,
+    )
+
+
+def _on_own_field_of_view(images: np.ndarray, widened: io.Scan, scan: io.Scan) -> np.ndarray:
+    if widened.image_shape == scan.image_shape:
+        return images
+    # The wider image's unitary transform has another gain.
+    gain = (math.prod(scan.image_shape) / math.prod(widened.image_shape)) ** 0.5
+    return gain * cropped(images, scan.image_shape)
 
 
 def device_name(count: int = 1) -> str:

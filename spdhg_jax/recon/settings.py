@@ -85,7 +85,9 @@ class ReconSettings:
         "Stop at this relative distance from the minimiser. Default: follows the noise.",
     )
     max_epochs: int = _setting(
-        "--epochs N", "Give up after this many. Default: 2000.", default=2000
+        "--epochs N",
+        "Give up after this many. 0 writes the zero-filled or gridded image. Default: 2000.",
+        default=2000,
     )
     seed: int = _setting("--seed K", "Decides the order of the coils. Default: 0.", default=0)
     map_sets: int | None = _setting(
@@ -138,7 +140,7 @@ class ReconSettings:
         object.__setattr__(self, "delays", _checked_delays(self.delays))
         if self.scale != "auto":
             checks.positive("scale (--scale)", self.scale)
-        checks.whole_number("max_epochs (--epochs)", self.max_epochs)
+        checks.whole_number("max_epochs (--epochs)", self.max_epochs, least=0)
         if checks.whole_number("seed (--seed)", self.seed, least=0) >= 2**32:
             raise InputError("seed (--seed) must be less than 2³²")
         if self.map_sets is not None:

@@ -20,14 +20,22 @@ from spdhg_jax._core.vectors import (
     placeholders,
     ratio,
     scale,
+    subtract,
     total,
     vanishing,
     where,
     zeros_like,
 )
 from spdhg_jax.functionals import Functional
-from spdhg_jax.functionals.inner_solver import InnerState, on_x, restarted_fista, within_constraints
+from spdhg_jax.functionals.inner_solver import (
+    InnerState,
+    acts_on_x,
+    on_x,
+    restarted_fista,
+    within_constraints,
+)
 from spdhg_jax.operators import Operator
+from spdhg_jax.problem.blocks import take
 from spdhg_jax.problem.dualizing import partly_dualized
 from spdhg_jax.problem.problem import Problem, in_precision
 from spdhg_jax.problem.walks import adjoint_of, has_value, map_rows, sum_blocks
@@ -51,6 +59,7 @@ Move = tuple[Duals, Array]
 """A y, or a change in it, and its Aᴴy."""
 
 _HALVINGS = 10  # of the logarithm of a move's length, which is then known to 5%
+_PROJECTIONS = 30  # each costs two FFTs
 _LEAST_PULL = 0.1  # of the one that is sought; a weaker one would make move 2 long
 _ROUNDINGS = 100  # of the terms of Aᴴy; less than this may be left, and is paid for
 
@@ -103,12 +112,31 @@ def _value_when_absorbed(
     K, slope = problem.blocks[k][0][0], problem.g.conjugate_prox(scale(1 / tau, x) - z, 1 / tau)
     factor = -(z + slope).mean() * ratio(1, level[1].mean().real)
     y, z = add(point, jax.tree.map(lambda a: factor * a, level))
-    change = K.adjoint_inverse(-z - slope)
+    change = _absorbed(*problem.blocks[k][0], take(y[k], 0), -z - slope)
     rows = jax.tree.map(lambda rows, more: rows.at[0].add(more), y[k], change)
     left, size = z + K.adjoint(change) + slope, norm(z) + norm(change) + norm(point[0][k])
     is_rounding = norm(left) <= _ROUNDINGS * jnp.finfo(size.dtype).eps * size
     value = _value_when_shrunk(problem, ((*y[:k], rows, *y[k + 1 :]), -slope))
     return jnp.where(is_rounding, value - inner(jnp.abs(left), jnp.abs(x)), -jnp.inf)
+
+
+def _absorbed(K: Operator, f: Functional, p: Vector, force: Array) -> Vector:
+    """A change in p whose Kᴴ is `force`, and which leaves the domain of f* as little as it can.
+
+    Move 3 pays for the one entry that lies furthest outside. Alternating projections spread that
+    excess over its neighbours, and take no pass over the other blocks.
+    """
+
+    def onto_the_force(change: Vector) -> Vector:
+        return add(change, K.adjoint_inverse(force - K.adjoint(change)))
+
+    def project(ahead: Vector, *_: Vector) -> tuple[Vector, Array, Vector]:
+        inside = f.conjugate_prox(add(p, ahead), vanishing(force))
+        change = onto_the_force(subtract(inside, p))
+        return change, jnp.asarray(False), change
+
+    none = zeros_like(p)
+    return restarted_fista(project, none, none, 1 if acts_on_x(K) else _PROJECTIONS)
 
 
 def _inward(

@@ -1,6 +1,7 @@
 """The virtual coils of a scan, and their zero-filled images."""
 
 import itertools
+from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -92,6 +93,20 @@ _ACCURACY = 3e-3  # of the NUFFT; a mean hardly feels the error
 
 def brightness(scan: Scan, samples: Samples, coils: Coils) -> float:
     """That of the brightest slice's zero-filled root-sum-of-squares."""
+    return max(unit * mean_brightness(power) for unit, power in _powers(scan, samples, coils))
+
+
+def zero_filled(scan: Scan, samples: Samples, coils: Coils) -> np.ndarray:
+    """The root-sum-of-squares `(*stack, *image_shape)`. Off the grid, it is of gridded images."""
+    images = np.zeros(scan.stack_shape + scan.image_shape, scan.kspace.dtype)
+    for index, (unit, power) in zip(samples.slices, _powers(scan, samples, coils), strict=True):
+        centred = np.fft.fftshift(power) if scan.trajectory is None else power
+        images[index] = unit * np.sqrt(centred)
+    return images
+
+
+def _powers(scan: Scan, samples: Samples, coils: Coils) -> Iterator[tuple[float, np.ndarray]]:
+    """For each slice: a unit, and the coils' sum of squares in that unit."""
 
     def transform(index: Index) -> Fourier:
         points, kept = samples.points(index), samples.kept(index) if has_gaps else None
@@ -101,7 +116,7 @@ def brightness(scan: Scan, samples: Samples, coils: Coils) -> float:
     is_fixed = scan.trajectory is not None and is_shared(scan.trajectory, 3) and not has_gaps
     shared = transform(samples.slices[0]) if is_fixed else None
 
-    def of_slice(index: Index) -> float:
+    def of_slice(index: Index) -> tuple[float, np.ndarray]:
         kspace = kspace_of(scan, index)
         # The squares of data as small or large as a scanner's may not fit float32.
         unit = _size(kspace, samples.masks[index])
@@ -113,9 +128,9 @@ def brightness(scan: Scan, samples: Samples, coils: Coils) -> float:
         else:
             power = np.asarray(sum(_power(coil, samples.masks[index]) for coil in virtual))
             release_pages(kspace)
-        return unit * mean_brightness(power)
+        return unit, power
 
-    return max(map(of_slice, samples.slices))
+    return map(of_slice, samples.slices)
 
 
 def _size(kspace: np.ndarray, mask: np.ndarray) -> float:
