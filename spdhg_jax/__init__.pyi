@@ -10,6 +10,7 @@ from .functionals import GroupL1 as GroupL1
 from .functionals import HalfSpaces as HalfSpaces
 from .functionals import Hinge as Hinge
 from .functionals import Huber as Huber
+from .functionals import HuberTotalVariation as HuberTotalVariation
 from .functionals import KullbackLeibler as KullbackLeibler
 from .functionals import Linear as Linear
 from .functionals import LocallyLowRank as LocallyLowRank
@@ -23,12 +24,14 @@ from .functionals import TotalGeneralizedVariation as TotalGeneralizedVariation
 from .functionals import TotalVariation as TotalVariation
 from .functionals import WaveletL1 as WaveletL1
 from .functionals import Zero as Zero
+from .operators import Convolution as Convolution
 from .operators import Diagonal as Diagonal
 from .operators import Gradient as Gradient
 from .operators import Identity as Identity
 from .operators import LinearFunction as LinearFunction
 from .operators import Matrix as Matrix
 from .operators import Operator as Operator
+from .operators import ParallelBeam as ParallelBeam
 from .operators import Wavelet as Wavelet
 from .problem.blocks import Blocks as Blocks
 from .problem.blocks import split_rows as split_rows

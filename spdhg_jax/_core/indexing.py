@@ -11,6 +11,8 @@ from jax.typing import ArrayLike
 from spdhg_jax._core.devices import by_platform
 from spdhg_jax._core.vectors import Vector
 
+IN_BOUNDS: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
 
 def taken(tree: Vector, axis: int, indices: Array) -> Vector:
     """The axis counts from the end. An array that broadcasts along it stays as it is."""

@@ -1,6 +1,7 @@
 """Norms that promote sparsity."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -8,8 +9,10 @@ from spdhg_jax._core import checks
 from spdhg_jax._core.pytree import static
 from spdhg_jax._core.vectors import Vector, abs_squared, add, safe_sqrt, scale, whole_numbers
 from spdhg_jax.errors import InputError
+from spdhg_jax.functionals import inner_solver
 from spdhg_jax.functionals.base import Functional, check_step, indicator
-from spdhg_jax.operators import Wavelet
+from spdhg_jax.functionals.inner_solver import Terms
+from spdhg_jax.operators.wavelet import UndecimatedWavelet, Wavelet
 
 
 class L1(Functional):
@@ -123,6 +126,8 @@ class WaveletL1(Functional):
         order: The number of vanishing moments, from 1 (Haar) to 10.
         levels: How many times the coarse band is split.
         axes: The axes to transform; by default all.
+        shift_invariant: Take the mean of that norm over all cyclic shifts of x, by the undecimated
+            transform. It leaves no blocks or streaks in an image, and its prox is an inner solver.
 
     Examples:
         >>> round(float(sj.WaveletL1(order=1, levels=2)(jnp.ones(4))), 3)
@@ -133,6 +138,7 @@ class WaveletL1(Functional):
     order: int = static(default=2, kw_only=True)
     levels: int = static(default=3, kw_only=True)
     axes: tuple[int, ...] | None = static(default=None, kw_only=True)
+    shift_invariant: bool = static(default=False, kw_only=True)
     prox_is_costly = True
     weight_field = "weight"
     is_finite = is_bounded_below = True
@@ -142,19 +148,34 @@ class WaveletL1(Functional):
         self._set(axes=None if self.axes is None else whole_numbers("axes", self.axes))
 
     def __call__(self, x: Array) -> Array:
+        if self.shift_invariant:
+            return super().__call__(x)
         return L1(self.weight)(self._transform(x)(x))
+
+    def linear_terms(self, shape: tuple[int, ...]) -> Terms | None:
+        if not self.shift_invariant:
+            return None
+        W = UndecimatedWavelet(shape, order=self.order, levels=self.levels, axes=self.axes)
+        by_band = np.array(W.band_weights(), np.float32).reshape(-1, *[1] * len(shape))
+        return ((W, L1(self.weight * by_band)),)
 
     def prox(self, v: Array, step: ArrayLike) -> Array:
         check_step(self, step)
+        if terms := self.linear_terms(v.shape):
+            return inner_solver.solve(terms, v, step)
         W = self._transform(v)
         return W.adjoint(L1(self.weight).prox(W(v), step))
 
     def conjugate_prox(self, v: Array, step: ArrayLike) -> Array:
         check_step(self, step)
+        if self.shift_invariant:
+            return super().conjugate_prox(v, step)
         W = self._transform(v)
         return W.adjoint(L1(self.weight).conjugate_prox(W(v), step))
 
     def conjugate(self, y: Array) -> Array:
+        if self.shift_invariant:
+            return super().conjugate(y)
         return L1(self.weight).conjugate(self._transform(y)(y))
 
     def _transform(self, x: Array) -> Wavelet:

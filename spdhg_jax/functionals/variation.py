@@ -1,4 +1,4 @@
-"""Total variation, of the first order and the second."""
+"""Total variation: plain, with Huber's smoothing, and of the second order."""
 
 import dataclasses
 import itertools
@@ -11,12 +11,14 @@ from jax.typing import ArrayLike
 from spdhg_jax._core import checks
 from spdhg_jax._core.pytree import static
 from spdhg_jax._core.vectors import (
+    abs_squared,
     add,
     dtype_of,
     inner,
     norm,
     norm_squared,
     ratio,
+    safe_sqrt,
     scale,
     subtract,
     whole_numbers,
@@ -69,6 +71,63 @@ class TotalVariation(Functional):
     @property
     def least_inner_steps(self) -> int:  # type: ignore[override]
         return self.inner_steps
+
+
+class HuberTotalVariation(Functional):
+    """weight · Σ_pixels h(‖∇x‖), with h(t) = t² / (2 width) up to `width`, and t − width / 2 beyond.
+
+    It keeps edges as total variation does, and smooths slopes below `width` without flattening them.
+
+    Args:
+        weight: λ ≥ 0: one number, or one for each pixel.
+        width: More than 0, in the units of x.
+        boundary: "periodic", or "neumann" for no difference across the edge.
+        axes: The axes to take differences along; by default all.
+
+    Examples:
+        >>> float(sj.HuberTotalVariation(1.0, 2.0, boundary="neumann")(jnp.array([0.0, 1.0, 6.0])))
+        4.25
+    """
+
+    weight: ArrayLike
+    width: ArrayLike
+    boundary: str = static(default="periodic", kw_only=True)
+    axes: tuple[int, ...] | None = static(default=None, kw_only=True)
+    takes_step_array = True
+    weight_field = "weight"
+    is_finite = is_bounded_below = True
+
+    def __post_init__(self) -> None:
+        self._set(weight=checks.nonnegative("weight (λ)", self.weight))
+        self._set(width=checks.positive("width", self.width))
+        self._set(axes=None if self.axes is None else whole_numbers("axes", self.axes))
+        checks.one_of("boundary", self.boundary, BOUNDARIES)
+
+    def linear_terms(self, shape: tuple[int, ...]) -> Terms:
+        gradient = Gradient(shape, axes=self.axes, boundary=self.boundary)
+        return ((gradient, GroupHuber(self.weight, self.width)),)
+
+
+class GroupHuber(Functional):
+    """The Huber function of each pixel's gradient."""
+
+    weight: ArrayLike
+    width: ArrayLike
+    weight_field = "weight"
+    is_finite = is_bounded_below = True
+
+    def __call__(self, d: tuple[Array, ...]) -> Array:
+        square = add(*map(abs_squared, d))
+        inside, beyond = square / (2 * self.width), safe_sqrt(square) - self.width / 2
+        return jnp.sum(self.weight * jnp.where(square <= jnp.square(self.width), inside, beyond))
+
+    def conjugate_prox(self, v: tuple[Array, ...], step: ArrayLike) -> tuple[Array, ...]:
+        shrunk = scale(self.weight / (self.weight + step * self.width), v)
+        return GroupL1(self.weight).conjugate_prox(shrunk, step)
+
+    def conjugate(self, p: tuple[Array, ...]) -> Array:
+        squares = ratio(self.width * add(*map(abs_squared, p)), 2 * self.weight)
+        return jnp.sum(squares) + GroupL1(self.weight).conjugate(p)
 
 
 # Second-order total generalised variation (Bredies, Kunisch and Pock, 2010).

@@ -8,12 +8,11 @@ import numpy as np
 from jax import Array
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.indexing import by_parts
+from spdhg_jax._core.indexing import IN_BOUNDS, by_parts
 from spdhg_jax._core.pytree import Pytree, static
 from spdhg_jax._core.vectors import AnyArray
 from spdhg_jax.errors import InputError
 
-_IN_BOUNDS: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _MOST_LANES = 1021  # more would outgrow a CPU's cache
 
 
@@ -35,10 +34,10 @@ class Entries(Pytree):
 
     def times(self, x: Array) -> Array:
         def at_columns(part: Array) -> Array:
-            return part.at[self.columns].get(**_IN_BOUNDS)
+            return part.at[self.columns].get(**IN_BOUNDS)
 
         def row_sums(terms: Array) -> Array:
-            return jnp.zeros(self.shape[0], terms.dtype).at[self.rows].add(terms, **_IN_BOUNDS)
+            return jnp.zeros(self.shape[0], terms.dtype).at[self.rows].add(terms, **IN_BOUNDS)
 
         return by_parts(row_sums, jnp.multiply(self.values, by_parts(at_columns, jnp.asarray(x))))
 

@@ -1,7 +1,8 @@
-"""The orthogonal Daubechies wavelet transform, for any size."""
+"""Daubechies' wavelet transform for any size: orthogonal, or undecimated."""
 
 import functools
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -73,6 +74,57 @@ class Wavelet(Operator):
         """The axes that still have two samples to split, at each level."""
         axes = chosen_axes(self.axes, self.shape)
         return [[a for a in axes if self.shape[a] > 2**level] for level in range(self.levels)]
+
+
+class UndecimatedWavelet(Wavelet):
+    """The transform of every shift of x at once. Each band has the shape of x, and WᴴW = I.
+
+    The result is one tuple: the detail bands, finest first, and then the coarsest band.
+    """
+
+    def __call__(self, x: Array) -> Any:
+        details: list[Array] = []
+        for level, axes in enumerate(self._axes_by_level()):
+            bands = [x]
+            for axis in axes:
+                bands = unfused(functools.partial(self._halves, axis, 2**level), bands)
+            x, details = bands[0], details + bands[1:]
+        return (*details, x)
+
+    def adjoint(self, y: Any) -> Array:
+        *details, x = y
+        for level, axes in reversed(list(enumerate(self._axes_by_level()))):
+            first = len(details) - (2 ** len(axes) - 1)
+            bands, details = [x, *details[first:]], details[:first]
+            for axis in reversed(axes):
+                bands = unfused(functools.partial(self._joined, axis, 2**level), bands)
+            (x,) = bands
+        return x
+
+    def adjoint_inverse(self, z: Array) -> Any:
+        return self(z)
+
+    def band_weights(self) -> list[float]:
+        """With these, the L1 norm of the bands is the mean of `Wavelet`'s over all shifts."""
+        weights, weight = [], 1.0
+        for axes in self._axes_by_level():
+            weight /= 2 ** (len(axes) / 2)
+            weights += [weight] * (2 ** len(axes) - 1)
+        return [*weights, weight]
+
+    def _halves(self, axis: int, spacing: int, bands: list[Array]) -> list[Array]:
+        filters = _filters(self.order)
+        return [_filtered(band, taps, axis, -spacing) for band in bands for taps in filters]
+
+    def _joined(self, axis: int, spacing: int, halves: list[Array]) -> list[Array]:
+        low, high = _filters(self.order)
+        pairs = zip(halves[::2], halves[1::2], strict=True)
+        return [_filtered(a, low, axis, spacing) + _filtered(b, high, axis, spacing) for a, b in pairs]
+
+
+def _filtered(band: Array, taps: list[float], axis: int, spacing: int) -> Array:
+    terms = (scale(tap / 2**0.5, jnp.roll(band, k * spacing, axis)) for k, tap in enumerate(taps))
+    return add(*terms)
 
 
 @functools.cache

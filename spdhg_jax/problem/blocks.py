@@ -19,6 +19,7 @@ from spdhg_jax.errors import InputError
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Matrix, Operator
 from spdhg_jax.operators.sparse import Entries
+from spdhg_jax.operators.tomography import arrays_on_views, on_views, projector_in
 
 # A new stack begins where padding would more than double the entries, by more than a little.
 _MOST_PADDING, _FREE_PADDING = 2, 10_000
@@ -165,11 +166,14 @@ def split_rows(
     """f(matrix @ x) as `count` blocks of consecutive rows, for an f that is a sum over rows.
 
     Each array in `f` is split with the rows. The blocks differ by at most one row, the longer
-    ones first.
+    ones first. A `ParallelBeam` is split by its views instead: block k has views k, k + count, and
+    so on, so that each block sees the image from all sides.
 
     Args:
-        matrix: Rows by columns, dense or sparse, as `Matrix` takes it.
-        f: A `separable` functional, whose arrays have one entry a row.
+        matrix: Rows by columns, dense or sparse, as `Matrix` takes it. Or a `ParallelBeam`, which
+            may have factors, as in `Diagonal(attenuation) @ A`.
+        f: A `separable` functional, whose arrays have one entry a row, or broadcast against the
+            sinogram.
         count: The number of blocks.
         shape: That of x, if it is not a vector.
 
@@ -178,16 +182,11 @@ def split_rows(
         >>> [stack.operator.matrix.shape for stack in stacks]
         [(2, 3, 3), (2, 2, 3)]
     """
+    if isinstance(matrix, Operator):
+        return _split_views(matrix, f, count, shape)
     whole = Matrix(matrix, shape=shape)  # type: ignore[arg-type]
-    _check_pair(whole, f)
     rows = whole.matrix.shape[0]
-    if checks.whole_number("count", count) > rows:
-        raise InputError(f"count is {count}, but the matrix has {rows} rows; ask for fewer blocks")
-    if not f.separable:
-        raise InputError(
-            f"f must be a sum over rows, and {type(f).__name__} is not; keep it in one block, "
-            "or if it is your own and is such a sum, set `separable = True` in its class"
-        )
+    _check_split(whole, f, count, rows, "rows")
     if any(jnp.ndim(leaf) and len(leaf) != rows for leaf in jax.tree.leaves(f)):
         raise InputError(f"each array in f needs one entry for each of the matrix's {rows} rows")
 
@@ -208,6 +207,31 @@ def split_rows(
         )
     runs = [(0, longer, size + 1), (longer * (size + 1), count - longer, size)]
     return tuple(cut(*run) for run in runs if run[1])
+
+
+def _split_views(operator: Operator, f: Functional, count: int, shape: Any) -> tuple[Blocks, ...]:
+    projector = projector_in(operator)
+    views = len(projector.angles)
+    _check_split(operator, f, count, views, "views")
+    if shape is not None and tuple(shape) != operator.shape:
+        raise InputError(f"shape is {shape}, but the operator takes {operator.shape}; leave it out")
+    sinogram = (*projector.shape[:-2], views, projector.bins)
+    for lengths in map(jnp.shape, jax.tree.leaves(f)):
+        if any(n not in (1, m) for n, m in itertools.zip_longest(lengths[::-1], sinogram[::-1]) if n):
+            raise InputError(f"f has an array of shape {lengths}, but the sinogram has {sinogram}")
+    subsets = (slice(first, None, count) for first in range(count))
+    return stack_alike((on_views(operator, own), arrays_on_views(f, own)) for own in subsets)
+
+
+def _check_split(operator: Operator, f: Functional, count: int, most: int, parts: str) -> None:
+    _check_pair(operator, f)
+    if checks.whole_number("count", count) > most:
+        raise InputError(f"count is {count}, but there are {most} {parts}; ask for fewer blocks")
+    if not f.separable:
+        raise InputError(
+            f"f must be a sum over rows, and {type(f).__name__} is not; keep it in one block, "
+            "or if it is your own and is such a sum, set `separable = True` in its class"
+        )
 
 
 def _between(first: int, last: int, leaf: Any) -> Any:
