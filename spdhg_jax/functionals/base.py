@@ -38,6 +38,7 @@ from spdhg_jax.functionals.inner_solver import Terms
 from spdhg_jax.operators import Identity
 
 _LEAST_FACTOR = 1e-15
+_FLATTEST = 0.1
 _PROMISES = (
     "data_field",
     "weight_field",
@@ -432,9 +433,15 @@ def least_convexity(f: Functional) -> Array:
 
 
 def typical_curvature(f: Functional, dtype: DTypeLike) -> Array:
-    """The harmonic mean over the entries that have any, which a few steep ones barely move."""
+    """The harmonic mean over the entries that have any, which a few steep ones barely move.
+
+    Nor do a few flat ones, such as the rays that graze a corner of an image.
+    """
     curvature = flattened(f.curvature()).astype(dtype)
-    return ratio(jnp.sum(curvature > 0, dtype=dtype), jnp.sum(ratio(1, curvature)))
+    is_curved = curvature > 0
+    count = jnp.sum(is_curved, dtype=dtype)
+    geometric_mean = jnp.exp(ratio(jnp.log(jnp.where(is_curved, curvature, 1)).sum(), count))
+    return ratio(count, jnp.sum(is_curved / jnp.maximum(curvature, _FLATTEST * geometric_mean)))
 
 
 def gradient(f: Functional, x: Vector) -> Vector:
