@@ -16,11 +16,13 @@ import jax
 
 from experiments.benchmark import batch, commands, library, report
 from experiments.benchmark.cases import brain_slice, cases
+from experiments.benchmark.features import feature_rows
 from experiments.benchmark.files import file_rows
 from experiments.benchmark.first_solve import first_solve_rows
 from experiments.benchmark.known import KNOWN
 from experiments.benchmark.race import missing_peers, race
-from experiments.benchmark.steps import Row, step_rows
+from experiments.benchmark.steps import step_rows
+from experiments.benchmark.tomography import tomography_rows
 from experiments.figures.files import whole_file
 
 
@@ -60,7 +62,7 @@ def main() -> None:
             results["races"][case.name] = {"goal": case.goal, "records": records}
             _write(results, arguments.out)
     brain = brain_slice(arguments.data, quick)[1]
-    parts: dict[str, Callable[[], list[Row]]] = {
+    parts: dict[str, Callable[[], list]] = {
         "steps": lambda: step_rows(brain, repeats),
         "first solve": lambda: first_solve_rows(brain, repeats, arguments.against),
         "slice": lambda: commands.slice_rows(brain, repeats),
@@ -68,7 +70,8 @@ def main() -> None:
         "batch": lambda: batch.batch_rows(brain, repeats, 6)[:3],
         "gradient": lambda: library.gradient_rows(brain, repeats),
         "lasso": lambda: library.lasso_rows(repeats),
-        "tomography": lambda: library.ct_rows(repeats),
+        "tomography": lambda: tomography_rows(repeats),
+        "features": feature_rows,
         "files": lambda: file_rows(arguments.data, repeats),
     }
     for name, rows in parts.items():

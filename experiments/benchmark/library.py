@@ -1,9 +1,7 @@
-"""Beyond MRI: the gradient of `solve`, a sparse LASSO beside scikit-learn, and CT beside ODL."""
+"""The gradient of `solve`, and a sparse LASSO beside scikit-learn."""
 
-import contextlib
 import functools
 import importlib.util
-import itertools
 import sys
 from collections.abc import Callable
 
@@ -15,13 +13,10 @@ import scipy.sparse
 import spdhg_jax as sj
 from experiments import scans
 from experiments.benchmark import measure
-from experiments.benchmark.python_peers import odl_spdhg, one_step_of_tv
 from experiments.benchmark.steps import Row
-from experiments.projector import discs, projector
 
 GOAL = 1e-3
 LASSO_SHAPE, NON_ZEROS, LASSO_WEIGHT = (100_000, 10_000), 10**6, 20.0
-CT_SIZE, CT_VIEWS, CT_WEIGHT = 128, 60, 10.0
 
 
 def gradient_rows(brain: scans.Slice, repeats: int) -> list[Row]:
@@ -66,49 +61,6 @@ def lasso_rows(repeats: int) -> list[Row]:
     assert scans.distance(_our_lasso(matrix, data), target) <= 3 * GOAL
     ratio = _ratio(lambda: theirs(tol), lambda: _our_lasso(matrix, data), repeats)
     return [*rows, ("scikit-learn's time for it, over ours", ratio)]
-
-
-def ct_rows(repeats: int) -> list[Row]:
-    if not importlib.util.find_spec("odl"):
-        return []
-    rng, shape = np.random.default_rng(0), (CT_SIZE, CT_SIZE)
-    matrix = projector(CT_SIZE, CT_VIEWS)
-    data = matrix @ discs(CT_SIZE, rng).ravel() + rng.standard_normal(matrix.shape[0], np.float32)
-    views = [matrix[rows] for rows in np.split(np.arange(len(data)), CT_VIEWS)]
-    norms = [np.sqrt(np.linalg.eigvalsh((view @ view.T).toarray())[-1]) for view in views]
-    pairs = [
-        (lambda x, A=A: A @ x.ravel(), lambda y, T=A.T.tocsr(): (T @ y).reshape(shape))  # noqa: B008
-        for A in views
-    ]
-    blocks: list = list(zip(pairs, np.split(data, CT_VIEWS), norms, strict=True))
-
-    def ours(tol: float = GOAL) -> jax.Array:
-        split = sj.split_rows(matrix, sj.SquaredError(data), CT_VIEWS, shape=shape)
-        return sj.solve(sj.Problem(split, sj.TotalVariation(CT_WEIGHT)), jax.random.key(0), tol).x
-
-    def theirs(gamma: float, epochs: int, watch: Callable = lambda _: None) -> None:
-        zero = np.zeros(shape, np.float32)
-        odl_spdhg(zero, blocks, one_step_of_tv(CT_WEIGHT, zero), gamma, epochs, watch)
-
-    def epochs_needed(gamma: float, most: int) -> int:
-        counter = itertools.count(1)
-
-        def watch(x: np.ndarray) -> None:
-            next(counter)
-            if scans.distance(x, target) <= GOAL:
-                raise TimeoutError
-
-        with contextlib.suppress(TimeoutError):
-            theirs(gamma, most, watch)
-        return next(counter) - 1
-
-    target, epochs, best = np.asarray(ours(GOAL / 30)), 300, 0.0
-    for gamma in 2.0 ** np.arange(13, 4, -1):
-        if (needed := epochs_needed(gamma, epochs)) < epochs:
-            epochs, best = needed, gamma
-    assert best and scans.distance(ours(), target) <= 3 * GOAL
-    ratio = _ratio(lambda: theirs(best, epochs), ours, repeats)
-    return [(f"CT with TV: ODL's SPDHG at its best γ ({best:g}), over ours", ratio)]
 
 
 def _ratio(over: Callable, under: Callable, repeats: int) -> str:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -16,6 +16,18 @@ from experiments.benchmark.contender import Contender, Curve, Tuning
 
 Pair = tuple[Callable, Callable]
 """An operator and its adjoint."""
+
+
+class Block(NamedTuple):
+    pair: Pair
+    data: np.ndarray
+    norm: float
+    conjugate_prox: Callable[[np.ndarray, float], np.ndarray]
+
+
+def squared_error(data: np.ndarray) -> Callable[[np.ndarray, float], np.ndarray]:
+    """The prox of its conjugate."""
+    return lambda v, sigma: (v - sigma * data) / (1 + sigma / 2)
 
 
 class SigPy(Contender):
@@ -89,7 +101,10 @@ class Odl(Contender):
         zero, is_tv = np.zeros(mask.shape, np.complex64), self.case.reg == "tv"
         odl_spdhg(
             zero,
-            list(zip(map(coil, maps), kspace, abs(maps).max((1, 2)), strict=True)),
+            [
+                Block(coil(c), b, abs(c).max(), squared_error(b))
+                for c, b in zip(maps, kspace, strict=True)
+            ],
             one_step_of_tv(lam, zero) if is_tv else lambda v, tau: v / (1 + 2 * tau * lam),
             gamma,
             epochs,
@@ -99,19 +114,19 @@ class Odl(Contender):
 
 def odl_spdhg(
     start: np.ndarray,
-    blocks: list[tuple[Pair, np.ndarray, float]],
+    blocks: list[Block],
     prox: Callable[[np.ndarray, float], np.ndarray],
     gamma: float,
     epochs: int,
     after_epoch: Callable[[np.ndarray], None],
 ) -> None:
-    """Least squares over shuffled blocks, each an operator with its data and its norm."""
+    """Over shuffled blocks."""
     import odl
 
     # Read from its file, because its package imports scikit-image, which ODL does not install.
     file = "contrib/solvers/spdhg/stochastic_primal_dual_hybrid_gradient.py"
     spdhg = runpy.run_path(str(Path(odl.__file__).parent / file))["spdhg"]
-    n, norms = len(blocks), np.array([norm for _, _, norm in blocks])
+    n, norms = len(blocks), np.array([block.norm for block in blocks])
 
     def space_of(array: np.ndarray) -> Any:
         return odl.tensor_space(array.shape, dtype=array.dtype.name)
@@ -128,9 +143,6 @@ def odl_spdhg(
         def adjoint(self) -> Any:
             return Linear(self.pair[::-1], self.spaces[::-1])
 
-    def error(b: np.ndarray) -> SimpleNamespace:
-        return SimpleNamespace(convex_conj=_with_prox(lambda v, s: (v - s * b) / (1 + s / 2)))
-
     rng, steps, space = np.random.default_rng(0), itertools.count(1), space_of(start)
     order = (int(i) for _ in range(epochs) for i in rng.permutation(n))
 
@@ -140,9 +152,9 @@ def odl_spdhg(
 
     spdhg(
         space.element(start.copy()),
-        [error(data) for _, data, _ in blocks],
+        [SimpleNamespace(convex_conj=_with_prox(block.conjugate_prox)) for block in blocks],
         _with_prox(prox),
-        odl.BroadcastOperator(*(Linear(pair, (space, space_of(data))) for pair, data, _ in blocks)),
+        odl.BroadcastOperator(*(Linear(b.pair, (space, space_of(b.data))) for b in blocks)),
         0.99 / float(gamma * norms.max()),
         (gamma / n / norms).tolist(),
         epochs * n,
@@ -151,18 +163,21 @@ def odl_spdhg(
     )
 
 
-def one_step_of_tv(lam: float, like: np.ndarray) -> Callable[[np.ndarray, float], np.ndarray]:
-    """A prox that keeps its dual variable from call to call."""
+def one_step_of_tv(
+    lam: float, like: np.ndarray, lower: float | None = None
+) -> Callable[[np.ndarray, float], np.ndarray]:
+    """A prox that keeps its dual variable from call to call. x may have a `lower` bound."""
     p = np.zeros((2, *like.shape), like.dtype)
 
-    def pull() -> np.ndarray:
-        return p[0] + p[1] - np.roll(p[0], -1, 0) - np.roll(p[1], -1, 1)
+    def primal(v: np.ndarray, tau: float) -> np.ndarray:
+        x = v - tau * (p[0] + p[1] - np.roll(p[0], -1, 0) - np.roll(p[1], -1, 1))
+        return x if lower is None else np.maximum(x, lower)
 
     def prox(v: np.ndarray, tau: float) -> np.ndarray:
-        u = (v - tau * pull()) / (8 * tau)
+        u = primal(v, tau) / (8 * tau)
         p[:] += [u - np.roll(u, 1, axis) for axis in (0, 1)]
         p[:] *= lam / np.maximum(np.sqrt(np.sum(p.real**2 + p.imag**2, 0)), lam)
-        return v - tau * pull()
+        return primal(v, tau)
 
     return prox
 

@@ -7,6 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from experiments.benchmark import measure
+from experiments.benchmark.features import HEADS
 from experiments.benchmark.ours import Solve
 from experiments.benchmark.race import CONTENDERS
 
@@ -25,6 +26,9 @@ def table(results: dict[str, Any]) -> str:
     if files := parts.pop("files", None):
         heads = "Scan | No flags, first | Again | Peak MB | To 0.01 | BART to 0.01 | Over ours"
         lines += ["", f"| {heads} |", "|---" * 7 + "|", *(f"| {' | '.join(r)} |" for r in files)]
+    if features := parts.pop("features", None):
+        lines += ["", f"| {' | '.join(HEADS)} |", "|---" * len(HEADS) + "|"]
+        lines += [f"| {' | '.join(row)} |" for row in features]
     if parts:
         lines += ["", "| Measure | Result |", "|---|---|"]
         lines += [f"| {' | '.join(row)} |" for rows in parts.values() for row in rows]

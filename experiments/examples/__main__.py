@@ -2,13 +2,25 @@
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
 import spdhg_jax as sj
-from experiments.examples import constraints, ct, denoising, lasso, pet, pixel_weights, rules, svm
+from experiments.examples import (
+    constraints,
+    ct,
+    deblurring,
+    denoising,
+    lasso,
+    pet,
+    pixel_weights,
+    rules,
+    subsets,
+    svm,
+)
 from experiments.examples.drawing import show_images
 
 
@@ -22,8 +34,24 @@ def draw_denoising(figure: Figure) -> None:
     show_images(figure, {"Noisy": denoising.make_data(), "Denoised": denoising.main()})
 
 
+def _with_subsets(
+    figure: Figure, images: dict, make_problem: Callable[[int], sj.Problem], counts: tuple[int, ...]
+) -> None:
+    figure.set_size_inches(2.3 * len(images) + 3.4, 2.8)
+    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(2.3 * len(images), 3.4))[0]
+    show_images(left, images)
+    subsets.draw(right.subplots(), make_problem, counts)
+
+
 def draw_pet(figure: Figure) -> None:
-    show_images(figure, {"Truth": sj.mri.brain(pet.SHAPE), "From Poisson counts": pet.main()})
+    images = {"Truth": sj.mri.brain((pet.SIZE, pet.SIZE)), "From Poisson counts": pet.main()}
+    _with_subsets(figure, images, partial(pet.make_problem, 128, 100), (1, 5, 20, 50))
+
+
+def draw_deblurring(figure: Figure) -> None:
+    counts = deblurring.make_data(deblurring.SIZE)[1]
+    images = {"Blurred": counts / deblurring.PHOTONS, "Deblurred": deblurring.main()}
+    _with_subsets(figure, images, partial(deblurring.make_problem, 128), (1, 2, 4))
 
 
 def draw_svm(figure: Figure) -> None:
@@ -46,7 +74,9 @@ def draw_constraints(figure: Figure) -> None:
 
 
 def draw_ct(figure: Figure) -> None:
-    show_images(figure, {"Truth": ct.make_truth(ct.SIZE), **ct.main()})
+    images = {"Truth": ct.make_truth(ct.SIZE), **ct.main()}
+    make_problem = partial(ct.make_problem, sj.TotalVariation(ct.WEIGHT), ct.SIZE, ct.VIEWS)
+    _with_subsets(figure, images, make_problem, (1, 4, 10, 40))
 
 
 def draw_pixel_weights(figure: Figure) -> None:
@@ -87,6 +117,7 @@ PICTURES: dict[str, Callable[[Figure], None]] = {
     "svm": draw_svm,
     "constraints": draw_constraints,
     "ct": draw_ct,
+    "deblurring": draw_deblurring,
     "pixel_weights": draw_pixel_weights,
     "rules": draw_rules,
 }

@@ -1,19 +1,17 @@
-"""Few-view CT with a sparse projector. TGV keeps the ramps that total variation turns into stairs.
+"""Sparse-view CT. TGV keeps the ramps that total variation turns into stairs.
 
 Run it with `python -m experiments.examples.ct`.
 """
 
 import jax
 import numpy as np
-import scipy.sparse
 from jax import Array
 
 import spdhg_jax as sj
-from experiments.projector import projector
 
-SIZE, VIEWS = 96, 24
-NOISE = 0.5
-WEIGHT = 10.0
+SIZE, VIEWS, SUBSETS = 250, 40, 10
+NOISE = 1.0
+WEIGHT = 30.0
 
 
 def make_truth(size: int) -> np.ndarray:
@@ -25,17 +23,23 @@ def make_truth(size: int) -> np.ndarray:
     return image.astype(np.float32)
 
 
-def make_data(size: int) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+def make_data(size: int, views: int) -> tuple[sj.ParallelBeam, np.ndarray]:
     """The projector, and a noisy sinogram."""
-    matrix = projector(size, VIEWS)
-    noise = np.random.default_rng(0).standard_normal(matrix.shape[0], np.float32)
-    return matrix, matrix @ make_truth(size).ravel() + NOISE * noise
+    A = sj.ParallelBeam((size, size), np.pi * np.arange(views, dtype=np.float32) / views)
+    noise = np.random.default_rng(0).standard_normal((views, A.bins), np.float32)
+    return A, np.asarray(A(make_truth(size))) + NOISE * noise
 
 
-def reconstruct(regulariser: sj.Functional, size: int = SIZE) -> Array:
-    matrix, sinogram = make_data(size)
-    views = sj.split_rows(matrix, sj.SquaredError(sinogram), VIEWS, shape=(size, size))
-    solution = sj.solve(sj.Problem(views, regulariser + sj.Box(lower=0.0)), jax.random.key(0))
+def make_problem(
+    regulariser: sj.Functional, size: int = SIZE, views: int = VIEWS, subsets: int = SUBSETS
+) -> sj.Problem:
+    A, sinogram = make_data(size, views)
+    blocks = sj.split_rows(A, sj.SquaredError(sinogram), subsets)
+    return sj.Problem(blocks, regulariser + sj.Box(lower=0.0))
+
+
+def reconstruct(regulariser: sj.Functional, size: int = SIZE, views: int = VIEWS) -> Array:
+    solution = sj.solve(make_problem(regulariser, size, views), jax.random.key(0))
     error = np.linalg.norm(solution.x - make_truth(size)) / np.linalg.norm(make_truth(size))
     name = type(regulariser).__name__
     print(f"{name}: {solution.reason} in {solution.epochs} epochs, error {error:.1%}")

@@ -14,7 +14,8 @@ import spdhg_jax as sj
 from experiments.examples import pet
 
 EPOCHS, SEEDS = 200, 5
-SHAPE, COILS, MRI_WEIGHT, PET_WEIGHT = (64, 56), 8, 2e-3, 1.0
+SHAPE, COILS, MRI_WEIGHT = (64, 56), 8, 2e-3
+PET_SIZE, PET_WEIGHT = 32, 1.0
 RULES = (
     sj.rules.Constant(),
     sj.rules.LinearRate(),
@@ -39,7 +40,9 @@ def mri_problem() -> sj.Problem:
 
 
 def pet_problem() -> sj.Problem:
-    return sj.Problem(pet.make_problem().blocks, sj.SquaredNorm(PET_WEIGHT) + sj.Box(lower=0.0))
+    subsets = pet.make_problem(PET_SIZE, views=40, subsets=8).blocks
+    variation = sj.Gradient((PET_SIZE, PET_SIZE)), sj.GroupL1(pet.WEIGHT)
+    return sj.Problem([*subsets, variation], sj.SquaredNorm(PET_WEIGHT) + sj.Box(lower=0.0))
 
 
 def follow(problem: sj.Problem, rule: sj.rules.Rule, minimiser: Array) -> Curves:

@@ -4,10 +4,11 @@ from concurrent.futures import Future
 
 import numpy as np
 
+from experiments.figures.methods import METHODS
 from experiments.figures.optimisers import adam, lbfgs
 from experiments.figures.output import COLOURS, RELATIVE_OBJECTIVE, Result, legend_below, subplots
 from experiments.figures.protocol import Protocol, cost
-from experiments.figures.setup import METHODS, Case
+from experiments.figures.setup import Case
 
 LEVELS = (1e-6, 1e-9, 1e-12)
 
@@ -34,7 +35,9 @@ def make(protocol: Protocol) -> Result:
     for ax, case in zip(axes, cases, strict=True):
         target = protocol.target(case)
         quasi_newton, by_adam = (run.result() for run in _runs(protocol, case))
-        curves = {m: (every_epoch, np.median(protocol.curves(case, m), axis=0)) for m in METHODS}
+        curves = {
+            m.name: (every_epoch, np.median(protocol.curves(case, m), axis=0)) for m in METHODS
+        }
         curves["L-BFGS"] = quasi_newton["epochs"], target.relative(quasi_newton["objectives"])
         curves["Adam"] = every_epoch, target.relative(by_adam["objectives"])
 

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from experiments.figures.methods import METHODS, PDHG, SPDHG, Method
 from experiments.figures.protocol import Protocol
-from experiments.figures.setup import METHODS, REGULARISERS, Case
+from experiments.figures.setup import REGULARISERS, Case
 from experiments.scans import distance
 
 VISIBLE = 0.02
@@ -19,11 +20,15 @@ SIGNIFICANT = 1.5
 """The least speed-up that counts."""
 RELIABLE = 0.25
 """The most error in a target. Without this limit, the best fit is a set-up drowned in noise."""
+CONVERGED = 1e-3
+"""The default `tol` of `solve`. If both methods are this near the target, neither is the nearer."""
+TIE = 1.0
 
 
 class Measurements(NamedTuple):
     lead: dict[str, float]
-    """For each problem: PDHG's distance from the target over SPDHG's, after the short run."""
+    """For each problem: PDHG's distance from the target over SPDHG's, after the short run.
+    It is `TIE` if both have converged."""
     speed_up: float
     """PDHG's epochs over SPDHG's, to the higher of their objectives after the short run."""
     early_difference: float
@@ -40,11 +45,12 @@ class Measurements(NamedTuple):
     """The least relative objective that all four targets resolve, by the independent check."""
 
     @property
-    def claims(self) -> dict[str, bool]:
+    def claims(self) -> dict[str, bool | None]:
+        """None for a tie."""
         l2, tv = ([v for name, v in self.lead.items() if name.startswith(r)] for r in REGULARISERS)
         return {
-            "L2: SPDHG is nearer": l2[-1] > 1,
-            "TV: SPDHG is nearer": min(tv) > 1,
+            "L2: SPDHG is nearer": _is_nearer(l2[-1:]),
+            "TV: SPDHG is nearer": _is_nearer(tv),
             "Alike in the end": self.late_difference < VISIBLE,
             "More detail and noise": min(self.detail, self.noisiness) > 1,
             "Significantly faster": self.speed_up >= SIGNIFICANT,
@@ -64,6 +70,12 @@ class Measurements(NamedTuple):
             RELIABLE / self.target_error,
         ]
         return sum(margin > 1 for margin in margins), min(margins)
+
+
+def _is_nearer(leads: list[float]) -> bool | None:
+    """In every problem that has a winner."""
+    decided = [lead for lead in leads if lead != TIE]
+    return min(decided) > 1 if decided else None
 
 
 def start(protocol: Protocol) -> None:
@@ -97,20 +109,21 @@ def measure(protocol: Protocol) -> Measurements:
 
 
 def _lead(protocol: Protocol, case: Case) -> float:
-    def away(method: str) -> float:
+    def away(method: Method) -> float:
         images = (run.result()["early_x"] for run in _short_runs(protocol, case, method))
         median = float(np.median([distance(x, protocol.target(case).x) for x in images]))
         return max(median, protocol.setup.target_tol)
 
-    return away("PDHG") / away("SPDHG")
+    theirs, ours = away(PDHG), away(SPDHG)
+    return TIE if max(theirs, ours) <= CONVERGED else theirs / ours
 
 
 def _speed_up(protocol: Protocol, case: Case) -> float:
-    def curve(method: str) -> np.ndarray:
+    def curve(method: Method) -> np.ndarray:
         objectives = [run.result()["objectives"] for run in _short_runs(protocol, case, method)]
         return protocol.target(case).relative(np.median(objectives, axis=0))
 
-    curves = curve("SPDHG"), curve("PDHG")
+    curves = curve(SPDHG), curve(PDHG)
     level = max(protocol.target(case).floor, *(each[-1] for each in curves))
     ours, theirs = (max(int(np.argmax(each <= level)), 1) for each in curves)
     return theirs / ours
@@ -123,7 +136,7 @@ def _difference(protocol: Protocol, case: Case, image: str) -> float:
 
 def _error_and_noise(protocol: Protocol, case: Case) -> np.ndarray:
     clean = _without_noise(protocol, case).result()["early_x"]
-    noisy = _short_runs(protocol, case, "SPDHG")[0].result()["early_x"]
+    noisy = _short_runs(protocol, case, SPDHG)[0].result()["early_x"]
     return np.linalg.norm([clean - case.scan().truth, noisy - clean], axis=(1, 2))
 
 
@@ -131,12 +144,12 @@ def _target_error(protocol: Protocol, case: Case) -> float:
     return distance(protocol.target(case).x, np.asarray(case.scan().truth))
 
 
-def _short_runs(protocol: Protocol, case: Case, method: str) -> list[Future]:
+def _short_runs(protocol: Protocol, case: Case, method: Method) -> list[Future]:
     short = protocol.setup.short_epochs
     return [protocol.run(case, method, seed, short) for seed in protocol.seeds(method)]
 
 
 def _without_noise(protocol: Protocol, case: Case) -> Future:
     """SPDHG's short run, with the same γ and draws."""
-    gamma, short = protocol.gamma(case, "SPDHG"), protocol.setup.short_epochs
-    return protocol.run(replace(case, noise=0.0), "SPDHG", epochs=short, gamma=gamma)
+    gamma, short = protocol.gamma(case, SPDHG), protocol.setup.short_epochs
+    return protocol.run(replace(case, noise=0.0), SPDHG, epochs=short, gamma=gamma)

@@ -12,15 +12,16 @@ from jax import Array, lax
 
 import spdhg_jax as sj
 from experiments.figures.cache import Arrays
+from experiments.figures.methods import PDHG, SPDHG, Method
 from experiments.figures.reference import conjugate_gradients
 from experiments.figures.runs import true_norms
-from experiments.figures.setup import METHODS, Case, Contest, make_problem
+from experiments.figures.setup import Case, Contest, make_problem
 
 
 class Entry(NamedTuple):
     """How one method runs a timed race."""
 
-    method: str
+    method: Method
     gamma: float
     norms: tuple[float, ...]
     epochs: int
@@ -30,7 +31,7 @@ def count_epochs(case: Case, contest: Contest, tuning_seed: int, seeds: tuple[in
     """For each method: its norms, its best γ, and the epochs that it then needs with each seed."""
     problem, target = make_problem(case), conjugate_gradients(case)["x"]
 
-    def enter(method: str) -> Arrays:
+    def enter(method: Method) -> Arrays:
         norms = true_norms(case, method)
 
         def epochs(gamma: float, limit: float, seed: int = tuning_seed) -> float:
@@ -38,7 +39,7 @@ def count_epochs(case: Case, contest: Contest, tuning_seed: int, seeds: tuple[in
             return float(_epochs_to_reach(problem, method, gamma, norms, seed, *goal))
 
         gamma = best_gamma(epochs, contest.max_epochs, contest.gammas_per_octave)
-        matter = seeds if method == "SPDHG" else seeds[:1]
+        matter = method.seeds_among(seeds)
         needed = [epochs(gamma, contest.max_epochs, seed) for seed in matter]
         if not np.all(np.isfinite(needed)):
             raise RuntimeError(f"{method} needs over {contest.max_epochs} epochs for {case}")
@@ -48,7 +49,7 @@ def count_epochs(case: Case, contest: Contest, tuning_seed: int, seeds: tuple[in
         found = {"norms": norms, "gamma": gamma, "epochs": needed, "nearby_epochs": nearby}
         return {f"{method} {name}": value for name, value in found.items()}
 
-    return enter("SPDHG") | enter("PDHG")
+    return enter(SPDHG) | enter(PDHG)
 
 
 def best_gamma(epochs: Callable[[float, float], float], limit: float, per_octave: int) -> float:
@@ -101,15 +102,15 @@ def timings(races: tuple[tuple[Case, tuple[Entry, ...]], ...], rounds: int, seed
 
 
 def _epoch(
-    problem: sj.Problem, method: str, gamma: float, norms: Array, seed: int
+    problem: sj.Problem, method: Method, gamma: float, norms: Array, seed: int
 ) -> Callable[[sj.State], sj.State]:
-    key, sampling = jax.random.key(seed), METHODS[method]
-    return lambda s: sj.spdhg(problem, key, 1, gamma, sampling=sampling, norms=norms, state=s).state
+    key = jax.random.key(seed)
+    return lambda state: method.run(problem, key, 1, gamma, norms, state=state).state
 
 
 @jax.jit(static_argnames="method")
 def _run(
-    problem: sj.Problem, method: str, gamma: float, norms: Array, seed: int, epochs: int
+    problem: sj.Problem, method: Method, gamma: float, norms: Array, seed: int, epochs: int
 ) -> Array:
     epoch = _epoch(problem, method, gamma, norms, seed)
     return lax.while_loop(lambda state: state.epoch < epochs, epoch, sj.init(problem)).x
@@ -118,7 +119,7 @@ def _run(
 @jax.jit(static_argnames="method")
 def _epochs_to_reach(
     problem: sj.Problem,
-    method: str,
+    method: Method,
     gamma: float,
     norms: Array,
     seed: int,

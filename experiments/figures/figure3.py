@@ -11,7 +11,7 @@ from experiments.figures.output import (
     subplots,
 )
 from experiments.figures.protocol import Protocol
-from experiments.figures.setup import METHODS, REGULARISERS
+from experiments.figures.setup import REGULARISERS
 from experiments.scans import distance
 
 
@@ -30,7 +30,7 @@ def make(protocol: Protocol) -> Result:
             if (truth := case.scan().truth) is not None:
                 about["distance_to_truth"] = distance(target.x, truth)
             numbers[case.name] = {"target": target.checks | about}
-            for method in METHODS:
+            for method in protocol.methods:
                 curves = protocol.curves(case, method)
                 median = target.resolved(np.median(curves, axis=0))
                 low, high = np.maximum(curves.min(0), target.floor), curves.max(0)
@@ -43,7 +43,7 @@ def make(protocol: Protocol) -> Result:
                 if len(curves) > 1:
                     record["lowest"] = target.resolved(curves.min(0))
                     record["highest"] = target.resolved(high)
-                numbers[case.name][method] = record
+                numbers[case.name][method.name] = record
         ax.axvline(protocol.setup.short_epochs, c="0.8", lw=0.8, zorder=0)
         ax.set(title=f"({letter}) {regulariser} regulariser", xlabel="Epoch", xlim=(0, None))
     axes[0].set(ylabel=RELATIVE_OBJECTIVE)

@@ -10,9 +10,10 @@ from matplotlib.ticker import NullLocator
 
 from experiments.figures.cache import Arrays
 from experiments.figures.contest import Entry, count_epochs, timings
+from experiments.figures.methods import METHODS
 from experiments.figures.output import COLOURS, Result, legend_below, subplots
 from experiments.figures.protocol import Protocol, cost
-from experiments.figures.setup import METHODS, Case
+from experiments.figures.setup import Case
 
 _SEARCH_EPOCHS = 20_000  # about, for the bar
 

@@ -4,15 +4,17 @@ import itertools
 
 import numpy as np
 
-from experiments.figures.output import COLOURS, Result, legend_below, subplots
+from experiments.figures.output import Result, colour, legend_below, line_style, subplots
 from experiments.figures.protocol import Protocol
-from experiments.figures.setup import METHODS, REGULARISERS, Setup
+from experiments.figures.setup import REGULARISERS, Setup
+
+_MARKERS = "os^Dv"
 
 
 def start(protocol: Protocol) -> None:
     setup = protocol.setup
     protocol.start(cases := [case for each in REGULARISERS for case in setup.cases(each)])
-    for case, method in itertools.product(cases, METHODS):
+    for case, method in itertools.product(cases, protocol.methods):
         protocol.trial(case, method, _between(setup))
 
 
@@ -32,13 +34,17 @@ def make(protocol: Protocol) -> Result:
     for row, regulariser in zip(axes, REGULARISERS, strict=True):
         for ax, case in zip(row, setup.cases(regulariser), strict=True):
             target, numbers[case.name] = protocol.target(case), {}
-            for colour, line, method in zip(COLOURS, ("o-", "s--"), METHODS, strict=False):
+            for series, method in enumerate(protocol.methods):
                 trials = [protocol.trial(case, method, grid).result() for grid in grids]
                 objectives = np.hstack([trial["objectives"] for trial in trials])[order]
                 curve = target.resolved(target.relative(objectives))
-                ax.loglog(gammas, curve, line, c=colour, markevery=on_paper_grid, label=method)
+                style = line_style(method, 0) | {
+                    "c": colour(series),
+                    "marker": _MARKERS[series % len(_MARKERS)],
+                }
+                ax.loglog(gammas, curve, markevery=on_paper_grid, label=method.name, **style)
                 best = np.nanargmin(objectives)
-                numbers[case.name][method] = {
+                numbers[case.name][method.name] = {
                     "best_gamma": gammas[best],
                     "best": curve[best],
                     "curve": curve,
@@ -47,5 +53,5 @@ def make(protocol: Protocol) -> Result:
         row[0].set(ylabel=rf"$\Phi_r$ after {setup.short_epochs} epochs")
     for ax in axes[-1]:
         ax.set(xlabel="γ")
-    legend_below(figure, axes[0, 0], len(METHODS))
+    legend_below(figure, axes[0, 0], len(protocol.methods))
     return Result(figure, numbers)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from experiments.figures.methods import METHODS
 from experiments.figures.output import (
     RELATIVE_OBJECTIVE,
     Result,
@@ -12,7 +13,7 @@ from experiments.figures.output import (
     subplots,
 )
 from experiments.figures.protocol import Protocol
-from experiments.figures.setup import METHODS, Case
+from experiments.figures.setup import Case
 
 
 def start(protocol: Protocol) -> None:
@@ -34,7 +35,7 @@ def make(protocol: Protocol) -> Result:
         left.semilogy(curve, label=f"{method}, {usual.coils} coils", **style)
         left.semilogy(exact, "o", c=style["c"], mfc="none", markevery=max(len(curve) // 25, 1))
         right.plot(100 * change, **style)
-        numbers[method] = {
+        numbers[method.name] = {
             "gammas": [protocol.gamma(case, method).result() for case in cases],
             "largest_relative_change": np.nanmax(change),
         }

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from experiments.figures.cache import VERSIONS
 from experiments.figures.files import whole_file
+from experiments.figures.methods import Method
 
 STYLE: Any = {
     "font.size": 9,
@@ -44,9 +45,9 @@ def colour(series: int) -> str:
     return COLOURS[series % len(COLOURS)]
 
 
-def line_style(method: str, series: int) -> dict[str, Any]:
-    """Solid for SPDHG. PDHG's curves often coincide, so each series starts its dashes elsewhere."""
-    return {"c": colour(series), "ls": "-" if method == "SPDHG" else (3 * series, (3, 4.5))}
+def line_style(method: Method, series: int) -> dict[str, Any]:
+    """Curves often coincide, so each series starts its dashes elsewhere."""
+    return {"c": colour(series), "ls": (3 * series, method.dashes) if method.dashes else "-"}
 
 
 def legend_below(figure: Figure, axes: Axes, columns: int) -> None:

@@ -15,8 +15,9 @@ import numpy as np
 
 from experiments.figures import reference, runs
 from experiments.figures.cache import Arrays
+from experiments.figures.methods import METHODS, Method
 from experiments.figures.runner import Runner
-from experiments.figures.setup import METHODS, Case, Setup
+from experiments.figures.setup import Case, Setup
 
 _FURTHEST_TARGET = 1e-5  # from the minimiser; a nearer one changes no distance that a figure prints
 
@@ -41,6 +42,7 @@ class Target(NamedTuple):
 class Protocol:
     setup: Setup
     runner: Runner
+    methods: tuple[Method, ...] = METHODS
 
     def start(self, cases: Iterable[Case], every_seed: bool = False) -> None:
         """All that the paper does with these cases. The longest runs go first, to end together."""
@@ -48,34 +50,34 @@ class Protocol:
         for case in cases:
             self.target_run(case)
         for case in cases:
-            for method in METHODS:
+            for method in self.methods:
                 self.trial(case, method, self.setup.gammas)
         for case in cases:
-            for method in METHODS:
+            for method in self.methods:
                 for seed in self.seeds(method)[: None if every_seed else 1]:
                     self.run(case, method, seed)
 
-    def trial(self, case: Case, method: str, gammas: tuple[float, ...]) -> Future:
+    def trial(self, case: Case, method: Method, gammas: tuple[float, ...]) -> Future:
         """For each γ, the objective after the epochs that decide between them."""
         seed, epochs = self.setup.tuning_seed, self.setup.short_epochs
         work = cost(case, epochs * len(gammas))
         return self.runner.start(runs.trial, case, method, gammas, seed, epochs, cost=work)
 
-    def gamma(self, case: Case, method: str) -> Future:
+    def gamma(self, case: Case, method: Method) -> Future:
         gammas = self.setup.gammas
         return self.runner.then(_best, gammas, self.trial(case, method, gammas))
 
     def run(
         self,
         case: Case,
-        method: str,
+        method: Method,
         seed: int | None = None,
         epochs: int | None = None,
         gamma: Future | None = None,
     ) -> Future:
         """By default the long run of the first seed, at the chosen γ."""
         setup, gamma = self.setup, gamma or self.gamma(case, method)
-        seed, epochs = setup.seeds[0] if seed is None else seed, epochs or setup.long_epochs
+        seed, epochs = self.seeds(method)[0] if seed is None else seed, epochs or setup.long_epochs
         given = case, method, gamma, seed, epochs, setup.short_epochs
         return self.runner.start(runs.run, *given, cost=cost(case, epochs))
 
@@ -85,14 +87,13 @@ class Protocol:
         given = plain, setup.target_tol, setup.target_epochs, setup.target_seed
         return self.runner.start(runs.target, *given, cost=cost(plain, 2 * setup.long_epochs))
 
-    def seeds(self, method: str) -> tuple[int, ...]:
-        """PDHG draws nothing."""
-        return self.setup.seeds if method == "SPDHG" else self.setup.seeds[:1]
+    def seeds(self, method: Method) -> tuple[int, ...]:
+        return method.seeds_among(self.setup.seeds)
 
     def target(self, case: Case) -> Target:
         return _checked(case, self.target_run(case))
 
-    def curves(self, case: Case, method: str) -> np.ndarray:
+    def curves(self, case: Case, method: Method) -> np.ndarray:
         """The relative objective at the chosen γ, with one row for each seed that matters."""
         results = [self.run(case, method, seed).result() for seed in self.seeds(method)]
         return self.target(case).relative(np.array([each["objectives"] for each in results]))

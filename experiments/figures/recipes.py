@@ -23,6 +23,7 @@ from experiments.figures import (
 )
 from experiments.figures import reconstructions as images
 from experiments.figures.cache import ROOT
+from experiments.figures.methods import METHODS, Method
 from experiments.figures.output import STYLE, Result, save
 from experiments.figures.protocol import Protocol
 from experiments.figures.runner import Runner
@@ -30,6 +31,7 @@ from experiments.figures.setup import FULL, Setup
 
 COMMITTED = ROOT / "paper_figures"
 PAPERS = ("figure1", "figure2", "figure3")
+_TAKE_METHODS = ("figure3", "gamma")
 
 
 class Recipe(NamedTuple):
@@ -65,18 +67,24 @@ def make_figures(
     cache: Path | str = ".cache/figures",
     overwrite: bool = False,
     retime: bool = False,
+    methods: Sequence[Method] = (),
 ) -> tuple[Path, int]:
     """Write the figures as PNG, PDF and JSON. Gives their folder, and the number of new runs.
 
     That is by default `paper_figures` for the committed set-up, and `build/figures` for any other,
-    which replaces the committed figures only with `overwrite`.
+    which replaces the committed figures only with `overwrite`. Your own `methods` join SPDHG and
+    PDHG in "figure3" and "gamma".
     """
     if unknown := set(names) - set(FIGURES):
         raise sj.InputError(
             f"there is no figure {min(unknown)!r}; choose among {', '.join(FIGURES)}"
         )
-    out = Path(out or (COMMITTED if setup == FULL or overwrite else "build/figures"))
-    if setup != FULL and out.resolve() == COMMITTED.resolve() and not overwrite:
+    every = (*METHODS, *methods)
+    if len({method.name for method in every}) < len(every):
+        raise sj.InputError("two methods have one name; SPDHG and PDHG are there already")
+    is_papers = setup == FULL and not methods
+    out = Path(out or (COMMITTED if is_papers or overwrite else "build/figures"))
+    if not is_papers and out.resolve() == COMMITTED.resolve() and not overwrite:
         raise sj.InputError(
             "these settings are not those of the committed figures; choose another folder (--out), "
             "or replace them with --overwrite"
@@ -91,10 +99,13 @@ def make_figures(
     about = measured.record(setup) if isinstance(setup.case, measured.Measured) else asdict(setup)
     runner = Runner(Path(cache), ("timings",) * retime)
     with jax.enable_x64(), matplotlib.rc_context(STYLE), closing(runner):
-        protocol = Protocol(setup, runner)
+        protocols = {
+            name: Protocol(setup, runner, every if name in _TAKE_METHODS else METHODS)
+            for name in names
+        }
         # Figure 3 has the longest runs, so it asks first.
         for name in sorted(names, key=lambda name: name != "figure3"):
-            FIGURES[name].start(protocol)
+            FIGURES[name].start(protocols[name])
         for name in names:
-            save(FIGURES[name].make(protocol), about, out / name)
+            save(FIGURES[name].make(protocols[name]), about, out / name)
     return out, runner.computed

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from experiments.figures.methods import METHODS
 from experiments.figures.output import Result, subplots
 from experiments.figures.protocol import Protocol
-from experiments.figures.setup import METHODS, REGULARISERS, Case
+from experiments.figures.setup import REGULARISERS, Case
 from experiments.scans import distance
 
 

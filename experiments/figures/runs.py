@@ -14,27 +14,28 @@ from jax import Array
 
 import spdhg_jax as sj
 from experiments.figures.cache import Arrays
-from experiments.figures.setup import METHODS, Case, make_problem
+from experiments.figures.methods import Method
+from experiments.figures.setup import Case, make_problem
 
 
-def true_norms(case: Case, method: str) -> np.ndarray:
+def true_norms(case: Case, method: Method) -> np.ndarray:
     """Each ‖A_i‖ for SPDHG and ‖A‖ for PDHG, from above and within 1%."""
     return _norms(replace(case, regulariser="L2", inner_steps=1, noise=0), method)
 
 
 @functools.cache
-def _norms(case: Case, method: str) -> np.ndarray:
-    return np.asarray(sj.operator_norms(make_problem(case), METHODS[method], tight=True))
+def _norms(case: Case, method: Method) -> np.ndarray:
+    return np.asarray(sj.operator_norms(make_problem(case), method.sampling, tight=True))
 
 
-def trial(case: Case, method: str, gammas: tuple[float, ...], seed: int, epochs: int) -> Arrays:
+def trial(case: Case, method: Method, gammas: tuple[float, ...], seed: int, epochs: int) -> Arrays:
     """The objective after so many epochs, for each γ."""
     problem = make_problem(case)
     ends = (next(_stages(problem, case, method, gamma, seed, epochs)).x for gamma in gammas)
     return {"objectives": [sj.objective(problem, x) for x in ends]}
 
 
-def run(case: Case, method: str, gamma: float, seed: int, epochs: int, stage: int) -> Arrays:
+def run(case: Case, method: Method, gamma: float, seed: int, epochs: int, stage: int) -> Arrays:
     """The objective after 0 to `epochs` epochs, and x after the first stage and after the last."""
     problem = make_problem(case)
     every = _stages(problem, case, method, gamma, seed, stage, history=True)
@@ -59,7 +60,7 @@ def target(case: Case, tol: float, max_epochs: int, seed: int) -> Arrays:
 def _stages(
     problem: sj.Problem,
     case: Case,
-    method: str,
+    method: Method,
     gamma: float,
     seed: int,
     epochs: int,
@@ -67,14 +68,14 @@ def _stages(
 ) -> Iterator[sj.Run]:
     state, norms = sj.init(problem), true_norms(case, method)
     while True:
-        yield (last := _stage(problem, METHODS[method], gamma, norms, seed, epochs, history, state))
+        yield (last := _stage(problem, method, gamma, norms, seed, epochs, history, state))
         state = last.state
 
 
-@jax.jit(static_argnames=("sampling", "epochs", "history"))
+@jax.jit(static_argnames=("method", "epochs", "history"))
 def _stage(
     problem: sj.Problem,
-    sampling: str,
+    method: Method,
     gamma: float,
     norms: Array,
     seed: int,
@@ -83,6 +84,4 @@ def _stage(
     state: sj.State,
 ) -> sj.Run:
     key = jax.random.key(seed)
-    return sj.spdhg(
-        problem, key, epochs, gamma, sampling=sampling, norms=norms, state=state, history=history
-    )
+    return method.run(problem, key, epochs, gamma, norms, state=state, history=history)

@@ -13,8 +13,6 @@ import numpy as np
 
 import spdhg_jax as sj
 
-# PDHG is SPDHG with every block selected, so a method is a sampling.
-METHODS = {"SPDHG": "uniform", "PDHG": "full"}
 REGULARISERS = ("L2", "TV")
 MASKS = ("lines", "random")
 MAP_KINDS = ("normalised", "unnormalised")

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
 from experiments.figures import claims
-from experiments.figures.claims import RELIABLE, SIGNIFICANT, VISIBLE
+from experiments.figures.claims import RELIABLE, SIGNIFICANT, TIE, VISIBLE
 from experiments.figures.output import Result, subplots
 from experiments.figures.protocol import Protocol
 from experiments.figures.setup import Sweep
@@ -33,7 +33,10 @@ def make(protocol: Protocol) -> Result:
         titles, values, thresholds = zip(*cells, strict=True)
         _table(ax, sweep, np.array(values), thresholds[0], best)
         ax.set_title(titles[0])
-    legend = "Blue agrees with the paper, and red does not. The frame is the best fit to its text."
+    legend = (
+        "Blue agrees with the paper, and red does not. In a tie, both methods have converged. "
+        "The frame is the best fit to its text."
+    )
     figure.supxlabel(legend, fontsize=8)
 
     verdicts = {
@@ -63,17 +66,17 @@ def _protocols(protocol: Protocol) -> list[Protocol]:
     ]
 
 
-def _verdict(choices: list[dict], holds: list[bool]) -> dict:
+def _verdict(choices: list[dict], holds: list[bool | None]) -> dict:
     """In how many set-ups a claim holds, in all and at each level of each choice."""
 
     def by_level(name: str) -> dict[str, int]:
         levels = [str(choice[name]) for choice in choices]
         return {
-            level: sum(h for h, at in zip(holds, levels, strict=True) if at == level)
+            level: sum(bool(h) for h, at in zip(holds, levels, strict=True) if at == level)
             for level in levels
         }
 
-    return {"holds_in": sum(holds), "of": len(holds)} | {
+    return {"holds_in": holds.count(True), "ties": holds.count(None), "of": len(holds)} | {
         name: by_level(name) for name in choices[0]
     }
 
@@ -86,7 +89,14 @@ def _table(ax: Axes, sweep: Sweep, values: np.ndarray, threshold: float, marked:
     shade = np.clip(margin, -1, 1) + 0.3 * np.sign(margin)  # so that a small margin shows its side
     ax.imshow(shade, cmap="RdBu", vmin=-2.4, vmax=2.4, aspect="auto")
     for (row, column), value in np.ndenumerate(values):
-        ax.text(column, row, _short(value), ha="center", va="center", fontsize=6)
+        ax.text(
+            column,
+            row,
+            "tie" if value == threshold == TIE else _short(value),
+            ha="center",
+            va="center",
+            fontsize=6,
+        )
     row, column = divmod(marked, len(masks))
     ax.add_patch(Rectangle((column - 0.5, row - 0.5), 1, 1, fill=False, lw=1.2, clip_on=False))
     rows = [f"{kind}, radius {radius:g}, noise {noise:.0%}" for kind, radius, noise in maps]

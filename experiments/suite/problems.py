@@ -56,10 +56,15 @@ def cases(folder: Path | None) -> list[Case]:
         for kind, lam in regularisers
         if folder or scan not in scans.REAL_SCANS
     ]
-    others = {"lasso": lasso, "svm": svm, "pet": pet}
+    small_pet = functools.partial(pet.make_problem, 32, 40, 8)
+    others: dict[str, Callable] = {
+        "lasso": lasso.make_problem,
+        "svm": svm.make_problem,
+        "pet": small_pet,
+    }
     return mri + [
-        Case(name, False, functools.partial(_everywhere, module.make_problem), 64.0)
-        for name, module in others.items()
+        Case(name, False, functools.partial(_everywhere, make), 64.0)
+        for name, make in others.items()
     ]
 
 

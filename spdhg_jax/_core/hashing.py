@@ -84,7 +84,8 @@ def digest(tree: Any, dtype: DTypeLike) -> Digest:
 
 @program(static_argnames="real", runs_long=True)
 def _with_leaves(checksum: Array, leaves: list[Array], real: DTypeLike) -> Digest:
-    floats, others = [], []
+    floats: list[tuple] = []
+    others: list[tuple] = []
     for leaf in lax.stop_gradient(leaves):
         (floats if jnp.issubdtype(leaf.dtype, jnp.inexact) else others).append(_sums(leaf, real))
     checksums = []

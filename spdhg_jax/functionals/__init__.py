@@ -7,7 +7,11 @@ from spdhg_jax.functionals.losses import Hinge, Huber, KullbackLeibler, Logistic
 from spdhg_jax.functionals.low_rank import LocallyLowRank, NuclearNorm
 from spdhg_jax.functionals.norms import L1, GroupL1, WaveletL1
 from spdhg_jax.functionals.quadratic import Linear, SquaredError, SquaredNorm
-from spdhg_jax.functionals.variation import HuberTotalVariation, TotalGeneralizedVariation, TotalVariation
+from spdhg_jax.functionals.variation import (
+    HuberTotalVariation,
+    TotalGeneralizedVariation,
+    TotalVariation,
+)
 
 __all__ = [
     "L1",

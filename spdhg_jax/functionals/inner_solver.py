@@ -271,7 +271,7 @@ def _ascend(
             ahead = add(duals[k], scale(rate, K(x)))
             duals[k], hidden[k] = h.auxiliary_step(ahead, rate, hidden[k], own_step)
         else:
-            rate = length * (1 / load)  # the inverse is the same at every step
+            rate = jnp.multiply(length, 1 / load)  # the inverse is the same at every step
             duals[k] = unfused_on_gpu(h.conjugate_prox(add(duals[k], scale(rate, K(x))), rate))
         adjoint_sum.append(K.adjoint(duals[k]))
     subgradient = unfused(add(*adjoint_sum))

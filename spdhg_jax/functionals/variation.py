@@ -74,9 +74,9 @@ class TotalVariation(Functional):
 
 
 class HuberTotalVariation(Functional):
-    """weight · Σ_pixels h(‖∇x‖), with h(t) = t² / (2 width) up to `width`, and t − width / 2 beyond.
+    """weight · Σ_pixels h(‖∇x‖), with h(t) = t² / (2 width) up to `width`, and then t − width / 2.
 
-    It keeps edges as total variation does, and smooths slopes below `width` without flattening them.
+    It keeps edges as total variation does, and does not flatten the slopes below `width`.
 
     Args:
         weight: λ ≥ 0: one number, or one for each pixel.

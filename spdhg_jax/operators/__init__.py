@@ -8,4 +8,14 @@ from spdhg_jax.operators.tomography import ParallelBeam
 from spdhg_jax.operators.wavelet import Wavelet
 from spdhg_jax.operators.windowed import Diagonal
 
-__all__ = ["Convolution", "Diagonal", "Gradient", "Identity", "LinearFunction", "Matrix", "Operator", "ParallelBeam", "Wavelet"]
+__all__ = [
+    "Convolution",
+    "Diagonal",
+    "Gradient",
+    "Identity",
+    "LinearFunction",
+    "Matrix",
+    "Operator",
+    "ParallelBeam",
+    "Wavelet",
+]

@@ -53,10 +53,10 @@ class Convolution(Operator):
         spectrum = (xp.fft.rfftn if is_real else xp.fft.fftn)(taps, axes=axes)
         self._set(spectrum=spectrum, shape=shape, period=period, is_real=is_real)
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: ArrayLike) -> Array:
         return self._filtered(jnp.asarray(x), self.spectrum)
 
-    def adjoint(self, y: Array) -> Array:
+    def adjoint(self, y: ArrayLike) -> Array:
         return self._filtered(jnp.asarray(y), self.spectrum.conj())
 
     def gram_bound(self) -> Array:

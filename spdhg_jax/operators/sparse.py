@@ -65,11 +65,15 @@ class Entries(Pytree):
             values, rows, columns = values[order], rows[order], columns[order]
         ends = np.searchsorted(rows, edges.astype(rows.dtype))
 
-        def part(k: int) -> Self:
+        def part(k: int) -> Any:
             own, first = slice(ends[k], ends[k + 1]), np.int32(edges[k])
-            arrays = map(_interleaved, (values[own], rows[own] - first, columns[own]))
-            shape = int(edges[k + 1] - first), self.shape[1]
-            return type(self)(*arrays, shape).padded(max(own.stop - own.start, 1))  # type: ignore[call-arg]
+            entries = self.replace(
+                values=_interleaved(values[own]),
+                rows=_interleaved(rows[own] - first),
+                columns=_interleaved(columns[own]),
+                shape=(int(edges[k + 1] - first), self.shape[1]),
+            )
+            return entries.padded(max(len(entries.values), 1))
 
         return [part(k) for k in range(len(edges) - 1)]
 

@@ -27,7 +27,7 @@ STEPS = 80
 SAFETY = 1.01
 """An upper bound on a norm is at most this times the norm."""
 ROUGH = 1.1
-"""The same for a large operator in `solve`, where a nearer bound costs more passes than it saves."""
+"""The same for a large operator in `solve`, where a nearer bound costs more than it saves."""
 _HIDDEN = 1e-4  # the chance that a random start has too little of the top eigenvector to show it
 _SQUARINGS = 18  # eigenvalues that differ by more than 2⁻¹⁸ are told apart
 _TRIAL_VALUES = np.append(2 ** -np.arange(0, 50, 1 / 8), 0)  # as shares of an upper bound
@@ -85,6 +85,7 @@ def _top_eigenvalue(matrix: Array) -> Array:
 
 class Bounds(NamedTuple):
     lower: Array
+    """The Ritz value."""
     upper: Array
 
 
@@ -92,7 +93,9 @@ class _Lanczos(NamedTuple):
     steps: int | Array
     previous: Vector
     current: Vector
-    beta: Array
+    alphas: Array
+    betas: Array
+    """The diagonal of the tridiagonal matrix, and the entries before it in each row."""
     unit: Array
     """The first Rayleigh quotient. In this unit, the squares of any operator stay in range."""
     pivots: Array
@@ -103,7 +106,11 @@ class _Lanczos(NamedTuple):
 
 
 def largest_eigenvalue(
-    gram: Callable[[Vector], Vector], like: Vector, margin: float = SAFETY, steps: int = STEPS
+    gram: Callable[[Vector], Vector],
+    like: Vector,
+    margin: float = SAFETY,
+    steps: int = STEPS,
+    stops_early: bool = True,
 ) -> Bounds:
     """Lanczos's bounds, which are at most `margin`² apart. They are constants to `jax.grad`.
 
@@ -118,34 +125,43 @@ def largest_eigenvalue(
     trials = jnp.exp(spacing * jnp.arange(-1, math.log(size / _HIDDEN**2) / spacing, dtype=real))
 
     def extend(last: _Lanczos) -> _Lanczos:
-        w = lax.stop_gradient(gram(last.current))
-        unit = jnp.where(last.steps == 0, inner(last.current, w), last.unit)
-        w = subtract(scale(ratio(1, unit), w), scale(last.beta, last.previous))
+        k, w = last.steps, lax.stop_gradient(gram(last.current))
+        unit = jnp.where(k == 0, inner(last.current, w), last.unit)
+        w = subtract(scale(ratio(1, unit), w), scale(last.betas[k], last.previous))
         alpha = inner(last.current, w)
         w = subtract(w, scale(alpha, last.current))
         beta = norm(w)
-        pivots = jnp.where(last.pivots > 0, trials - alpha - last.beta**2 / last.pivots, 0)
+        pivots = jnp.where(last.pivots > 0, trials - alpha - last.betas[k] ** 2 / last.pivots, 0)
         square = last.last_square * (pivots / beta) ** 2
-        following = scale(ratio(1, beta), w)
         return _Lanczos(
-            last.steps + 1, last.current, following, beta, unit, pivots, square, last.squares + square
+            steps=k + 1,
+            previous=last.current,
+            current=scale(ratio(1, beta), w),
+            alphas=last.alphas.at[k].set(alpha),
+            betas=last.betas.at[k + 1].set(beta),
+            unit=unit,
+            pivots=pivots,
+            last_square=square,
+            squares=last.squares + square,
         )
 
-    def bounds(found: _Lanczos) -> Bounds:
+    def among_trials(found: _Lanczos) -> Bounds:
         is_above = found.pivots > 0
         is_ruled_out = is_above & (found.squares > size / _HIDDEN**2)
         lower = jnp.max(jnp.where(is_above, trials[0], trials))
         return Bounds(lower, jnp.min(jnp.where(is_ruled_out, trials, jnp.inf)))
 
     def is_open(found: _Lanczos) -> Array:
-        lower, upper = bounds(found)
-        return (found.steps < steps) & (upper > margin**2 * lower)
+        lower, upper = among_trials(found)
+        return (found.steps < steps) & ((upper > margin**2 * lower) | (not stops_early))
 
-    zero, ones = jnp.zeros((), real), jnp.ones_like(trials)
-    first = _Lanczos(0, zeros_like(start), start, zero, zero, ones, ones, ones)
+    zeros, ones = jnp.zeros(steps + 1, real), jnp.ones_like(trials)
+    first = _Lanczos(0, zeros_like(start), start, zeros, zeros, zeros[0], ones, ones, ones)
     found = lax.while_loop(is_open, extend, first)
-    lower, upper = bounds(found)
-    return Bounds(found.unit * lower, found.unit * jnp.minimum(upper, margin**2 * lower))
+    lower, upper = among_trials(found)
+    beside = jnp.where(jnp.arange(1, steps + 1) < found.steps, found.betas[1:], 0)
+    ritz = _top_eigenvalue(jnp.diag(found.alphas) + jnp.diag(beside, 1) + jnp.diag(beside, -1))
+    return Bounds(found.unit * ritz, found.unit * jnp.minimum(upper, margin**2 * lower))
 
 
 def least_eigenvalue(gram: Callable[[Array], Array], start: Array) -> Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.indexing import IN_BOUNDS, row_of
@@ -51,7 +52,7 @@ class ParallelBeam(Operator):
         bins = math.ceil(math.hypot(*shape[-2:])) + 2 if self.bins is None else self.bins
         self._set(shape=shape, angles=angles, bins=checks.whole_number("bins", bins))
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: ArrayLike) -> Array:
         """A ray takes one sample from each row, or from each column if it is nearer to a row."""
         x = _with_slices_last(jnp.asarray(x), self.shape)
         cos, sin, is_steep = self._directions(x)
@@ -72,7 +73,7 @@ class ParallelBeam(Operator):
         sinogram = scale(jnp.abs(major)[..., None] ** -self._power, sums)
         return _with_slices_first(sinogram, self.shape[:-2])
 
-    def adjoint(self, y: Array) -> Array:
+    def adjoint(self, y: ArrayLike) -> Array:
         """A pixel takes its two nearest bins from each view, with the same weights."""
         y = _with_slices_last(jnp.asarray(y), (*self.shape[:-2], len(self.angles), self.bins))
         cos, sin, is_steep = self._directions(y)

@@ -119,7 +119,9 @@ class UndecimatedWavelet(Wavelet):
     def _joined(self, axis: int, spacing: int, halves: list[Array]) -> list[Array]:
         low, high = _filters(self.order)
         pairs = zip(halves[::2], halves[1::2], strict=True)
-        return [_filtered(a, low, axis, spacing) + _filtered(b, high, axis, spacing) for a, b in pairs]
+        return [
+            _filtered(a, low, axis, spacing) + _filtered(b, high, axis, spacing) for a, b in pairs
+        ]
 
 
 def _filtered(band: Array, taps: list[float], axis: int, spacing: int) -> Array:

@@ -217,7 +217,8 @@ def _split_views(operator: Operator, f: Functional, count: int, shape: Any) -> t
         raise InputError(f"shape is {shape}, but the operator takes {operator.shape}; leave it out")
     sinogram = (*projector.shape[:-2], views, projector.bins)
     for lengths in map(jnp.shape, jax.tree.leaves(f)):
-        if any(n not in (1, m) for n, m in itertools.zip_longest(lengths[::-1], sinogram[::-1]) if n):
+        sides = zip(lengths[::-1], sinogram[::-1], strict=False)
+        if len(lengths) > len(sinogram) or any(n not in (1, full) for n, full in sides):
             raise InputError(f"f has an array of shape {lengths}, but the sinogram has {sinogram}")
     subsets = (slice(first, None, count) for first in range(count))
     return stack_alike((on_views(operator, own), arrays_on_views(f, own)) for own in subsets)

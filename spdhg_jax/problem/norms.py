@@ -3,14 +3,16 @@
 Given a `margin`, each norm is also measured, and is at most `margin` times the measurement.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spdhg_jax._core.vectors import placeholders, safe_sqrt, scale
+from spdhg_jax._core.vectors import Vector, placeholders, safe_sqrt, scale
 from spdhg_jax.functionals import Functional
 from spdhg_jax.operators import Operator
-from spdhg_jax.operators.spectrum import SAFETY, largest_eigenvalue
+from spdhg_jax.operators.spectrum import largest_eigenvalue
 from spdhg_jax.problem.problem import Problem, as_primal
 from spdhg_jax.problem.walks import map_blocks, sum_blocks
 
@@ -21,10 +23,11 @@ def block_norms(problem: Problem, margin: float | None = None) -> Array:
 
     def bound(A: Operator, _: Functional) -> Array:
         value = A.norm(problem.dtype).astype(jnp.finfo(problem.dtype).dtype)
-        if margin is not None:
-            largest = largest_eigenvalue(lambda v: as_primal(problem, A.adjoint(A(v))), x)
-            return jnp.minimum(value, margin * jnp.sqrt(largest.lower))
-        return value
+        if margin is None:
+            return value
+        return jnp.minimum(
+            value, _measured(lambda v: as_primal(problem, A.adjoint(A(v))), x, margin)
+        )
 
     return map_blocks(problem, bound)
 
@@ -47,8 +50,14 @@ def joint_norm(
         bounds.append(safe_sqrt(jnp.max(diagonal)))
     if margin is not None or not bounds:
         x = placeholders(problem.shape, problem.dtype)
-        bounds.append((margin or SAFETY) * jnp.sqrt(largest_eigenvalue(gram, x).lower))
+        bounds.append(_measured(gram, x, margin))
     return jnp.min(jnp.stack(bounds))
+
+
+def _measured(gram: Callable[[Vector], Vector], like: Vector, margin: float | None) -> Array:
+    if margin is None:
+        return jnp.sqrt(largest_eigenvalue(gram, like).upper)
+    return margin * jnp.sqrt(largest_eigenvalue(gram, like, stops_early=False).lower)
 
 
 def has_gram_bounds(problem: Problem) -> bool:

@@ -57,13 +57,17 @@ def _time_variation(lam: float, axes: Axes) -> Functional:
     return functools.reduce(operator.add, terms)
 
 
+def _wavelets(lam: float, axes: Axes) -> Functional:
+    return WaveletL1(lam, order=1, levels=2, axes=axes.space, shift_invariant=True)
+
+
 def _low_rank(lam: float, axes: Axes) -> Functional:
     return LocallyLowRank(lam, tile=round(_TILE_PIXELS ** (1 / len(axes.space))), axis=axes.time)
 
 
 MODELS = {
     "tv": Model(lambda lam, axes: TotalVariation(lam, axes=axes.space), 1.05),
-    "wavelet": Model(lambda lam, axes: WaveletL1(lam, axes=axes.space), 1.9, steepness=0.6),
+    "wavelet": Model(_wavelets, 1.9, steepness=0.6),
     "tgv": Model(lambda lam, axes: TotalGeneralizedVariation(lam, axes=axes.space), 1.0),
     "time-tv": Model(_time_variation, 3.0, joins_frames=True, needs_time=True),
     "lowrank": Model(_low_rank, 8.0, joins_frames=True),

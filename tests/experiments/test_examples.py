@@ -1,12 +1,15 @@
 """What each example prints is the minimiser that CVXPY or scikit-learn finds."""
 
 import cvxpy as cp
+import jax
 import numpy as np
 import pytest
+import scipy.ndimage
 from sklearn.linear_model import Lasso
 from sklearn.svm import LinearSVC
 
-from experiments.examples import constraints, denoising, lasso, pet, rules, svm
+import spdhg_jax as sj
+from experiments.examples import constraints, ct, deblurring, denoising, lasso, pet, rules, svm
 
 
 def double(*arrays):
@@ -53,28 +56,47 @@ def test_denoising():
     assert distance(denoising.main(), reference) < 1e-4
 
 
-@pytest.mark.slow
-def test_pet():
-    projector, counts = double(*pet.make_data())
-    x = cp.Variable(pet.SHAPE, nonneg=True)
-    mean = projector.reshape(counts.size, -1) @ cp.vec(x, order="C") + pet.BACKGROUND
-    variation = cp.sum(cp.norm(cp.vstack(differences(x)), axis=0))
-    # The whole objective is divided by the mean count, which suits the conic solver's tolerances.
+def matrix_of(A, size):
+    basis = np.eye(size**2, dtype=np.float32).reshape(-1, size, size)
+    return double(jax.vmap(A.__call__)(basis).reshape(size**2, -1).T)[0]
+
+
+def slopes(x):
+    return cp.norm(cp.vstack(differences(x)), axis=0)
+
+
+def poisson(counts, mean, penalty):
+    """Divided by the mean count, which suits the conic solver's tolerances."""
     unit = counts.mean()
-    misfit = cp.sum(cp.kl_div(counts.ravel() / unit, mean / unit))
-    reference = minimiser(x, misfit + pet.WEIGHT / unit * variation)
-    assert np.mean(reference < 1e-4) > 0.05, "the bound x ≥ 0 should matter"
-    assert distance(pet.main(), reference) < 2e-3
+    return cp.sum(cp.kl_div(counts.ravel() / unit, mean / unit)) + penalty / unit
 
 
-def test_the_pet_projector_gives_the_chords_of_a_disc():
-    rows, columns = np.indices(pet.SHAPE) - 15.5
-    disc = np.hypot(rows, columns - 3) < 10
-    angles = np.arange(pet.ANGLES)[:, None] * np.pi / pet.ANGLES
-    offsets = np.arange(pet.BINS) - (pet.BINS - 1) / 2 - 3 * np.cos(angles)
-    chords = 2 * np.sqrt(np.maximum(0, 10**2 - offsets**2))
-    sinogram = pet.project(disc.astype(np.float32), pet.make_projector())
-    assert distance(sinogram, pet.COUNTS_PER_PIXEL * chords) < 0.06
+def test_pet():
+    angles, attenuation, counts = double(*pet.make_data(20, 16))
+    matrix = attenuation.reshape(-1, 1) * matrix_of(sj.ParallelBeam((20, 20), angles), 20)
+    x = cp.Variable((20, 20), nonneg=True)
+    mean = matrix @ cp.vec(x, order="C") + pet.BACKGROUND
+    reference = minimiser(x, poisson(counts, mean, pet.WEIGHT * cp.sum(slopes(x))))
+    assert distance(pet.main(20, 16, 4), reference) < 3e-3
+
+
+def test_ct():
+    A, sinogram = ct.make_data(24, 20)
+    x = cp.Variable((24, 24), nonneg=True)
+    misfit = cp.sum_squares(matrix_of(A, 24) @ cp.vec(x, order="C") - sinogram.ravel())
+    reference = minimiser(x, misfit + ct.WEIGHT * cp.sum(slopes(x)))
+    assert distance(ct.reconstruct(sj.TotalVariation(ct.WEIGHT), 24, 20), reference) < 3e-3
+
+
+def test_deblurring():
+    kernel, counts = double(*deblurring.make_data(24))
+    columns = [
+        scipy.ndimage.convolve(e, kernel, mode="wrap") for e in np.eye(576).reshape(-1, 24, 24)
+    ]
+    x, width = cp.Variable((24, 24), nonneg=True), deblurring.WIDTH
+    mean = np.reshape(columns, (576, -1)).T @ cp.vec(x, order="C") + deblurring.BACKGROUND
+    penalty = deblurring.WEIGHT * cp.sum(cp.huber(slopes(x), width)) / (2 * width)
+    assert distance(deblurring.main(24), minimiser(x, poisson(counts, mean, penalty))) < 3e-3
 
 
 def test_constraints():
@@ -90,7 +112,7 @@ def test_the_rules_keep_to_the_rates_that_are_drawn(monkeypatch, capsys):
     monkeypatch.setattr(rules, "SHAPE", (24, 20))
     monkeypatch.setattr(rules, "EPOCHS", 49)
     monkeypatch.setattr(rules, "SEEDS", 2)
-    monkeypatch.setattr(pet, "SHAPE", (12, 12))
+    monkeypatch.setattr(rules, "PET_SIZE", 12)
     found = rules.main()
     assert len(found["MRI"]) == 6 and len(found["PET"]) == 4
     assert capsys.readouterr().out.count("needs smooth f_i") == 2

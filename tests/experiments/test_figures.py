@@ -17,6 +17,7 @@ from experiments.figures import cache, claims, reference
 from experiments.figures.__main__ import main
 from experiments.figures.contest import best_gamma
 from experiments.figures.files import whole_file
+from experiments.figures.methods import PDHG, Method
 from experiments.figures.protocol import Protocol
 from experiments.figures.recipes import FIGURES, make_figures
 from experiments.figures.runner import Runner
@@ -170,7 +171,7 @@ def test_a_run_in_stages_is_the_papers_algorithm_with_its_step_rule():
         x = (x - tau * A.conj().T @ y_bar) / (1 + 2 * tau * case.weight)
         y, before = (y + sigma * (A @ x - b)) / (1 + sigma / 2), y
         y_bar = 2 * y - before
-    staged = run(case, "PDHG", gamma, 0, 6, 2)
+    staged = run(case, PDHG, gamma, 0, 6, 2)
     assert distance(staged["x"].ravel(), x) < 1e-3
     assert staged["objectives"][6] == pytest.approx(float(sj.objective(problem, staged["x"])))
 
@@ -302,6 +303,33 @@ def test_the_fit_to_the_papers_pictures_does_not_ask_who_wins():
     assert won.fit == lost.fit == (4, 0.9)
     assert list(won.claims.values()) == [True, True, True, False, True]
     assert list(lost.claims.values()) == [False, False, True, False, False]
+
+
+def test_methods_that_have_both_converged_tie(protocol):
+    easy = dataclasses.replace(QUICK.case, acceleration=1)
+    setup = dataclasses.replace(
+        QUICK, case=easy, coils=(4,), seeds=(1,), short_epochs=150, long_epochs=300
+    )
+    assert claims._lead(Protocol(setup, protocol.runner), setup.cases("L2")[0]) == claims.TIE
+    leads = {"L2, 8 coils": claims.TIE, "TV, 4 coils": claims.TIE, "TV, 8 coils": 2.0}
+    found = claims.Measurements(leads, *[1.0] * 7).claims
+    assert (found["L2: SPDHG is nearer"], found["TV: SPDHG is nearer"]) == (None, True)
+
+
+def test_a_third_method_joins_figure_3_and_the_search_for_gamma(folder, tmp_path):
+    """With the paper's rule and draws it repeats SPDHG's curve, though on one seed of its own."""
+    own = Method("Mine", "uniform", sj.rules.Constant, seeds=(2,))
+    setup = dataclasses.replace(QUICK, coils=(4,))
+    make_figures(
+        ["figure3", "gamma"], setup, tmp_path / "out", cache=folder / "cache", methods=[own]
+    )
+    case = results(tmp_path, "figure3")["TV, 4 coils"]
+    assert case["SPDHG"] == results(folder, "figure3")["TV, 4 coils"]["SPDHG"]
+    assert "lowest" not in case["Mine"] and case["Mine"]["median"] != case["SPDHG"]["median"]
+    searched = results(tmp_path, "gamma")["TV, 4 coils"]
+    np.testing.assert_allclose(searched["Mine"]["curve"], searched["SPDHG"]["curve"], rtol=0.3)
+    with pytest.raises(sj.InputError, match="one name"):
+        make_figures(["figure3"], setup, tmp_path, methods=[Method("PDHG")])
 
 
 def test_an_interrupted_write_leaves_the_old_file(tmp_path):

@@ -79,3 +79,18 @@ def test_box_takes_lists():
 def test_bad_input_names_the_argument(argument, make):
     with pytest.raises(sj.InputError, match=argument):
         make()
+
+
+@pytest.mark.parametrize("count", [2, 3, 4, 7])
+def test_long_inner_steps_reach_the_prox_from_any_start(count):
+    """Their lengths come from the linear case, so check that the projections make no cycle."""
+    v = 3 * jax.random.normal(jax.random.key(0), (40, 12, 12))
+
+    @jax.jit
+    @jax.vmap
+    def error(v, weight):
+        f = sj.TotalVariation(weight, isotropic=False, inner_steps=count)
+        state = jax.lax.fori_loop(0, 400, lambda _, s: f.warm_prox(v, 1.0, s)[1], f.init(v))
+        return abs(f.warm_prox(v, 1.0, state)[0] - f.prox(v, 1.0)).max()
+
+    assert error(v, np.geomspace(0.05, 20, 40, dtype="f4")).max() < 1e-3

@@ -16,7 +16,7 @@ import pywt
 import spdhg_jax as sj
 from spdhg_jax.functionals.base import Composite, Wrapper
 from spdhg_jax.functionals.composites import Separate, ShiftedConvolution
-from spdhg_jax.functionals.variation import BeyondSlope
+from spdhg_jax.functionals.variation import BeyondSlope, GroupHuber
 from spdhg_jax.mri.partial_fourier import OffPhase
 from spdhg_jax.mri.time_variation import TimeVariation
 from spdhg_jax.problem.equilibration import ScaledFunctional
@@ -37,6 +37,7 @@ PERIODIC = difference_matrices(SHAPE)
 NEUMANN = [D * (i.reshape(-1, 1) > 0) for D, i in zip(PERIODIC, np.indices(SHAPE), strict=True)]
 _bands = pywt.dwtn(np.eye(SIZE).reshape(-1, *SHAPE), "db2", "periodization", axes=(1, 2))
 WAVELET = np.hstack([band.reshape(SIZE, -1) for band in _bands.values()]).T
+SHIFTS = [np.roll(np.arange(SIZE).reshape(SHAPE), by, (0, 1)).ravel() for by in np.ndindex(2, 2)]
 
 
 def lengths(x, *matrices):
@@ -114,6 +115,14 @@ CASES = {
         lambda x: 0.4 * sum(cp.sum(lengths(x, D)) for D in NEUMANN),
     ),
     "wavelet l1": Case(sj.WaveletL1(0.9, levels=1), lambda x: 0.9 * cp.sum(lengths(x, WAVELET))),
+    "shift-invariant wavelets": Case(
+        sj.WaveletL1(0.9, levels=1, shift_invariant=True),
+        lambda x: 0.9 * sum(cp.sum(lengths(x, WAVELET[:, shift])) for shift in SHIFTS) / 4,
+    ),
+    "huber total variation": Case(
+        sj.HuberTotalVariation(WEIGHTS, 0.8),
+        lambda x: w @ cp.huber(lengths(x, *PERIODIC), 0.8) / 1.6,
+    ),
     "huber": Case(
         sj.Huber(DATA, 0.7), lambda x: cp.sum(cp.huber(lengths([x[0] - b, x[1]]), 0.7)) / 2
     ),
@@ -207,6 +216,7 @@ def test_no_functional_is_left_out():
     # A term of TGV, also shifted; the g of several unknowns, in test_unknowns.py; one for complex
     # x alone, in test_partial_fourier.py; and two base classes.
     elsewhere = {BeyondSlope, ShiftedConvolution, Separate, OffPhase, Composite, Wrapper}
+    elsewhere |= {GroupHuber}  # the term of Huber total variation
     covered = {type(case.f) for case in CASES.values()}
     assert shipped_subclasses(sj.Functional) - internal - elsewhere == covered
 

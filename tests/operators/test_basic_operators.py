@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.ndimage
 
 import spdhg_jax as sj
 from tests.support import centred_fft, normal
@@ -77,3 +78,26 @@ def test_one_number_stands_for_a_shape_or_an_axis():
 def test_bad_input_names_the_argument(argument, make):
     with pytest.raises(sj.InputError, match=argument):
         make()
+
+
+@pytest.mark.parametrize("lengths", [(3, 3), (2, 5), (12, 4)])
+@pytest.mark.parametrize(("boundary", "mode"), [("periodic", "wrap"), ("zero", "constant")])
+@pytest.mark.parametrize("dtype", ["f4", "c8"])
+def test_convolution_is_scipys(lengths, boundary, mode, dtype):
+    kernel, x = normal(0, lengths, dtype), normal(1, (7, 6), "f4")
+    result = sj.Convolution(kernel, x.shape, boundary=boundary)(x)
+    assert result.dtype == dtype
+    np.testing.assert_allclose(result, scipy.ndimage.convolve(x, kernel, mode=mode), atol=2e-5)
+
+
+def test_a_stack_of_real_kernels_keeps_x_real_and_can_be_differentiated():
+    kernels, x = normal(0, (2, 3, 3), "f4"), normal(1, (7, 6), "f4")
+
+    def total(kernels):
+        problem = sj.Problem(sj.Blocks(sj.Convolution(kernels, x.shape), sj.Linear(1.0)))
+        assert problem.dtype == np.float32
+        return sj.objective(problem, x)
+
+    np.testing.assert_allclose(jax.grad(total)(kernels), x.sum(), rtol=1e-4)
+    with pytest.raises(sj.InputError, match="one axis for each"):
+        sj.Convolution(np.ones(3), (7, 6))

@@ -11,12 +11,13 @@ import scipy.sparse
 from jax.flatten_util import ravel_pytree
 
 import spdhg_jax as sj
-from experiments.projector import projector
+from experiments.phantoms import joseph_matrix
 from spdhg_jax.functionals.composites import Pick
 from spdhg_jax.mri.encoding import off_grid, on_grid
 from spdhg_jax.mri.fourier import CentredFourier, Fourier, Layout, PackedFourier
 from spdhg_jax.mri.time_variation import FrameDifference
 from spdhg_jax.operators.gradient import SlabGradient
+from spdhg_jax.operators.wavelet import UndecimatedWavelet
 from spdhg_jax.operators.windowed import Windowed
 from spdhg_jax.problem.equilibration import ScaledOperator
 from spdhg_jax.problem.flattening import FlatOperator
@@ -54,7 +55,14 @@ CASES = {
     "sparse matrix": lambda dtype: sj.Matrix(
         scipy.sparse.csr_array(normal(0, SHAPE, dtype) * MASK)
     ),
-    "sparse projector": lambda dtype: sj.Matrix(projector(4, 3), shape=(4, 4)),
+    "sparse projector": lambda dtype: sj.Matrix(joseph_matrix(4, 3), shape=(4, 4)),
+    "parallel beam": lambda dtype: sj.ParallelBeam(SHAPE, [0.0, 0.6, 1.3, 2.4, 4.0]),
+    "slices on a narrow detector": lambda dtype: sj.ParallelBeam((2, 4, 3), [0.3, 2.0], bins=3),
+    "convolution": lambda dtype: sj.Convolution(normal(1, (3, 2), dtype), SHAPE),
+    "real convolution": lambda dtype: sj.Convolution(
+        abs(normal(1, (2, 3), dtype)), SHAPE, boundary="zero"
+    ),
+    "undecimated wavelet": lambda dtype: UndecimatedWavelet((5, 2), order=2, levels=2),
     "diagonal": lambda dtype: sj.Diagonal(normal(1, SHAPE, dtype)),
     "composition": lambda dtype: sj.Diagonal(MASK) @ CentredFourier(~LINES, SHAPE),
     "through a window": lambda dtype: sj.Gradient(SHAPE) @ sj.Diagonal(normal(1, SHAPE, dtype)),

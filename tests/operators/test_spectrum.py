@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -32,7 +33,27 @@ def test_the_norm_of_a_matrix_is_a_tight_bound(shape, dtype, unit):
 def test_the_largest_eigenvalue_beside_a_crowd(gap):
     values = jnp.append(jnp.full(59, 1 - gap), 1.0)
     assert 1 <= sj.Matrix(jnp.diag(jnp.sqrt(values))).norm() < 1.001
-    assert largest_eigenvalue(lambda v: values * v, values) == pytest.approx(1, rel=2e-4)
+    assert largest_eigenvalue(lambda v: values * v, values).lower == pytest.approx(1, rel=2e-4)
+
+
+@pytest.mark.parametrize("margin", [1.01, 1.1])
+@pytest.mark.parametrize(("crowd", "most_products"), [(0.3, 14), (0.8, 32), (0.97, 80), (1, 80)])
+def test_the_upper_bound_holds_and_a_gap_ends_its_search(crowd, most_products, margin):
+    products = []
+
+    @jax.jit
+    def bound(values):
+        def gram(v):
+            jax.debug.callback(lambda: products.append(1))
+            return values * v
+
+        return largest_eigenvalue(gram, values, margin).upper
+
+    for position in range(0, 20_000, 2_000):  # each has another share of the start
+        values = jnp.linspace(0, crowd, 20_000).at[position].set(1)
+        assert 1 <= bound(values) <= 1.00001 * margin**2
+    jax.effects_barrier()
+    assert len(products) <= 10 * most_products
 
 
 @pytest.mark.parametrize("least", [0.9, 1e-2, 1e-5])

@@ -8,6 +8,7 @@ import pytest
 import scipy.io
 
 import spdhg_jax as sj
+from experiments import scans
 from spdhg_jax.mri.calibration import mixing
 from spdhg_jax.mri.calibration.gridding import gridded_centre
 from spdhg_jax.recon import stack
@@ -250,3 +251,21 @@ def test_the_slice_with_no_calibration_region_is_named():
 def test_a_trajectory_that_misses_the_centre_is_refused():
     with pytest.raises(sj.InputError, match="no calibration region"):
         gridded_centre(np.ones((2, 1, 5), "c8"), np.full((1, 5, 2), 20.0), (64, 64))
+
+
+def test_no_epochs_give_the_zero_filled_image_and_need_no_calibration_region():
+    maps, mask = sj.mri.birdcage_maps(4, (25, 22)), np.arange(22) % 3 == 2
+    kspace = np.asarray(
+        sj.mri.simulate(jax.random.key(0), sj.mri.brain((25, 22)), maps, mask + np.zeros((25, 1)))
+    )
+    result = sj.reconstruct(sj.io.as_scan(kspace, axes="coil,y,x"), max_epochs=0)
+    assert (result.reason, result.converged, result.warnings) == ("zero-filled", False, ())
+    np.testing.assert_allclose(
+        result.image, np.linalg.norm(scans.coil_images(kspace), axis=0), atol=1e-5
+    )
+
+
+def test_no_epochs_grid_a_trajectory_in_the_units_of_the_image():
+    (kspace, _), points = scans.radial_slice(32, spokes=50)
+    image = sj.reconstruct(sj.io.as_scan(kspace, trajectory=points), max_epochs=0).image
+    assert scans.distance(abs(image), sj.mri.brain((32, 32))) < 0.2

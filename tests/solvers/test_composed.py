@@ -18,9 +18,22 @@ def assert_converges_truly(parts, seeds, **options):
     assert all(stop.reason == "converged" and stop.distance <= 3e-3 for stop in stops), stops
 
 
-@pytest.mark.parametrize("seed", [12, 20, 44, 56, 64, 92, 108], ids=lambda seed: str(recipe(seed)))
-def test_a_sample_over_four_decades_of_the_weight(seed):
-    assert_converges_truly(recipe(seed), range(seed, seed + DECADES))
+SAMPLE = {
+    12: Recipe(12, "algebra", "Huber", ["prices"]),
+    20: Recipe(32, "lost pixels", "Poisson", ["TV"]),
+    44: Recipe(12, "identity", "tube", ["TV block"], ["simplex", "ball"]),
+    56: Recipe(12, "lost pixels", "discrepancy", ["TV block"], ["x ≥ 0", "ball"]),
+    64: Recipe(12, "blur", "weighted error", ["TGV"], ["simplex", "x ≥ 0"]),
+    92: Recipe(12, "identity", "discrepancy", ["Huber-TV block"]),
+    108: Recipe(12, "blur", "weighted error", ["prices", "low rank"]),
+    112: Recipe(12, "parallel beam", "Poisson", ["Huber-TV"], ["x ≥ 0"]),
+    116: Recipe(12, "convolution", "squared error", ["shift-invariant wavelets"]),
+}
+
+
+@pytest.mark.parametrize(("seed", "parts"), SAMPLE.items(), ids=str)
+def test_a_sample_over_four_decades_of_the_weight(seed, parts):
+    assert_converges_truly(parts, range(seed, seed + DECADES))
 
 
 @pytest.mark.slow
@@ -30,16 +43,27 @@ def test_a_larger_sample(seed):
 
 
 def test_a_column_that_is_zero_only_to_rounding_does_not_freeze_the_inner_solver():
-    assert_converges_truly(recipe(187), [187])
+    assert_converges_truly(
+        Recipe(32, "algebra", "tube", ["ridge", "prices"], ["x ≥ 0", "x ≤ 1"]), [187]
+    )
 
 
-@pytest.mark.parametrize("seed", [2253, 4220], ids=lambda seed: str(recipe(seed)))
-def test_a_slow_drift_along_a_flat_face_is_no_stop(seed):
-    assert_converges_truly(recipe(seed), [seed])
+@pytest.mark.parametrize(
+    ("seed", "parts"),
+    {
+        2253: Recipe(12, "hole", "Poisson", ["wavelet block"]),
+        4220: Recipe(12, "lost pixels", "hinge", ["TV"], ["x ≤ 1", "simplex"]),
+    }.items(),
+    ids=str,
+)
+def test_a_slow_drift_along_a_flat_face_is_no_stop(seed, parts):
+    assert_converges_truly(parts, [seed])
 
 
 def test_a_long_run_with_one_block_is_not_held_back_by_its_inner_solver():
-    assert_converges_truly(recipe(2282), [2282])
+    assert_converges_truly(
+        Recipe(32, "algebra", "Poisson", ["TV", "TGV"], ["x ≥ 0", "x ≤ 1"]), [2282]
+    )
 
 
 def test_a_proven_run_gets_the_same_test():
@@ -47,7 +71,7 @@ def test_a_proven_run_gets_the_same_test():
 
 
 def test_long_rows_that_cannot_be_scaled_give_no_false_stop():
-    stop = report.stop(recipe(301), 301)
+    stop = report.stop(Recipe(12, "long rows", "discrepancy", ["wavelets", "TV"]), 301)
     assert stop.reason == "out of epochs" or stop.distance <= 3e-3
 
 

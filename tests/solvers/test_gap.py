@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
+from experiments.examples import ct
 from experiments.suite.hard import family
 from experiments.suite.hard.case import variation
 from tests.support import accelerator_faults, coil_matrices, distance, normal, scan
@@ -257,3 +258,14 @@ def test_one_unknown_that_is_bounded_on_one_side_and_one_under_a_norm():
     for seed in range(6):
         f = sj.SquaredError(normal(seed + 9, (40,), "f4"))
         assert 0 < sj.solve(sj.Problem([(both, f)], (sj.Box(0.0), sj.L1())), KEY, 1e-4).gap < 0.1
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "neumann"])
+def test_the_gap_of_ct_under_total_variation_is_a_small_share_with_no_passes(boundary):
+    A, sinogram = ct.make_data(64, 20)
+    blocks = sj.split_rows(A, sj.SquaredError(sinogram), 5)
+    problem = sj.Problem(blocks, sj.TotalVariation(10.0, boundary=boundary))
+    solution = sj.solve(problem, jax.random.key(0))
+    assert (
+        0 < sj.duality_gap(problem, solution, passes=0) < 0.02 * sj.objective(problem, solution.x)
+    )

@@ -148,9 +148,9 @@ def test_the_residuals_of_a_stop_are_within_tol_and_those_of_the_start_are_not()
 
 
 def test_tgv_on_the_ct_example_converges_soon():
-    matrix, sinogram = ct.make_data(ct.SIZE)
-    views = sj.split_rows(matrix, sj.SquaredError(sinogram), ct.VIEWS, shape=(ct.SIZE,) * 2)
-    problem = sj.Problem(views, sj.TotalGeneralizedVariation(ct.WEIGHT))
+    A, sinogram = ct.make_data(96, 24)
+    views = sj.split_rows(A, sj.SquaredError(sinogram), 24)
+    problem = sj.Problem(views, sj.TotalGeneralizedVariation(10.0))
     solution = sj.solve(problem, KEY)
     assert solution.converged and solution.epochs < 120
     # Stairs would leave it 2% away. The generated problems hold TGV's minimiser against CVXPY.

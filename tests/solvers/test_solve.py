@@ -3,6 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from sklearn.linear_model import Lasso
 
 import spdhg_jax as sj
 from spdhg_jax.solvers.movement import Movement, snapshot
@@ -313,3 +314,20 @@ def test_jax_arrays_serve_as_arguments_and_as_closed_over_constants():
     jax.eval_shape(lambda k: sj.solve(sj.mri.sense(k, MAPS, sj.SquaredNorm(lam)), KEY, tol), data())
     first = sj.solve(l2_problem(), KEY, max_epochs=3)
     assert sj.solve(l2_problem(), KEY, 0, first.epochs + 2, state=first.state).epochs == 5
+
+
+def test_a_path_of_weights_keeps_its_duals_and_reaches_each_minimiser():
+    matrix, data = normal(0, (90, 30), "f4"), normal(1, (90,), "f4")
+    blocks, state = sj.split_rows(matrix, sj.SquaredError(data), 6), None
+    top = 2 * abs(matrix.T @ data).max()
+    for weight in top * np.array([1.5, 0.6, 0.3, 0.299, 0.01, 0.6]):
+        problem = sj.Problem(blocks, sj.L1(float(weight)))
+        if state is not None:
+            first = sj.adaptive.init(problem, jax.random.key(0), state=state)[1]
+            assert first.epoch == 0 and first.distance == np.inf
+            np.testing.assert_array_equal(first.iterate.y[0], state.iterate.y[0])
+        solution = sj.solve(problem, jax.random.key(0), state=state)
+        best = Lasso(weight / 180, fit_intercept=False, tol=1e-10).fit(1.0 * matrix, data).coef_
+        assert solution.converged
+        assert np.linalg.norm(solution.x - best) <= 3e-3 * np.linalg.norm(best)
+        state = solution.state

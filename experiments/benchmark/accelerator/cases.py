@@ -16,7 +16,7 @@ import spdhg_jax as sj
 from experiments import scans
 from experiments.benchmark.cases import SPACE_BESIDE_TIME, off_the_grid
 from experiments.defaults import frames
-from experiments.projector import discs, projector
+from experiments.phantoms import discs, joseph_matrix
 
 Shape = tuple[int, ...]
 
@@ -195,7 +195,7 @@ def _radial(shape: Shape) -> Case:
 def _tomography(shape: Shape) -> Case:
     side, rng = shape[0], np.random.default_rng(0)
     views = _CT_SUBSETS * math.ceil(side / 2 / _CT_SUBSETS)
-    matrix = projector(side, views)
+    matrix = joseph_matrix(side, views)
     # Each subset takes every twelfth view.
     rows = np.arange(matrix.shape[0]).reshape(views // _CT_SUBSETS, _CT_SUBSETS, -1).swapaxes(0, 1)
     matrix = matrix[rows.ravel()]

@@ -196,6 +196,18 @@ def _wavelets(image: Image, lam: float) -> Term:
     return Term(sj.WaveletL1(lam, levels=2), lam * cp.sum(_lengths(coefficients)))
 
 
+def _invariant_wavelets(image: Image, lam: float) -> Term:
+    W, pixels = wavelet_matrix(image.side, 1), np.arange(image.side**2).reshape(image.side, -1)
+    shifted = (W[:, np.roll(pixels, shift, (0, 1)).ravel()] for shift in np.ndindex(2, 2))
+    cost = sum(cp.sum(_lengths(image.through(each))) for each in shifted) / 4
+    return Term(sj.WaveletL1(lam, levels=1, shift_invariant=True), lam * cost)
+
+
+def _huber_variation(image: Image, lam: float) -> Term:
+    lengths = _lengths(image.through(*differences(image.side)))
+    return Term(sj.HuberTotalVariation(lam, 0.05), lam * cp.sum(cp.huber(lengths, 0.05)) / 0.1)
+
+
 def _wavelet_block(image: Image, lam: float) -> Term:
     W = sj.Wavelet(image.truth.shape, levels=2)
     return Term(sj.L1(lam), _wavelets(image, lam).cost, operator=W)
@@ -235,6 +247,10 @@ PENALTIES = {
     "anisotropic TV": Entry(_anisotropic_variation, takes_complex=True),
     "TGV": Entry(_generalised_variation, takes_complex=True),
     "wavelets": Entry(_wavelets, takes_complex=True),
+    "shift-invariant wavelets": Entry(
+        _invariant_wavelets, takes_complex=True, is_for_small_images=True
+    ),
+    "Huber-TV": Entry(_huber_variation, takes_complex=True),
     "wavelet block": Entry(_wavelet_block, takes_complex=True),
     "TV block": Entry(_variation_block, takes_complex=True),
     "Huber-TV block": Entry(_huber_block),

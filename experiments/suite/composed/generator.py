@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from numpy.random import Generator
 
 import spdhg_jax as sj
-from experiments.projector import discs
+from experiments.phantoms import discs
 from experiments.suite.composed.functionals import (
     CONSTRAINTS,
     DATA_TERMS,

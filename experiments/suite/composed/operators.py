@@ -12,7 +12,7 @@ from jax import Array
 from numpy.random import Generator
 
 import spdhg_jax as sj
-from experiments.projector import projector
+from experiments.phantoms import joseph_matrix, view_angles
 from experiments.suite.hard.case import single
 
 Blocks = list[tuple[sj.Operator, sp.csr_array]]
@@ -73,10 +73,26 @@ def _dead_rows(rng: Generator, side: int) -> Blocks:
 
 def _tomography(rng: Generator, side: int) -> Blocks:
     views = max(side // 8, 6)
-    matrix = projector(side, views)
+    matrix = joseph_matrix(side, views)
     edges = np.arange(views + 1) * (matrix.shape[0] // views)
     parts = [matrix[first:last] for first, last in itertools.pairwise(edges)]
     return [(sj.Matrix(part, shape=(side, side)), part) for part in parts]
+
+
+def _parallel_beam(rng: Generator, side: int) -> Blocks:
+    views = max(side // 8, 6)
+    matrix, angles = joseph_matrix(side, views), single(view_angles(views))
+    rows = np.arange(matrix.shape[0]).reshape(views, -1)
+    return [
+        (sj.ParallelBeam((side, side), angles[k::3]), matrix[rows[k::3].ravel()]) for k in range(3)
+    ]
+
+
+def _convolution(rng: Generator, side: int) -> Blocks:
+    kernel = single(rng.random((3, 3)) / 9 + 0.5 * np.pad([[1]], 1))
+    shifts = [sp.csr_array(np.roll(np.eye(side), k, 0)) for k in (-1, 0, 1)]
+    terms = (kernel[i, j] * sp.kron(shifts[i], shifts[j]) for i, j in np.ndindex(3, 3))
+    return [(sj.Convolution(kernel, (side, side)), sp.csr_array(sum(terms)))]
 
 
 def _identity(rng: Generator, side: int) -> Blocks:
@@ -132,6 +148,8 @@ FORWARD = {
     "long rows": Forward(_long_rows, is_nonnegative=False, is_sparse=False),
     "dead rows": Forward(_dead_rows, is_sparse=False),
     "tomography": Forward(_tomography),
+    "parallel beam": Forward(_parallel_beam),
+    "convolution": Forward(_convolution),
     "identity": Forward(_identity),
     "lost pixels": Forward(_lost_pixels),
     "hole": Forward(_hole),

@@ -7,7 +7,7 @@ from jax import Array
 from numpy.random import Generator
 
 import spdhg_jax as sj
-from experiments.projector import discs, projector
+from experiments.phantoms import discs, joseph_matrix
 from experiments.suite.hard.case import Hard, argmin, single, variation
 
 SIZE = 20
@@ -22,7 +22,7 @@ def _views(matrix: np.ndarray, subsets: int) -> sj.Operator:
 
 
 def pet(rng: Generator, counts_per_pixel: float, lam: float) -> Hard:
-    A = single(projector(SIZE, 16).toarray() * counts_per_pixel)
+    A = single(joseph_matrix(SIZE, 16).toarray() * counts_per_pixel)
     background = 0.5 * counts_per_pixel
     counts = single(rng.poisson(A @ discs(SIZE, rng).ravel() + background))
 
@@ -38,7 +38,7 @@ def pet(rng: Generator, counts_per_pixel: float, lam: float) -> Hard:
 
 
 def ct(rng: Generator, views: int, lam: float) -> Hard:
-    A = projector(SIZE, views).toarray()
+    A = joseph_matrix(SIZE, views).toarray()
     b = single(A @ discs(SIZE, rng).ravel() + 0.02 * rng.normal(size=len(A)))
 
     def minimiser() -> np.ndarray:

@@ -194,7 +194,8 @@ class _CoarseProblem:
 
     def _image(self, maps: Array, epochs: int, start: Array | None = None) -> Array:
         problem = coil_problem(self._data, maps, self._g, self._fourier, density_cap=self._cap)
-        return _by_pdhg(problem, np.zeros(problem.shape, np.complex64) if start is None else start, epochs)
+        zero = np.zeros(problem.shape, np.complex64)
+        return _by_pdhg(problem, zero if start is None else start, epochs)
 
     def _filled(self, maps: Array, image: Array) -> tuple[float, Calibration]:
         error, kspace = _predicted(maps, image, (self._fourier, self._data), self._held)

@@ -173,7 +173,7 @@ def with_g_on_slab(
     if type(method) is not DualAscent:
         return part.replace(g=taken(problem.g, axis, positions)), ()
     terms, halo = zip(*map(term_on_slab, method.terms, duals), strict=True)
-    return part.replace(g=_TermsOnSlab(terms=terms, least_inner_steps=method.steps)), halo
+    return part.replace(g=_TermsOnSlab(terms=terms, least_inner_steps=int(method.steps))), halo
 
 
 def own_duals(K: Operator, p: Vector) -> Vector:

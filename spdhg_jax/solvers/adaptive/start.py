@@ -190,7 +190,8 @@ def _resume(given: Solver, state: Progress, owner: Owner | None) -> tuple[Solver
     again that it has converged. If only g's values differ, as on a path of weights, a new run
     begins with the set-up and the iterate of the last one.
     """
-    is_same = is_near = has_same_blocks = np.False_
+    is_same: Any = False
+    is_near = has_same_blocks = is_same
     if owner is not None and state.owner is not None:
         blocks, g = state.owner
         has_same_blocks = owner.blocks.is_near(blocks)
