@@ -156,7 +156,7 @@ FEATURES: dict[str, Callable[[int], Feature]] = {
 
 def feature_rows() -> list[tuple[str, ...]]:
     """A `vmap` has `BATCH` rows, and its warm time is for one of them."""
-    rows = []
+    rows: list[tuple[str, ...]] = []
     for name, make in FEATURES.items():
         usual, large = make(1), make(10)
         floor = usual.products and usual.products()
@@ -188,14 +188,14 @@ def _through(interface: str, feature: Feature) -> Callable[[], Any]:
     def loss(arrays: Any, factor: Any) -> jax.Array:
         return jnp.sum(jnp.abs(feature.call(arrays, factor)) ** 2)
 
-    function = {
+    functions: dict[str, Callable] = {
         "plain": feature.call,
         "jit": jax.jit(feature.call),
         "vmap": jax.jit(jax.vmap(feature.call, (None, 0))),
         "grad": jax.jit(jax.grad(loss, 1)),
-    }[interface]
+    }
     factor = np.linspace(1, 1.1, BATCH, dtype=np.float32) if interface == "vmap" else 1.0
-    return functools.partial(function, feature.arrays, factor)
+    return functools.partial(functions[interface], feature.arrays, factor)
 
 
 def _first_and_warm(call: Callable[[], Any]) -> tuple[float, float]:

@@ -18,7 +18,7 @@ from experiments.benchmark.steps import Row
 from experiments.examples import ct, pet
 
 GOAL = 1e-3
-BEST_GAMMAS = {"CT": 64.0, "PET": 16.0}
+BEST_GAMMAS = {"CT": 128.0, "PET": 16.0}
 """ODL's, among the powers of 2."""
 
 
@@ -35,7 +35,7 @@ def _race(name: str, problem: Any, repeats: int) -> Row:
     """ODL is given the norms, and stops at the first epoch that is within the goal."""
     target = np.asarray(sj.solve(problem, jax.random.key(1), GOAL / 10).x)
     norms, zero = np.asarray(sj.operator_norms(problem)), np.zeros(problem.shape, np.float32)
-    blocks = [_block(*pair, norm) for pair, norm in zip(problem.blocks[0], norms, strict=True)]
+    blocks = [_block(A, f, norm) for (A, f), norm in zip(problem.blocks[0], norms, strict=True)]
     epochs = {}
 
     def ours() -> None:

@@ -1,10 +1,11 @@
 """python -m experiments.defaults.wavelets DIR: `--reg wavelet` beside BART's l1-wavelet.
 
-Real brains keep a quarter of their lines, at random beyond the central 8%. BART has the maps of
-`ecalib`, and its best weight on a grid of two points an octave.
+Real brains keep a quarter of their lines, at random beyond the central 8%. BART has its best weight
+on a grid of two points an octave, and the better of `ecalib`'s maps and those of `mri.espirit`.
 """
 
 import argparse
+import itertools
 import tempfile
 from pathlib import Path
 
@@ -32,10 +33,11 @@ def bart_error(kspace: np.ndarray, truth: np.ndarray) -> float:
     errors, inside = [], truth > OBJECT * truth.max()
     with tempfile.TemporaryDirectory() as folder:
         write_cfl(Path(folder, "kspace"), coils_last(kspace))
-        run_bart(["ecalib", "-m1", "kspace", "maps"], folder)
-        for weight in WEIGHTS:
+        write_cfl(Path(folder, "ours"), coils_last(np.asarray(sj.mri.espirit(kspace))))
+        run_bart(["ecalib", "-m1", "kspace", "theirs"], folder)
+        for weight, maps in itertools.product(WEIGHTS, ("ours", "theirs")):
             options = ["-S", "-l1", f"-r{weight}", f"-i{ITERATIONS}"]
-            run_bart(["pics", *options, "kspace", "maps", "image"], folder)
+            run_bart(["pics", *options, "kspace", maps, "image"], folder)
             image = np.abs(np.fromfile(Path(folder, "image.cfl"), np.complex64))
             image = image.reshape(truth.shape, order="F").astype(float)
             gain = (image * truth)[inside].sum() / (image**2)[inside].sum()
