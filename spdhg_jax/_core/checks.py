@@ -58,7 +58,7 @@ def as_floats(array: Any) -> Any:
 
 def nan_unless(is_valid: Any, value: Any) -> Any:
     """A product, so that the gradient is NaN too."""
-    return value * jnp.where(is_valid, 1, jnp.nan)
+    return value * jnp.where(is_valid, jnp.ones_like(jnp.real(value), shape=()), jnp.nan)
 
 
 def nonnegative(name: str, value: Any) -> Any:

@@ -306,6 +306,8 @@ OPERATORS: dict[str, Callable[[], sj.Operator]] = {
     "A sparse Matrix": lambda: sj.Matrix(scipy.sparse.csr_array(noise(1, 96, 64) * _mask(96, 64))),
     "LinearFunction": lambda: sj.LinearFunction(lambda x, m: m @ x, (64, 64), noise(1, 96, 64)),
     "Gradient": lambda: sj.Gradient(_PART_SHAPE, boundary="neumann"),
+    "ParallelBeam": lambda: sj.ParallelBeam(_PART_SHAPE, np.linspace(0, 3, 7, dtype=np.float32)),
+    "Convolution": lambda: sj.Convolution(noise(1, 3, 4), _PART_SHAPE),
     "Wavelet": lambda: sj.Wavelet(_PART_SHAPE, levels=2),
     "A coil on the whole grid": lambda: sj.mri.coil_operator(
         noise(1, *_PART_SHAPE), _mask(*_PART_SHAPE)
@@ -353,6 +355,7 @@ FUNCTIONALS: dict[str, Callable[[], sj.Functional]] = {
     "Shifted": lambda: sj.Shifted(sj.L1(0.7), _data()),
     "TotalVariation": lambda: sj.TotalVariation(0.2),
     "TotalGeneralizedVariation": lambda: sj.TotalGeneralizedVariation(0.1),
+    "HuberTotalVariation": lambda: sj.HuberTotalVariation(0.2, 0.5),
     "WaveletL1": lambda: sj.WaveletL1(0.9, levels=2),
     "NuclearNorm": lambda: sj.NuclearNorm(3.0),
     "LocallyLowRank": lambda: sj.LocallyLowRank(3.0),

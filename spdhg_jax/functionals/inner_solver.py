@@ -157,11 +157,13 @@ def improve(
 ) -> tuple[Array, InnerState]:
     """The prox after `count` more inner steps, in cycles of at most `LONGEST_CYCLE`."""
     step = _real(step, v)
-    if has_auxiliary_variables(terms) or (isinstance(count, int) and count == 1):
+    if isinstance(count, int) and count == 1:
         state = _ascend(terms, v, step, state)
         return _primal(terms, v, step, state), state
 
     def ascend(k: Array, state: InnerState) -> InnerState:
+        if has_auxiliary_variables(terms):  # with them it is no descent, and longer steps diverge
+            return _ascend(terms, v, step, state)
         place = k % LONGEST_CYCLE
         cycle = jnp.minimum(count - (k - place), LONGEST_CYCLE)
         return _ascend(terms, v, step, state, _real(_STEP_LENGTHS, v)[cycle - 1, place])

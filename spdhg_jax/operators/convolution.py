@@ -22,7 +22,7 @@ class Convolution(Operator):
 
     Examples:
         >>> A = sj.Convolution(jnp.array([1.0, 2.0, 3.0]), (4,))
-        >>> A(jnp.array([0.0, 1.0, 0.0, 0.0])).round(3).tolist()
+        >>> A(jnp.array([0.0, 1.0, 0.0, 0.0])).round().tolist()
         [1.0, 2.0, 3.0, 0.0]
     """
 

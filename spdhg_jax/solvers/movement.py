@@ -30,6 +30,8 @@ from spdhg_jax.problem.walks import sum_blocks
 from spdhg_jax.solvers.sampling import Sampling
 from spdhg_jax.solvers.step import State, Steps
 
+_LEAST_SLOPE = 1e-4
+
 
 @exportable
 class Snapshot(NamedTuple):
@@ -157,7 +159,9 @@ class Movement:
     @cached_property
     def secant_rate(self) -> Array:
         """The rate an epoch at which errors would die, if g's curvature were its slope over ‖x‖."""
-        return self.steps_an_epoch * jnp.sqrt(ratio(self._over_x["τ z"], self.x_size))
+        # z vanishes at a flat image that fits its data, but the inner duals still show g's slope.
+        slope = jnp.maximum(self._over_x["τ z"], _LEAST_SLOPE * self.inner_size)
+        return self.steps_an_epoch * jnp.sqrt(ratio(slope, self.x_size))
 
     @cached_property
     def _over_x(self) -> dict[str, Array]:

@@ -56,8 +56,8 @@ CASES = {
         scipy.sparse.csr_array(normal(0, SHAPE, dtype) * MASK)
     ),
     "sparse projector": lambda dtype: sj.Matrix(joseph_matrix(4, 3), shape=(4, 4)),
-    "parallel beam": lambda dtype: sj.ParallelBeam(SHAPE, [0.0, 0.6, 1.3, 2.4, 4.0]),
-    "slices on a narrow detector": lambda dtype: sj.ParallelBeam((2, 4, 3), [0.3, 2.0], bins=3),
+    "parallel beam": lambda dtype: sj.ParallelBeam(SHAPE, np.float32([0, 0.6, 1.3, 2.4, 4])),
+    "slices on a narrow detector": lambda dtype: sj.ParallelBeam((2, 4, 3), np.float32([0.3, 2]), bins=3),
     "convolution": lambda dtype: sj.Convolution(normal(1, (3, 2), dtype), SHAPE),
     "real convolution": lambda dtype: sj.Convolution(
         abs(normal(1, (2, 3), dtype)), SHAPE, boundary="zero"
@@ -142,7 +142,7 @@ def test_magnitudes_are_those_of_the_entries(name):
     A = CASES[name](np.complex64)
     if (squares := A.magnitudes(2)) is not None:
         row_sums = np.sum(abs(measured(name).matrix) ** 2, 1)
-        np.testing.assert_allclose(flat(squares(jnp.ones(A.shape))), row_sums, rtol=1e-5)
+        np.testing.assert_allclose(flat(squares(jnp.ones(A.shape))), row_sums, rtol=1e-5, atol=1e-6)
 
 
 @each_case

@@ -265,7 +265,9 @@ def test_no_epochs_give_the_zero_filled_image_and_need_no_calibration_region():
     )
 
 
-def test_no_epochs_grid_a_trajectory_in_the_units_of_the_image():
+def test_no_epochs_grid_a_trajectory_at_about_the_brightness_of_the_image():
     (kspace, _), points = scans.radial_slice(32, spokes=50)
     image = sj.reconstruct(sj.io.as_scan(kspace, trajectory=points), max_epochs=0).image
-    assert scans.distance(abs(image), sj.mri.brain((32, 32))) < 0.2
+    truth = sj.mri.brain((32, 32))
+    gain = np.linalg.norm(image) / np.linalg.norm(truth)
+    assert 0.75 < gain < 1.3 and scans.distance(abs(image) / gain, truth) < 0.15

@@ -175,7 +175,8 @@ def test_a_checkpoint_opens_whole_and_goes_on_to_todays_minimiser(release, name,
     if release == LATEST:
         # From the stored x alone, without its dual variables, this epoch would end 1e-3 away.
         # Estimated maps are not stored, and reach further than they did in that release.
-        limit = 1e-2 if name in ("slice", "radial") else 1e-4
+        # Total variation's inner step is longer too, which shows most across frames.
+        limit = 1e-2 if name in ("slice", "radial", "frames") else 2e-4
         expected = np.load(f"{name}-next.npy")
         assert distance(np.load("out.npy") * (expected != 0), expected) < limit
     else:

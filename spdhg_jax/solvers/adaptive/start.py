@@ -194,9 +194,9 @@ def _resume(given: Solver, state: Progress, owner: Owner | None) -> tuple[Solver
     is_near = has_same_blocks = is_same
     if owner is not None and state.owner is not None:
         blocks, g = state.owner
-        has_same_blocks = owner.blocks.is_near(blocks)
-        is_same = owner.blocks.is_same(blocks) & owner.g.is_same(g)
-        is_near = has_same_blocks & owner.g.is_near(g)
+        has_same_blocks = on_host(owner.blocks.is_near(blocks))
+        is_same = on_host(owner.blocks.is_same(blocks)) & on_host(owner.g.is_same(g))
+        is_near = has_same_blocks & on_host(owner.g.is_near(g))
     state = state.replace(owner=None)
 
     def go_on() -> tuple[Solver, Progress]:

@@ -171,7 +171,7 @@ class Termination(Pytree):
         # So two intervals must agree. With quadratic data terms such faces show only late in a
         # run, and under a separable g estimate 2 measures their curvature.
         all_quadratic = all(stack.f.is_quadratic for stack in moved.problem.blocks)
-        is_wary = least > all_quadratic * 2 * self.opening_epochs
+        is_wary = (least > 2 * self.opening_epochs) | (not all_quadratic)
         is_wary &= not (all_quadratic and moved.problem.g.separable)
         latest_rate = jnp.log(speeds[1] / speeds[2] * taus[2] / taus[1]) / (epochs[2] - epochs[1])
         latest_rate = jnp.maximum(latest_rate, 1 / (self.doubt * moved.epoch))
@@ -183,6 +183,8 @@ class Termination(Pytree):
         epochs_ahead = jnp.where(rate > 0, jnp.maximum(1 / rate, least), jnp.inf)
         # An x that circles is not drifting away, however slowly its speed falls.
         epochs_ahead = jnp.where(is_wary & circles, least, epochs_ahead)
+        # In the opening, γ has not yet come down far enough for a drift to show.
+        epochs_ahead = jnp.where(is_wary & (least <= 0), jnp.inf, epochs_ahead)
         return jnp.where(moved.x_is_stationary, moved.resolution, speed * epochs_ahead)
 
     def _by_curvature(self, state: Convergence) -> Array:
