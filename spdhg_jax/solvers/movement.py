@@ -30,7 +30,7 @@ from spdhg_jax.problem.walks import sum_blocks
 from spdhg_jax.solvers.sampling import Sampling
 from spdhg_jax.solvers.step import State, Steps
 
-_LEAST_SLOPE = 1e-4
+_SLOPE_OF_DUALS, _VANISHED = 1e-2, 1e-4  # as shares of squared lengths
 
 
 @exportable
@@ -160,7 +160,8 @@ class Movement:
     def secant_rate(self) -> Array:
         """The rate an epoch at which errors would die, if g's curvature were its slope over ‖x‖."""
         # z vanishes at a flat image that fits its data, but the inner duals still show g's slope.
-        slope = jnp.maximum(self._over_x["τ z"], _LEAST_SLOPE * self.inner_size)
+        of_z, of_duals = self._over_x["τ z"], _SLOPE_OF_DUALS * self.inner_size
+        slope = jnp.where(of_z < _VANISHED * of_duals, of_duals, of_z)
         return self.steps_an_epoch * jnp.sqrt(ratio(slope, self.x_size))
 
     @cached_property
