@@ -61,8 +61,9 @@ class ParallelBeam(Operator):
         # Line k holds row k and then column k, with zeros around each.
         lines = jnp.concatenate([_padded(x, side), _padded(x.swapaxes(0, 1), side)], 1)
         major, minor = jnp.where(is_steep, cos, sin), jnp.where(is_steep, sin, cos)
-        length, count = jnp.where(is_steep, columns, rows), jnp.where(is_steep, rows, columns)
-        slope, offset = minor / major, jnp.where(is_steep, 0, side + 3)
+        count = jnp.where(is_steep, rows, columns).astype(cos.dtype)
+        length = rows + columns - count
+        slope, offset = minor / major, ~is_steep * jnp.int32(side + 3)
         first = _centred(self.bins, cos) / major + slope * (count - 1) / 2 + (length + 1) / 2
 
         def from_line(k: Array) -> Array:

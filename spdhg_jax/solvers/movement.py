@@ -30,7 +30,7 @@ from spdhg_jax.problem.walks import sum_blocks
 from spdhg_jax.solvers.sampling import Sampling
 from spdhg_jax.solvers.step import State, Steps
 
-_SLOPE_OF_DUALS, _VANISHED = 1e-2, 1e-4  # as shares of squared lengths
+_SLOPE_OF_DUALS, _VANISHED = 1e-2, 1e-2  # as shares of squared lengths
 
 
 @exportable
