@@ -1,21 +1,18 @@
 site_name: spdhg_jax
 site_dir: build/site
-strict: true
+docs_dir: build/pages  # written by docs/stage.py
 use_directory_urls: false
 theme:
-  name: material
   font: false
-hooks:
-  - docs/hooks.py
-exclude_docs: |
-  hooks.py
-  __pycache__/
 validation:
   anchors: warn
   omitted_files: warn
   unrecognized_links: warn
 nav:
   - Start: index.md
+  - tutorial-figures.md
+  - tutorial-problem.md
+  - tutorial-scan.md
   - your-own-problem.md
   - examples.md
   - method.md

@@ -1,6 +1,12 @@
 """Compile the solvers for an H100 or a TPU v5e, and print what each program holds.
 
 It needs `jax[cuda13]` or `jax[tpu]`, but no device. `.ci/gpu` and `.ci/tpu` install those.
+It fails if a kernel has a compare-and-swap loop, or if a case copies, communicates or waits more
+than it allows.
+
+A kernel counts once, however often it runs. An open loop has no known length, so each turn is a
+round trip to the host, as a branch is. A step's bytes count each kernel's operands and results
+once. The least time is those bytes over the device's bandwidth, with no caches and no launches.
 """
 
 import argparse

@@ -14,7 +14,7 @@ import jax
 from spdhg_jax._core.cores import usable_cores
 from spdhg_jax._core.scan import Scan
 
-# By the counts in docs/devices-and-gradients.md, a step on so many entries of coil images spends
+# By the counts that `.ci/gpu` prints, a step on so many entries of coil images spends
 # several times as long on its bytes as on launching its kernels.
 _BUSY_ENTRIES = 2**21
 _BYTES_AN_ENTRY = 100  # of a coil image: what the compilers give `solve`, with room to spare

@@ -1,6 +1,8 @@
 """The weight of each regulariser, from the noise, the sampling and the image's own structure.
 
-docs/defaults.md gives the reasons, and `python -m experiments.defaults` measures the result.
+A regulariser is a prior, and its best weight is the variance of the noise over the typical size of
+what it penalises. That size is unknown, so it is put between the noise itself and two measures of
+the image's structure. `python -m experiments.defaults` measures the result.
 """
 
 import math

@@ -57,7 +57,9 @@ CASES = {
     ),
     "sparse projector": lambda dtype: sj.Matrix(joseph_matrix(4, 3), shape=(4, 4)),
     "parallel beam": lambda dtype: sj.ParallelBeam(SHAPE, np.float32([0, 0.6, 1.3, 2.4, 4])),
-    "slices on a narrow detector": lambda dtype: sj.ParallelBeam((2, 4, 3), np.float32([0.3, 2]), bins=3),
+    "slices on a narrow detector": lambda dtype: sj.ParallelBeam(
+        (2, 4, 3), np.float32([0.3, 2]), bins=3
+    ),
     "convolution": lambda dtype: sj.Convolution(normal(1, (3, 2), dtype), SHAPE),
     "real convolution": lambda dtype: sj.Convolution(
         abs(normal(1, (2, 3), dtype)), SHAPE, boundary="zero"

@@ -13,10 +13,20 @@ from experiments.figures.files import whole_file
 
 Cases = dict[str, dict[str, Any]]
 
-_GOALS = (
-    "The goals on an H100 are 10× SigPy for the slice, the batch and the volume, and a step on a "
-    "large case within 2× of its limit. docs/devices-and-gradients.md explains each column."
-)
+_GOALS = """\
+The goals on an H100 are 10× SigPy for the slice, the batch and the volume, and a step on a
+large case within 2× of its limit.
+
+- **Compiling** is the first run less the second, with no cache.
+- **Warm** is the time to the distance from the minimiser, with the arrays already on the device.
+  The minimiser is from a run to a twentieth of that distance.
+- **Peak MB** is of the device's memory, with the inputs. On a CPU, it is that of the process.
+- **Kernels' MB** is what one compiled step reads and writes. **Least MB** counts each array of
+  the step once, and twice if it changes.
+- **Over that limit** is the step's time over the time in which a copy moves those bytes.
+- **Over `solve`** is a peer's time over that of `solve`. Each peer has its best step sizes, and
+  only the iterations that it needs. "Over" before a figure means that it fell short of the goal.\
+"""
 
 
 def write(results: dict[str, Any], folder: Path) -> None:

@@ -75,6 +75,9 @@ def shard_blocks(problem: Problem, devices: Devices = None) -> Problem:
     samplings "uniform" and "shuffled" then update one block on every device at each step, and one
     all-reduce joins the updates.
 
+    With D devices and at most m blocks on each, an epoch is m steps and p_i = 1/m. The step bound
+    is τ σ_i L_i² < p_i, with L_i² = ‖A_i‖² + (1 − 1/D) ‖A‖² / m, or L_i = ‖A‖ when m = 1.
+
     Args:
         problem: One that is not sharded yet.
         devices: A list of devices or a `Mesh`; by default all.

@@ -22,6 +22,7 @@ from spdhg_jax._core.devices import by_platform
 from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.vectors import where
+from spdhg_jax.functionals.inner_solver import LONGEST_CYCLE
 from spdhg_jax.problem.problem import in_precision
 from spdhg_jax.problem.walks import adjoint_of, warm_objective
 from spdhg_jax.solvers.adaptive.curvature import measure_curvature
@@ -193,7 +194,23 @@ def _epochs(solver: Solver, state: Progress, end: Array) -> State:
 
 def _whole_epochs(solver: Solver, state: Progress, end: Array) -> State:
     problem, steps, iterate = solver.at(state)
-    return run_until(problem, steps, solver.sampling, solver.key, iterate, end)
+
+    @partial(jax.jit, inline=True)  # traced once, for all three uses
+    def epochs(inner_steps: Array | None, iterate: State, end: Array) -> State:
+        own = steps.replace(_inner_steps=inner_steps)
+        return run_until(problem, own, solver.sampling, solver.key, iterate, end)
+
+    def for_each_count() -> State:
+        """A GPU would wait for the host at each turn of an inner loop of unknown length."""
+        latest = iterate
+        for count in (1, LONGEST_CYCLE):
+            latest = epochs(
+                jnp.int32(count), latest, jnp.where(steps._inner_steps == count, end, 0)
+            )
+        return latest
+
+    at_once = partial(epochs, steps._inner_steps, iterate, end)
+    return at_once() if steps._inner_steps is None else by_platform(at_once, for_each_count)
 
 
 @program(donate_argnames="part", runs_long=True, on_one_core=True)

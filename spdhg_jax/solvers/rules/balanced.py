@@ -116,7 +116,7 @@ class Balance(Pytree):
 
 
 class Balanced(Rule):
-    """The constants were chosen on `experiments.suite`. docs/method.md says what they gain."""
+    """The constants were chosen on `experiments.suite`."""
 
     largest_factor: float = static(default=4.0)
     """On γ, at one check."""

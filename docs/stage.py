@@ -1,17 +1,17 @@
-"""Gives the docs site the pages and files that live outside docs/, and the reference."""
+"""Gathers the docs site's pages, the files that they link to and the reference in build/pages/."""
 
 import inspect
 import os
 import re
+import shutil
 from pathlib import Path
 from typing import Any
-
-from mkdocs.structure.files import File, Files
 
 import spdhg_jax as sj
 
 DOCS = Path(__file__).parent
 ROOT = DOCS.parent
+PAGES = ROOT / "build" / "pages"
 TOP_PAGES = {
     ROOT / "README.md": "index.md",
     ROOT / "CONTRIBUTING.md": "contributing.md",
@@ -22,27 +22,27 @@ LINK = re.compile(r"(?<=\]\()[^)#:]+(?=[#)])")
 BASE_CLASSES = ("Operator", "Functional", "Rule")
 
 
-def on_files(files: Files, config: Any) -> Files:
-    def place(path: Path) -> str:
-        """Where a file of the repository is on the site. It is added if it is not yet there."""
-        if path in TOP_PAGES or path.is_relative_to(DOCS):
-            return TOP_PAGES.get(path) or path.relative_to(DOCS).as_posix()
-        # Anything but a picture is served as plain text.
-        uri = f"source/{path.relative_to(ROOT).as_posix()}" + ".txt" * (path.suffix != ".png")
-        if uri not in files.src_uris:
-            files.append(File.generated(config, uri, abs_src_path=str(path)))
-        return uri
-
+def main() -> None:
+    shutil.rmtree(PAGES, ignore_errors=True)
+    PAGES.mkdir(parents=True)
     for page in [*TOP_PAGES, *DOCS.glob("*.md")]:
         text = LINK.sub(
             lambda link, page=page: place(Path(os.path.normpath(page.parent / link[0]))),
             page.read_text(encoding="utf-8"),
         )
-        if (stale := files.get_file_from_path(place(page))) is not None:
-            files.remove(stale)
-        files.append(File.generated(config, place(page), content=text))
-    files.append(File.generated(config, "reference.md", content=reference()))
-    return files
+        (PAGES / place(page)).write_text(text, encoding="utf-8")
+    (PAGES / "reference.md").write_text(reference(), encoding="utf-8")
+
+
+def place(path: Path) -> str:
+    """Where a file of the repository is on the site. Any but a page is copied there."""
+    if path in TOP_PAGES or (path.parent == DOCS and path.suffix == ".md"):
+        return TOP_PAGES.get(path, path.name)
+    # Anything but a picture is served as plain text.
+    uri = f"source/{path.relative_to(ROOT).as_posix()}" + ".txt" * (path.suffix != ".png")
+    (PAGES / uri).parent.mkdir(parents=True, exist_ok=True)
+    shutil.copyfile(path, PAGES / uri)
+    return uri
 
 
 def reference() -> str:
@@ -65,3 +65,7 @@ def arguments(value: Any) -> str:
     public = [p for p in inspect.signature(value).parameters.values() if p.name[0] != "_"]
     text = str(inspect.Signature([p.replace(annotation=p.empty) for p in public]))
     return re.sub("<[^>]*>", "...", text)
+
+
+if __name__ == "__main__":
+    main()
