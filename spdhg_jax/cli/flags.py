@@ -91,7 +91,7 @@ reading = _together(
     click.option(
         "--axes",
         metavar="coil,y,x",
-        help="A bare array's axes, from coil, slice, frame, z, y, x, shot and sample.",
+        help="The order of an array's axes, from coil, slice, frame, z, y, x, shot and sample.",
     ),
     click.option("--traj", "trajectory", metavar="FILE", help="A non-Cartesian trajectory."),
     click.option(
@@ -152,7 +152,9 @@ _PARSERS |= dict.fromkeys(["max_epochs", "seed", "map_sets", "virtual_coils"], i
 solving = _together(*map(_option_of, fields(ReconSettings)))
 
 writing = _together(
-    click.option("--save-maps", type=Path, metavar="FILE", help="Also write the coil maps."),
+    click.option(
+        "--save-maps", type=Path, metavar="FILE", help="Also write the maps, as .npy, .cfl or .mat."
+    ),
     click.option(
         "--save-phase", is_flag=True, help="Beside a NIfTI image, write its phase: NAME_part-phase."
     ),

@@ -95,9 +95,9 @@ class Outcome(NamedTuple):
     def summary(self, one_line: bool = False) -> str:
         """The result, and then each choice on an indented line of its own."""
         misfit = f"misfit {self.result.misfit:.1f}, " * math.isfinite(self.result.misfit)
-        made = f"{self.options['reg']} at {self.lams}, {self.ending}"
+        made = f"{self.options['reg']} with λ {self.lams}, {self.ending}"
         if self.reason == PREVIEW:
-            made = "zero-filled with no solve"
+            made = "a preview with no solve"
         line = (
             f"{printable(self.job.outputs.image)}: {self.size}, {made}, "
             f"{misfit}{self.seconds:.1f} s on {self.result.device}"

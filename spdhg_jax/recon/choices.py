@@ -322,7 +322,7 @@ def cap_density(scan: Scan, decisions: Decisions) -> None:
     if scan.trajectory is None and settings.density_cap:
         raise InputError("density_cap (--density-cap) is for scans with a trajectory; leave it out")
     if scan.trajectory is not None and settings.density_cap is None and settings.is_open:
-        sentence = "the dense centre of k-space has a capped weight (--density-cap 0)"
+        sentence = "densely sampled central k-space is weighted down (--density-cap 0)"
         decisions.choose(sentence, density_cap=_DENSITY_CAP)
 
 
@@ -360,7 +360,7 @@ def follow_the_noise(scan: Scan, noise: float, decisions: Decisions) -> None:
         share, most = _FROM_THE_AVERAGE if starts_from_average(scan, settings) else limits
         tol = rounded(min(share * noise, most))
         if tol > PLAIN_TOL:
-            decisions.choose(f"a distance of {tol:g} is below the noise (--tol)", tol=tol)
+            decisions.choose(f"the noise sets the tolerance to {tol:g} (--tol)", tol=tol)
 
 
 # Whether a scan is partial Fourier, and the penalty on its phase that then joins g.

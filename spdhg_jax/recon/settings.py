@@ -30,19 +30,21 @@ class ReconSettings:
     )
     lam: float | Sequence[float] | None = _setting(
         "--lam L",
-        "Its weight on the scaled data, or one for each, with commas between. Default: from the "
-        "noise and the sampling.",
+        "The regularisation weight λ, for data divided by --scale; or one for each regulariser, "
+        "with commas between. Default: from the noise and the sampling.",
     )
     strength: float | None = _setting(
         "--strength S", "A factor on the automatic weight: 2 is smoother, and 0.5 sharper."
     )
     noise_level: float | None = _setting(
         "--noise-level SIGMA",
-        "The deviation of a sample's noise. Default: from the noise scan or the data.",
+        "The standard deviation of a k-space sample's noise, in the input's units. Default: from "
+        "the noise scan or the data.",
     )
     whiten: bool | None = _setting(
         "--whiten/--no-whiten",
-        "Weight the coils by their noise. Default: by a noise scan, or if they are unequal.",
+        "Weight the coils by their noise. Default: on if there is a noise scan, or if their noise "
+        "levels differ.",
     )
     despike: bool | None = _setting(
         "--despike/--no-despike",
@@ -50,16 +52,18 @@ class ReconSettings:
     )
     phase_weight: float | None = _setting(
         "--phase-weight W",
-        "Holds a partial Fourier image to its smooth phase; 0 does not. Default: follows λ.",
+        "The weight of the phase constraint for partial Fourier; 0 turns it off. Default: twice "
+        "the noise, divided by --scale.",
     )
     density_cap: float | None = _setting(
         "--density-cap C",
-        "Limits the weight of a trajectory's dense centre to about C times the median; 0 does "
-        "not. Default: 2.",
+        "Limits the weight of a trajectory's dense centre to about C times the median; 0 turns "
+        "the limit off. Default: 2.",
     )
     normalise_basis: bool | None = _setting(
         "--normalise-basis/--no-normalise-basis",
-        "Regularise the coefficients of columns of length 1. Default: if theirs differ.",
+        "Scale each basis vector to unit norm before regularising. Default: on if their norms "
+        "differ.",
     )
     refine_maps: bool | None = _setting(
         "--refine-maps/--no-refine-maps",
@@ -72,8 +76,8 @@ class ReconSettings:
     )
     fov_factor: float | None = _setting(
         "--fov-factor F",
-        "Solve a non-Cartesian scan on F times its field of view, and crop. Default: as much as "
-        "holds the object.",
+        "Solve a non-Cartesian scan on F times its field of view, and crop. Default: large "
+        "enough to contain the object.",
     )
     scale: float | str = _setting(
         "--scale auto|S",
@@ -86,7 +90,7 @@ class ReconSettings:
     )
     max_epochs: int = _setting(
         "--epochs N",
-        "Give up after this many. 0 writes the zero-filled or gridded image. Default: 2000.",
+        "The most passes over the coils. 0 writes the zero-filled or gridded image. Default: 2000.",
         default=2000,
     )
     seed: int = _setting("--seed K", "Decides the order of the coils. Default: 0.", default=0)
@@ -101,8 +105,8 @@ class ReconSettings:
     )
     plain: bool | None = _setting(
         "--plain",
-        "Solve the plain model, to a --tol of 1e-3. Only the corrections that a flag asks for "
-        "are made.",
+        "Turn off the automatic corrections, and solve to a --tol of 1e-3. A correction that a "
+        "flag asks for is still made.",
     )
 
     @classmethod

@@ -59,7 +59,7 @@ def test_flags_as_people_type_them(spdhg, quick_compilation):
     status, _, err = spdhg("recon k.npy out.npy --reg tv+l2 --lam 0,01")
     assert status == 2 and "decimal comma" in err
     assert "is two weights" in spdhg("recon k.npy out.jpg --reg tv+l2 --lam 0,5")[2]
-    assert "l2 at 0.01" in spdhg(f"recon k.npy out.npy {QUICK} --reg L2 --lam 0.01")[1]
+    assert "l2 with λ 0.01" in spdhg(f"recon k.npy out.npy {QUICK} --reg L2 --lam 0.01")[1]
     np.save("points.npy", np.exp(1j * np.arange(8))[:, None] * np.linspace(-0.5, 0.5, 16))
     np.save("radial.npy", np.ones((8, 16), "c8"))
     assert "64×48" in spdhg("info radial.npy --traj points.npy --shape 64x48")[1]

@@ -58,7 +58,7 @@ def images(scan: Scan, diagnostics: Diagnostics) -> Section:
         remark = (
             f"The residual is the part of the data that the image does not explain, "
             f"{math.sqrt(misfit / data):.1%} of their norm. It should look like noise. Edges in it "
-            "mean a large weight, and whole structures mean wrong maps or motion."
+            "mean that λ is large, and whole structures mean wrong maps or motion."
         )
     figures = [
         _figure(pictures.grey(planes[i], white), title + where, aspect)

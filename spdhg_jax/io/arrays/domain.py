@@ -109,8 +109,9 @@ def shot_doubts(scan: Scan) -> list[str]:
     if not any(is_flat):
         return []
     return [
-        f"k-space does not fade along {scan.image_axes[is_flat.index(True)]}, so that axis seems "
-        "to count spokes, spirals or images; if so, pass a trajectory (--traj) or axes (--axes)"
+        f"the signal does not decay towards the edges of {scan.image_axes[is_flat.index(True)]}, "
+        "so that axis seems to count spokes, spirals or images; if so, pass a trajectory (--traj) "
+        "or axes (--axes)"
     ]
 
 
