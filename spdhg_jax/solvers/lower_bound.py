@@ -280,7 +280,9 @@ def gap_of(problem: Problem, steps: Steps, state: State, passes: int | None) -> 
         spent, *_, gap = carry
         return (spent < budget) & (gap > enough)
 
-    return lax.while_loop(goes_on, improve, (jnp.int32(-1), jnp.int32(0), y, unknown))[-1]
+    gap = lax.while_loop(goes_on, improve, (jnp.int32(-1), jnp.int32(0), y, unknown))[-1]
+    # Weak duality forbids a negative gap, so one shows that a user's conjugate is wrong.
+    return jnp.where(gap < -_SMALL_GAP * jnp.abs(value), unknown, gap)
 
 
 def _budget(state: State) -> Array:

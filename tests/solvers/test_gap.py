@@ -240,6 +240,16 @@ def test_large_terms_that_cancel_do_not_bring_it_below_the_excess(kind):
         assert np.all(np.array(values) - least <= gaps) and 0 < gaps[-1] < 0.01 * least
 
 
+def test_a_conjugate_that_breaks_weak_duality_certifies_nothing():
+    class Wrong(sj.SquaredError):
+        def conjugate(self, y):
+            return super().conjugate(y) - 100
+
+    right, wrong = (sj.Problem([(A, f(B))], sj.L1()) for f in (sj.SquaredError, Wrong))
+    run = sj.pdhg(right, 200)
+    assert 0 < sj.duality_gap(right, run) < 1 and sj.duality_gap(wrong, run) == np.inf
+
+
 def test_a_subclass_with_a_new_formula_inherits_no_conjugate():
     class Half(sj.SquaredError):
         def __call__(self, y):

@@ -73,7 +73,7 @@ class Solution(Pytree):
         x: The last iterate; or, if the run ended short of `tol` and had been at a better point,
             that one. y and the residuals are always those of the last iterate.
         epochs: How many epochs it took, those before a resumption included.
-        converged: Whether `distance` came within `tol`.
+        converged: Whether `distance` came within `tol`, and `residuals` within their limits.
         distance: The estimate of ‖x − x*‖ / ‖x*‖. With `mri.sense` it is over the pixels inside
             the maps, and otherwise over all of x.
         residuals: The relative residuals of the optimality conditions: `stationarity`,
