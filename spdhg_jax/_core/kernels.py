@@ -86,6 +86,11 @@ def unfused(stage: Callable[..., Any], *arrays: Any) -> Any:
     return lax.platform_dependent(*arrays, cpu=on_cpu, default=stage)
 
 
+def compiled_once(method: Any) -> Any:
+    """Outside `jit`, a method that uses `unfused` or a loop would compile again at every call."""
+    return jax.jit(method, inline=True)
+
+
 def unfused_on_gpu(arrays: Any) -> Any:
     """The arrays, which an accelerator writes out before the next kernel reads them.
 

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
 from spdhg_jax._core.indexing import IN_BOUNDS, row_of
-from spdhg_jax._core.kernels import sum_over, unfused
+from spdhg_jax._core.kernels import compiled_once, sum_over, unfused
 from spdhg_jax._core.pytree import static
 from spdhg_jax._core.vectors import AnyArray, checked_shape, is_shape, scale
 from spdhg_jax.errors import InputError
@@ -52,6 +52,7 @@ class ParallelBeam(Operator):
         bins = math.ceil(math.hypot(*shape[-2:])) + 2 if self.bins is None else self.bins
         self._set(shape=shape, angles=angles, bins=checks.whole_number("bins", bins))
 
+    @compiled_once
     def __call__(self, x: ArrayLike) -> Array:
         """A ray takes one sample from each row, or from each column if it is nearer to a row."""
         x = _with_slices_last(jnp.asarray(x), self.shape)
@@ -74,6 +75,7 @@ class ParallelBeam(Operator):
         sinogram = scale(jnp.abs(major)[..., None] ** -self._power, sums)
         return _with_slices_first(sinogram, self.shape[:-2])
 
+    @compiled_once
     def adjoint(self, y: ArrayLike) -> Array:
         """A pixel takes its two nearest bins from each view, with the same weights."""
         y = _with_slices_last(jnp.asarray(y), (*self.shape[:-2], len(self.angles), self.bins))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.kernels import unfused
+from spdhg_jax._core.kernels import compiled_once, unfused
 from spdhg_jax._core.pytree import static
 from spdhg_jax._core.vectors import add, chosen_axes, scale
 from spdhg_jax.errors import InputError
@@ -48,6 +48,7 @@ class Wavelet(Operator):
             raise InputError(f"order must be at most {_HIGHEST_ORDER}, not {self.order}")
         self._set(shape=tuple(self.shape), axes=chosen_axes(self.axes, self.shape))
 
+    @compiled_once
     def __call__(self, x: Array) -> tuple[Array, tuple[tuple[Array, ...], ...]]:
         details = []
         for axes in self._axes_by_level():
@@ -58,6 +59,7 @@ class Wavelet(Operator):
             details.append(tuple(bands[1:]))
         return x, tuple(details)
 
+    @compiled_once
     def adjoint(self, y: tuple[Array, tuple[tuple[Array, ...], ...]]) -> Array:
         x, details = y
         for axes, level in reversed(list(zip(self._axes_by_level(), details, strict=True))):
@@ -82,6 +84,7 @@ class UndecimatedWavelet(Wavelet):
     The result is one tuple: the detail bands, finest first, and then the coarsest band.
     """
 
+    @compiled_once
     def __call__(self, x: Array) -> Any:
         details: list[Array] = []
         for level, axes in enumerate(self._axes_by_level()):
@@ -91,6 +94,7 @@ class UndecimatedWavelet(Wavelet):
             x, details = bands[0], details + bands[1:]
         return (*details, x)
 
+    @compiled_once
     def adjoint(self, y: Any) -> Array:
         *details, x = y
         for level, axes in reversed(list(enumerate(self._axes_by_level()))):

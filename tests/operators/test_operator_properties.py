@@ -152,3 +152,12 @@ def test_lowers_for_accelerators(name):
     A = CASES[name](np.complex64)
     x = normal(0, A.shape, np.complex64)
     assert accelerator_faults(lambda A, x: A.adjoint(A(x)), A, x) == []
+
+
+def test_an_operator_with_loops_compiles_once_outside_jit(compilations):
+    x = normal(0, (8, 6), np.float32)
+    for A in (sj.Wavelet(x.shape, levels=1), sj.ParallelBeam(x.shape, [0.0, 1.0])):
+        A.adjoint(A(x))
+        compilations.clear()
+        A.adjoint(A(x))
+        assert compilations == []

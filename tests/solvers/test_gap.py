@@ -245,7 +245,7 @@ def test_a_conjugate_that_breaks_weak_duality_certifies_nothing():
         def conjugate(self, y):
             return super().conjugate(y) - 100
 
-    right, wrong = (sj.Problem([(A, f(B))], sj.L1()) for f in (sj.SquaredError, Wrong))
+    right, wrong = (sj.Problem([(sj.Matrix(A), f(B))], sj.L1()) for f in (sj.SquaredError, Wrong))
     run = sj.pdhg(right, 200)
     assert 0 < sj.duality_gap(right, run) < 1 and sj.duality_gap(wrong, run) == np.inf
 
