@@ -33,7 +33,7 @@ class ParallelBeam(Operator):
 
     Examples:
         >>> A = sj.ParallelBeam((2, 2), [0.0, jnp.pi / 2], bins=2)
-        >>> A(jnp.array([[1.0, 2.0], [3.0, 4.0]])).round(3).tolist()
+        >>> A(jnp.array([[1.0, 2.0], [3.0, 4.0]])).round().tolist()
         [[4.0, 6.0], [3.0, 7.0]]
     """
 

@@ -30,8 +30,9 @@ class ReconSettings:
     )
     lam: float | Sequence[float] | None = _setting(
         "--lam L",
-        "The regularisation weight λ, for data divided by --scale; or one for each regulariser, "
-        "with commas between. Default: from the noise and the sampling.",
+        "The regularisation weight λ, for data divided by --scale. Several regularisers take one "
+        "for all, or one for each, with commas between. Default: from the noise and the "
+        "sampling.",
     )
     strength: float | None = _setting(
         "--strength S", "A factor on the automatic weight: 2 is smoother, and 0.5 sharper."
