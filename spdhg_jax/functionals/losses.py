@@ -17,6 +17,7 @@ from spdhg_jax.functionals.base import Functional, indicator
 from spdhg_jax.functionals.norms import into_ball
 
 _MOST_NEWTON_STEPS = 100  # each gains at least about 1 in a margin, so this covers any step size
+_FAINTEST_MEAN = 0.05  # of the average over the bins
 _NEAR = 0.1  # of the counts; nearer than this, their logarithm would lose the misfit's digits
 
 
@@ -125,7 +126,9 @@ class KullbackLeibler(Functional):
         return jnp.sum(terms) + indicator(excess, self.weight)
 
     def curvature(self) -> Array:
-        return ratio(jnp.mean(self.weight), jnp.mean(self.counts + self.background))
+        # That at a mean near the counts. A bin with no counts is taken for a faint one.
+        means = self.counts + self.background
+        return ratio(self.weight, means + _FAINTEST_MEAN * jnp.mean(means))
 
     def _counts(self, like: Array) -> Array:
         """In the precision of `like`."""

@@ -1,6 +1,6 @@
 """Equilibration, which makes up for badly scaled rows and columns.
 
-Rows and columns are brought to equal length in turn (Sinkhorn and Knopp, 1967). A column's factor
+Rows and columns are rescaled in turn, as by Sinkhorn and Knopp (1967). A column's factor
 becomes part of that entry's τ. A row's is a change of the dual variable, which the operator and the
 functional undo between them. Operators with a closed-form bound say their own scales through it.
 """
@@ -163,10 +163,12 @@ def _sinkhorn(problem: Problem) -> tuple[Rows, Array | None]:
         for stack, y in zip(problem.blocks, ones, strict=True)
     ]
 
+    curvatures = map_rows(problem, _curvatures, ones)
+
     def sweep(k: int, weights: tuple) -> tuple:
         rows, columns, _ = weights
         powers = map_rows(problem, lambda i, A, *_: row_powers(problem, i, A, columns), rows)
-        rows = tuple(map(_row_weights, powers, takes_rows))
+        rows = tuple(map(_row_weights, powers, curvatures, takes_rows))
         if problem.g.takes_step_array:
             columns = _inverse(
                 sum_blocks(problem, lambda i, A, _, w: column_powers(problem, i, A, w), rows)
@@ -228,11 +230,23 @@ def _probed(
     return jax.tree.map(lambda leaf: jnp.where(leaf > rounding, leaf, 0), powers)
 
 
-def _row_weights(powers: Vector, one_each: bool) -> Vector:
-    if one_each:
-        return _inverse(powers)
-    peak = jnp.max(jnp.stack([leaf.max() for leaf in jax.tree.leaves(powers)]))
-    return jax.tree.map(lambda leaf: jnp.full_like(leaf, ratio(1, peak, 1)), powers)
+def _curvatures(i: Array, A: Operator, f: Functional, ones: Vector) -> Vector:
+    return scale(f.curvature(), ones) if f.separable and isinstance(ones, Array) else ones
+
+
+def _row_weights(powers: Vector, curvatures: Vector, one_each: bool) -> Vector:
+    """The factors on σ: the geometric mean of two choices, where f has curvature.
+
+    Rows of equal length allow the longest steps. A σ in proportion to the curvature makes all of y
+    converge at one rate. In PET the two differ by a factor of hundreds, and either alone is slower.
+    """
+    if not one_each:
+        peak = jnp.max(jnp.stack([leaf.max() for leaf in jax.tree.leaves(powers)]))
+        return jax.tree.map(lambda leaf: jnp.full_like(leaf, ratio(1, peak, 1)), powers)
+    for_equal_lengths = _inverse(powers)
+    factors = jnp.sqrt(curvatures) / jnp.sqrt(for_equal_lengths)
+    is_curved = factors > 0
+    return for_equal_lengths * jnp.where(is_curved, factors / _typical(factors, is_curved), 1)
 
 
 def _inverse(powers: Array) -> Array:

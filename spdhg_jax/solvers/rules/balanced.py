@@ -31,7 +31,6 @@ from spdhg_jax.solvers.step_sizes import MARGIN, nonzero
 
 # The first steps of `solve`: as long as the bound allows, and in the problem's own units.
 
-
 # σ_i over the curvature of f_i. One visit takes y_i two fifths of the way to the gradient of f_i.
 _FIRST_DUAL_STEP = 0.65
 # Longer steps than this, where the operators see little, gain nothing and slow an inner solver.
@@ -154,11 +153,12 @@ class Balanced(Rule):
 
     def _at_check(self, state: Balance, moved: Movement) -> Balance:
         rise = jnp.maximum(self._for_y(moved), self._for_inner_duals(moved))
-        factor = jnp.maximum(rise, 1) / jnp.maximum(self._for_x(moved), 1)
+        factor = jnp.maximum(rise, 1) / jnp.maximum(self._for_x(moved, state.gamma), 1)
+        # A τ that y's needs have made short may lose x's steps to rounding.
+        at_rest = 1 / jnp.maximum(jnp.minimum(self._spare_damping(moved), state.gamma), 1)
+        factor = jnp.where(moved.x_is_stationary & moved.y_is_stationary, at_rest, factor)
         factor = jnp.clip(factor, 1 / self.largest_factor, self.largest_factor)
-        factor = jnp.where(
-            (moved.x_is_stationary & moved.y_is_stationary) | jnp.isnan(factor), 1, factor
-        )
+        factor = jnp.where(jnp.isnan(factor), 1, factor)
         faded = factor ** (1 / (1 + (moved.epoch / self.fading_epochs) ** 2))
         gamma = jnp.clip(state.gamma * faded, 1 / _WIDEST_GAMMA, _WIDEST_GAMMA)
         first = state.first.replace(_inner_steps=self._inner_steps(state.first, moved))
@@ -172,17 +172,23 @@ class Balanced(Rule):
         pays = (moved.epoch > self.opening_epochs) | (moved.speed * moved.epoch > self.still_far)
         return jnp.where(lags & pays, LONGEST_CYCLE, steps._inner_steps)
 
-    def _for_x(self, moved: Movement) -> Array:
+    def _for_x(self, moved: Movement, gamma: Array) -> Array:
         """By how much τ should grow: as x has moved further, or y has damping to spare."""
         lead = ratio(
             moved.primal, moved.dual + moved.inner, jnp.where(moved.primal > 0, jnp.inf, 1)
         )
-        least, most = self.least_damping / moved.epoch, self.nesterov_damping / moved.epoch
-        enough = jnp.clip(self.critical_damping * moved.frequency, least, most)
-        spare = moved.damping / enough
+        spare = self._spare_damping(moved)
+        # Once y has settled, a γ that rose for its sake returns quickly.
+        returning = jnp.minimum(jnp.minimum(lead, spare), gamma)
         at_first = jnp.minimum(spare, ratio(moved.primal, moved.inner, jnp.inf))
         lead = jnp.maximum(lead, jnp.where(moved.epoch <= self.opening_epochs, at_first, 0))
-        return jnp.minimum(lead**self.tau_growth, jnp.where(spare > 0, spare, jnp.inf))
+        growth = jnp.minimum(lead**self.tau_growth, jnp.where(spare > 0, spare, jnp.inf))
+        return jnp.maximum(growth, returning)
+
+    def _spare_damping(self, moved: Movement) -> Array:
+        """y's damping, over the least that keeps the iterates from oscillating."""
+        least, most = self.least_damping / moved.epoch, self.nesterov_damping / moved.epoch
+        return moved.damping / jnp.clip(self.critical_damping * moved.frequency, least, most)
 
     def _for_y(self, moved: Movement) -> Array:
         """By how much σ should grow: as y has moved further than the sampling explains."""
