@@ -37,6 +37,20 @@ def when(condition: Any, body: Callable[[Any], Any], state: Any) -> Any:
     return lax.while_loop(lambda c: c[0], lambda c: (jnp.asarray(False), body(c[1])), once)[1]
 
 
+def computed_if(
+    condition: Any, function: Callable[[Any], Any], argument: Any, otherwise: Any
+) -> Any:
+    """function(argument) if the condition holds."""
+    if checks.is_concrete(condition):
+        return function(argument) if condition else otherwise
+
+    # Under `vmap`, XLA would move a body that ignores its carry out of the loop, and always run it.
+    def body(carry: Any) -> Any:
+        return function(lax.optimization_barrier((carry, argument))[1])
+
+    return when(condition, body, otherwise)
+
+
 def either(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
     """`lax.cond`."""
     if checks.is_concrete(condition):

@@ -59,8 +59,7 @@ class ParallelBeam(Operator):
         cos, sin, is_steep = self._directions(x)
         rows, columns = self.shape[-2:]
         side = max(rows, columns)
-        # Line k holds row k and then column k, with zeros around each.
-        lines = jnp.concatenate([_padded(x, side), _padded(x.swapaxes(0, 1), side)], 1)
+        lines = unfused(_lines, x)  # fused, x would be computed again, column by column
         major, minor = jnp.where(is_steep, cos, sin), jnp.where(is_steep, sin, cos)
         count = jnp.where(is_steep, rows, columns).astype(cos.dtype)
         length = rows + columns - count
@@ -125,8 +124,14 @@ def _centred(count: int, like: Array) -> Array:
     return lax.iota(like.dtype, count) - (count - 1) / 2
 
 
-def _padded(x: Array, side: int) -> Array:
-    return jnp.pad(x, [(0, side - x.shape[0]), (1, side + 2 - x.shape[1]), (0, 0)])
+def _lines(x: Array) -> Array:
+    """Line k holds row k and then column k, with zeros around each."""
+    side = max(x.shape[:2])
+
+    def padded(x: Array) -> Array:
+        return jnp.pad(x, [(0, side - x.shape[0]), (1, side + 2 - x.shape[1]), (0, 0)])
+
+    return jnp.concatenate([padded(x), padded(x.swapaxes(0, 1))], 1)
 
 
 def _with_slices_last(array: Array, shape: tuple[int, ...]) -> Array:

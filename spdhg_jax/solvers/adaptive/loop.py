@@ -17,7 +17,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.control import either, on_host, prefetch, repeat, when
+from spdhg_jax._core.control import computed_if, either, on_host, prefetch, repeat, when
 from spdhg_jax._core.devices import by_platform
 from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.programs import program
@@ -125,7 +125,7 @@ def follow_up(solver: Solver, state: Progress) -> Progress:
     prefetch(state.restarts.is_due, state.fell_back, state.epoch)
 
     def refine(is_due: Array, stage: Any, state: Progress) -> Progress:
-        found = when(is_due, lambda _: stage(solver, state), state.termination)
+        found = computed_if(is_due, partial(stage, solver), state, otherwise=state.termination)
         return state.replace(termination=found)
 
     state = when(on_host(state.restarts.is_due), partial(restart, solver), state)

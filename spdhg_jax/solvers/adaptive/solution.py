@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from spdhg_jax._core import checks
-from spdhg_jax._core.control import on_host, when
+from spdhg_jax._core.control import computed_if, on_host
 from spdhg_jax._core.numerics import standard_numerics
 from spdhg_jax._core.programs import program
 from spdhg_jax._core.pytree import Pytree, exportable, static
@@ -181,7 +181,7 @@ def postprocess(solver: Solver, state: Progress) -> Solution:
     """
     is_short = on_host(state.distance) > on_host(solver.termination.tol)
     last = state.iterate.x, state.distance
-    x, distance = when(is_short, lambda _: _best_or_last(solver, state), last)
+    x, distance = computed_if(is_short, partial(_best_or_last, solver), state, otherwise=last)
     x, distance, converged, has_ended = _finish(solver, state, x, distance)
     return Solution(
         x=state.preprocessing.outward(x),
