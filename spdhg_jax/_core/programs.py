@@ -13,10 +13,11 @@ from spdhg_jax._core.numerics import standard_numerics
 
 Options = dict[str, Any]
 
-# XLA's simpler code generator for the CPU takes half the time to compile.
+# XLA's simpler code generator for the CPU takes half the time to compile. Its parts are compiled
+# on all cores, and more than 8 of them gain nothing.
 SIMPLER_CODE: Options = {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_parallel_codegen_split_count": 8,
 }
 LEVEL = "xla_backend_optimization_level"
 _ONE_CORE: Options = {

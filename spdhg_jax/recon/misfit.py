@@ -6,8 +6,10 @@ At a solution y = 2 w (A x − b) and z = Aᴴ y, so the solver's state holds al
 import math
 
 import numpy as np
+from jax import Array
 
-from spdhg_jax import Problem, State
+from spdhg_jax import Blocks, Problem, State
+from spdhg_jax._core.programs import program
 from spdhg_jax._core.scan import Scan
 from spdhg_jax.mri.calibration.refining import ENOUGH_FOR_ESPIRIT
 from spdhg_jax.recon.monitor import Results
@@ -33,13 +35,17 @@ def misfit(plan: Plan, index: Index, problem: Problem, state: State) -> float:
     images = plan.samples.images_with_data(index)
     count = sum(np.count_nonzero(plan.samples.masks[image]) for image in images)
     if plan.settings.density_cap:
-        plain = np.asarray(coils[0][0].transform.error_weight())  # type: ignore[attr-defined]
-        count *= np.mean(weight / plain)
+        count *= np.mean(weight / np.asarray(_uncapped_weight(coils)))
     noise = (plan.noise / plan.scale) ** 2 * count * plan.coils.count
     # The regulariser holds back z, which a residual of this size makes at AᴴA's mean eigenvalue.
     eigenvalue = count / math.prod(problem.shape) * plan.maps.peak**2 * plan.maps.sets
     held_back = _energy(np.asarray(state.z), np.ones(())) / (4 * eigenvalue)
     return math.sqrt(residual / (noise + held_back + usual or 1))
+
+
+@program
+def _uncapped_weight(coils: Blocks) -> Array:
+    return coils[0][0].transform.error_weight()  # type: ignore[attr-defined]
 
 
 def worst_misfit(results: Results) -> tuple[Index, float]:
