@@ -68,10 +68,10 @@ class Termination(Pytree):
     opening_epochs: float = static(default=16.0)
     """With kinks, a fast early fall masks a slow tail. So x's speed is taken to last for at least
     this share of the epochs that the run has had since its opening."""
-    near: float = static(default=0.03)
+    near: float = static(default=0.005)
     doubt: float = static(default=30.0)
     """The smallest eigenvalue costs up to 80 passes, so it is computed only if estimate 1 is below
-    `near`, and estimate 2 is larger by this factor."""
+    `near` or `tol`, and estimate 2 is larger by this factor."""
     measure_again: float = static(default=1.5)
     measurement_lasts: float = static(default=2.0)
     """As multiples of a measurement's epoch. It ages, since the active constraints change."""
@@ -194,7 +194,8 @@ class Termination(Pytree):
     def _status(self, old: Convergence, new: Convergence, moved: Movement) -> Array:
         epoch, start = moved.epoch, moved.epoch - moved.duration
         error = jnp.maximum(new.extrapolated, moved.speed * moved.duration)
-        in_doubt = (error < self.near) & (self._by_curvature(new) > self.doubt * error)
+        is_near = error < jnp.maximum(self.near, self.tol)
+        in_doubt = is_near & (self._by_curvature(new) > self.doubt * error)
         has_grown = (new.sizes > old.sizes * (epoch / start) ** self.suspect_growth).any()
         # A certificate may take as many passes as the run has had: so it is sought at 128, 256, ….
         has_doubled = (start > 64) & (jnp.frexp(epoch)[1] > jnp.frexp(start)[1])
