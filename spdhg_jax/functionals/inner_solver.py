@@ -161,14 +161,17 @@ def improve(
         state = _ascend(terms, v, step, state)
         return _primal(terms, v, step, state), state
 
-    def ascend(k: Array, state: InnerState) -> InnerState:
-        if has_auxiliary_variables(terms):  # with them it is no descent, and longer steps diverge
-            return _ascend(terms, v, step, state)
-        place = k % LONGEST_CYCLE
-        cycle = jnp.minimum(count - (k - place), LONGEST_CYCLE)
-        return _ascend(terms, v, step, state, _real(_STEP_LENGTHS, v)[cycle - 1, place])
+    def length_of(k: ArrayLike) -> Array:
+        position = k % LONGEST_CYCLE
+        cycle = jnp.minimum(count - (k - position), LONGEST_CYCLE)
+        return _real(_STEP_LENGTHS, v)[cycle - 1, position]
 
-    state = lax.fori_loop(0, count, ascend, state)
+    # The length is carried, since a kernel that looks it up in the table is not vectorised.
+    def ascend(k: Array, carry: tuple[InnerState, Array]) -> tuple[InnerState, Array]:
+        state, length = carry
+        return _ascend(terms, v, step, state, length), length_of(k + 1)
+
+    state, _ = lax.fori_loop(0, count, ascend, (state, length_of(0)))
     return _primal(terms, v, step, state), state
 
 
@@ -258,6 +261,8 @@ def _ascend(
     terms: Terms, v: Vector, step: Array, state: InnerState, length: ArrayLike = 1.0
 ) -> InnerState:
     """One gradient step on the duals. That of the direct term is then solved for exactly."""
+    if has_auxiliary_variables(terms):  # with them it is no descent, and longer steps diverge
+        length = 1.0
     direct, duals, hidden = direct_term(terms), list(state.duals), list(state.hidden)
     others = [k for k in range(len(terms)) if k != direct]
     # With auxiliary variables, these two barriers would make a GPU copy arrays.

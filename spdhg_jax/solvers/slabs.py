@@ -36,7 +36,7 @@ from spdhg_jax.solvers.step import State, Steps, run_epoch, step
 
 _SLAB_ENTRIES = 2**16  # of x. Its arrays then fit a shared cache, and outweigh the cost of a call
 _THINNEST = 6  # planes; with fewer, anisotropic total variation took five times the epochs or more
-_FEWEST_SLABS = 14  # for a smaller x they gain less time than their programs take to compile
+_FEWEST_SLABS = 11  # for a smaller x they gain less time than their programs take to compile
 _FEWEST_BLOCKS = 4  # with fewer, an epoch does not pay for copying a slab in and out
 
 
