@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
+from spdhg_jax._core import control
 from spdhg_jax.problem import selection
 from spdhg_jax.solvers.step import run_until
 from tests.support import compiled_text, copies_in_loops, scan
@@ -28,6 +29,21 @@ def test_new_data_or_weights_compile_nothing(compilations):
     reconstruct(1, 1, 2)
     reconstruct(2, np.float32(0.3), np.float64(0.5))
     assert compilations == []
+
+
+def test_under_vmap_a_rare_stage_stays_behind_its_condition():
+    """XLA moves a loop's invariant work in front of it, where it runs whatever the condition."""
+
+    def stage(x):
+        return jax.lax.while_loop(lambda v: v.sum() < 1e6, lambda v: 2 * v, x)
+
+    def loops_that_always_run(maybe):
+        flags, rows = np.zeros(2, bool), np.ones((2, 2**14), np.float32)
+        text = compiled_text(jax.vmap(maybe), flags, rows)
+        return text[text.index("\nENTRY") :].count(" while(")
+
+    assert loops_that_always_run(lambda due, x: control.computed_if(due, stage, x, -x)) == 1
+    assert loops_that_always_run(lambda due, x: control.when(due, lambda _: stage(x), -x)) == 2
 
 
 def problem_of(g):

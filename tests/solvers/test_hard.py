@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import spdhg_jax as sj
+from experiments.benchmark import raw_scans
 from experiments.suite.hard import family
 from tests.support import distance, normal
 
@@ -41,6 +42,22 @@ def test_it_converges_and_truly(name):
     stops = family.stops(hard, hard.minimiser())
     assert stops[1e-2].reason == stops[1e-3].reason == "converged"
     assert all(s.distance <= 3 * tol for tol, s in stops.items() if s.reason == "converged")
+
+
+@pytest.mark.parametrize("name", ["pet: 10, 2", "pet: 100, 10"])
+def test_bins_with_few_counts_do_not_hold_a_run_back(name):
+    """With rows of equal length, these take 90 epochs or more."""
+    hard = CASES[name].build()
+    stop = family.stops(hard, hard.minimiser())[1e-3]
+    assert stop.reason == "converged" and stop.epochs <= 64 and stop.distance <= 1e-3
+
+
+def test_a_gamma_that_rose_for_the_dense_centre_of_a_spiral_comes_back():
+    """Under a short τ, rounding would hide x's last steps."""
+    scan, maps = raw_scans.spiral(64, 4, 0, 16, 1.0), sj.mri.birdcage_maps(4, (64, 64))
+    problem = sj.mri.sense(scan.kspace, maps, sj.TotalVariation(0.002), trajectory=scan.trajectory)
+    solution = sj.solve(problem, KEY, tol=1e-4)
+    assert solution.reason == "converged" and solution.state.rule.gamma < 4
 
 
 @pytest.mark.parametrize("name", ["one faint direction, 1000", "mean, 100", "condition, 1000"])
