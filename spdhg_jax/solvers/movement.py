@@ -120,6 +120,13 @@ class Movement:
         return 2 * jnp.finfo(self.epoch.dtype).eps * jnp.sqrt(self.epoch - self.duration / 2)
 
     @cached_property
+    def step_rounding(self) -> Array:
+        """The relative error that x − τ z leaves in x, where g's prox takes τ z away again."""
+        return jnp.finfo(self.epoch.dtype).eps * jnp.sqrt(
+            ratio(self._over_x["τ z, x ≠ 0"], self.x_size)
+        )
+
+    @cached_property
     def x_is_stationary(self) -> Array:
         return self.speed * self.duration <= self.resolution
 
@@ -171,7 +178,8 @@ class Movement:
         def terms(x: Array, x0: Array, z: Array, z0: Array, tau: Array, seen: Array) -> dict:
             x, change = (jnp.where(seen, abs_squared(v), 0) for v in (x, x - x0))
             of_x = {"x": x, "change": change, "x / τ": x / tau, "change / τ": change / tau}
-            return of_x | {"τ z": tau * abs_squared(z), "τ Δz": tau * abs_squared(z - z0)}
+            of_z = {"τ z": tau * abs_squared(z), "τ Δz": tau * abs_squared(z - z0)}
+            return of_x | of_z | {"τ z, x ≠ 0": jnp.where(x > 0, of_z["τ z"], 0)}
 
         before, after = self.before, self.after
         return totals(terms, after.x, before.x, after.z, before.z, self.steps.tau, self.seen)

@@ -140,6 +140,17 @@ def test_a_minimiser_of_zero_converges():
     assert solution.converged and abs(solution.x).max() < 1e-6
 
 
+@pytest.mark.parametrize("gamma", [1.0, 1e-6, 1e-9])
+def test_a_long_step_does_not_lose_x_to_rounding(gamma):
+    """The sparsest x between two bounds. y settles first, and τ then grows at every check."""
+    problem = compose(Recipe(96, "hole", "tube", ["L1"]), 9118).problem
+    known, bounds = problem.blocks[0][0]
+    minimiser = known.entries * np.clip(0, bounds.lower, bounds.upper)
+    solver, state = sj.adaptive.init(problem, KEY, gamma=gamma)
+    solution = sj.adaptive.postprocess(solver, sj.adaptive.run(solver, state))
+    assert solution.converged and distance(solution.x, minimiser) <= 1e-3
+
+
 def test_the_residuals_of_a_stop_are_within_tol_and_those_of_the_start_are_not():
     problem = sj.Problem(sj.split_rows(A, sj.SquaredError(B), 6), sj.L1(1.0))
     early, late = (sj.solve(problem, KEY, 1e-4, epochs) for epochs in (2, 2000))

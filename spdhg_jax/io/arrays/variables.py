@@ -54,9 +54,12 @@ def choose(arrays: Mapping[str, Variable], role: str, taken: Collection[str]) ->
         raise InputError(f"there is no numeric array for the {role}; save it as one")
     candidates = {name: array for name, array in free.items() if SUITS[role](array)} or free
     if len(candidates) > 1:
-        raise InputError(
-            f"several arrays could be the {role}: {listing(candidates)}; choose one with FILE:NAME"
-        )
+        remedy = "choose one with FILE:NAME"
+        if role == "k-space":
+            remedy += (
+                ", and pass any that are a trajectory or maps to --traj or --maps in that form"
+            )
+        raise InputError(f"several arrays could be the {role}: {listing(candidates)}; {remedy}")
     return next(iter(candidates))
 
 

@@ -43,6 +43,8 @@ from spdhg_jax.solvers.movement import Movement, snapshot
 from spdhg_jax.solvers.slabs import slab_epoch, sweep
 from spdhg_jax.solvers.step import State, run_until
 
+_LEAST_GAMMA = 0.1
+
 
 def run(solver: Solver, state: Progress, until: ArrayLike = LAST_EPOCH) -> Progress:
     """`step` until `terminate` holds. It also works under `jit` and `vmap`.
@@ -262,6 +264,8 @@ def restart(solver: Solver, state: Progress) -> Progress:
 def confirm(solver: Solver, state: Progress) -> Convergence:
     """Test a stop by the optimality conditions."""
     residuals, is_zero = relative_residuals(solver, state)
+    # Under a τ that has grown long, any x is within rounding of 0.
+    is_zero &= (getattr(state.rule, "gamma", 1.0) >= _LEAST_GAMMA) | ~state.iterate.x.any()
     found = solver.termination.confirm(state.termination, residuals, is_zero)
     # No x near this one meets all of g's constraints, so perhaps none does.
     status = jnp.where(jnp.isinf(residuals.infeasibility), Status.NEEDS_CERTIFICATE, found.status)

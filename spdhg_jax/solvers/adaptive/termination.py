@@ -112,10 +112,11 @@ class Termination(Pytree):
         _, lowest, its_tau = state.lowest_speed
         is_low = (moved.speed < lowest) | (tau > 2 * its_tau) | (2 * tau < its_tau)
         speed, rate_from_g = _speed_and_rate(moved)
+        extrapolated = self._extrapolated(speeds, moved, circles, gamma)
         new = state.replace(
             speeds=speeds,
             lowest_speed=jnp.where(is_low, row, state.lowest_speed),
-            extrapolated=self._extrapolated(speeds, moved, circles, gamma),
+            extrapolated=jnp.maximum(extrapolated, moved.step_rounding),
             speed=speed,
             rate_from_g=rate_from_g,
             sizes=jnp.stack([moved.x_size * tau, (moved.y_size + moved.inner_size) / tau]),

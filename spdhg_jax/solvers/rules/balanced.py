@@ -135,6 +135,8 @@ class Balanced(Rule):
     """Beyond it γ then does not rise, however far y has moved."""
     least_damping: float = static(default=0.3)
     """Over the epoch. A slower y has not yet shown what the frequency is."""
+    most_roundings: float = static(default=100.0)
+    """Of x, that a step may cost it once τ is longer than at first."""
     inner_lead: float = static(default=6.0)
     """If g's inner duals move this many times as far as x, the inner solver holds the run back."""
     still_far: float = static(default=0.01)
@@ -157,6 +159,9 @@ class Balanced(Rule):
         # A τ that y's needs have made short may lose x's steps to rounding.
         at_rest = 1 / jnp.maximum(jnp.minimum(self._spare_damping(moved), state.gamma), 1)
         factor = jnp.where(moved.x_is_stationary & moved.y_is_stationary, at_rest, factor)
+        # Rounding grows with τ. Taken for movement of x, it would make τ grow again.
+        too_long = moved.step_rounding / (self.most_roundings * jnp.finfo(factor.dtype).eps)
+        factor = jnp.maximum(factor, jnp.minimum(too_long, 1 / state.gamma))
         factor = jnp.clip(factor, 1 / self.largest_factor, self.largest_factor)
         factor = jnp.where(jnp.isnan(factor), 1, factor)
         faded = factor ** (1 / (1 + (moved.epoch / self.fading_epochs) ** 2))
