@@ -161,7 +161,7 @@ def improve(
         state = _ascend(terms, v, step, state)
         return _primal(terms, v, step, state), state
 
-    def length_of(k: ArrayLike) -> Array:
+    def length_of(k: int | Array) -> Array:
         position = k % LONGEST_CYCLE
         cycle = jnp.minimum(count - (k - position), LONGEST_CYCLE)
         return _real(_STEP_LENGTHS, v)[cycle - 1, position]

@@ -41,6 +41,7 @@ Rows = tuple[Array | None, ...]
 _SWEEPS = 2  # one is exact if only rows or only columns differ, and a second settles both
 _PROBES = 16  # for an operator whose entries are not known; a length is then known to about 20%
 _NOISE = 3.0  # probed lengths within this factor of the typical one are taken for equal
+_HEAVIEST_ROW = 2.0  # in squared length; a very long row acts as a constraint, and needs no more
 _ROUNDINGS = 100  # by which a sum of entries that are 0 may miss 0, as after an FFT
 _LARGE_BLOCK = 2**14  # entries of an array; the passes over a smaller block take no time
 # A row of zeros only adds a constant. With this factor its y is too small to count in any check.
@@ -246,7 +247,8 @@ def _row_weights(powers: Vector, curvatures: Vector, one_each: bool) -> Vector:
     for_equal_lengths = _inverse(powers)
     factors = jnp.sqrt(curvatures) / jnp.sqrt(for_equal_lengths)
     is_curved = factors > 0
-    return for_equal_lengths * jnp.where(is_curved, factors / _typical(factors, is_curved), 1)
+    factors = jnp.minimum(factors / _typical(factors, is_curved), _HEAVIEST_ROW)
+    return for_equal_lengths * jnp.where(is_curved, factors, 1)
 
 
 def _inverse(powers: Array) -> Array:

@@ -22,6 +22,7 @@ from spdhg_jax.solvers.adaptive.residuals import Residuals
 from spdhg_jax.solvers.movement import Movement
 
 _ROUNDINGS = 100
+_STEEPEST_FALL = 3  # of x's speed from one late check to the next, that is taken for progress
 
 
 class Status(IntEnum):
@@ -80,6 +81,11 @@ class Termination(Pytree):
     suspect_growth: float = static(default=1.3)
     """The power of the epoch by which a squared length grows. With no minimiser it is 2 or more."""
 
+    @property
+    def late_epoch(self) -> float:
+        """That at which the tail is twice as long as the opening."""
+        return self.opening_epochs * (1 + 2 / self.tail_share)
+
     def init(self, real: DTypeLike) -> Convergence:
         zero = jnp.zeros((), real)
         return Convergence(
@@ -111,7 +117,10 @@ class Termination(Pytree):
         # Speeds under steps more than twice as long, or as short, cannot be compared.
         _, lowest, its_tau = state.lowest_speed
         is_low = (moved.speed < lowest) | (tau > 2 * its_tau) | (2 * tau < its_tau)
-        speed, rate_from_g = _speed_and_rate(moved)
+        # Late in a run, an interval may straddle the turning point of a slow oscillation.
+        may_turn = (moved.epoch > self.late_epoch) & ~moved.x_is_stationary
+        unturned = jnp.where(may_turn, speeds[1, 1] / _STEEPEST_FALL, 0)
+        speed, rate_from_g = _speed_and_rate(moved, unturned)
         extrapolated = self._extrapolated(speeds, moved, circles, gamma)
         new = state.replace(
             speeds=speeds,
@@ -172,7 +181,7 @@ class Termination(Pytree):
         # So two intervals must agree. With quadratic data terms such faces show only late in a
         # run, and under a separable g estimate 2 measures their curvature.
         all_quadratic = all(stack.f.is_quadratic for stack in moved.problem.blocks)
-        is_wary = (least > 2 * self.opening_epochs) | (not all_quadratic)
+        is_wary = (has_kinks & (moved.epoch > self.late_epoch)) | (not all_quadratic)
         is_wary &= not (all_quadratic and moved.problem.g.separable)
         latest_rate = jnp.log(speeds[1] / speeds[2] * taus[2] / taus[1]) / (epochs[2] - epochs[1])
         latest_rate = jnp.maximum(latest_rate, 1 / (self.doubt * moved.epoch))
@@ -220,14 +229,14 @@ def distance_at_most(state: Convergence) -> Array:
     return speeds.max() * epochs[-1]
 
 
-def _speed_and_rate(moved: Movement) -> tuple[Array, Array]:
+def _speed_and_rate(moved: Movement, least: Array) -> tuple[Array, Array]:
     tau, count, rate = moved.steps.tau, moved.steps_an_epoch, moved.convexity_rate
     if not moved.problem.g.separable:
         # Its kinks couple the entries, so the curvature between them cannot be measured.
         rate = jnp.maximum(rate, moved.secant_rate)
     # A stationary x may be losing up to a quarter of a rounding at every step.
     unseen = jnp.where(moved.x_is_stationary, count * jnp.finfo(tau.dtype).eps / 4, 0)
-    return jnp.maximum(moved.speed, unseen) / _spread(moved), rate
+    return jnp.maximum(moved.speed, jnp.maximum(least, unseen)) / _spread(moved), rate
 
 
 def _spread(moved: Movement) -> float:
