@@ -15,9 +15,11 @@ import spdhg_jax as sj
 def test_on_four_devices(name):
     """JAX fixes its devices when it starts, so those tests get a process of their own."""
     tests = Path(__file__).with_name(name)
+    # A sum across devices holds one of XLA's threads for each, and two sums may overlap.
+    devices = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4", "PJRT_NPROC": "16"}
     done = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", tests],
-        env=os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4"},
+        env=os.environ | devices,
         capture_output=True,
         text=True,
         timeout=900,
